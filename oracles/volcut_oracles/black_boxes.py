@@ -1,0 +1,214 @@
+"""Functions and sets that are known only through the user's code.
+
+A `BlackBox` calls that code, checks the answer and remembers the latest ones, so that the graph can ask
+about one point several times at the price of one call.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.cones import Cone, Separation
+from volcut_oracles.errors import OracleError
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.atom import Atom, Tangent
+from volcut_oracles.model import Model
+
+_REMEMBERED = 256
+_FAR = 1e15
+
+
+@dataclass(frozen=True)
+class Reply:
+    """A checked answer: a value and a subgradient, or cuts `normals @ y <= offsets`, or neither."""
+
+    value: float = 0.0
+    gradient: Array | None = None
+    normals: Array | None = None
+    offsets: Array | None = None
+
+
+def _show(point: Array) -> str:
+    return np.array2string(point, precision=6, threshold=12, separator=", ")
+
+
+class BlackBox:
+    """The user's code, which takes arrays of `shape` (a float if the shape is empty)."""
+
+    def __init__(self, code: Callable[[Any], Any], shape: tuple[int, ...], name: str) -> None:
+        if not callable(code):
+            raise TypeError(f"{name} must be callable, but is {code!r}.")
+        self.code, self.shape, self.name = code, shape, name
+        self.size = int(np.prod(shape))
+        self.calls = 0
+        self._replies: OrderedDict[bytes, Reply] = OrderedDict()
+
+    def argument(self, point: Array) -> Any:
+        """A copy of the point in the user's shape: the code may keep or change it."""
+        return point.reshape(self.shape).copy() if self.shape else float(point[0])
+
+    def ask(self, point: Array) -> Reply:
+        if point.tobytes() not in self._replies:
+            self.record(point, self.code(self.argument(point)))
+        return self._replies[point.tobytes()]
+
+    def record(self, point: Array, returned: Any) -> None:
+        """Take in what the code returned at a point."""
+        self.calls += 1
+        self._replies[point.tobytes()] = self._checked(point, returned)
+        if len(self._replies) > _REMEMBERED:
+            self._replies.popitem(last=False)
+
+    def _checked(self, point: Array, returned: Any) -> Reply:
+        raise NotImplementedError
+
+    def _fault(self, point: Array, problem: str) -> OracleError:
+        return OracleError(f"{self.name}, at the point {_show(point)}: {problem}")
+
+    def _pair(self, point: Array, returned: Any, wanted: str) -> Sequence[Any]:
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise self._fault(point, f"it must return {wanted}, but returned {returned!r:.80}.")
+        return returned
+
+    def _numbers(self, point: Array, value: Any, what: str) -> Array:
+        try:
+            numbers = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+            numbers = numbers.astype(float, casting="same_kind")
+        except (TypeError, ValueError) as error:
+            raise self._fault(point, f"{what} must be real numbers, but is {value!r:.80}.") from error
+        if np.isnan(numbers).any():
+            raise self._fault(point, f"{what} holds NaN. Mend the code, or keep it away by bounds or cuts.")
+        return numbers
+
+    def _cuts(self, point: Array, returned: Any) -> Reply:
+        a, b = self._pair(point, returned, "None or a cut (a, b)")
+        normals, offsets = (
+            self._numbers(point, a, "the cut's a"),
+            self._numbers(point, b, "the cut's b").ravel(),
+        )
+        stacked = normals.shape[1:] == self.shape and len(normals) == len(offsets) if normals.ndim else False
+        if not (stacked or (len(offsets) == 1 and self._fits(normals))):
+            wanted = f"a of shape {self.shape} with a number b, or k of them stacked with k numbers"
+            raise self._fault(
+                point, f"a cut needs {wanted}, but a has shape {normals.shape} and b {np.shape(b)}."
+            )
+        if not len(offsets):
+            return Reply()
+        normals = normals.reshape(len(offsets), self.size)
+        if not (np.isfinite(normals).all() and np.isfinite(offsets).all()):
+            raise self._fault(point, "the cut is not finite.")
+        if (~normals.any(axis=1) & (offsets >= 0)).all():
+            raise self._fault(
+                point, "the cut has a = 0, so it separates nothing. Return None inside the set."
+            )
+        slack = offsets - normals @ point
+        if (slack > 1e-9 * (np.abs(normals) @ np.abs(point) + np.abs(offsets))).all():
+            wanted = "a @ y <= b must hold on the set, and a @ x >= b at the point"
+            raise self._fault(
+                point, f"the cut does not separate it (b - a @ x = {slack.min():.3g}): {wanted}."
+            )
+        return Reply(np.inf, None, normals, offsets)
+
+    def _fits(self, array: Array) -> bool:
+        return np.squeeze(array).shape == tuple(length for length in self.shape if length != 1)
+
+
+class FunctionBox(BlackBox):
+    """Code that returns `(value, subgradient)`, or `(inf, (a, b))` outside its domain."""
+
+    def _checked(self, point: Array, returned: Any) -> Reply:
+        first, second = self._pair(point, returned, "(value, subgradient)")
+        value = self._numbers(point, first, "the value")
+        if value.size != 1:
+            raise self._fault(point, f"the value must be one number, but has shape {value.shape}.")
+        if value.item() == np.inf and isinstance(second, tuple):
+            return self._cuts(point, second)
+        if np.isinf(value.item()):
+            raise self._fault(
+                point, "the value is infinite. Outside the domain, return (inf, (a, b)) with a cut."
+            )
+        gradient = self._numbers(point, second, "the subgradient")
+        if not self._fits(gradient):
+            raise self._fault(
+                point, f"the subgradient must have shape {self.shape}, but has {gradient.shape}."
+            )
+        if not np.isfinite(gradient).all():
+            raise self._fault(point, "the subgradient is infinite. Keep away from this point by bounds.")
+        return Reply(value.item(), gradient.ravel())
+
+
+class SetBox(BlackBox):
+    """Code that returns None inside the set, and otherwise cuts `(a, b)`."""
+
+    def _checked(self, point: Array, returned: Any) -> Reply:
+        return Reply() if returned is None else self._cuts(point, returned)
+
+
+@dataclass(frozen=True)
+class OpaqueFunction(Atom):
+    box: FunctionBox
+    opaque = True
+
+    def exact(self, args: Sequence[Array]) -> Array:
+        return np.array([self.box.ask(point).value for point in args[0]])
+
+    def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
+        replies = [self.box.ask(point) for point in args[0]]
+        gradients = np.array([np.zeros(self.box.size) if r.gradient is None else r.gradient for r in replies])
+        return Tangent(np.array([reply.value for reply in replies]), lambda rows: [gradients[rows]])
+
+    def recession(self, directions: Sequence[Array], args: Sequence[Array]) -> Array:
+        """The slope very far out: the best that can be had from a black box."""
+        far = self.tangent([_far(args[0], directions[0])])
+        slopes = (np.asarray(far.slopes(slice(None))[0]) * directions[0]).sum(axis=1)
+        near = (np.asarray(self.tangent(args).slopes(slice(None))[0]) * directions[0]).sum(axis=1)
+        fading = (slopes < 0) & (slopes > 1e-3 * near)  # as that of -log: it may tend to zero
+        return np.where(np.isfinite(far.value), np.where(fading, 0.0, slopes), np.inf)
+
+
+def _far(points: Array, directions: Array) -> Array:
+    sizes = np.abs(directions).max(axis=1, keepdims=True)
+    return points + _FAR * directions / np.where(sizes > 0, sizes, 1.0)
+
+
+@dataclass(frozen=True)
+class OpaqueSet(Cone):
+    """The set of a `SetBox`, or the domain of a `FunctionBox`."""
+
+    box: BlackBox
+    label = "black boxes"
+    opaque = True
+
+    @property
+    def width(self) -> int:
+        return self.box.size
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        """All the cuts that the code gave, whatever the limit: they are paid for."""
+        replies = enumerate(map(self.box.ask, points))
+        found = [
+            (row, r.normals, r.offsets)
+            for row, r in replies
+            if r.normals is not None and r.offsets is not None
+        ]
+        if not found:
+            return None
+        index = np.concatenate([np.full(len(offsets), row) for row, _, offsets in found])
+        return Separation(
+            index, -np.concatenate([a for _, a, _ in found]), np.concatenate([b for _, _, b in found])
+        )
+
+    def holds_ray(self, points: Array, directions: Array) -> bool:
+        return self.separate(_far(points, directions), 1) is None
+
+
+def apply_function(model: Model, box: FunctionBox, argument: Affine) -> Affine:
+    """The black box's value at an affine argument. Its domain becomes a constraint."""
+    model.constrain(argument, OpaqueSet(box), lambda _: f"the domain of {box.name}", is_domain=True)
+    return model.apply(OpaqueFunction(box), argument, count=argument.size // box.size)

@@ -1,0 +1,85 @@
+"""What a set must tell the oracle. A constraint holds many points of one set, one in each row."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+
+NOISE = 4e-15
+"""A point this near to a cone, relative to its own size, counts as inside."""
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Cuts `normal · point + offset >= 0` that hold on the set, each for the point in row `index`.
+
+    `data` is what `Cone.normals` needs to give the normals, which may be much larger.
+    """
+
+    index: Array
+    data: Array
+    offsets: Array | float = 0.0
+
+
+@dataclass(frozen=True)
+class Cone:
+    """A closed convex set. Equal cones are fused. Most are true cones, whose cuts have no offset."""
+
+    label: ClassVar[str]
+    """What the log calls such constraints."""
+    opaque: ClassVar[bool] = False
+    """Known only through the user's code: no point that it rejects counts as feasible."""
+
+    @property
+    def width(self) -> int:
+        raise NotImplementedError
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        """At most `limit` cuts, the most violated among them; None if all points are inside."""
+        raise NotImplementedError
+
+    def normals(self, data: Array) -> Array:
+        return data
+
+    def first_cuts(self, points: Array) -> Separation | None:
+        """A coarse outer approximation, for methods that keep cuts on every row from the start."""
+        return None
+
+    def holds_ray(self, points: Array, directions: Array) -> bool:
+        """Whether `points + s * directions` stays inside for all s >= 0."""
+        found = self.separate(directions, len(directions))
+        if found is None:
+            return True
+        outside = directions[found.index]
+        violations = -(self.normals(found.data) * outside).sum(axis=1)
+        return bool((violations <= 1e-11 * np.abs(outside).max(axis=1)).all())
+
+
+def spread(violations: Array, limit: int) -> Array:
+    """At most `limit` rows with a positive violation: the worst of each run of such rows.
+
+    Neighbours in tall data are often nearly the same constraint, so the worst few would be one cut.
+    """
+    rows = np.flatnonzero(violations > 0)
+    if len(rows) <= limit:
+        return rows
+    run = -(-len(rows) // limit)
+    padded = np.zeros(-(-len(rows) // run) * run)
+    padded[: len(rows)] = violations[rows]
+    return rows[padded.reshape(-1, run).argmax(axis=1) + np.arange(0, len(rows), run)]
+
+
+def deepest(points: Array, candidates: Array, limit: int) -> Separation | None:
+    """For each point the most violated of its candidate normals, of shape (kinds, count, width)."""
+    candidates = candidates / np.abs(candidates).max(axis=2, keepdims=True)
+    terms = candidates * points
+    violations = np.nan_to_num(-terms.sum(axis=2) - NOISE * np.abs(terms).sum(axis=2), nan=-1.0)
+    rows = spread(violations.max(axis=0), limit)
+    return Separation(rows, candidates[violations[:, rows].argmax(axis=0), rows]) if len(rows) else None
+
+
+def on_every_row(count: int, data: Array) -> Separation:
+    """The same cuts for each of `count` rows."""
+    return Separation(np.repeat(np.arange(count), len(data)), np.tile(data, (count, 1)))

@@ -1,0 +1,59 @@
+"""The epigraph of a convex atom, or the hypograph of a concave one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import EPSILON, Array
+from volcut_oracles.cones.base import NOISE, Cone, Separation, spread
+from volcut_oracles.graph.atom import ALL, Atom, Tangent
+
+
+@dataclass(frozen=True)
+class Epigraph(Cone):
+    """(arguments, t) with t on the far side of the atom's value. `widths` are those of the arguments."""
+
+    atom: Atom
+    widths: tuple[int, ...]
+    label = "epigraphs"
+
+    @property
+    def width(self) -> int:
+        return sum(self.widths) + 1
+
+    def _args(self, points: Array) -> Sequence[Array]:
+        if self.atom.elementwise:
+            return list(points[:, :-1].T)
+        return np.split(points[:, :-1], np.cumsum(self.widths[:-1]), axis=1)
+
+    def _cuts(self, tangent: Tangent, points: Array) -> Array:
+        """Each row holds a normal with largest entry 1, its offset, and the depth of the cut."""
+        count, sign = len(points), self.atom.curvature
+        blocks = zip(tangent.slopes(ALL), self.widths, strict=True)
+        slopes = np.hstack([np.zeros((count, w)) if s is None else s.reshape(count, w) for s, w in blocks])
+        terms = slopes * points[:, :-1]
+        rounding = 2 * EPSILON * (np.abs(terms).sum(axis=1) + np.abs(tangent.value))
+        offsets = sign * (terms.sum(axis=1) - tangent.value) + rounding
+        depths = sign * (tangent.value - points[:, -1])
+        normals = sign * np.c_[-slopes, np.ones(count)]
+        return np.c_[normals, offsets, depths] / np.abs(normals).max(axis=1, keepdims=True)
+
+    def _deepest(self, points: Array) -> Array:
+        tangents = self.atom.tangents(self._args(points), points[:, -1])
+        cuts = np.array([self._cuts(tangent, points) for tangent in tangents])
+        depths = np.where(np.isfinite(cuts).all(axis=2), cuts[:, :, -1], -np.inf)
+        return cuts[depths.argmax(axis=0), np.arange(len(points))]
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        levels = points[:, -1]
+        violations = self.atom.curvature * (self.atom.tangent(self._args(points)).value - levels)
+        rows = spread(violations - NOISE * np.abs(levels), limit)
+        if not len(rows):
+            return None
+        cuts = self._deepest(points[rows])
+        return Separation(rows, cuts[:, :-2], cuts[:, -2])
+
+    def first_cuts(self, points: Array) -> Separation:
+        cuts = self._cuts(self.atom.tangents(self._args(points), np.ones(len(points)))[:2][-1], points)
+        return Separation(np.arange(len(points)), cuts[:, :-2], cuts[:, -2])

@@ -1,0 +1,40 @@
+"""Inequalities and equalities, entry by entry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.cones.base import Cone, Separation, spread
+
+
+@dataclass(frozen=True)
+class Orthant(Cone):
+    """u >= 0. The only cone whose expression need not be affine: it may be concave."""
+
+    label = "inequalities"
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        if points.min() >= 0:
+            return None
+        rows = spread(-points[:, 0], limit)
+        return Separation(rows, np.ones((len(rows), 1))) if len(rows) else None
+
+
+@dataclass(frozen=True)
+class Zero(Cone):
+    """u = 0."""
+
+    label = "equalities"
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        rows = spread(np.abs(points[:, 0]), limit)
+        return Separation(rows, -np.sign(points[rows])) if len(rows) else None

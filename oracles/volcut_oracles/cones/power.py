@@ -1,0 +1,53 @@
+"""The power cone, in three dimensions or more."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.cones.base import Cone, Separation, deepest
+
+_FLOORS = np.array([1.0, 1e-1, 1e-2, 1e-4, 1e-8, 1e-16, 1e-100])[:, None, None]
+
+
+@dataclass(frozen=True)
+class PowerCone(Cone):
+    """(w, z, α) with w >= 0 and Π w^α >= |z|, where w and α have `length` entries.
+
+    The exponents α are constants. They ride in the point so that cones with different ones can fuse.
+    """
+
+    length: int
+    label = "power cones"
+
+    @property
+    def width(self) -> int:
+        return 2 * self.length + 1
+
+    def _supports(self, bases: Array, signs: Array, exponents: Array) -> Array:
+        """The normals of the planes that touch the cone above the positive points `bases`."""
+        normals = np.zeros((*bases.shape[:-1], self.width))
+        means = np.exp((exponents * np.log(bases)).sum(axis=-1, keepdims=True))
+        normals[..., : self.length] = exponents * means / bases
+        normals[..., self.length] = -signs
+        return normals
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        n = self.length
+        w, z, exponents = points[:, :n], points[:, n], points[:, n + 1 :]
+        size = np.maximum(np.abs(points[:, : n + 1]).max(axis=1, keepdims=True), 1e-100)
+        supports = self._supports(np.maximum(w / size, _FLOORS), np.sign(z), exponents)
+        faces = np.zeros((1, *points.shape))
+        faces[0, np.arange(len(w)), w.argmin(axis=1)] = 1.0
+        return deepest(points, np.concatenate([supports, faces]), limit)
+
+    def first_cuts(self, points: Array) -> Separation:
+        n, count = self.length, len(points)
+        sides = [self._supports(np.ones((count, n)), np.full(count, s), points[:, n + 1 :]) for s in (1, -1)]
+        faces = np.repeat(np.eye(n, self.width), count, axis=0)
+        return Separation(np.tile(np.arange(count), n + 2), np.concatenate([*sides, faces]))
+
+    def holds_ray(self, points: Array, directions: Array) -> bool:
+        sizes = np.abs(directions).max(axis=1, keepdims=True)
+        moving = directions[:, : self.length + 1] / np.where(sizes > 0, sizes, 1.0)
+        return super().holds_ray(points, np.c_[moving, points[:, self.length + 1 :]])

@@ -1,0 +1,34 @@
+"""The second-order cone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row, spread
+from volcut_oracles.graph.reductions import squared_norms
+
+
+@dataclass(frozen=True)
+class SecondOrder(Cone):
+    """(t, u) with ‖u‖ <= t, where u has `length` entries."""
+
+    length: int
+    label = "second-order cones"
+
+    @property
+    def width(self) -> int:
+        return self.length + 1
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        norms = np.sqrt(squared_norms(points[:, 1:]))
+        rows = spread((1 - NOISE) * norms - points[:, 0], limit)
+        if not len(rows):
+            return None
+        normals = -points[rows] / np.where(norms[rows] > 0, norms[rows], 1.0)[:, None]
+        normals[:, 0] = 1.0
+        return Separation(rows, normals)
+
+    def first_cuts(self, points: Array) -> Separation:
+        axes = np.eye(self.length)
+        return on_every_row(len(points), np.c_[np.ones(2 * self.length), np.r_[axes, -axes]])

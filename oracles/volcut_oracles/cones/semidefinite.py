@@ -1,0 +1,36 @@
+"""The cone of matrices whose symmetric part is positive semidefinite."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row
+from volcut_oracles.graph.spectral import extreme_eigenpairs, symmetric_parts
+
+
+@dataclass(frozen=True)
+class Semidefinite(Cone):
+    """A cut is vᵀXv >= 0 for an eigenvector v with a negative eigenvalue. Its data is v."""
+
+    order: int
+    label = "matrix inequalities"
+
+    @property
+    def width(self) -> int:
+        return self.order**2
+
+    def separate(self, points: Array, limit: int) -> Separation | None:
+        values, vectors = extreme_eigenpairs(symmetric_parts(points), limit, largest=False)
+        noise = NOISE * np.sqrt(self.order) * np.abs(points).max(axis=1, keepdims=True)
+        rows, which = np.nonzero(values < -noise)
+        if not len(rows):
+            return None
+        worst = np.argsort(values[rows, which], kind="stable")[:limit]
+        return Separation(rows[worst], vectors[rows[worst], :, which[worst]])
+
+    def normals(self, data: Array) -> Array:
+        return (data[:, :, None] * data[:, None, :]).reshape(len(data), -1)
+
+    def first_cuts(self, points: Array) -> Separation:
+        return on_every_row(len(points), np.eye(self.order))

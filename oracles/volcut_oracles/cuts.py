@@ -1,0 +1,88 @@
+"""Batches of cuts, each of which remembers where it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, Matrix, stack_rows
+from volcut_oracles.cones import Separation
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """One call of a block's separation routine.
+
+    `block` indexes `Program.blocks`, or is OBJECTIVE. The raw cuts were divided by `scales`.
+    `point` is where they were taken; None if they are not tangents.
+    """
+
+    block: int
+    point: Array | None
+    separation: Separation
+    scales: Array
+
+
+OBJECTIVE = -1
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """The inequalities `normals @ z <= offsets`. The largest entry of each nonzero normal is 1."""
+
+    normals: Matrix
+    offsets: Array
+    give: Array
+    """How far each offset may move for each unit of feasibility tolerance."""
+    origins: Array
+    """An `Origin` for each cut."""
+    positions: Array
+    """Each cut's place in its origin's separation."""
+
+    @staticmethod
+    def none(width: int, sparse: bool = False) -> Cuts:
+        normals = sp.csr_array((0, width)) if sparse else np.zeros((0, width))
+        return Cuts(normals, np.zeros(0), np.zeros(0), np.zeros(0, dtype=object), np.zeros(0, dtype=np.intp))
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def __getitem__(self, index: Array | slice) -> Cuts:
+        return Cuts(
+            self.normals[index],
+            self.offsets[index],
+            self.give[index],
+            self.origins[index],
+            self.positions[index],
+        )
+
+    def violations(self, z: Array) -> Array:
+        return self.normals @ z - self.offsets
+
+    def rounding(self, z: Array) -> Array:
+        """The violation at z that rounding errors alone may explain."""
+        return 2e-14 * (abs(self.normals) @ np.abs(z))
+
+    def by_origin(self) -> dict[Origin, Array]:
+        """The cuts' indices, grouped by origin."""
+        keys = np.fromiter(map(id, self.origins), dtype=np.int64, count=len(self))
+        order = np.argsort(keys, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(self) else []
+        return {self.origins[group[0]]: group for group in sorted(groups, key=lambda group: group[0])}
+
+
+def join(batches: Sequence[Cuts]) -> Cuts:
+    """One batch from one or more."""
+    filled = [batch for batch in batches if len(batch)]
+    if len(filled) <= 1:
+        return filled[0] if filled else batches[0]
+    return Cuts(
+        stack_rows([batch.normals for batch in filled]),
+        np.concatenate([batch.offsets for batch in filled]),
+        np.concatenate([batch.give for batch in filled]),
+        np.concatenate([batch.origins for batch in filled]),
+        np.concatenate([batch.positions for batch in filled]),
+    )

@@ -1,0 +1,1 @@
+"""The translation of CVXPY problems into models."""

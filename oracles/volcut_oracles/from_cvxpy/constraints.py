@@ -1,0 +1,114 @@
+"""CVXPY's constraint classes as cones, and the layout in which each class takes its duals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from volcut_oracles import cones
+from volcut_oracles.arrays import Array
+from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.affine_atoms import numbered
+from volcut_oracles.from_cvxpy.variables import as_array
+from volcut_oracles.graph.affine import Affine, side_by_side
+
+if TYPE_CHECKING:
+    from volcut_oracles.from_cvxpy.translator import Translator
+
+
+@dataclass(frozen=True)
+class Conic:
+    """`expression` lies in `cone`; `arrange` turns its flat duals into what CVXPY stores."""
+
+    expression: Affine
+    cone: cones.Cone
+    arrange: Callable[[Array], Any]
+
+
+def _shaped(shape: tuple[int, ...]) -> Callable[[Array], Any]:
+    return lambda duals: duals.reshape(shape) if shape else float(duals[0])
+
+
+def _difference(cone: cones.Cone) -> Callable[[Translator, Any], Conic]:
+    def rule(t: Translator, constraint: Any) -> Conic:
+        left, right = (t.broadcast(side, constraint.shape) for side in constraint.args)
+        return Conic(right - left, cone, _shaped(constraint.shape))
+
+    return rule
+
+
+def _signed(sign: int, cone: cones.Cone) -> Callable[[Translator, Any], Conic]:
+    return lambda t, c: Conic(t.expression(c.args[0]) * sign, cone, _shaped(c.args[0].shape))
+
+
+def _by_column(t: Translator, array: Any) -> Affine:
+    return t.expression(array).take(numbered(array.shape).T)
+
+
+def _second_order(t: Translator, constraint: Any) -> Conic:
+    bound, vectors = constraint.args
+    entries = _by_column(t, vectors) if constraint.axis == 0 else t.expression(vectors)
+    cone = cones.SecondOrder(vectors.size // bound.size)
+    return Conic(side_by_side([t.expression(bound), entries], bound.size), cone, lambda duals: duals)
+
+
+def _semidefinite(t: Translator, constraint: Any) -> Conic:
+    matrix = constraint.args[0]
+    entries, order = t.expression(matrix), matrix.shape[-1]
+
+    def turned(flat: Array) -> Array:
+        (a, b), (c, d) = (np.hsplit(half, 2) for half in np.vsplit(flat.reshape(order, order), 2))
+        return np.block([[d, -c], [-b, a]]).ravel()
+
+    def arrange(duals: Array) -> Array:
+        # A complex matrix arrives as [[A, -B], [B, A]], and CVXPY reads half of its dual in that form.
+        if matrix.ndim == 2 and order % 2 == 0 and entries.is_unchanged_by(turned):
+            duals = (duals + turned(duals)) / 2
+        return duals.reshape(matrix.shape)
+
+    return Conic(entries, cones.Semidefinite(order), arrange)
+
+
+def _exponential(t: Translator, constraint: Any) -> Conic:
+    points = side_by_side([_by_column(t, arg) for arg in constraint.args], constraint.args[0].size)
+    return Conic(points, cones.Exponential(), lambda duals: duals)
+
+
+def _power_3d(t: Translator, constraint: Any) -> Conic:
+    alpha = as_array(t.data(constraint.alpha)).ravel(order="F")
+    pieces = [*(_by_column(t, arg) for arg in constraint.args), Affine.constant(np.c_[alpha, 1 - alpha])]
+    return Conic(
+        side_by_side(pieces, len(alpha)), cones.PowerCone(2), lambda duals: duals.reshape(-1, 5)[:, :3].T
+    )
+
+
+def _power_nd(t: Translator, constraint: Any) -> Conic:
+    bases, bound = constraint.args
+    alpha, count = as_array(t.data(constraint.alpha)), bound.size
+    entries = _by_column(t, bases) if constraint.axis == 0 else t.expression(bases)
+    alpha = (alpha.T if constraint.axis == 0 else alpha).reshape(count, -1)
+    pieces = [entries, t.expression(bound), Affine.constant(alpha / alpha.sum(axis=1, keepdims=True))]
+    length = alpha.shape[1]
+    return Conic(
+        side_by_side(pieces, count),
+        cones.PowerCone(length),
+        lambda d: d.reshape(count, -1)[:, : length + 1].T,
+    )
+
+
+RULES: dict[type, Callable[[Translator, Any], Conic]] = {
+    private.Inequality: _difference(cones.Orthant()),
+    private.Equality: _difference(cones.Zero()),
+    cp.NonNeg: _signed(1, cones.Orthant()),
+    private.NonPos: _signed(-1, cones.Orthant()),
+    cp.Zero: _signed(-1, cones.Zero()),
+    cp.SOC: _second_order,
+    private.PSD: _semidefinite,
+    cp.ExpCone: _exponential,
+    cp.PowCone3D: _power_3d,
+    cp.PowConeND: _power_nd,
+}

@@ -1,0 +1,94 @@
+"""The separation oracle of CVXPY constraints, for use without a solver."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.errors import ModelError
+from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.variables import as_array
+from volcut_oracles.program import Program
+
+
+@dataclass(frozen=True)
+class Cut:
+    """`sum(coefficients[v] * v) <= bound`, summed over the variables v, holds on the feasible set."""
+
+    coefficients: dict[cp.Variable, Array]
+    bound: float
+    violation: float
+    """The left side minus the bound, at the point that was separated."""
+    constraint: Any
+    """The CVXPY constraint that gave the cut, or the variable whose attribute did."""
+    name: str
+
+
+class CvxpyOracle:
+    """Separates points from the set that some real, DCP constraints describe."""
+
+    def __init__(self, constraints: Iterable[Any]) -> None:
+        problem = cp.Problem(cp.Minimize(0), list(constraints))
+        private.check_rules(problem)
+        if private.is_complex(problem):
+            raise ModelError(
+                "CvxpyOracle takes real constraints. Split complex variables into two real ones."
+            )
+        self._translator = translator = Translator(problem, use_values=False)
+        if len(translator.model.variables) > len(translator.user_slots):
+            raise ModelError(
+                "An atom in these constraints has no native rule and needs hidden variables, so there are no "
+                "cuts in your variables alone. Rewrite it with the native atoms that docs/atoms.md lists."
+            )
+        self._sources = [*problem.variables(), *problem.constraints]
+        self._program = Program(translator.model, find_bounds=False)
+
+    def separate(self, point: Mapping[cp.Variable, Any] | None = None, max_cuts: int = 10) -> list[Cut]:
+        """Cuts that the point violates, worst first; none if it is feasible.
+
+        Variables that `point` leaves out stand at their `.value`. `max_cuts` limits the list.
+        """
+        if max_cuts < 1:
+            raise ValueError(f"max_cuts must be at least 1, but is {max_cuts}.")
+        x = self._flat({variable.id: value for variable, value in (point or {}).items()})
+        with np.errstate(all="ignore"):
+            cuts = self._program.query(x, max_cuts).cuts
+        violations, normals = cuts.violations(x), dense(cuts.normals)
+        found = []
+        for k in np.argsort(-violations, kind="stable")[:max_cuts]:
+            dual = self._program.dual_position(cuts.origins[k], cuts.positions[k]) or 0
+            source = self._sources[bisect_right(self._translator.first_duals, dual) - 1]
+            name = self._translator.model.name(dual)
+            found.append(
+                Cut(self._split(normals[k]), float(cuts.offsets[k]), float(violations[k]), source, name)
+            )
+        return found
+
+    def _flat(self, given: dict[int, Any]) -> Array:
+        x = np.zeros(self._program.n)
+        for key, placed in self._translator.placed.items():
+            variable = placed.variable
+            value = given[key] if key in given else private.current_value(variable)
+            if value is None:
+                raise ValueError(f"Variable {variable.name()} has no value. Put one in the point.")
+            value = as_array(value)
+            if value.shape != variable.shape or not np.isfinite(value).all():
+                raise ValueError(
+                    f"The value of {variable.name()} must be finite and have shape {variable.shape}."
+                )
+            slots = placed.slots[placed.slots >= 0]
+            np.add.at(x, slots, value[placed.slots >= 0] / np.bincount(slots)[slots])
+        return x
+
+    def _split(self, normal: Array) -> dict[cp.Variable, Array]:
+        """A coefficient that two symmetric entries share is halved between them."""
+        coefficients = {}
+        for placed in self._translator.placed.values():
+            shares = np.bincount(placed.slots[placed.slots >= 0], minlength=len(normal))
+            coefficients[placed.variable] = placed.read(normal / np.maximum(shares, 1))
+        return coefficients

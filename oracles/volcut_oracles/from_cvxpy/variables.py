@@ -1,0 +1,87 @@
+"""CVXPY variables and their attributes. Structure (symmetry, zeros) costs no constraints."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, symmetric_positions
+from volcut_oracles.cones import Orthant, Semidefinite
+from volcut_oracles.errors import ModelError
+from volcut_oracles.from_cvxpy.private import current_value
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A variable, and the slot of each of its entries; -1 for an entry that is always zero."""
+
+    variable: cp.Variable
+    slots: Array
+
+    def expression(self) -> Affine:
+        rows = np.flatnonzero(self.slots >= 0)
+        return Affine(rows, self.slots.ravel()[rows], np.ones(len(rows)), np.zeros(self.slots.size))
+
+    def read(self, slot_values: Array) -> Array:
+        return np.where(self.slots >= 0, slot_values[self.slots], 0.0)
+
+    def value(self, slot_values: Array) -> Any:
+        """The variable's value in the form that CVXPY keeps."""
+        value = self.read(slot_values)
+        return sp.diags_array(np.diag(value)) if self.variable.attributes["diag"] else value
+
+
+def as_array(value: Any) -> Array:
+    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+
+
+def _positions(variable: cp.Variable) -> Array:
+    attributes, shape = variable.attributes, variable.shape
+    if attributes["diag"]:
+        return np.diag(np.arange(1, shape[0] + 1)) - 1
+    if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:
+        one = symmetric_positions(shape[-1])
+        firsts = np.arange(variable.size // one.size) * (one.max() + 1)
+        return (firsts[:, None, None] + one).reshape(shape)
+    if variable.sparse_idx is not None:
+        present = np.zeros(shape, dtype=bool)
+        present[variable.sparse_idx] = True
+        return np.where(present, np.cumsum(present).reshape(shape) - 1, -1)
+    return np.arange(variable.size).reshape(shape)
+
+
+def place(model: Model, variable: cp.Variable, use_value: bool) -> Placed:
+    """Add a variable and the constraints of its attributes to the model."""
+    attributes, name = variable.attributes, variable.name()
+    if any(attributes[kind] is not False and attributes[kind] != [] for kind in ("integer", "boolean")):
+        raise ModelError(
+            f"Variable {name} is integer or boolean, and VOLCUT solves continuous models only. "
+            "Relax it, or use a mixed-integer solver such as HIGHS or SCIP."
+        )
+    positions = _positions(variable)
+    present = positions >= 0
+    start = np.full(int(positions.max(initial=-1)) + 1, np.nan)
+    if use_value and (value := current_value(variable)) is not None:
+        start[positions[present]] = as_array(value).reshape(variable.shape)[present]
+    first = model.slot_count
+    model.new_variables(len(start), start)
+    placed = Placed(variable, np.where(present, positions + first, -1))
+    entries = Affine.of(placed.slots[present])
+
+    def require(expression: Affine, attribute: str, cone: Any = Orthant()) -> None:  # noqa: B008
+        model.constrain(expression, cone, lambda _: f"the attribute {attribute} of {name}")
+
+    for attribute, sign in (("nonneg", 1), ("pos", 1), ("nonpos", -1), ("neg", -1)):
+        if attributes[attribute]:
+            require(entries * sign, attribute)
+    for attribute, sign in (("PSD", 1), ("NSD", -1)):
+        if attributes[attribute]:
+            require(entries * sign, attribute, Semidefinite(variable.shape[-1]))
+    for bound, sign in zip(variable.bounds or (), (1, -1), strict=False):
+        limit = as_array(bound.value if isinstance(bound, cp.Expression) else bound)
+        require((entries - np.broadcast_to(limit, variable.shape)[present]) * sign, "bounds")
+    return placed

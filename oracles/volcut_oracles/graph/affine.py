@@ -1,0 +1,289 @@
+"""Affine expressions over slots, in the form that is cheap to build and combine.
+
+An expression is a flat vector (arrays are read in C order): sparse triples, plus an offset, plus
+products with large dense matrices. The products refer to the user's data and never copy it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, Matrix, ranges, scale_rows
+
+DENSE_FROM = 4096
+"""Dense matrices with fewer entries than this are stored as triples, which fuse better."""
+
+_NO_INDEX = np.zeros(0, dtype=np.intp)
+_NO_VALUE = np.zeros(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """`left @ vec(matrix @ inner)`, with `inner` read as a matrix of `columns` columns.
+
+    `left` is a number, a vector (a diagonal matrix) or a sparse matrix.
+    """
+
+    matrix: Array
+    inner: Affine
+    columns: int = 1
+    left: Matrix = 1.0
+
+    def left_matrix(self) -> Matrix:
+        if sp.issparse(self.left):
+            return self.left
+        size = len(self.matrix) * self.columns
+        return sp.csr_array((np.ones(size) * self.left, np.arange(size), np.arange(size + 1)), (size, size))
+
+    def scaled(self, factors: Array | float) -> Product:
+        if sp.issparse(self.left) and isinstance(factors, np.ndarray):
+            return replace(self, left=scale_rows(self.left, factors))
+        return replace(self, left=self.left * factors)
+
+    def mapped(self, left: Matrix) -> Affine:
+        """This product under a new sparse `left`, multiplied out if that leaves much less data."""
+        size = left.shape[0]
+        if self.columns == 1 and 2 * size <= len(self.matrix):
+            return self.inner.premultiplied(left @ self.matrix)
+        product = replace(self, left=left)
+        if self.columns > 1 and left.nnz <= len(self.matrix):
+            return product.expanded()
+        return replace(Affine.constant(np.zeros(size)), products=(product,))
+
+    def expanded(self) -> Affine:
+        """The same values as triples alone."""
+        left, width = self.left_matrix().tocoo(), self.matrix.shape[1]
+        row, column = np.divmod(left.col, self.columns)
+        data = (left.data[:, None] * self.matrix[row]).ravel()
+        entries = (column[:, None] + self.columns * np.arange(width)).ravel()
+        shape = (left.shape[0], width * self.columns)
+        return self.inner.expanded().mapped(
+            sp.csr_array((data, (np.repeat(left.row, width), entries)), shape)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Entry `rows[k]` holds `coefficients[k]` times slot `slots[k]`. Repeated pairs add up."""
+
+    rows: Array
+    slots: Array
+    coefficients: Array
+    offset: Array
+    products: tuple[Product, ...] = ()
+
+    __array_ufunc__ = None  # so that `array * expression` reaches __rmul__
+
+    @staticmethod
+    def constant(values: Array | float) -> Affine:
+        return Affine(_NO_INDEX, _NO_INDEX, _NO_VALUE, np.asarray(values, dtype=float).ravel())
+
+    @staticmethod
+    def of(slots: Array) -> Affine:
+        return Affine(np.arange(len(slots)), slots, np.ones(len(slots)), np.zeros(len(slots)))
+
+    @property
+    def size(self) -> int:
+        return len(self.offset)
+
+    @property
+    def is_constant(self) -> bool:
+        return not len(self.slots) and not self.products
+
+    @property
+    def entries(self) -> int:
+        """How many coefficients the expanded form would have, at most."""
+        dense = sum(p.matrix.size * p.columns + p.inner.entries for p in self.products)
+        return len(self.slots) + dense
+
+    @cached_property
+    def support(self) -> Array:
+        """The slots that the expression depends on, in order."""
+        slots = np.concatenate([self.slots, *(product.inner.support for product in self.products)])
+        if len(slots) < 1000:
+            return np.unique(slots)
+        return np.flatnonzero(np.bincount(slots))
+
+    @cached_property
+    def _by_row(self) -> tuple[Array, Array, Array]:
+        counts = np.bincount(self.rows, minlength=self.size)
+        return np.argsort(self.rows, kind="stable"), np.cumsum(counts) - counts, counts
+
+    def at(self, slot_values: Array) -> Array:
+        """The value, for one-off use. The compiled graph is the fast way."""
+        value = self.offset + np.bincount(self.rows, self.coefficients * slot_values[self.slots], self.size)
+        for product in self.products:
+            inner = product.inner.at(slot_values).reshape(-1, product.columns)
+            value += product.left_matrix() @ (product.matrix @ inner).ravel()
+        return value
+
+    def is_unchanged_by(self, change: Callable[[Array], Array]) -> bool:
+        """Whether a linear map keeps the values, up to rounding; judged at zero and in a random direction."""
+        slots = np.random.default_rng(0).uniform(1, 2, int(self.support.max(initial=0)) + 1)
+        samples = (self.offset, replace(self, offset=np.zeros(self.size)).at(slots))
+        return all(
+            np.abs(change(values) - values).max() <= 1e-12 * np.abs(values).max() for values in samples
+        )
+
+    def matrix(self) -> tuple[Matrix, Array]:
+        """The triples as a sparse matrix, and the slot of each of its columns."""
+        slots = replace(self, products=()).support if self.products else self.support
+        columns = np.searchsorted(slots, self.slots)
+        return sp.csr_array((self.coefficients, (self.rows, columns)), (self.size, len(slots))), slots
+
+    @staticmethod
+    def from_matrix(matrix: Matrix, slots: Array, offset: Array) -> Affine:
+        matrix = sp.csr_array(matrix)
+        rows, kept = np.repeat(np.arange(len(offset)), np.diff(matrix.indptr)), matrix.data != 0
+        return Affine(rows[kept], slots[matrix.indices[kept]], matrix.data[kept], offset)
+
+    def merged(self) -> Affine:
+        """Without repeated pairs and zero coefficients."""
+        return replace(Affine.from_matrix(*self.matrix(), self.offset), products=self.products)
+
+    def expanded(self) -> Affine:
+        """Without dense products."""
+        if not self.products:
+            return self
+        return total([replace(self, products=()), *(product.expanded() for product in self.products)])
+
+    def renamed(self, new_slot: Array) -> Affine:
+        """With `new_slot[s]` in the place of each slot `s`."""
+        if np.array_equal(new_slot[self.support], self.support):
+            return self
+        products = tuple(replace(p, inner=p.inner.renamed(new_slot)) for p in self.products)
+        return replace(self, slots=new_slot[self.slots], products=products)
+
+    def __add__(self, other: Affine | Array | float) -> Affine:
+        if isinstance(other, Affine):
+            return total([self, other])
+        return replace(self, offset=self.offset + other)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Affine:
+        return self * -1.0
+
+    def __sub__(self, other: Affine | Array | float) -> Affine:
+        return self + -other
+
+    def __rsub__(self, other: Array | float) -> Affine:
+        return -self + other
+
+    def __mul__(self, factors: Array | float) -> Affine:
+        each = factors[self.rows] if isinstance(factors, np.ndarray) else factors
+        products = tuple(product.scaled(factors) for product in self.products)
+        return Affine(self.rows, self.slots, self.coefficients * each, self.offset * factors, products)
+
+    __rmul__ = __mul__
+
+    def take(self, index: Array) -> Affine:
+        """The entries at `index`, which may repeat and have any shape."""
+        index = np.ravel(index)
+        if len(index) == self.size and np.array_equal(index, np.arange(self.size)):
+            return self
+        order, starts, counts = self._by_row
+        picked = order[ranges(starts[index], counts[index])]
+        rows = np.repeat(np.arange(len(index)), counts[index])
+        sparse = Affine(rows, self.slots[picked], self.coefficients[picked], self.offset[index])
+        return total([sparse, *(p.mapped(p.left_matrix()[index]) for p in self.products)])
+
+    def repeated(self, times: int) -> Affine:
+        """Each entry `times` times in a row."""
+        return self.take(np.repeat(np.arange(self.size), times))
+
+    def gathered(self, targets: Array, size: int) -> Affine:
+        """A vector of `size` entries, to whose entry `targets[i]` entry `i` is added."""
+        offset = np.bincount(targets, self.offset, size).astype(float)
+        sparse = Affine(targets[self.rows], self.slots, self.coefficients, offset)
+        if not self.products:
+            return sparse
+        adder = sp.csr_array((np.ones(self.size), (targets, np.arange(self.size))), (size, self.size))
+        return total([sparse, *(p.mapped(adder @ p.left_matrix()) for p in self.products)])
+
+    def sums(self, count: int = 1) -> Affine:
+        """The sums of `count` consecutive runs of equal length."""
+        return self.gathered(np.repeat(np.arange(count), self.size // max(count, 1)), count)
+
+    def mapped(self, left: Matrix) -> Affine:
+        """`left @ self` for a sparse matrix."""
+        matrix, slots = self.matrix()
+        sparse = Affine.from_matrix(left @ matrix, slots, left @ self.offset)
+        return total([sparse, *(p.mapped(left @ p.left_matrix()) for p in self.products)])
+
+    def premultiplied(self, matrix: Matrix, columns: int = 1) -> Affine:
+        """`matrix @ self`, with `self` read as a matrix of `columns` columns."""
+        if sp.issparse(matrix) or (matrix.size >= DENSE_FROM and _is_mostly_zero(matrix)):
+            wide = matrix if columns == 1 else sp.kron(matrix, sp.eye_array(columns))
+            return self.mapped(sp.csr_array(wide))
+        shifted = bool(self.offset.any())
+        offset = np.zeros(len(matrix) * columns)
+        if shifted:
+            offset = (matrix @ self.offset.reshape(-1, columns)).ravel()
+        if self.is_constant:
+            return Affine.constant(offset)
+        if matrix.size >= DENSE_FROM and len(matrix) > 1:
+            inner = replace(self, offset=np.zeros(self.size)) if shifted else self
+            return replace(Affine.constant(offset), products=(Product(matrix, inner, columns),))
+        if self.products or len(self.slots) > self.size:
+            return self.premultiplied(sp.csr_array(matrix), columns)
+        row, column = np.divmod(self.rows, columns)
+        coefficients = matrix[:, row] * self.coefficients
+        i, k = np.nonzero(coefficients)
+        return Affine(i * columns + column[k], self.slots[k], coefficients[i, k], offset)
+
+
+def _is_mostly_zero(matrix: Array) -> bool:
+    sample = matrix[:: max(1, len(matrix) // 64)]
+    return all(8 * np.count_nonzero(part) < part.size for part in (sample, matrix))
+
+
+def total(terms: Sequence[Affine]) -> Affine:
+    """The sum of expressions of one size."""
+    if len(terms) == 1:
+        return terms[0]
+    result = Affine(
+        np.concatenate([term.rows for term in terms]),
+        np.concatenate([term.slots for term in terms]),
+        np.concatenate([term.coefficients for term in terms]),
+        sum((term.offset for term in terms[1:]), terms[0].offset),
+        tuple(product for term in terms for product in term.products),
+    )
+    # A recurrence such as w = w + 0.1 * w would double the triples at each step.
+    if len(result.slots) > 64 and len(result.slots) > 2 * result.size * (np.ptp(result.slots) + 1):
+        return result.merged()
+    return result
+
+
+def stack(pieces: Sequence[Affine]) -> Affine:
+    """The expressions one after the other."""
+    if len(pieces) <= 1:
+        return pieces[0] if pieces else Affine.constant(_NO_VALUE)
+    ends = np.cumsum([piece.size for piece in pieces])
+    products = []
+    for piece, end in zip(pieces, ends, strict=True):
+        for product in piece.products:
+            left = product.left_matrix().tocoo()
+            where = (left.row + end - piece.size, left.col)
+            products.append(
+                replace(product, left=sp.csr_array((left.data, where), (ends[-1], left.shape[1])))
+            )
+    return Affine(
+        np.concatenate([piece.rows + (end - piece.size) for piece, end in zip(pieces, ends, strict=True)]),
+        np.concatenate([piece.slots for piece in pieces]),
+        np.concatenate([piece.coefficients for piece in pieces]),
+        np.concatenate([piece.offset for piece in pieces]),
+        tuple(products),
+    )
+
+
+def side_by_side(pieces: Sequence[Affine], count: int) -> Affine:
+    """Read each piece as a matrix of `count` rows, and join these horizontally."""
+    ends = np.cumsum([piece.size for piece in pieces])
+    index = [np.arange(end - p.size, end).reshape(count, -1) for p, end in zip(pieces, ends, strict=True)]
+    return stack(pieces).take(np.hstack(index))

@@ -1,0 +1,178 @@
+"""From nodes and affine expressions to a graph that evaluates with few NumPy calls."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
+from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.kernels import (
+    SMALL,
+    Core,
+    DensePart,
+    DiagonalPart,
+    Linear,
+    Part,
+    ProductPart,
+    SparsePart,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An atom applied to each row of its arguments. Row i's value lands in `slots[i]`."""
+
+    atom: Atom
+    args: tuple[Affine, ...]
+    slots: Array
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(arg.size // len(self.slots) for arg in self.args)
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledNode:
+    atom: Atom
+    args: tuple[Linear, ...]
+    slots: Array
+
+    @property
+    def sources(self) -> frozenset[int]:
+        return frozenset().union(*(arg.sources for arg in self.args))
+
+
+def is_light(expression: Affine) -> bool:
+    """Whether it costs less to fuse this with others of its form than to evaluate it apart."""
+    return not expression.products and len(expression.slots) + expression.size < 4 * DENSE_FROM
+
+
+def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> dict[int, int]:
+    """The depth of each node that the roots depend on, by the node's index."""
+    owner = np.full(slot_count, -1)
+    for index, node in enumerate(nodes):
+        owner[node.slots] = index
+
+    def inputs(expressions: Iterable[Affine]) -> set[int]:
+        found = [owner[expression.support] for expression in expressions]
+        return set(np.unique(np.concatenate([[-1], *found])).tolist()) - {-1}
+
+    depth: dict[int, int] = {}
+    below: dict[int, set[int]] = {}
+    pending = sorted(inputs(roots))
+    while pending:
+        index = pending[-1]
+        if index not in below:
+            below[index] = inputs(nodes[index].args)
+            pending.extend(below[index] - depth.keys())
+        else:
+            depth[pending.pop()] = 1 + max((depth[child] for child in below[index]), default=0)
+    return depth
+
+
+def _fused(nodes: Sequence[Node], depth: dict[int, int]) -> list[Node]:
+    groups: dict[object, list[Node]] = defaultdict(list)
+    for index in sorted(depth, key=lambda i: (depth[i], i)):
+        node = nodes[index]
+        fusable = all(map(is_light, node.args))
+        groups[(depth[index], node.atom, node.widths) if fusable else index].append(node)
+    return [
+        Node(
+            group[0].atom,
+            tuple(stack(args) for args in zip(*(node.args for node in group), strict=True)),
+            np.concatenate([node.slots for node in group]),
+        )
+        for group in groups.values()
+    ]
+
+
+class Graph:
+    """The compiled nodes, in an order of evaluation. Source 0 is the variables; source i is node i - 1."""
+
+    def __init__(self, variables: Array, nodes: Sequence[CompiledNode]) -> None:
+        self.variables = variables
+        self.nodes = nodes
+        self._needs: dict[frozenset[int], list[int]] = {}
+
+    def needs(self, linear: Linear) -> list[int]:
+        """The sources, other than the variables, that an expression depends on, in order."""
+        if linear.sources not in self._needs:
+            found, pending = {0}, list(linear.sources)
+            while pending:
+                source = pending.pop()
+                if source not in found:
+                    found.add(source)
+                    pending.extend(self.nodes[source - 1].sources)
+            self._needs[linear.sources] = sorted(found)[1:]
+        return self._needs[linear.sources]
+
+
+class Compiler:
+    """Builds the graph for the `roots`, and compiles any expression over its slots."""
+
+    def __init__(
+        self, variables: Array, nodes: Sequence[Node], roots: Sequence[Affine], slot_count: int
+    ) -> None:
+        fused = _fused(nodes, levels(nodes, roots, slot_count))
+        self._source = np.zeros(slot_count, dtype=np.intp)
+        self._position = np.zeros(slot_count, dtype=np.intp)
+        self._widths = []
+        for source, slots in enumerate([variables, *(node.slots for node in fused)]):
+            self._source[slots], self._position[slots] = source, np.arange(len(slots))
+            self._widths.append(len(slots))
+        self._linears: dict[Affine, Linear] = {}
+        self._cores: dict[object, Core] = {}
+        compiled = [CompiledNode(node.atom, tuple(map(self.linear, node.args)), node.slots) for node in fused]
+        self.graph = Graph(variables, compiled)
+
+    def linear(self, expression: Affine) -> Linear:
+        if expression not in self._linears:
+            owners = self._source[expression.slots]
+            sources = frozenset(np.unique(self._source[expression.support]).tolist())
+            parts: list[Part] = [self._product(product) for product in expression.products]
+            for source in sorted(sources):
+                mine = owners == source
+                if mine.any():
+                    columns = self._position[expression.slots[mine]]
+                    triples = (expression.rows[mine], columns, expression.coefficients[mine])
+                    parts.append(_kernel(source, (expression.size, self._widths[source]), *triples))
+            shifted = bool(expression.offset.any())
+            self._linears[expression] = Linear(parts, expression.offset, shifted, sources)
+        return self._linears[expression]
+
+    def _product(self, product: Product) -> ProductPart:
+        matrix = product.matrix
+        key = (matrix.ctypes.data, matrix.shape, matrix.strides, product.inner, product.columns)
+        if key not in self._cores:
+            self._cores[key] = Core(product.matrix, self.linear(product.inner), product.columns)
+        left: Matrix = product.left
+        return ProductPart(self._cores[key], float(left) if isinstance(left, int | float) else left)
+
+
+def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Part:
+    """The fastest form of the matrix with these triples."""
+    height, width = shape
+    if height * width <= SMALL // 4:
+        matrix = np.bincount(rows * width + columns, data, height * width).reshape(shape)
+        return DensePart(source, width, slice(0, width), matrix)
+    if (
+        len(data) == height
+        and np.array_equal(rows, np.arange(height))
+        and np.array_equal(columns - columns[0], rows)
+    ):
+        return DiagonalPart(source, width, slice(columns[0], columns[0] + height), data)
+    present = np.bincount(columns, minlength=width) > 0
+    used = np.flatnonzero(present)
+    if height * len(used) <= 3 * len(data):
+        index = (np.cumsum(present) - 1)[columns] * height + rows
+        matrix = np.bincount(index, data, height * len(used)).reshape(len(used), height).T
+        contiguous = used[-1] - used[0] == len(used) - 1
+        return DensePart(source, width, slice(used[0], used[-1] + 1) if contiguous else used, matrix)
+    sparse = sp.csr_array((data, (rows, columns)), shape)
+    return SparsePart(source, sparse, sparse.T)

@@ -1,0 +1,225 @@
+"""Compiled linear maps: each applies itself to a tape's values and pulls weights back to them.
+
+Weights are matrices with one row for each subgradient wanted. They are sparse when they pick a few
+entries of a long vector, so that a cut from one row of tall data costs one row.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, Matrix, scale_columns
+
+SMALL = 20_000
+"""Up to this many entries, a dense matrix beats the overhead of a sparse one."""
+
+
+class Values(Protocol):
+    """The value of each source (the variables, then the nodes), and of what is computed already."""
+
+    sources: list[Array]
+    memo: dict[object, Array]
+
+
+class Adjoints(Protocol):
+    def add(self, source: int, weights: Matrix) -> None: ...
+
+
+def sparse_weights(shape: tuple[int, int], indptr: Array, indices: Array, data: Array) -> Matrix:
+    """Weights from their compressed rows, made dense where that is cheaper to work with."""
+    if shape[0] * shape[1] > max(SMALL, 4 * len(data)):
+        return sp.csr_array((data, indices, indptr), shape=shape)
+    weights = np.zeros(shape)
+    weights[np.repeat(np.arange(shape[0]), np.diff(indptr)), indices] = data
+    return weights
+
+
+def _times(weights: Matrix, matrix: Array) -> Array:
+    """`weights @ matrix`, touching only the rows of the matrix that have weight."""
+    if isinstance(weights, np.ndarray):
+        return weights * matrix if len(matrix) == 1 else weights @ matrix
+    shape = (weights.shape[0], weights.nnz)
+    return (
+        sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]
+    )
+
+
+def _widened(weights: Matrix, columns: Array | slice, width: int) -> Matrix:
+    """Weights on some entries of a source, as weights on all of it."""
+    if weights.shape[1] == width:
+        return weights
+    if isinstance(weights, np.ndarray) and len(weights) * width <= max(SMALL, 8 * weights.size):
+        wide = np.zeros((len(weights), width))
+        wide[:, columns] = weights
+        return wide
+    weights = sp.csr_array(weights)
+    indices = weights.indices + columns.start if isinstance(columns, slice) else columns[weights.indices]
+    return sp.csr_array((weights.data, indices, weights.indptr), (weights.shape[0], width))
+
+
+class Part(Protocol):
+    """One term of a linear map. `apply` returns a new array if and only if `fresh`."""
+
+    @property
+    def fresh(self) -> bool: ...
+
+    def apply(self, values: Values) -> Array: ...
+
+    def pull(self, weights: Matrix, adjoints: Adjoints) -> None: ...
+
+    def absolute(self) -> Part:
+        """The same map with the absolute values of its coefficients."""
+
+
+@dataclass(frozen=True, eq=False)
+class DensePart:
+    source: int
+    width: int
+    columns: Array | slice
+    matrix: Array
+    fresh = True
+
+    def apply(self, values: Values) -> Array:
+        entries = values.sources[self.source][self.columns]
+        return self.matrix[:, 0] * entries[0] if len(entries) == 1 else self.matrix @ entries
+
+    def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        adjoints.add(self.source, _widened(_times(weights, self.matrix), self.columns, self.width))
+
+    def absolute(self) -> Part:
+        return DensePart(self.source, self.width, self.columns, np.abs(self.matrix))
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePart:
+    source: int
+    matrix: Matrix
+    transpose: Matrix
+    fresh = True
+
+    def apply(self, values: Values) -> Array:
+        return self.matrix @ values.sources[self.source]
+
+    def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        dense = isinstance(weights, np.ndarray)
+        adjoints.add(self.source, (self.transpose @ weights.T).T if dense else weights @ self.matrix)
+
+    def absolute(self) -> Part:
+        return SparsePart(self.source, abs(self.matrix), abs(self.transpose))
+
+
+@dataclass(frozen=True, eq=False)
+class DiagonalPart:
+    source: int
+    width: int
+    columns: slice
+    factors: Array
+    fresh = True
+
+    def apply(self, values: Values) -> Array:
+        return self.factors * values.sources[self.source][self.columns]
+
+    def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        adjoints.add(self.source, _widened(scale_columns(weights, self.factors), self.columns, self.width))
+
+    def absolute(self) -> Part:
+        return DiagonalPart(self.source, self.width, self.columns, np.abs(self.factors))
+
+
+@dataclass(frozen=True, eq=False)
+class Core:
+    """`matrix @ inner`, computed once for all the parts that share it."""
+
+    matrix: Array
+    inner: Linear
+    columns: int
+
+    def apply(self, values: Values) -> Array:
+        if self not in values.memo:
+            inner = self.inner.apply(values)
+            product = self.matrix @ (inner if self.columns == 1 else inner.reshape(-1, self.columns))
+            values.memo[self] = product.ravel()
+        return values.memo[self]
+
+    def pull(self, weights: Matrix) -> Array:
+        count = weights.shape[0]
+        if self.columns == 1:
+            return _times(weights, self.matrix)
+        if isinstance(weights, np.ndarray):
+            return (self.matrix.T @ weights.reshape(count, -1, self.columns)).reshape(count, -1)
+        entries = weights.tocoo()
+        row, column = np.divmod(entries.col, self.columns)
+        shape = (count * self.columns, len(self.matrix))
+        by_column = sp.csr_array((entries.data, (entries.row * self.columns + column, row)), shape)
+        pulled = _times(by_column, self.matrix).reshape(count, self.columns, -1)
+        return pulled.transpose(0, 2, 1).reshape(count, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class ProductPart:
+    """`left @ core`, where `left` is a number, a vector or a sparse matrix."""
+
+    core: Core
+    left: Matrix
+
+    @property
+    def fresh(self) -> bool:
+        return not (isinstance(self.left, float) and self.left == 1)
+
+    def apply(self, values: Values) -> Array:
+        product = self.core.apply(values)
+        if not self.fresh:
+            return product
+        return self.left * product if isinstance(self.left, float | np.ndarray) else self.left @ product
+
+    def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        if isinstance(self.left, float):
+            pulled = self.left * self.core.pull(weights)
+        elif isinstance(self.left, np.ndarray):
+            pulled = self.core.pull(scale_columns(weights, self.left))
+        else:
+            pulled = self.core.pull(weights @ self.left)
+        self.core.inner.pull(pulled, adjoints)
+
+    def absolute(self) -> Part:
+        core = Core(np.abs(self.core.matrix), self.core.inner.absolute(), self.core.columns)
+        return ProductPart(core, abs(self.left))
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A compiled affine expression: the sum of its parts and its offset."""
+
+    parts: Sequence[Part]
+    offset: Array
+    shifted: bool
+    """Whether the offset has a nonzero entry."""
+    sources: frozenset[int]
+
+    def apply(self, values: Values) -> Array:
+        """The value, which the caller must not change."""
+        if self in values.memo:
+            return values.memo[self]
+        if not self.parts:
+            return self.offset
+        result, owned = self.parts[0].apply(values), self.parts[0].fresh
+        for term in [*(part.apply(values) for part in self.parts[1:]), *[self.offset] * self.shifted]:
+            result, owned = np.add(result, term, out=result if owned else None), True
+        values.memo[self] = result
+        return result
+
+    def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        for part in self.parts:
+            part.pull(weights, adjoints)
+
+    def without_offset(self) -> Linear:
+        return Linear(self.parts, np.zeros(len(self.offset)), False, self.sources)
+
+    def absolute(self) -> Linear:
+        """The map, without offset, that bounds the size of this one's terms."""
+        return Linear([p.absolute() for p in self.parts], np.zeros(len(self.offset)), False, self.sources)

@@ -1,0 +1,138 @@
+"""One evaluation of the graph: values, subgradients, and growth along a ray."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.graph.atom import ALL, Slopes
+from volcut_oracles.graph.compiler import CompiledNode, Graph
+from volcut_oracles.graph.kernels import Linear, sparse_weights
+
+RAY_NOISE = 1e-11
+"""Along a ray, a sum counts as zero if it is this small beside its terms."""
+
+_PENDING = np.zeros(0)
+
+
+def _shaped(node: CompiledNode, args: Sequence[Array]) -> Sequence[Array]:
+    return args if node.atom.elementwise else [arg.reshape(len(node.slots), -1) for arg in args]
+
+
+class Adjoints:
+    """The weights that have reached each source on the way back."""
+
+    def __init__(self) -> None:
+        self.weights: dict[int, Matrix] = {}
+        self.of_args: dict[int, list[Matrix | None]] = {}
+        """For each node, the weights that it passed to its arguments."""
+
+    def add(self, source: int, weights: Matrix) -> None:
+        self.weights[source] = self.weights[source] + weights if source in self.weights else weights
+
+
+class Tape:
+    """The graph at the point x. Nodes are evaluated when first needed, and once.
+
+    An atom outside its domain continues along a tangent, so every value has a finite subgradient and
+    every cut is valid. `moved` tells that this happened; a tape with `exact=True` has the true values.
+    """
+
+    def __init__(self, graph: Graph, x: Array, exact: bool = False) -> None:
+        self.graph, self.exact, self.moved = graph, exact, False
+        self.sources = [x] + [_PENDING] * len(graph.nodes)
+        self.memo: dict[object, Array] = {}
+        self._slopes: dict[int, Slopes] = {}
+
+    def value(self, linear: Linear) -> Array:
+        for source in self.graph.needs(linear):
+            if self.sources[source] is _PENDING:
+                self.sources[source] = self._evaluate(source)
+        return linear.apply(self)
+
+    def args(self, node: CompiledNode) -> Sequence[Array]:
+        return _shaped(node, [arg.apply(self) for arg in node.args])
+
+    def _evaluate(self, source: int) -> Array:
+        node = self.graph.nodes[source - 1]
+        if self.exact:
+            return node.atom.exact(self.args(node))
+        value, self._slopes[source], moved = node.atom.tangent(self.args(node))
+        self.moved |= moved
+        return value
+
+    def adjoints(self, linear: Linear, weights: Matrix) -> Adjoints:
+        """Pull each row of weights on an evaluated expression back through the graph."""
+        adjoints = Adjoints()
+        linear.pull(weights, adjoints)
+        for source in reversed(self.graph.needs(linear)):
+            if source in adjoints.weights:
+                node = self.graph.nodes[source - 1]
+                passed = _through(adjoints.weights.pop(source), self._slopes[source], node.args)
+                adjoints.of_args[source] = passed
+                for arg, on_arg in zip(node.args, passed, strict=True):
+                    if on_arg is not None:
+                        arg.pull(on_arg, adjoints)
+        return adjoints
+
+    def pullback(self, linear: Linear, weights: Matrix) -> Matrix:
+        """For each row w of weights, a subgradient (or supergradient) of w · expression."""
+        gradients = self.adjoints(linear, weights).weights.get(0)
+        if gradients is None:
+            return sp.csr_array((weights.shape[0], len(self.sources[0])))
+        return gradients
+
+
+def _through(weights: Matrix, slopes: Slopes, args: Sequence[Linear]) -> list[Matrix | None]:
+    """Weights on a node's outputs, as weights on each argument that is not constant."""
+    count, rows = weights.shape
+    is_dense = isinstance(weights, np.ndarray)
+    passed: list[Matrix | None] = []
+    if not is_dense and not weights.nnz:
+        return [None] * len(args)
+    for arg, slope in zip(args, slopes(ALL if is_dense else weights.indices), strict=True):
+        width = len(arg.offset) // rows
+        if slope is None or not arg.parts:
+            passed.append(None)
+        elif is_dense and width == 1:
+            passed.append(weights * slope.ravel())
+        elif is_dense:
+            passed.append((weights[:, :, None] * slope).reshape(count, -1))
+        else:
+            indices = (weights.indices[:, None].astype(np.intp) * width + np.arange(width)).ravel()
+            data = (weights.data[:, None] * slope.reshape(-1, width)).ravel()
+            indptr = weights.indptr.astype(np.intp) * width
+            passed.append(sparse_weights((count, rows * width), indptr, indices, data))
+    return passed
+
+
+class Ray:
+    """How fast each expression grows, in the limit, along x + s * direction."""
+
+    def __init__(self, graph: Graph, x: Array, direction: Array) -> None:
+        self._base = Tape(graph, x)
+        self._rates, self._sizes = Tape(graph, direction), Tape(graph, np.abs(direction))
+
+    def rate(self, linear: Linear) -> Array:
+        """NaN or infinite where the growth is faster than linear."""
+        graph = self._base.graph
+        self._base.value(linear)
+        for source in graph.needs(linear):
+            if self._rates.sources[source] is _PENDING:
+                node = graph.nodes[source - 1]
+                directions = _shaped(node, [self._combined(arg) for arg in node.args])
+                rates = np.full(len(node.slots), np.nan)
+                if all(np.isfinite(direction).all() for direction in directions):
+                    rates = node.atom.recession(directions, self._base.args(node))
+                elif node.atom.elementwise:
+                    known = np.isfinite(directions).all(axis=0)
+                    finite = [np.where(known, direction, 0.0) for direction in directions]
+                    rates[known] = node.atom.recession(finite, self._base.args(node))[known]
+                self._rates.sources[source], self._sizes.sources[source] = rates, np.abs(rates)
+        return self._combined(linear)
+
+    def _combined(self, linear: Linear) -> Array:
+        rates = linear.without_offset().apply(self._rates)
+        noise = RAY_NOISE * linear.absolute().apply(self._sizes)
+        return np.where((np.abs(rates) <= noise) & np.isfinite(rates), 0.0, rates)

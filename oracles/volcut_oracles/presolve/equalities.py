@@ -1,0 +1,77 @@
+"""The solutions of the equalities and the fixed variables, in as few coordinates as they need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, row_sizes
+
+_RANK_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """The points `origin + basis @ u`, where u moves the `free` variables and the others follow.
+
+    Keeping some of the user's own coordinates, not an orthonormal basis, keeps their scales apart.
+    """
+
+    origin: Array
+    free: Array
+    basis: Array | None
+    """None when no variable depends on another."""
+
+    @property
+    def dimension(self) -> int:
+        return len(self.free)
+
+    def point(self, u: Array) -> Array:
+        if self.basis is not None:
+            return self.origin + self.basis @ u
+        point = self.origin.copy()
+        point[self.free] += u
+        return point
+
+    def coordinates(self, point: Array) -> Array:
+        return (point - self.origin)[self.free]
+
+    def restricted(self, normals: Array) -> Array:
+        """Linear forms in the coordinates u. What is left of a cancellation is set to zero."""
+        if self.basis is None:
+            return normals[:, self.free]
+        reduced = normals @ self.basis
+        reduced[np.abs(reduced) <= 1e-13 * (np.abs(normals) @ np.abs(self.basis))] = 0.0
+        return reduced
+
+
+def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array) -> Subspace:
+    """The subspace `normals @ z = offsets` in which the `fixed` variables stay as they are in `near`.
+
+    Redundant rows are dropped. So are inconsistent ones: the caller checks the origin.
+    """
+    movable = np.flatnonzero(~fixed)
+    matrix = dense(normals[:, movable])
+    if not matrix.any():
+        return Subspace(near.copy(), movable, None)
+    columns = np.where(column_sizes(matrix) > 0, column_sizes(matrix), 1.0)
+    rows = np.where(row_sizes(matrix / columns) > 0, row_sizes(matrix / columns), 1.0)
+    q, r, order = scipy.linalg.qr(matrix / columns / rows[:, None], mode="economic", pivoting=True)
+    rank = int((np.abs(np.diag(r)) > _RANK_TOLERANCE * np.abs(r[0, 0])).sum())
+    basic, rest = order[:rank], np.sort(order[rank:])
+    followers = -scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank, rank + np.argsort(order[rank:])])
+    followers[np.abs(followers) < 1e-14] = 0.0
+    basis = np.zeros((len(near), len(rest)))
+    basis[movable[rest], np.arange(len(rest))] = 1.0
+    basis[movable[basic]] = followers * columns[rest] / columns[basic, None]
+
+    def corrected(point: Array) -> Array:
+        residual = q[:, :rank].T @ ((offsets - normals @ point) / rows)
+        point = point.copy()
+        point[movable[basic]] += scipy.linalg.solve_triangular(r[:rank, :rank], residual) / columns[basic]
+        return point
+
+    origin = corrected(near)
+    if len(rest):
+        origin += basis @ scipy.linalg.lstsq(basis, near - origin, lapack_driver="gelsy")[0]
+    return Subspace(corrected(corrected(origin)), movable[rest], basis)

@@ -1,0 +1,358 @@
+"""A compiled model: the oracle that the methods talk to.
+
+The program is `minimise cost @ z + constant` over bounds and blocks of constraints. z is the variables,
+followed by one level t for each part of a nonlinear objective; the objective's cuts hold t above it.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_rows
+from volcut_oracles.cones import Cone, Orthant, Separation, Zero
+from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
+from volcut_oracles.graph.affine import stack
+from volcut_oracles.graph.compiler import Compiler, is_light
+from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
+from volcut_oracles.graph.kernels import DiagonalPart, Linear, sparse_weights
+from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
+from volcut_oracles.graph.tape import Adjoints, Ray, Tape
+from volcut_oracles.model import Constraint, Model
+from volcut_oracles.presolve.bounds import extract_bounds
+
+SPARSE_FROM = 150
+"""From this many variables on, cuts are sparse matrices."""
+
+_NEARLY_FEASIBLE = 1e-5
+_OVERFLOW = 1e100
+_MOST_ROWS_CHECKED = 2000
+_PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Constraints of one form, evaluated together."""
+
+    linear: Linear
+    cone: Cone
+    duals: Array
+    is_domain: bool
+    is_affine: bool
+    is_opaque: bool
+    entries: int
+
+    @property
+    def count(self) -> int:
+        return len(self.duals) // self.cone.width
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return self.is_affine and isinstance(self.cone, Orthant | Zero)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What the oracle says about a point."""
+
+    point: Array
+    """The point asked, with the objective's true levels where they were computed."""
+    value: float
+    """The objective; infinite where it was not or could not be evaluated."""
+    violation: float
+    """The least feasibility tolerance that accepts the point."""
+    cuts: Cuts
+
+
+def _grouped(constraints: Sequence[Constraint], column_of: Array) -> list[Constraint]:
+    groups: dict[object, list[Constraint]] = defaultdict(list)
+    for constraint in constraints:
+        is_affine = bool((column_of[constraint.expression.support] >= 0).all())
+        form = (constraint.cone, constraint.is_domain, is_affine)
+        groups[form if is_light(constraint.expression) else constraint].append(constraint)
+    return [
+        Constraint(
+            stack([member.expression for member in group]),
+            group[0].cone,
+            np.concatenate([member.duals for member in group]),
+            group[0].is_domain,
+        )
+        for group in groups.values()
+    ]
+
+
+class Program:
+    """Holds arrays only, and no reference to the user's model, so it can be sent to other processes."""
+
+    def __init__(self, model: Model, find_bounds: bool = True) -> None:
+        self.n = n = len(model.variables)
+        self.slot_count, self.dual_count = model.slot_count, model.dual_count
+        column_of = np.full(model.slot_count, -1)
+        column_of[model.variables] = np.arange(n)
+        grouped = _grouped(model.constraints, column_of)
+        self.bounds, constraints = extract_bounds(grouped if find_bounds else [], column_of, n)
+        constraints = constraints if find_bounds else grouped
+        roots = [model.objective, *(constraint.expression for constraint in constraints)]
+        compiler = Compiler(model.variables, model.nodes, roots, model.slot_count)
+        self.graph = compiler.graph
+        self.objective = compiler.linear(model.objective)
+        blocks = [
+            self._block(constraint, compiler.linear(constraint.expression)) for constraint in constraints
+        ]
+        # Domains come first and black boxes last: each is only asked where those before it make sense.
+        self.blocks = sorted(
+            blocks, key=lambda b: (b.is_opaque, not b.is_affine and b.is_opaque, b.is_domain == b.is_opaque)
+        )
+        self.entries = sum(root.entries for root in roots) + sum(
+            a.entries for k in model.nodes for a in k.args
+        )
+        """About how many numbers one call reads."""
+        self.objective_is_opaque = self._calls_black_box(self.objective)
+        self.levels = model.objective.size if self.graph.needs(self.objective) else 0
+        self.size = n + self.levels
+        self.sparse = self.size >= SPARSE_FROM
+        self.lower = np.r_[self.bounds.lower.values, np.full(self.levels, -np.inf)]
+        self.upper = np.r_[self.bounds.upper.values, np.full(self.levels, np.inf)]
+        start = np.r_[np.where(np.isfinite(model.start), model.start, 0.0), np.zeros(self.levels)]
+        self.start = np.clip(start, self.lower, self.upper)
+        self.cost, self.constant = np.r_[np.zeros(n), np.ones(self.levels)], 0.0
+        if not self.levels:
+            weights = np.ones((1, model.objective.size))
+            self.cost = dense(Tape(self.graph, self.start).pullback(self.objective, weights))[0]
+            self.constant = float(model.objective.offset.sum())
+
+    def _calls_black_box(self, linear: Linear) -> bool:
+        return any(self.graph.nodes[source - 1].atom.opaque for source in self.graph.needs(linear))
+
+    def _block(self, constraint: Constraint, linear: Linear) -> Block:
+        is_affine = not self.graph.needs(linear)
+        is_opaque = constraint.cone.opaque or self._calls_black_box(linear)
+        entries = constraint.expression.entries
+        return Block(
+            linear, constraint.cone, constraint.duals, constraint.is_domain, is_affine, is_opaque, entries
+        )
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether a call runs the user's own code."""
+        return self.objective_is_opaque or any(block.is_opaque for block in self.blocks)
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        flat = all(isinstance(node.atom, _PIECEWISE_LINEAR) for node in self.graph.nodes)
+        return flat and all(isinstance(block.cone, Orthant | Zero) for block in self.blocks)
+
+    def no_cuts(self) -> Cuts:
+        return Cuts.none(self.size, self.sparse)
+
+    def tape(self, z: Array, exact: bool = False) -> Tape:
+        return Tape(self.graph, z[: self.n], exact)
+
+    def query(self, z: Array, limit: int, held: Collection[int] = (), eager: bool = False) -> Answer:
+        """Evaluate at z, clipped to the bounds, and give up to `limit` cuts from each block.
+
+        The `held` blocks are checked but not cut: the method has them whole. Unless `eager`, the objective
+        is only evaluated at a point that is all but feasible.
+        """
+        z = np.clip(z, self.lower, self.upper)
+        tape, batches, violation = self.tape(z), [self.no_cuts()], 0.0
+        outside_domain = outside_rows = False
+        for index, block in enumerate(self.blocks):
+            if (outside_domain and (block.is_opaque or not block.is_domain)) or (
+                outside_rows and block.is_opaque
+            ):
+                continue
+            cuts, worst = self._separate(index, z, tape, limit)
+            violation = max(violation, worst)
+            if index not in held:
+                batches.append(cuts)
+            outside_domain |= block.is_domain and worst > _NEARLY_FEASIBLE
+            outside_rows |= worst > _NEARLY_FEASIBLE and (block.is_polyhedral or block.cone.opaque)
+        if not self.levels:
+            return Answer(z, float(self.cost @ z) + self.constant, violation, join(batches))
+        wanted = eager or violation <= _NEARLY_FEASIBLE
+        if not wanted or outside_domain or (outside_rows and self.objective_is_opaque):
+            return Answer(z, np.inf, violation, join(batches))
+        levels = tape.value(self.objective)
+        batches.append(self._objective_cuts(z, tape, levels))
+        if tape.moved:
+            levels = self.tape(z, exact=True).value(self.objective)
+        value = float(levels.sum())
+        if not abs(value) < _OVERFLOW:
+            return Answer(z, np.inf, violation, join(batches))
+        return Answer(np.concatenate([z[: self.n], levels]), value, violation, join(batches))
+
+    def _separate(self, index: int, z: Array, tape: Tape, limit: int) -> tuple[Cuts, float]:
+        block = self.blocks[index]
+        points = tape.value(block.linear).reshape(block.count, -1)
+        found = block.cone.separate(points, limit) if np.isfinite(points).all() else None
+        if found is None:
+            return self.no_cuts(), self._hidden_violation(block, z, tape, points)
+        cuts, worst = self.cuts_from(index, z, tape, found)
+        if worst <= _NEARLY_FEASIBLE and len(found.index) < block.count and block.cone.width == 1:
+            # Rows were picked by raw violation, which hides those of a small scale.
+            wider = block.cone.separate(points, max(limit, _MOST_ROWS_CHECKED))
+            if wider is not None and len(wider.index) > len(found.index):
+                more, largest = self.cuts_from(index, z, tape, wider)
+                if largest > worst:
+                    cuts, worst = more[np.argsort(-more.violations(z))[:limit]], largest
+        return cuts, max(worst, self._hidden_violation(block, z, tape, points))
+
+    def _hidden_violation(self, block: Block, z: Array, tape: Tape, points: Array) -> float:
+        """The violation that overflow, or a tangent in an atom's place, keeps out of the cuts."""
+        if not np.isfinite(points).all():
+            return np.inf
+        if block.is_affine or not tape.moved:
+            return 0.0
+        exact = self.tape(z, exact=True).value(block.linear)
+        return float(np.nan_to_num(np.minimum(points[:, 0], 0) - exact, nan=np.inf).max(initial=0.0))
+
+    def cuts_from(self, index: int, z: Array, tape: Tape, found: Separation) -> tuple[Cuts, float]:
+        """A block's separation as cuts on z, and the violation that they show."""
+        block = self.blocks[index]
+        normals, width = block.cone.normals(found.data), block.cone.width
+        gradients = tape.pullback(block.linear, self.weights(block, found.index, normals))
+        values = tape.value(block.linear).reshape(-1, width)[found.index]
+        slacks = (normals * values).sum(axis=1) + found.offsets
+        terms = abs(gradients) @ np.abs(z[: self.n])
+        if block.is_affine:
+            offsets = (normals * block.linear.offset.reshape(-1, width)[found.index]).sum(
+                axis=1
+            ) + found.offsets
+        else:
+            offsets = slacks - gradients @ z[: self.n] + 2 * EPSILON * (terms + np.abs(slacks))
+        cuts, units = self._batch(index, z, found, -gradients, offsets)
+        if block.cone.opaque:
+            return cuts, np.inf
+        excess = (-slacks - 2e-14 * terms) / units
+        return cuts, float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
+
+    @staticmethod
+    def weights(block: Block, rows: Array, normals: Array) -> Matrix:
+        """Normals on some rows of a block, as weights on its whole expression."""
+        count, width = normals.shape
+        if block.count == 1:
+            return normals
+        columns = (rows[:, None] * width + np.arange(width)).ravel()
+        return sparse_weights(
+            (count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel()
+        )
+
+    def _objective_cuts(self, z: Array, tape: Tape, levels: Array) -> Cuts:
+        x, parts = z[: self.n], np.eye(self.levels)
+        gradients = dense(tape.pullback(self.objective, parts))
+        offsets = gradients @ x - levels + 2 * EPSILON * (np.abs(gradients) @ np.abs(x) + np.abs(levels))
+        found = Separation(np.arange(self.levels), parts)
+        return self._batch(OBJECTIVE, z, found, np.concatenate([gradients, -parts], axis=1), offsets)[0]
+
+    def _batch(
+        self, index: int, z: Array | None, found: Separation, normals: Matrix, offsets: Array
+    ) -> tuple[Cuts, Array]:
+        """Normalised cuts, less those that overflowed, and the unit in which each one's violation counts.
+
+        The unit is 1, or the row's own size if that is smaller: scaling a constraint down does not loosen it.
+        """
+        count = len(offsets)
+        if self.sparse:
+            normals = sp.csr_array(normals)
+            normals = sp.csr_array((normals.data, normals.indices, normals.indptr), (count, self.size))
+        elif (normals := dense(normals)).shape[1] < self.size:
+            normals = np.concatenate([normals, np.zeros((count, self.levels))], axis=1)
+        sizes = row_sizes(normals)
+        scales = np.where(sizes > 1e-200, sizes, 1.0)
+        units = np.clip(scales, 1e-6, 1.0)
+        rigid = index == OBJECTIVE or self.blocks[index].is_domain or self.blocks[index].cone.opaque
+        origins = np.full(count, Origin(index, z, found, scales), dtype=object)
+        give = np.zeros(count) if rigid else units / scales
+        cuts = Cuts(scale_rows(normals, 1 / scales), offsets / scales, give, origins, np.arange(count))
+        finite = np.isfinite(sizes + offsets)
+        return (cuts if finite.all() else cuts[finite]), units
+
+    def floor_cuts(self) -> Cuts:
+        """The objective with each outermost atom at its least value, where those are finite.
+
+        No tangent is as flat, so this is what proves an infimum that is not attained, as that of 1 / x.
+        """
+        batches = [self.no_cuts()]
+        for part in np.eye(self.levels)[:, None]:
+            adjoints = Adjoints()
+            self.objective.pull(part, adjoints)
+            gradient = dense(adjoints.weights.pop(0, np.zeros((1, self.n))))
+            least = part @ self.objective.offset
+            for source, weights in adjoints.weights.items():
+                (low, high), weights = self.graph.nodes[source - 1].atom.span, dense(weights)
+                least += (weights[weights > 0] * low).sum() + (weights[weights < 0] * high).sum()
+            found = Separation(np.zeros(1, dtype=np.intp), part)
+            batches.append(self._batch(OBJECTIVE, None, found, np.c_[gradient, -part], -least)[0])
+        return join(batches)
+
+    def rows(self, indices: Sequence[int]) -> Cuts:
+        """All rows of these polyhedral blocks. For equalities, `normals @ z == offsets`."""
+        batches, tape = [self.no_cuts()], self.tape(self.start)
+        for index in indices:
+            count = self.blocks[index].count
+            everything = Separation(np.arange(count), np.ones((count, 1)))
+            batches.append(self.cuts_from(index, self.start, tape, everything)[0])
+        return join(batches)
+
+    def equality_blocks(self) -> list[int]:
+        return [index for index, block in enumerate(self.blocks) if block.cone == Zero()]
+
+    def duals(self, cuts: Cuts, weights: Array, reduced_costs: Array) -> Array:
+        """The flat vector of the constraints' duals, from multipliers on cuts and on bounds."""
+        duals = np.zeros(self.dual_count)
+        for origin, members in cuts.by_origin().items():
+            if origin.block != OBJECTIVE:
+                block, positions = self.blocks[origin.block], cuts.positions[members]
+                normals = block.cone.normals(origin.separation.data[positions])
+                targets = block.duals.reshape(block.count, -1)[origin.separation.index[positions]]
+                np.add.at(duals, targets, normals * (weights[members] / origin.scales[positions])[:, None])
+        self.bounds.add_duals(duals, reduced_costs[: self.n])
+        return duals
+
+    def dual_position(self, origin: Origin, position: int) -> int | None:
+        """Where a cut's constraint starts among the duals; None for a cut on the objective."""
+        if origin.block == OBJECTIVE:
+            return None
+        block = self.blocks[origin.block]
+        return int(block.duals[origin.separation.index[position] * block.cone.width])
+
+    def slot_values(self, z: Array) -> Array:
+        """The value of each slot: the variables, and every node that is not a black box's."""
+        return self._by_slot(z, self.tape(z, exact=True).value)
+
+    def slot_rates(self, z: Array, direction: Array) -> Array:
+        """The same for the rates of growth along a ray."""
+        return self._by_slot(direction, Ray(self.graph, z[: self.n], direction[: self.n]).rate)
+
+    def _by_slot(self, z: Array, evaluate: Callable[[Linear], Array]) -> Array:
+        values = np.full(self.slot_count, np.nan)
+        values[self.graph.variables] = z[: self.n]
+        for source, node in enumerate(self.graph.nodes, 1):
+            count = len(node.slots)
+            part = DiagonalPart(source, count, slice(0, count), np.ones(count))
+            output = Linear([part], np.zeros(count), False, frozenset([source]))
+            if not self._calls_black_box(output):
+                values[node.slots] = evaluate(output)
+        return values
+
+    def descends_forever(self, z: Array, direction: Array) -> bool:
+        """Whether the ray from the feasible point z stays feasible while the objective falls linearly."""
+        x, d = z[: self.n], direction[: self.n]
+        if (
+            ((d > 0) & np.isfinite(self.upper[: self.n])) | ((d < 0) & np.isfinite(self.lower[: self.n]))
+        ).any():
+            return False
+        ray, tape = Ray(self.graph, x, d), self.tape(z)
+        if not ray.rate(self.objective).sum() < 0:
+            return False
+        for block in self.blocks:
+            rates = ray.rate(block.linear).reshape(block.count, -1)
+            points = tape.value(block.linear).reshape(block.count, -1)
+            if not (np.isfinite(rates).all() and block.cone.holds_ray(points, rates)):
+                return False
+        return True

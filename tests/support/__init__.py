@@ -1,0 +1,1 @@
+"""Models and independent checks that several tests share."""
