@@ -1,0 +1,16 @@
+"""Cutting-plane solvers for convex models. Importing this package registers them.
+
+    import volcut
+    problem.solve(solver="VOLCUT")
+
+Only the names in `__all__` are public. The submodules may change.
+"""
+
+from volcut import cvxpy_solver
+from volcut.black_box_api import find_point, minimize
+from volcut.result import Result
+from volcut_oracles import ModelError, NonconvexError, OracleError
+
+__all__ = ["ModelError", "NonconvexError", "OracleError", "Result", "find_point", "minimize"]
+
+cvxpy_solver.register()

@@ -1,0 +1,111 @@
+"""VOLCUT as a CVXPY solver: options in, statuses and duals out."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from volcut.driver.solve import Solution, solve
+from volcut.options import ALGORITHMS, parse_options
+from volcut.result import Result, Status
+from volcut_oracles.errors import ModelError
+from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.translator import Translator
+
+_STATUSES = {
+    Status.OPTIMAL: cp.OPTIMAL,
+    Status.OPTIMAL_INACCURATE: cp.OPTIMAL_INACCURATE,
+    Status.INFEASIBLE: cp.INFEASIBLE,
+    Status.UNBOUNDED: cp.UNBOUNDED,
+    Status.INFEASIBLE_INACCURATE: cp.INFEASIBLE_INACCURATE,
+    Status.UNBOUNDED_INACCURATE: cp.UNBOUNDED_INACCURATE,
+}
+_NEARLY_OPTIMAL = 1e-3
+_HOST_OPTIONS = ("use_quad_obj",)  # CVXPY passes these on, but they are about its own conic form
+
+
+class BadModel(cp.SolverError, ModelError):
+    """CVXPY raises `SolverError` for a model that a solver cannot take and `ValueError` for bad data."""
+
+
+def _status(result: Result) -> str:
+    if result.status is Status.STALLED and np.isfinite(result.fun):
+        gap = result.fun - result.lower_bound
+        if gap <= _NEARLY_OPTIMAL * max(1.0, abs(result.fun)):
+            return str(cp.OPTIMAL_INACCURATE)
+    return str(_STATUSES.get(result.status, cp.USER_LIMIT))
+
+
+@dataclass(frozen=True)
+class _Solved:
+    translator: Translator
+    solution: Solution
+    setup_seconds: float
+
+
+class CvxpySolver(private.Solver):
+    def __init__(self, algorithm: str) -> None:
+        super().__init__()
+        self._algorithm = algorithm
+
+    def name(self) -> str:
+        return "VOLCUT" if self._algorithm == "auto" else f"VOLCUT_{self._algorithm.upper()}"
+
+    def import_solver(self) -> None:
+        """This module is the solver."""
+
+    def cite(self, data: Any) -> str:
+        return "@misc{volcut,\n  title = {VOLCUT: cutting-plane solvers for CVXPY and Pyomo},\n}"
+
+    def accepts(self, problem: cp.Problem) -> bool:
+        return bool(problem.is_dcp() and not problem.is_mixed_integer())
+
+    def apply(self, problem: cp.Problem) -> tuple[cp.Problem, dict[str, Any]]:
+        return problem, {}
+
+    def solve_via_data(
+        self,
+        data: cp.Problem,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: Any = None,
+    ) -> _Solved:
+        given = {name: value for name, value in solver_opts.items() if name not in _HOST_OPTIONS}
+        options = parse_options({"algorithm": self._algorithm, **given, "verbose": bool(verbose)})
+        if self._algorithm not in ("auto", options.algorithm):
+            raise ValueError(
+                f"{self.name()} cannot run algorithm={options.algorithm!r}. Use solver='VOLCUT'."
+            )
+        started = time.perf_counter()
+        try:
+            with np.errstate(all="ignore"):
+                translator = Translator(data, use_values=warm_start)
+            setup_seconds = time.perf_counter() - started
+            return _Solved(translator, solve(translator.model, options, translator.user_slots), setup_seconds)
+        except ModelError as error:
+            raise BadModel(str(error)) from None
+
+    def invert(self, solution: _Solved, inverse_data: Any) -> Any:
+        translator, solved = solution.translator, solution.solution
+        result, status = solved.result, _status(solved.result)
+        statistics = {
+            cp.settings.SOLVE_TIME: result.seconds,
+            cp.settings.SETUP_TIME: solution.setup_seconds,
+            cp.settings.NUM_ITERS: result.rounds,
+            cp.settings.EXTRA_STATS: result,
+        }
+        unbounded = status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
+        values = {} if unbounded or solved.slot_values is None else translator.values(solved.slot_values)
+        duals = {} if unbounded or solved.duals is None else translator.duals(solved.duals)
+        if values and not duals:
+            duals = translator.duals(np.full(translator.model.dual_count, np.nan))
+        value = translator.sign * (-np.inf if unbounded else result.fun)
+        return private.Solution(status, value, values, duals, statistics)
+
+
+def register() -> None:
+    solvers = [CvxpySolver(algorithm) for algorithm in ALGORITHMS]
+    private.register({solver.name(): solver for solver in solvers}, lambda problem: None)

@@ -1,0 +1,1 @@
+"""The one loop that all methods share: ask the oracle, keep the cuts, prove a bound, stop."""

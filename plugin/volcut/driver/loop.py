@@ -1,0 +1,326 @@
+"""The loop: ask the oracle, keep its cuts, let the method choose the next point, and stop on a proof."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut import proofs
+from volcut.driver.formulation import Formulation
+from volcut.driver.log import Log
+from volcut.driver.scores import Scores
+from volcut.master import Verdict
+from volcut.methods.base import Method, Step
+from volcut.options import Options
+from volcut.result import Status
+from volcut.search import Search
+from volcut.threads import one_blas_thread
+from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import Cuts
+from volcut_oracles.program import Answer
+
+_REFINEMENT_BUDGET = 1.5e8  # in the nanoseconds of `Method.round_cost`
+_SMALL_DATA = 300_000
+_MANY_VARIABLES = 600
+_VERTEX_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Ending:
+    status: Status
+    message: str
+    certificate: proofs.Proof | None = None
+    """The proof of infeasibility."""
+    ray: Array | None = None
+
+
+@dataclass
+class Counts:
+    rounds: int = 0
+    calls: int = 0
+    newton_steps: int = 0
+    rows: int = 0
+
+
+class Loop:
+    def __init__(self, form: Formulation, method: Method, scores: Scores, counts: Counts, log: Log) -> None:
+        self.form, self.method, self.scores, self.counts, self.log = form, method, scores, counts, log
+        self.search: Search = method.search
+        self.options: Options = method.options
+        self._near = self.search.program.start
+        self._estimate = -np.inf
+        self._last_round: float | None = None
+        """Once the required gap is proved: the round at which refinement must end."""
+        self._foresight = 100.0 if form.judge.is_opaque else 8.0
+        """The factor by which the linear program is expected to beat the method's estimate."""
+        self._progress = (np.inf, np.inf, 0)
+        self._milestones: list[Answer] = []
+        """The best point at each growth of the box."""
+
+    def run(self) -> Ending:
+        program = self.search.program
+        try:
+            with one_blas_thread(program.entries < _SMALL_DATA and not program.is_opaque):
+                ending = self._iterate()
+                if ending.status is Status.OPTIMAL:
+                    self._finish_at_vertex()
+        except KeyboardInterrupt:
+            ending = Ending(Status.INTERRUPTED, "The solve was interrupted.")
+        if ending.status in (Status.INTERRUPTED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+            self.search.deadline = time.perf_counter() + 0.5
+            if not self.scores.is_proved and program.size < _MANY_VARIABLES:
+                self._prove_by_program(self.search.cuts)
+            ending = self._optimal() if self.scores.is_proved else ending
+        self.counts.newton_steps += self.method.newton_steps
+        self._report(force=True)
+        return ending
+
+    def _iterate(self) -> Ending:
+        search = self.search
+        self.scores.offer_proof(proofs.lower_bound(search, proofs.no_multipliers(search), self._near))
+        self.scores.publish(search, fine=False)
+        point = self._near
+        while True:
+            self.counts.rounds += 1
+            self._ask([point])
+            outcome: Ending | Array | None = self._proved_ending() or self._limit()
+            while outcome is None:
+                outcome = self._advance()
+            if isinstance(outcome, Ending):
+                return outcome
+            point = outcome
+            self._report()
+
+    def _ask(self, points: list[Array]) -> None:
+        search = self.search
+        search.latest = self.form.ask(points, self.method.cut_limit, search.held, self.method.eager)
+        self.counts.calls += len(points)
+        for answer in search.latest:
+            search.add(answer.cuts)
+            self.scores.offer(answer)
+        self.scores.publish(search, fine=self._last_round is not None)
+
+    def _advance(self) -> Ending | Array | None:
+        """The next point, or the end; None after a change that the method must take in first."""
+        search = self.search
+        with one_blas_thread(search.program.size < _MANY_VARIABLES):
+            step = self.method.propose()
+            self.counts.rows = max(self.counts.rows, self.method.rows_held)
+            if step.too_small:
+                return self._too_small()
+            self._estimate = step.estimate
+            if step.point is not None:
+                self._near = np.clip(step.point, search.program.lower, search.program.upper)
+            closed = step.estimate == np.inf or self._gap(step.estimate) <= search.goal
+            blocked = step.point is None or closed or self._has_stalled(step)
+            goal = search.goal
+            if blocked or self._gap(step.estimate) <= self._foresight * goal:
+                self._prove(step, blocked)
+            if ending := self._proved_ending():
+                return ending
+            if blocked and (search.goal >= goal or step.point is None):
+                return self._limit() or self._unblock(step, closed)
+            if step.pressed and search.box.can_grow:
+                return self._grow()
+            return step.point
+
+    def _gap(self, bound: float) -> float:
+        best = self.scores.strict or self.scores.loose
+        return best.value - bound if best and self.scores.is_feasible(best) else np.inf
+
+    def _has_stalled(self, step: Step) -> bool:
+        """Whether neither the gap nor the violation has shrunk by a tenth for very long."""
+        loose, (gap, violation, since) = self.scores.loose, self._progress
+        now = (self._gap(step.estimate), loose.violation if loose else np.inf)
+        if now[0] < 0.9 * gap or now[1] < 0.9 * violation or not since:
+            self._progress = (min(now[0], gap), min(now[1], violation), self.counts.rounds)
+        return self.counts.rounds - self._progress[2] > self.method.patience
+
+    def _prove(self, step: Step, blocked: bool) -> None:
+        search, scores = self.search, self.scores
+        own = self.method.multipliers()
+        if own is not None and np.isfinite(step.estimate):
+            scores.offer_proof(proofs.lower_bound(search, own, self._near))
+        if np.isfinite(self._gap(0.0)) and self._gap(scores.lower) > search.goal and (own is None or blocked):
+            self._prove_by_program(search.cuts if own is None else own.cuts)
+            shortfall = self._gap(scores.lower)
+            ratio = (
+                self._gap(step.estimate) / shortfall
+                if search.goal < shortfall < np.inf
+                else self._foresight / 3
+            )
+            self._foresight = max(1.0, ratio * (1.5 if search.program.is_opaque else 0.9))
+
+    def _prove_by_program(self, cuts: Cuts) -> Array | None:
+        """Take the multipliers of the linear program over the cuts. Returns its vertex."""
+        search, point = self.search, None
+        near = self._near if search.best is None else search.best
+        for local in (True, False):
+            vertex = proofs.lowest_vertex(search, cuts, near, local=local)
+            if vertex.verdict is Verdict.SOLVED:
+                proof = proofs.lower_bound(
+                    search, proofs.Multipliers(cuts, vertex.weights, vertex.equality_weights), near
+                )
+                self.scores.offer_proof(proof)
+                point = vertex.point
+                if np.isfinite(proof.bound):
+                    break
+            elif vertex.verdict is Verdict.UNBOUNDED:
+                break
+        return point
+
+    def _optimal(self) -> Ending:
+        return Ending(
+            Status.OPTIMAL, "A feasible point and a bound from multipliers agree within the tolerance."
+        )
+
+    def _proved_ending(self) -> Ending | None:
+        """Stop if the answer is proved, unless more digits are cheap."""
+        if not self.scores.is_proved:
+            return None
+        if self._last_round is None:
+            program, rounds = self.search.program, self.counts.rounds
+            affordable = _REFINEMENT_BUDGET / (self.method.round_cost + 5 * program.entries)
+            wanted = self.options.tol is None and not program.is_opaque
+            self._last_round = rounds + wanted * min(int(affordable), 2 * rounds + 100)
+            self._foresight = max(self._foresight, 4.0)
+            self.scores.publish(self.search, fine=True)
+        return self._optimal() if self.scores.is_fine or self.counts.rounds >= self._last_round else None
+
+    def _limit(self) -> Ending | None:
+        if self.options.max_iters is not None and self.counts.rounds >= self.options.max_iters:
+            return Ending(
+                Status.ITERATION_LIMIT, f"The limit of {self.options.max_iters} rounds was reached."
+            )
+        if time.perf_counter() >= self.search.deadline:
+            return Ending(Status.TIME_LIMIT, f"The time limit of {self.options.time_limit} s was reached.")
+        return None
+
+    def _too_small(self) -> Ending:
+        return Ending(Status.TOO_SMALL, f"The set holds no ball of radius {self.search.min_radius:.3g}.")
+
+    def _unblock(self, step: Step, closed: bool) -> Ending | None:
+        """The method has no room left and nothing is proved: find out why, and make room if possible."""
+        search, scores = self.search, self.scores
+        if scores.is_proved and not (closed and search.box.is_near_face(self._near, 0.1)):
+            return self._optimal()
+        if not scores.is_feasible(scores.best) and (ending := self._refute()):
+            return ending
+        if not closed and not search.held_cones:
+            bound = proofs.boxed_bound(search, self._near if search.best is None else search.best)
+            closed = bound == np.inf or self._gap(bound) <= search.goal
+        if closed and search.box.can_grow and self._box_may_matter():
+            return self._grow()
+        if search.relaxation < 0.4 * scores.feas_tol:
+            if search.relaxation:
+                scores.loosen()
+            search.relaxation = 0.5 * scores.strict_tol
+            scores.publish(search, fine=self._last_round is not None)
+            self._progress = (np.inf, np.inf, 0)
+            return None
+        return self._optimal() if scores.is_proved else self._give_up(closed)
+
+    def _box_may_matter(self) -> bool:
+        """False if the cuts leave no point even without the box, so that only the tolerance can help."""
+        search = self.search
+        if self.scores.is_feasible(self.scores.best) or search.held_cones:
+            return True
+        return proofs.lowest_vertex(search, search.cuts, self._near).verdict is not Verdict.INFEASIBLE
+
+    def _refute(self) -> Ending | None:
+        search, tolerance = self.search, 0.25 * self.scores.feas_tol
+        own = self.method.multipliers()
+        proof = proofs.infeasibility(search, own, self._near, tolerance) if own else None
+        proof = proof or proofs.farkas(search, own.cuts if own else search.cuts, self._near, tolerance)
+        if proof:
+            return Ending(
+                Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof
+            )
+        if search.min_radius is not None and proofs.holds_no_ball(search, self._near):
+            return self._too_small()
+        return None
+
+    def _grow(self) -> Ending | None:
+        search, best = self.search, self.scores.best
+        if best and self.scores.is_feasible(best):
+            if (ray := self._ray(best.point)) is not None:
+                return Ending(
+                    Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=ray
+                )
+            self._milestones.append(best)
+        search.box.grow(self.method.growth)
+        self._progress = (np.inf, np.inf, 0)
+        return None
+
+    def _ray(self, point: Array) -> Array | None:
+        """Try the cuts' steepest ray, and the ways that the search has come."""
+        search, judge = self.search, self.form.judge
+        steepest = proofs.steepest_ray(search)
+        if steepest is None:
+            return None
+        starts = [search.box.centre, *(answer.point for answer in self._milestones[-1:])]
+        candidates = [steepest, *(end - start for start in starts for end in (point, self._near)), point]
+        for candidate in candidates:
+            direction = candidate[: judge.n] / max(np.abs(candidate[: judge.n]).max(initial=0.0), 1e-300)
+            for cleaned in (direction, np.where(np.abs(direction) < 1e-3, 0.0, direction)):
+                if judge.descends_forever(point, cleaned):
+                    return cleaned
+        return None
+
+    def _give_up(self, closed: bool) -> Ending:
+        box, best = self.search.box, self.scores.best
+        if closed and box.is_artificial and not box.can_grow:
+            searched = f"within {box.width:.0e} of the start, which is the largest box"
+            if not (best and self.scores.is_feasible(best)):
+                return Ending(
+                    Status.INFEASIBLE_INACCURATE, f"No point is feasible {searched}; beyond it one may be."
+                )
+            if (ray := self._ray(best.point)) is not None:
+                return Ending(
+                    Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=ray
+                )
+            # Values this far out are noisy, so the nearest point that is as good within that noise wins.
+            noise = 1e-14 * box.width
+            settled = [a for a in self._milestones if a.value - best.value <= max(self.search.goal, noise)]
+            if not settled:
+                return Ending(
+                    Status.UNBOUNDED_INACCURATE, f"The objective keeps falling {searched}, but on no ray."
+                )
+            self.scores.strict = self.scores.loose = min(
+                settled, key=lambda a: a.value + 1e-14 * np.abs(a.point).max()
+            )
+            return Ending(
+                Status.OPTIMAL_INACCURATE, f"The point is the best {searched}, but no bound holds beyond it."
+            )
+        return Ending(
+            Status.STALLED, "Rounding errors stopped the progress. Rescale the model, or loosen tol."
+        )
+
+    def _finish_at_vertex(self) -> None:
+        """On a piecewise linear model, a few steps of Kelley's method land on the exact vertex."""
+        search, scores, judge = self.search, self.scores, self.form.judge
+        cheap = not judge.graph.nodes or judge.entries < _SMALL_DATA
+        if not (
+            self.method.is_interior and judge.is_piecewise_linear and cheap and judge.size < _MANY_VARIABLES
+        ):
+            return
+        for _ in range(_VERTEX_STEPS if search.program.cost.any() else 0):
+            vertex = self._prove_by_program(search.cuts)
+            if vertex is None:
+                return
+            self._ask([vertex])
+            answer = search.latest[0]
+            if answer.violation <= scores.strict_tol and answer.value - scores.lower <= 1e-13 * (
+                1 + abs(answer.value)
+            ):
+                scores.strict = scores.loose = answer
+                return
+
+    def _report(self, force: bool = False) -> None:
+        if force or self.log.is_due(self.counts.rounds):
+            lower = self.scores.lower
+            proved = force or lower >= self._estimate or self._estimate == np.inf
+            bound = lower if proved else self._estimate
+            self.log.row(
+                self.counts.rounds, self.counts.calls, self._gap(0.0), bound, proved, self.method.rows_held
+            )

@@ -1,0 +1,71 @@
+"""What the loop needs from a method."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from volcut.options import Options
+from volcut.proofs import Multipliers
+from volcut.search import Search
+from volcut_oracles.arrays import Array
+from volcut_oracles.program import Program
+
+
+@dataclass(frozen=True)
+class Step:
+    point: Array | None
+    """Where to ask next. None if the method found no room."""
+    estimate: float = -np.inf
+    """The least cost that the cuts allow within the box, or less; +inf if they allow no point."""
+    pressed: bool = False
+    """The box is in the way."""
+    too_small: bool = False
+    """The set holds no ball of radius `Search.min_radius`."""
+
+
+class Method:
+    name: ClassVar[str]
+    growth: ClassVar[float] = 100.0
+    """The factor by which the box grows."""
+    is_interior: ClassVar[bool] = True
+    """Whether the method asks inside the cuts, and so never lands on a vertex."""
+    eager: ClassVar[bool] = False
+    """Whether the method wants cuts on the objective at infeasible points, too."""
+
+    def __init__(self, search: Search, options: Options) -> None:
+        self.search, self.options = search, options
+        self.newton_steps = 0
+        self.rows_held = 0
+
+    @classmethod
+    def held_blocks(cls, program: Program) -> list[int]:
+        """The blocks that the method takes whole. The oracle cuts the others."""
+        raise NotImplementedError
+
+    @classmethod
+    def check_size(cls, program: Program) -> None:
+        """Raise `TooLargeError` if the program is past the method's limit."""
+
+    @property
+    def cut_limit(self) -> int:
+        """The most cuts wanted from one block in one call."""
+        raise NotImplementedError
+
+    @property
+    def round_cost(self) -> float:
+        """About how many nanoseconds a round takes without the oracle; a count, so that runs repeat."""
+        raise NotImplementedError
+
+    @property
+    def patience(self) -> int:
+        """After this many rounds without progress the method has stalled."""
+        return 300 + 100 * min(self.search.program.size, 400)
+
+    def propose(self) -> Step:
+        """Take in the cuts that arrived since the last call, drop idle ones, and choose a point."""
+        raise NotImplementedError
+
+    def multipliers(self) -> Multipliers | None:
+        """The method's own attempt at a proof. Without one, the loop solves a linear program."""
+        return None

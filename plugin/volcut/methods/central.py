@@ -1,0 +1,148 @@
+"""What the textbook centre methods share: they work in a unit cube and put each cut through the centre.
+
+The search keeps the oracle's own, deeper cuts beside them. Those prove the bound.
+"""
+
+import numpy as np
+
+from volcut import proofs
+from volcut.methods.base import Method, Step
+from volcut.methods.frame import Frame, check_dense_size
+from volcut.options import Options
+from volcut.search import Search
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.program import Program
+
+_RESOLUTION = 2.0**-50
+_MOST_BOX_CUTS = 1000
+
+
+class CentralCuts(Method):
+    """A subclass keeps a set in the cube ‖x‖∞ <= 1, which this class maps onto the box."""
+
+    def __init__(self, search: Search, options: Options) -> None:
+        super().__init__(search, options)
+        self._frame = Frame(search, f"textbook {self.name} method")
+        self._n = self._frame.subspace.dimension - search.program.levels
+        self._version = self._seen = self._rounds = 0
+        self._middle = self._half = np.zeros(0)
+        self._least_radius = _RESOLUTION
+        self._estimate = -np.inf
+
+    def _restart(self, n: int) -> None:
+        """Begin again with the whole cube."""
+        raise NotImplementedError
+
+    def _cut(self, normals: Array, serials: Array) -> bool:
+        """Keep the side `a @ y <= a @ x` of some of these rows, which come deepest first, and recentre."""
+        raise NotImplementedError
+
+    def _position(self) -> Array:
+        raise NotImplementedError
+
+    def _is_too_small(self) -> bool:
+        raise NotImplementedError
+
+    def _serials_held(self) -> list[int] | None:
+        """The serial numbers of the cuts still in use; None if the method drops none."""
+        return None
+
+    @classmethod
+    def held_blocks(cls, program: Program) -> list[int]:
+        return []
+
+    @classmethod
+    def check_size(cls, program: Program) -> None:
+        check_dense_size(program, f"textbook {cls.name} method")
+
+    @property
+    def cut_limit(self) -> int:
+        return 1
+
+    @property
+    def round_cost(self) -> float:
+        return 6e5 + 20 * self._n**3
+
+    def _point(self) -> Array:
+        u = np.zeros(self._frame.subspace.dimension)
+        u[: self._n] = self._middle + self._half * self._position()
+        return self._frame.subspace.point(u)
+
+    def propose(self) -> Step:
+        search = self.search
+        self._rounds += 1
+        if not self._frame.is_consistent:
+            return Step(None, np.inf)
+        if not self._n:
+            return Step(self._frame.subspace.origin if self._rounds == 1 else None)
+        if self._version != search.box.version and self._begin():
+            return Step(self._point()) if self._enter_box() else Step(None)
+        if not (self._take_answer() and self._enter_box()):
+            return Step(None)
+        if self._is_too_small():
+            return Step(None, too_small=search.min_radius is not None)
+        point = self._point()
+        if search.min_radius is None and self._rounds % (1 + self._n // 2) == 0:
+            self._estimate = proofs.boxed_bound(search, point if search.best is None else search.best)
+            self._forget()
+        return Step(point, self._estimate, search.box.is_near_face(point, 0.03))
+
+    def _begin(self) -> bool:
+        """Start in a new box. Returns False if the last answer was about its centre already."""
+        search, subspace = self.search, self._frame.subspace
+        lower, upper = (
+            subspace.coordinates(side)[: self._n] for side in (search.box.lower, search.box.upper)
+        )
+        self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
+        self._version, self._estimate = search.box.version, -np.inf
+        self._least_radius = (search.min_radius or _RESOLUTION) / self._half.max()
+        self._restart(self._n)
+        n = search.program.n
+        return not (search.latest and np.array_equal(search.latest[0].point[:n], self._point()[:n]))
+
+    def _take_answer(self) -> bool:
+        """Cut with the violated constraints, or else with the objective."""
+        search, answer = self.search, self.search.latest[0]
+        cuts, n = answer.cuts, search.program.n
+        normals = dense(cuts.normals)
+        serials = search.arrived - sum(len(a.cuts) for a in search.latest) + np.arange(len(cuts))
+        on_levels = normals[:, n:].any(axis=1)
+        if not on_levels.all() and (answer.value < search.upper or answer.value == np.inf):
+            chosen = np.flatnonzero(~on_levels)
+            chosen = chosen[np.argsort(-cuts.violations(answer.point)[chosen], kind="stable")]
+            normals, serials = normals[chosen], serials[chosen]
+        elif on_levels.any():
+            slopes = normals[on_levels] / -normals[on_levels, n:].sum(axis=1, keepdims=True)
+            normals, serials = slopes.sum(axis=0, keepdims=True), serials[on_levels][-1:]
+        else:
+            normals, serials = search.program.cost[None], np.array([-1])
+        return self._cut_in_cube(self._frame.subspace.restricted(normals), serials)
+
+    def _cut_in_cube(self, normals: Array, serials: Array) -> bool:
+        normals = normals[:, : self._n] * self._half
+        sizes = np.abs(normals).max(axis=1, initial=0.0)
+        usable = sizes > 0
+        return bool(usable.any()) and self._cut(normals[usable] / sizes[usable, None], serials[usable])
+
+    def _enter_box(self) -> bool:
+        """Bounds that are not rows of the method separate a point as any constraint would."""
+        frame = self._frame
+        for _ in range(_MOST_BOX_CUTS):
+            point = self._point()
+            slacks = (
+                frame.box_slacks(point)
+                + self.search.relaxation * frame.box_give()
+                + 1e-15 * np.abs(point).max()
+            )
+            if slacks.min() >= 0:
+                return True
+            if not self._cut_in_cube(frame.box_normals[[slacks.argmin()]], np.array([-1])):
+                break
+        return False
+
+    def _forget(self) -> None:
+        search, held = self.search, self._serials_held()
+        if held is not None and len(search.cuts) > 50 * self._n:
+            kept = np.isin(search.serials, held) | (search.serials >= search.arrived - 25 * self._n)
+            kept[: search.permanent] = True
+            search.keep(kept)

@@ -1,0 +1,64 @@
+"""The coordinates of the dense methods: the equalities are solved, and the box is a set of rows."""
+
+import numpy as np
+
+from volcut.search import Search
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.errors import TooLargeError
+from volcut_oracles.presolve.equalities import solve_equalities
+from volcut_oracles.program import Program
+
+MAX_DIMENSION = 400
+MAX_VARIABLES = 4000
+
+
+def dimension(program: Program) -> int:
+    """The number of variables that neither bounds nor equalities fix, if no equality is redundant."""
+    movable = int((program.lower < program.upper)[: program.n].sum())
+    return max(movable - sum(program.blocks[index].count for index in program.equality_blocks()), 0)
+
+
+def check_dense_size(program: Program, method: str, free: int | None = None) -> None:
+    free = dimension(program) if free is None else free
+    if free > MAX_DIMENSION or program.n > MAX_VARIABLES:
+        raise TooLargeError(
+            f"The {method} takes at most {MAX_DIMENSION} free variables, and {MAX_VARIABLES} with those that "
+            f"equalities fix. This model has {free} and {program.n}. Use a solver such as CLARABEL."
+        )
+
+
+class Frame:
+    """u = 0 is the point of the equalities nearest to the start. The objective's levels come last in u."""
+
+    def __init__(self, search: Search, method: str) -> None:
+        program, equalities = search.program, search.equalities
+        self._search = search
+        fixed = program.lower == program.upper
+        self.subspace = solve_equalities(equalities.normals, equalities.offsets, fixed, program.start)
+        check_dense_size(program, method, self.subspace.dimension - program.levels)
+        origin = self.subspace.origin
+        allowed = 1e-7 * equalities.give + equalities.rounding(origin)
+        self.is_consistent = bool((np.abs(equalities.violations(origin)) <= allowed).all())
+        if len(equalities) and self.is_consistent:
+            search.box.move_to(origin)
+        self._boxed = np.flatnonzero(~fixed[: program.n])
+        axes = np.zeros((len(self._boxed), program.size))
+        axes[np.arange(len(axes)), self._boxed] = 1.0
+        axes = self.subspace.restricted(axes)
+        self.box_normals = np.concatenate([axes, -axes])
+        self.cost = self.subspace.restricted(program.cost[None])[0]
+
+    def normals(self, first: int) -> Array:
+        """The normals of the cuts from this one on."""
+        return self.subspace.restricted(dense(self._search.cuts.normals[first:]))
+
+    def box_slacks(self, z: Array) -> Array:
+        box, boxed = self._search.box, self._boxed
+        return np.concatenate([box.upper[boxed] - z[boxed], z[boxed] - box.lower[boxed]])
+
+    def box_give(self) -> Array:
+        """How far a bound may be relaxed, so that clipping to it again leaves the equalities intact."""
+        give = self._search.equalities.give
+        return np.full(
+            2 * len(self._boxed), give.min() / len(self._boxed) if len(give) and len(self._boxed) else 0.0
+        )

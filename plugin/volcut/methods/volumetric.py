@@ -1,0 +1,253 @@
+"""The volumetric method in its practical form: deep cuts, and primal-dual recentring.
+
+The polytope `A u <= b` lives in the variables and the objective's levels. Its rows are: the level cut
+`cost <= best value`, the box, and the cuts. The method asks near the polytope's volumetric centre, where
+
+    Aᵀy = 0,   y ∘ s = w,   s = r,      r = b - A u,   w = σ + 0.001,
+
+and σ holds the leverages of the rows. Newton's method solves this from a start with s ≠ r, so a cut may
+be as deep as the oracle makes it. The multipliers y give a lower bound at no cost.
+
+Source: K. M. Anstreicher, "Towards a practical volumetric cutting plane method for convex programming",
+SIAM J. Optim. 9 (1998). `volumetric_textbook` has the paper's algorithm to the letter.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from volcut.methods.barrier import Ellipsoid
+from volcut.methods.base import Method, Step
+from volcut.methods.frame import Frame, check_dense_size
+from volcut.methods.probes import Probes
+from volcut.options import Options
+from volcut.search import Search
+from volcut_oracles.arrays import Array, row_sizes
+from volcut_oracles.cones import Orthant
+from volcut_oracles.cuts import OBJECTIVE
+from volcut_oracles.program import Program
+
+_LEAST_WEIGHT = 1e-3
+_IDLE_LEVERAGE = 0.04
+_PROXIMITY = 0.6
+_WARM_STEPS, _COLD_STEPS = 30, 120
+_NEAR_FACE = 0.03
+
+
+def _step_length(relative_changes: Array) -> float:
+    """The longest step up to 1 that goes at most 0.9 of the way to zero."""
+    worst = -relative_changes.min()
+    return 1.0 if worst <= 0.9 else 0.9 / worst
+
+
+class Volumetric(Method):
+    name = "volumetric"
+
+    def __init__(self, search: Search, options: Options) -> None:
+        super().__init__(search, options)
+        self._frame = Frame(search, "volumetric method")
+        self._first_cut = 1 + len(self._frame.box_normals)
+        self._normals = np.concatenate([self._frame.cost[None], self._frame.box_normals])
+        self._u = np.zeros(self._frame.subspace.dimension)
+        self._s = self._y = self._central_offsets = np.zeros(0)
+        self._ellipsoid: Ellipsoid | None = None
+        self._setting: object = None
+        self._probes = Probes(search, self._frame)
+
+    @classmethod
+    def held_blocks(cls, program: Program) -> list[int]:
+        """Linear rows go in from the start if they are few."""
+        few = 2 * program.n + 10
+        return [
+            i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few
+        ]
+
+    @classmethod
+    def check_size(cls, program: Program) -> None:
+        check_dense_size(program, "volumetric method")
+
+    @property
+    def cut_limit(self) -> int:
+        return max(4, len(self._u) // 2)
+
+    @property
+    def round_cost(self) -> float:
+        return 3e5 + 4 * len(self._u) ** 3
+
+    def propose(self) -> Step:
+        search, frame = self.search, self._frame
+        self._take_cuts()
+        self.rows_held = len(self._normals)
+        normals, live = self._rows_in_force()
+        z = frame.subspace.point(self._u)
+        if (
+            not frame.is_consistent
+            or (self._slacks(z, 1.0)[~live & ~self._normals.any(axis=1)][1:] < 0).any()
+        ):
+            return Step(None, np.inf)
+        if not normals.shape[1]:
+            return Step(None if self._setting else z, self._settle(z))
+        setting = (search.best is None, search.relaxation)
+        warm = self._setting == setting and self._ellipsoid is not None
+        self._setting = setting
+        estimate = self._recentre(normals, live, self._warm_start, _WARM_STEPS) if warm else None
+        if estimate is None:
+            estimate = self._recentre(normals, live, self._cold_start, _COLD_STEPS)
+        if estimate is None or self._ellipsoid is None:
+            self._ellipsoid = None
+            return Step(None, -np.inf if estimate is None else estimate)
+        centre, too_small = frame.subspace.point(self._u), self._is_too_small(self._ellipsoid)
+        point = self._probes.choose(centre, self._ellipsoid, estimate)
+        self._drop_idle(self._ellipsoid.leverages)
+        return Step(point, estimate, search.box.is_near_face(centre, _NEAR_FACE), too_small)
+
+    def _take_cuts(self) -> None:
+        search, known = self.search, len(self._normals) - self._first_cut
+        self._normals = np.concatenate([self._normals, self._frame.normals(known)])
+        central = np.full(len(search.cuts) - known, np.nan)
+        if search.best is None:
+            # Where the objective is infinite, at a domain's edge or by overflow, its slope shows the way in.
+            infinite = [answer.point for answer in search.latest if answer.value == np.inf]
+            for k, origin in enumerate(search.cuts.origins[known:]):
+                if origin.block == OBJECTIVE and any(origin.point is point for point in infinite):
+                    central[k] = (search.cuts.normals[[known + k]] @ origin.point)[0]
+        self._central_offsets = np.concatenate([self._central_offsets, central])
+
+    def _settle(self, z: Array) -> float:
+        """With no freedom left, one call decides."""
+        self._setting = True
+        return self.search.upper if self.search.best is not None else -np.inf
+
+    def _rows_in_force(self) -> tuple[Array, Array]:
+        """The normals, and which are not zero. The objective plays no part until a point is feasible."""
+        normals = self._normals
+        if self.search.best is None:
+            free = normals.shape[1] - self.search.program.levels
+            usable = row_sizes(normals[:, free:]) == 0
+            usable[self._first_cut :] |= np.isfinite(self._central_offsets)
+            normals = normals[:, :free] * usable[:, None]
+            normals[0] = 0.0
+        return normals, np.asarray(normals.any(axis=1))
+
+    def _slacks(self, z: Array, tolerance: float | None = None) -> Array:
+        """r. With a tolerance, each row gives way by that share of the feasibility tolerance."""
+        search, frame, program = self.search, self._frame, self.search.program
+        level = search.upper - program.constant - program.cost @ z
+        offsets = search.relaxed_offsets(z)
+        if search.best is None:
+            offsets = np.where(np.isnan(self._central_offsets), offsets, self._central_offsets)
+        box, cuts = frame.box_slacks(z), offsets - search.cuts.normals @ z
+        if tolerance:
+            box += self.options.feas_tol + 1e-14 * np.abs(z).max(initial=0.0)
+            cuts += self.options.feas_tol * np.where(
+                search.cuts.give > 0, search.cuts.give, 1.0
+            ) + search.cuts.rounding(z)
+        elif search.relaxation:
+            box += search.relaxation * frame.box_give()
+        return np.concatenate([[level], box, cuts])
+
+    def _true_slacks(self, live: Array) -> Array:
+        return np.where(live, self._slacks(self._frame.subspace.point(self._u)), 1.0)
+
+    def _warm_start(self, normals: Array, live: Array) -> Array:
+        """Stay at the last centre, and give each new row a slack as wide as the old ellipsoid."""
+        assert self._ellipsoid is not None
+        r, old = self._true_slacks(live), len(self._s)
+        fresh = np.maximum(np.maximum(r[old:], self._ellipsoid.widths(normals[old:])), -r[old:] / 2)
+        kept = np.maximum(self._s, r[:old])
+        self._s, self._y = (
+            np.concatenate([kept, fresh]),
+            np.concatenate([self._y * self._s / kept, 0.5 / fresh]),
+        )
+        return r
+
+    def _cold_start(self, normals: Array, live: Array) -> Array:
+        """Start from the best point, or the box's centre, with slacks that are a share of the box."""
+        search, subspace = self.search, self._frame.subspace
+        z = search.box.centre if search.best is None else search.best
+        self._u = subspace.coordinates(z)
+        r, free = self._true_slacks(live), len(self._u) - search.program.levels
+        widths = (search.box.upper - search.box.lower)[subspace.free[:free]]
+        floors = 0.05 * (np.abs(normals[:, :free]) @ widths)
+        if normals.shape[1] > free:
+            # A level moves as far as the cut that is nearest below the best point rises across the box.
+            on_levels = np.abs(normals[:, free:]).sum(axis=1)
+            sloped = np.flatnonzero((on_levels > 0) & (floors > 0))
+            nearest = sloped[np.argmin(r[sloped] / on_levels[sloped])] if len(sloped) else None
+            floors += on_levels * (
+                1.0
+                if nearest is None
+                else min(floors[nearest] / on_levels[nearest], 1e3 * (1 + abs(search.upper)))
+            )
+        self._s = np.maximum(np.abs(r), floors)
+        self._y = 0.3 / self._s
+        return r
+
+    def _recentre(
+        self, normals: Array, live: Array, start: Callable[[Array, Array], Array], steps: int
+    ) -> float | None:
+        """Newton's method for the centre. Returns the bound within the box, or None on failure.
+
+        It stops early, with no ellipsoid, if the multipliers show that the gap is closed or the set empty.
+        """
+        r = start(normals, live)
+        s, y, u, columns = self._s, self._y, self._u.copy(), normals.shape[1]
+        inside = balanced = False
+        for step in range(steps):
+            ellipsoid = Ellipsoid(normals, s)
+            products = y * s
+            w = ellipsoid.leverages + _LEAST_WEIGHT
+            if inside and balanced and ((products - w) ** 2 / w).sum() < _PROXIMITY**2:
+                self._u, self._s, self._y, self._ellipsoid = u, s, y, ellipsoid
+                return self._estimate(y, r, live)
+            if step >= 3:
+                w = 0.5 * (w + products)
+            gaps = r / s - 1
+            move = ellipsoid.solve(products, products * gaps - w)
+            ds = gaps - ellipsoid.u @ move  # both relative to the current values
+            dy = w / products - 1 - ds
+            self.newton_steps += 1
+            if not np.isfinite(ds.sum()):
+                return None
+            primal, dual = _step_length(ds), _step_length(dy)
+            du = primal * ellipsoid.direction(move)
+            u[:columns] += du
+            r = r - normals @ du
+            s, y = s * (1 + primal * ds), y * (1 + dual * dy)
+            inside, balanced = inside or primal == 1, balanced or dual == 1
+            if inside:
+                if r.min() <= 0:
+                    return None  # the slacks are lost in rounding
+                s = r
+            elif (
+                balanced
+                and step >= 5
+                and (y @ r < 0 or self._estimate(y, r, live) >= self.search.upper - self.search.goal)
+            ):
+                self._ellipsoid = None
+                return np.inf if self.search.best is None else self._estimate(y, r, live)
+        return None
+
+    def _estimate(self, y: Array, r: Array, live: Array) -> float:
+        if self.search.best is None:
+            return -np.inf
+        return self.search.upper - (float(y @ (r * live) / y[0]) if live[0] else 0.0)
+
+    def _is_too_small(self, ellipsoid: Ellipsoid) -> bool:
+        """Since Σ w r / s is constant on the polytope, a multiple of the ellipsoid holds all of it."""
+        if self.search.min_radius is None:
+            return False
+        w = self._y * self._s
+        multiple = w.sum() / w.min() + np.sqrt(len(w))
+        return bool(ellipsoid.barrier >= len(ellipsoid.r) * np.log(multiple / self.search.min_radius))
+
+    def _drop_idle(self, leverages: Array) -> None:
+        first = self._first_cut + self.search.permanent
+        idle = first + np.flatnonzero(leverages[first:] < _IDLE_LEVERAGE)
+        most = max(3, len(leverages) - first - 4 * len(self._u))
+        if len(idle):
+            kept = np.ones(len(leverages), dtype=bool)
+            kept[idle[np.argsort(leverages[idle])[:most]]] = False
+            self._normals, self._s, self._y = self._normals[kept], self._s[kept], self._y[kept]
+            self._central_offsets = self._central_offsets[kept[self._first_cut :]]
+            self.search.keep(kept[self._first_cut :])

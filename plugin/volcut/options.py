@@ -1,0 +1,88 @@
+"""The options, which are the same for every method and every way to call one."""
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+ALGORITHMS = ("auto", "volumetric")
+DEFAULT_TOL = 1e-6
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/options.md says what each one does."""
+
+    algorithm: str = "auto"
+    tol: float | None = None
+    feas_tol: float = 1e-7
+    max_iters: int | None = None
+    time_limit: float | None = None
+    radius: float | None = None
+    textbook: bool = False
+    verbose: bool = False
+
+
+Check = tuple[Callable[[Any], bool], str]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def _is_whole(value: Any) -> bool:
+    return _is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
+
+
+def one_of(names: tuple[str, ...]) -> Check:
+    return lambda value: isinstance(value, str) and value in names, "one of " + ", ".join(map(repr, names))
+
+
+POSITIVE: Check = (lambda value: _is_number(value) and 0 < value < math.inf, "a positive number")
+COUNT: Check = (lambda value: _is_whole(value) and value >= 1, "a whole number of at least 1")
+_FRACTION: Check = (lambda value: _is_number(value) and 0 < value < 1, "a number between 0 and 1")
+_FLAG: Check = (lambda value: isinstance(value, Integral | np.bool_) and value in (0, 1), "True or False")
+
+_CHECKS: dict[str, Check] = {
+    "algorithm": one_of(ALGORITHMS),
+    "tol": _FRACTION,
+    "feas_tol": _FRACTION,
+    "max_iters": COUNT,
+    "time_limit": (lambda value: _is_number(value) and value >= 0, "a number of seconds, 0 or more"),
+    "radius": POSITIVE,
+    "textbook": _FLAG,
+    "verbose": _FLAG,
+}
+
+# What other solvers call an option, where the nearest spelling would not find ours.
+_ALIASES = {"eps": "tol", "abstol": "tol", "reltol": "tol", "method": "algorithm", "timeout": "time_limit"}
+
+
+def _suggestion(word: Any, known: Any) -> str:
+    near = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.5)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def require(name: str, value: Any, check: Check) -> None:
+    accepts, wanted = check
+    if not accepts(value):
+        raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    """Check the user's options. None stands for an option's default."""
+    known = [field.name for field in fields(Options)]
+    values: dict[str, Any] = {}
+    for name, value in given.items():
+        if name not in known:
+            hint = _suggestion(_ALIASES.get(name, name), known)
+            raise ValueError(f"VOLCUT has no option {name!r}.{hint} The options are: {', '.join(known)}.")
+        if value is not None:
+            values[name] = value.lower() if name == "algorithm" and isinstance(value, str) else value
+            require(f"The option {name}", values[name], _CHECKS[name])
+            values[name] = int(value) if _CHECKS[name] is COUNT else values[name]
+    return Options(**values)

@@ -1,0 +1,206 @@
+"""Lower bounds and infeasibility, proved by multipliers on valid cuts.
+
+For multipliers y >= 0 on `A z <= b` and ν on `E z = e`, let r = cost + Aᵀy + Eᵀν. Then every feasible z
+has `cost @ z >= r @ z - y @ b - ν @ e`. Each entry of r must press on a true bound or vanish, where
+"vanish" means that it is rounding error beside the terms that it is the sum of, or beside the largest
+multiplier. Even then it is charged to the bound, over a distance that grows with its share of those
+terms. The artificial box plays no part, and neither does the solver that found the multipliers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.master import HighsMaster, Sides, Verdict, Vertex
+from volcut.search import Search
+from volcut_oracles.arrays import Array, Matrix, column_sizes, row_sizes, scale_columns, scale_rows
+from volcut_oracles.cuts import Cuts, join
+
+_ROUNDING = 1e-13
+_CANCELLATION = 1e-8
+_FAR = 1e6
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    cuts: Cuts
+    weights: Array
+    equality_weights: Array
+    magnitudes: Array | float = 0.0
+    """Further size, for each variable, of terms that the cuts have summed up already."""
+
+
+@dataclass(frozen=True)
+class Proof:
+    """The rows that carry weight (equalities too), and what is left for the bounds to carry."""
+
+    bound: float
+    cuts: Cuts
+    weights: Array
+    reduced_costs: Array
+
+
+def _check(search: Search, cost: Array, multipliers: Multipliers, near: Array) -> Proof:
+    program, used = search.program, multipliers.weights > 0
+    rows = join([multipliers.cuts[used], search.equalities])
+    weights = np.concatenate([multipliers.weights[used], multipliers.equality_weights])
+    reduced = cost + weights @ rows.normals
+    terms = np.abs(cost) + np.abs(weights) @ abs(rows.normals) + multipliers.magnitudes
+    share = np.abs(reduced) / terms
+    horizon = np.where(share <= _CANCELLATION, np.maximum(1.0, share / _ROUNDING), np.inf)
+    jitter = _ROUNDING * np.abs(weights).max(initial=0.0) * column_sizes(rows.normals)
+    horizon = np.where(np.abs(reduced) <= jitter, np.minimum(horizon, _FAR), horizon)
+    reach = np.where(reduced > 0, near - program.lower, program.upper - near)
+    reach = np.minimum(reach, horizon * np.maximum(1.0, np.abs(near)))
+    losses = np.abs(reduced) * np.where(reduced == 0, 0.0, reach)
+    bound = cost @ near + weights @ rows.violations(near) - losses.sum()
+    return Proof(float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf)), rows, weights, reduced)
+
+
+def lower_bound(search: Search, multipliers: Multipliers, near: Array) -> Proof:
+    """The bound that these multipliers prove; -inf if none. `near` only guards against cancellation."""
+    proof = _check(search, search.program.cost, multipliers, near)
+    return Proof(proof.bound + search.program.constant, proof.cuts, proof.weights, proof.reduced_costs)
+
+
+def no_multipliers(search: Search) -> Multipliers:
+    return Multipliers(search.program.no_cuts(), np.zeros(0), np.zeros(len(search.equalities)))
+
+
+def infeasibility(search: Search, multipliers: Multipliers, near: Array, tolerance: float) -> Proof | None:
+    """A proof that no point is feasible even within the tolerance, scaled to a contradiction of 0 >= 1."""
+    proof = _check(search, np.zeros(search.program.size), multipliers, near)
+    allowed = np.abs(proof.weights) @ (tolerance * proof.cuts.give + 0.1 * proof.cuts.rounding(near))
+    if not proof.bound > allowed:
+        return None
+    return Proof(np.inf, proof.cuts, proof.weights / proof.bound, proof.reduced_costs / proof.bound)
+
+
+def _normalised(normals: Matrix, columns: Array) -> tuple[Matrix, Array]:
+    scaled = scale_columns(normals, columns)
+    sizes = row_sizes(scaled)
+    factors = 1 / np.where(sizes > 0, sizes, 1.0)
+    return scale_rows(scaled, factors), factors
+
+
+def _solve(
+    cost: Array, normals: Matrix, equalities: Matrix, sides: Sides, columns: Array, deadline: float
+) -> Vertex:
+    """A linear program, solved in the variables z / columns."""
+    visible = np.where((sides.lower == 0) & (sides.upper == 0), 0.0, columns)  # a fixed variable may be steep
+    (rows, factors), (equality_rows, equality_factors) = (
+        _normalised(normals, visible),
+        _normalised(equalities, visible),
+    )
+    master = HighsMaster(equality_rows, presolve=len(cost) > 500)
+    master.add(rows)
+    scaled = Sides(
+        sides.offsets * factors,
+        sides.targets * equality_factors,
+        sides.lower / columns,
+        sides.upper / columns,
+    )
+    vertex = master.solve(cost * visible, scaled, deadline)
+    if vertex.verdict is not Verdict.SOLVED:
+        return vertex
+    weights, equality_weights = vertex.weights * factors, vertex.equality_weights * equality_factors
+    return Vertex(vertex.verdict, vertex.point * columns, weights, equality_weights)
+
+
+def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
+    """For each variable, about how far it can move before it meets one of the nearest cuts."""
+    sizes = np.sort(np.abs(slacks[slacks != 0]))
+    if not len(sizes):
+        return np.ones(len(near))
+    floor = max(sizes[min(len(near), len(sizes) // 2)], 1e-15 * np.abs(near).max())
+    steepness = column_sizes(scale_rows(cuts.normals, 1 / np.maximum(np.abs(slacks), floor)))
+    return np.clip(1 / np.where(steepness > 0, steepness, 1 / floor), 1e-14, 1e14)
+
+
+def lowest_vertex(search: Search, cuts: Cuts, near: Array, boxed: bool = False, local: bool = True) -> Vertex:
+    """Minimise the cost over the cuts, in the true bounds or in the box."""
+    limits = search.box if boxed else search.program
+    sides = Sides(
+        -cuts.violations(near), -search.equalities.violations(near), limits.lower - near, limits.upper - near
+    )
+    columns = _local_units(cuts, sides.offsets, near) if local else np.ones(len(near))
+    vertex = _solve(
+        search.program.cost, cuts.normals, search.equalities.normals, sides, columns, search.deadline
+    )
+    if vertex.verdict is not Verdict.SOLVED:
+        return vertex
+    return Vertex(vertex.verdict, near + vertex.point, vertex.weights, vertex.equality_weights)
+
+
+def boxed_bound(search: Search, near: Array) -> float:
+    """The least cost over the cuts within the box. It proves nothing, but tells when to try a proof."""
+    vertex = lowest_vertex(search, search.cuts, near, boxed=True)
+    if vertex.verdict is Verdict.SOLVED:
+        return float(search.program.cost @ vertex.point) + search.program.constant
+    return np.inf if vertex.verdict is Verdict.INFEASIBLE else -np.inf
+
+
+def deepest_point(
+    search: Search, cuts: Cuts, near: Array, give: Array, unit: float = 1.0
+) -> tuple[float, Vertex]:
+    """The least σ >= -unit for which `A z <= b + σ give` has a solution in the true bounds.
+
+    Equalities give way too if σ is positive. The multipliers of a positive σ are Farkas multipliers.
+    """
+    program, equalities = search.program, search.equalities
+    count, zeros = len(equalities), np.zeros((len(cuts), 1))
+    elastic = equalities.give[:, None]
+    normals = sp.block_array(
+        [
+            [sp.csr_array(cuts.normals), -give[:, None], zeros],
+            [sp.csr_array(equalities.normals), 0 * elastic, -elastic],
+            [-sp.csr_array(equalities.normals), 0 * elastic, -elastic],
+        ],
+        format="csr",
+    )
+    misses = equalities.violations(near)
+    lower, upper = np.r_[program.lower - near, -unit, 0.0], np.r_[program.upper - near, np.inf, np.inf]
+    sides = Sides(np.r_[-cuts.violations(near), -misses, misses], np.zeros(0), lower, upper)
+    cost, none = np.r_[np.zeros(program.size), 1.0, 1e3], sp.csr_array((0, program.size + 2))
+    vertex = _solve(cost, normals, none, sides, np.full(len(cost), unit), search.deadline)
+    if vertex.verdict is not Verdict.SOLVED:
+        return np.nan, vertex
+    weights, above, below = np.split(vertex.weights, [len(cuts), len(cuts) + count])
+    return float(vertex.point[-2]), Vertex(vertex.verdict, near + vertex.point[:-2], weights, above - below)
+
+
+def farkas(search: Search, cuts: Cuts, near: Array, tolerance: float) -> Proof | None:
+    """Look for a proof of infeasibility among the cuts."""
+    cuts = cuts[row_sizes(cuts.normals[:, search.program.n :]) == 0]
+    for unit in (1.0, 1e-5):
+        _, vertex = deepest_point(search, cuts, near, np.ones(len(cuts)), unit)
+        if vertex.verdict is Verdict.SOLVED:
+            near = np.clip(vertex.point, search.program.lower, search.program.upper)
+            multipliers = Multipliers(cuts, vertex.weights, vertex.equality_weights)
+            if proof := infeasibility(search, multipliers, near, tolerance):
+                return proof
+    return None
+
+
+def holds_no_ball(search: Search, near: Array) -> bool:
+    """Whether the cuts leave no room for a ball of radius `search.min_radius`."""
+    assert search.min_radius is not None
+    lengths = np.sqrt((search.cuts.normals * search.cuts.normals).sum(axis=1))
+    depth, _ = deepest_point(search, search.cuts, near, lengths, unit=2 * search.min_radius)
+    return bool(-depth < search.min_radius)
+
+
+def steepest_ray(search: Search) -> Array | None:
+    """The direction of fastest descent among those that no cut or bound opposes."""
+    program, cuts = search.program, search.cuts
+    reach = np.where(np.isfinite(search.box.radius), 1.0, np.inf)
+    lower, upper = (
+        np.where(np.isfinite(program.lower), 0.0, -reach),
+        np.where(np.isfinite(program.upper), 0.0, reach),
+    )
+    sides = Sides(np.zeros(len(cuts)), np.zeros(len(search.equalities)), lower, upper)
+    vertex = _solve(
+        program.cost, cuts.normals, search.equalities.normals, sides, np.ones(program.size), search.deadline
+    )
+    return vertex.point if vertex.verdict is Verdict.SOLVED and program.cost @ vertex.point < 0 else None

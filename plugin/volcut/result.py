@@ -1,0 +1,48 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from volcut_oracles.arrays import Array
+
+
+class Status(StrEnum):
+    """How a solve ended. Each member equals its name in lower case."""
+
+    OPTIMAL = "optimal"
+    FEASIBLE = "feasible"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TOO_SMALL = "too_small"
+    OPTIMAL_INACCURATE = "optimal_inaccurate"
+    INFEASIBLE_INACCURATE = "infeasible_inaccurate"
+    UNBOUNDED_INACCURATE = "unbounded_inaccurate"
+    ITERATION_LIMIT = "iteration_limit"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+    STALLED = "stalled"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """The outcome of a solve. A maximisation is reported as the minimisation of the negated objective."""
+
+    status: Status
+    message: str
+    x: Array | None
+    """The best point. After a limit it is the least infeasible one if none was feasible."""
+    fun: float
+    """The objective at x; infinite if no feasible point is known."""
+    lower_bound: float
+    """Proved by multipliers on valid cuts; -inf if no bound was proved."""
+    ray: Array | None
+    """With the status `unbounded`: the objective falls without end along x + s * ray."""
+    algorithm: str
+    rounds: int
+    oracle_calls: int
+    newton_steps: int
+    max_cuts_held: int
+    seconds: float

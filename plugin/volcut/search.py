@@ -1,0 +1,107 @@
+"""What the loop and a method share: the cuts, the artificial box and the best point."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import Cuts, join
+from volcut_oracles.program import Answer, Program
+
+_FIRST_RADIUS = 10.0
+_LARGEST_RADIUS = 1e13
+_WORTH_KEEPING = 30.0  # a true bound this many radii away replaces the artificial one at once
+
+
+class Box:
+    """The true bounds, closed off by artificial ones. It holds the user's variables only."""
+
+    def __init__(self, program: Program, boxed: int, radius: float | None) -> None:
+        self._true = program.lower, program.upper
+        self.centre = program.start.copy()
+        self.radius = np.full(program.size, np.inf)
+        sizes = np.maximum(1.0, np.abs(self.centre[:boxed]))
+        self.radius[:boxed] = _FIRST_RADIUS * sizes if radius is None else radius
+        self._reach = _WORTH_KEEPING if radius is None else 1.0
+        self._boxed = boxed
+        self.version = 0
+        self._place()
+
+    def _place(self) -> None:
+        (low, high), reach = self._true, self._reach * self.radius
+        two_sided = np.isfinite(low) & np.isfinite(high) & (high - low <= 2 * reach)
+        self.lower = np.where(two_sided, low, np.maximum(low, self.centre - self.radius))
+        self.upper = np.where(two_sided, high, np.minimum(high, self.centre + self.radius))
+        self.artificial_lower, self.artificial_upper = self.lower > low, self.upper < high
+        self.version += 1
+
+    @property
+    def is_artificial(self) -> bool:
+        return bool(self.artificial_lower.any() or self.artificial_upper.any())
+
+    @property
+    def can_grow(self) -> bool:
+        return self.is_artificial and self.radius[: self._boxed].min() < _LARGEST_RADIUS
+
+    @property
+    def width(self) -> float:
+        """The largest distance from the centre to a face."""
+        return float(self.radius[: self._boxed].max(initial=0.0))
+
+    def move_to(self, centre: Array) -> None:
+        self.centre = np.clip(centre, *self._true)
+        self.radius = np.maximum(self.radius, 2 * np.abs(self.centre - centre))
+        self._place()
+
+    def grow(self, factor: float) -> None:
+        self.radius = self.radius * factor
+        self._place()
+
+    def is_near_face(self, z: Array, share: float) -> bool:
+        """Whether z is within this share of the radius from an artificial face, or beyond one."""
+        margin = share * self.radius
+        low, high = self.artificial_lower, self.artificial_upper
+        return bool(((z - self.lower < margin) & low).any() or ((self.upper - z < margin) & high).any())
+
+
+class Search:
+    """The optimum lies in the box (if that is large enough), on the equalities and within the cuts."""
+
+    def __init__(self, program: Program, box: Box, held: Sequence[int]) -> None:
+        """The `held` blocks are never cut: linear ones stand first among the cuts, for good."""
+        self.program, self.box = program, box
+        self.equalities = program.rows(program.equality_blocks())
+        self.held = frozenset([*held, *program.equality_blocks()])
+        self.held_cones = [index for index in held if not program.blocks[index].is_polyhedral]
+        rows = program.rows([index for index in held if program.blocks[index].is_polyhedral])
+        self.cuts = join([rows, program.floor_cuts()])
+        self.permanent = len(self.cuts)
+        self.serials = np.arange(self.permanent)
+        """A number for each cut, rising in the order of arrival."""
+        self.arrived = self.permanent
+        self.latest: list[Answer] = []
+        """The answers of the last round."""
+        self.best: Array | None = None
+        """The best point that is feasible within the strict tolerance."""
+        self.upper = np.inf
+        self.goal = 0.0
+        """The gap at which the loop would stop."""
+        self.relaxation = 0.0
+        """The feasibility tolerance by which cuts are moved out, to give a flat set an interior."""
+        self.min_radius: float | None = None
+        """In a search for any point: the radius of a ball that is too small to look for."""
+        self.deadline = np.inf
+
+    def add(self, cuts: Cuts) -> None:
+        self.cuts = join([self.cuts, cuts])
+        self.serials = np.concatenate([self.serials, np.arange(self.arrived, self.arrived + len(cuts))])
+        self.arrived += len(cuts)
+
+    def keep(self, kept: Array) -> None:
+        self.cuts, self.serials = self.cuts[kept], self.serials[kept]
+
+    def relaxed_offsets(self, z: Array) -> Array:
+        if not self.relaxation:
+            return self.cuts.offsets
+        give = self.cuts.give
+        return self.cuts.offsets + self.relaxation * give + 0.25 * self.cuts.rounding(z) * (give > 0)

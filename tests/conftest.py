@@ -1,0 +1,12 @@
+import hypothesis
+import pytest
+
+import volcut.options
+
+hypothesis.settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(params=[name for name in volcut.options.ALGORITHMS if name != "auto"])
+def algorithm(request):
+    return request.param
