@@ -70,3 +70,47 @@ def symmetric_positions(order: int) -> Array:
     rows, columns = np.triu_indices(order)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
     return positions
+
+
+def row_norms(matrix: Matrix) -> Array:
+    return np.sqrt((matrix * matrix).sum(axis=1))
+
+
+def normalised(matrix: Matrix, columns: Array) -> tuple[Matrix, Array]:
+    """With its columns scaled so, and then each row to a largest entry of 1; and the rows' factors."""
+    scaled = scale_columns(matrix, columns)
+    sizes = row_sizes(scaled)
+    factors = 1 / np.where(sizes > 0, sizes, 1.0)
+    return scale_rows(scaled, factors), factors
+
+
+def balancing_scales(matrix: Matrix) -> Array:
+    """Powers of two for the columns that, with factors on the rows, bring the entries near to each other."""
+    entries = sp.coo_array(matrix)
+    seen = np.abs(entries.data) > 1e-14
+    rows, columns, logs = entries.row[seen], entries.col[seen], np.log2(np.abs(entries.data[seen]))
+
+    def means(index: Array, values: Array, size: int) -> Array:
+        return np.bincount(index, values, size) / np.maximum(np.bincount(index, minlength=size), 1)
+
+    scales = np.zeros(matrix.shape[1])
+    for _ in range(4):
+        scales = -means(columns, logs - means(rows, logs + scales[columns], matrix.shape[0])[rows], len(scales))
+    return 2.0 ** np.round(scales)
+
+
+def _svec_weights(order: int) -> Array:
+    rows, columns = np.triu_indices(order)
+    return np.where(rows == columns, 1.0, np.sqrt(2.0))
+
+
+def svec(matrices: Array) -> Array:
+    """The upper triangles of symmetric matrices, weighted so that inner products are kept."""
+    order = matrices.shape[-1]
+    return matrices[..., *np.triu_indices(order)] * _svec_weights(order)
+
+
+def smat(vectors: Array) -> Array:
+    """The inverse of `svec`."""
+    order = int((2 * vectors.shape[-1]) ** 0.5)
+    return (vectors / _svec_weights(order))[..., symmetric_positions(order)]

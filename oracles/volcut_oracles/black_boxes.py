@@ -182,6 +182,7 @@ class OpaqueSet(Cone):
     """The set of a `SetBox`, or the domain of a `FunctionBox`."""
 
     box: BlackBox
+    max_cuts: int | None = None
     label = "black boxes"
     opaque = True
 
@@ -190,7 +191,7 @@ class OpaqueSet(Cone):
         return self.box.size
 
     def separate(self, points: Array, limit: int) -> Separation | None:
-        """All the cuts that the code gave, whatever the limit: they are paid for."""
+        """The cuts that the code gave, deepest first. `limit` does not apply: they are paid for."""
         replies = enumerate(map(self.box.ask, points))
         found = [
             (row, r.normals, r.offsets)
@@ -200,9 +201,10 @@ class OpaqueSet(Cone):
         if not found:
             return None
         index = np.concatenate([np.full(len(offsets), row) for row, _, offsets in found])
-        return Separation(
-            index, -np.concatenate([a for _, a, _ in found]), np.concatenate([b for _, _, b in found])
-        )
+        normals, offsets = np.concatenate([a for _, a, _ in found]), np.concatenate([b for _, _, b in found])
+        depths = ((normals * points[index]).sum(axis=1) - offsets) / np.linalg.norm(normals, axis=1)
+        best = np.argsort(-np.where(np.abs(depths) < 1e-14, 0.0, depths), kind="stable")[: self.max_cuts]
+        return Separation(index[best], -normals[best], offsets[best])
 
     def holds_ray(self, points: Array, directions: Array) -> bool:
         return self.separate(_far(points, directions), 1) is None

@@ -52,6 +52,9 @@ class Model:
         self.objective = Affine.constant(0.0)
         """The sum of its entries is minimised. Methods may keep cuts for each entry."""
         self.dual_count = 0
+        self.is_disciplined = True
+        """Whether every function is convex by the rules of composition, one atom at a time."""
+        self.is_lifted = False
         self.context: Callable[[], str] = lambda: "the model"
         """Names what is being translated, for messages and for the constraints that it implies."""
         self._first_duals: list[int] = []

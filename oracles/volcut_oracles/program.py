@@ -91,6 +91,7 @@ class Program:
     def __init__(self, model: Model, find_bounds: bool = True) -> None:
         self.n = n = len(model.variables)
         self.slot_count, self.dual_count = model.slot_count, model.dual_count
+        self.is_lifted = model.is_lifted
         column_of = np.full(model.slot_count, -1)
         column_of[model.variables] = np.arange(n)
         grouped = _grouped(model.constraints, column_of)
@@ -298,6 +299,23 @@ class Program:
             everything = Separation(np.arange(count), np.ones((count, 1)))
             batches.append(self.cuts_from(index, self.start, tape, everything)[0])
         return join(batches)
+
+    def first_cuts(self, indices: Sequence[int]) -> Cuts:
+        """A coarse outer approximation of each of these blocks that has one."""
+        batches, tape = [self.no_cuts()], self.tape(self.start)
+        for index in indices:
+            block = self.blocks[index]
+            if found := block.cone.first_cuts(tape.value(block.linear).reshape(block.count, -1)):
+                batches.append(self.cuts_from(index, self.start, tape, found)[0])
+        cuts = join(batches)
+        return cuts[(row_sizes(cuts.normals) > 0) | (cuts.offsets < 0)]
+
+    def jacobian(self, index: int) -> Matrix:
+        """The sparse matrix of an affine block's coefficients."""
+        block = self.blocks[index]
+        identity = sp.eye_array(len(block.duals), format="csr")
+        matrix = sp.csr_array(self.tape(self.start).pullback(block.linear, identity))
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(block.duals), self.size))
 
     def equality_blocks(self) -> list[int]:
         return [index for index, block in enumerate(self.blocks) if block.cone == Zero()]

@@ -7,10 +7,10 @@ Only the names in `__all__` are public. The submodules may change.
 """
 
 from volcut import cvxpy_solver
-from volcut.black_box_api import find_point, minimize
+from volcut.black_box_api import find_matrix, find_point, minimize
 from volcut.result import Result
 from volcut_oracles import ModelError, NonconvexError, OracleError
 
-__all__ = ["ModelError", "NonconvexError", "OracleError", "Result", "find_point", "minimize"]
+__all__ = ["ModelError", "NonconvexError", "OracleError", "Result", "find_matrix", "find_point", "minimize"]
 
 cvxpy_solver.register()

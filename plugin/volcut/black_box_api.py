@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from volcut.driver.solve import solve
+from volcut.driver.solve import Wishes, solve
+from volcut.driver.planning import PRACTICAL, Plan
+from volcut.methods.analytic_textbook import TextbookMatrixAnalytic
+from volcut_oracles.errors import TooLargeError
 from volcut.options import COUNT, POSITIVE, Options, parse_options, require
 from volcut.result import Result, Status
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, smat, svec, symmetric_positions
 from volcut_oracles.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
-from volcut_oracles.cones import Orthant
+from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
 
 Function = Callable[[Any], Any]
+
+_LARGEST_ORDER = 60
 
 
 def _start(x0: Any) -> Array:
@@ -53,13 +58,13 @@ def _bound(model: Model, x: Affine, lower: Array | float, upper: Array | float) 
     model.constrain(upper - x, Orthant(), lambda k: f"the upper bound of x[{k}]")
 
 
-def _confine(model: Model, x: Affine, separate: Function, shape: tuple[int, ...]) -> None:
-    model.constrain(x, OpaqueSet(SetBox(separate, shape, "separate")), lambda _: "separate")
+def _confine(model: Model, x: Affine, separate: Function, shape: tuple[int, ...], max_cuts: int | None = None) -> None:
+    model.constrain(x, OpaqueSet(SetBox(separate, shape, "separate"), max_cuts), lambda _: "separate")
 
 
-def _search(model: Model, options: Options, shown: Array, min_radius: float) -> Result:
+def _search(model: Model, options: Options, shown: Array, wishes: Wishes) -> Result:
     """A search for any point: with no objective, "optimal" means "feasible"."""
-    result = solve(model, options, shown, min_radius).result
+    result = solve(model, options, shown, wishes).result
     if result.status is Status.OPTIMAL:
         return replace(result, status=Status.FEASIBLE, message="The oracle accepted the point.")
     return result
@@ -110,4 +115,37 @@ def find_point(
     x = model.new_variables(int(n), 0.0)
     _bound(model, x, -radius, radius)
     _confine(model, x, separate, (int(n),))
-    return _search(model, parsed, x.slots, min_radius)
+    return _search(model, parsed, x.slots, Wishes(min_radius))
+
+
+def find_matrix(
+    separate: Function, order: int, max_cuts: int | None = None, tau: float = 5, *, min_radius: float = 2**-20, **options: Any
+) -> Result:
+    """Find a point of a convex set of symmetric matrices within 0 ⪯ Y ⪯ I.
+
+    Args:
+        separate: `separate(Y)` returns None if Y is in the set. Otherwise it returns `(A, b)` with
+            `sum(A * X) <= b` on the set and `sum(A * Y) >= b`. `A` may be a stack of matrices and `b` a vector.
+        order: The number of rows of Y.
+        max_cuts: The most cuts taken from one call, deepest first. The default is `order`.
+        tau: The threshold by which the analytic method drops cuts that repeat others; at least 1.
+        min_radius: As for `find_point`, in the Frobenius norm.
+        **options: See docs/options.md. The default algorithm is "analytic".
+    """
+    require("order", order, COUNT)
+    require("max_cuts", order if max_cuts is None else max_cuts, COUNT)
+    require("tau", tau, (lambda value: POSITIVE[0](value) and value >= 1, "a number of at least 1"))
+    require("min_radius", min_radius, POSITIVE)
+    if (order := int(order)) > _LARGEST_ORDER:
+        raise TooLargeError(f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS.")
+    parsed, model, identity = parse_options({**options, "radius": 2.0}), Model(), np.eye(order)
+    y = model.new_variables(order * (order + 1) // 2, svec(identity / 2))
+    matrix = y.take(symmetric_positions(order)) * smat(np.ones(y.size)).ravel()
+    for side in (matrix, identity.ravel() - matrix):
+        model.constrain(side, Semidefinite(order), lambda _: "0 ⪯ Y ⪯ I", is_domain=True)
+    _confine(model, matrix, separate, (order, order), int(max_cuts or order))
+    plan = None
+    if parsed.algorithm in ("auto", "analytic"):
+        plan = Plan(TextbookMatrixAnalytic if parsed.textbook else PRACTICAL["analytic"], False, "the unknown is a matrix")
+    result = _search(model, parsed, y.slots, Wishes(min_radius, tau, plan))
+    return replace(result, x=None if result.x is None else smat(result.x))

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-ALGORITHMS = ("auto", "volumetric")
+from volcut.cvxpy_master import check_installed
+
+ALGORITHMS = ("auto", "volumetric", "analytic", "kelley")
 DEFAULT_TOL = 1e-6
 
 
@@ -24,6 +26,7 @@ class Options:
     time_limit: float | None = None
     radius: float | None = None
     textbook: bool = False
+    master: str = "HIGHS"
     verbose: bool = False
 
 
@@ -55,6 +58,7 @@ _CHECKS: dict[str, Check] = {
     "time_limit": (lambda value: _is_number(value) and value >= 0, "a number of seconds, 0 or more"),
     "radius": POSITIVE,
     "textbook": _FLAG,
+    "master": (lambda value: isinstance(value, str), "the name of an LP solver that CVXPY has installed"),
     "verbose": _FLAG,
 }
 
@@ -85,4 +89,9 @@ def parse_options(given: Mapping[str, Any]) -> Options:
             values[name] = value.lower() if name == "algorithm" and isinstance(value, str) else value
             require(f"The option {name}", values[name], _CHECKS[name])
             values[name] = int(value) if _CHECKS[name] is COUNT else values[name]
-    return Options(**values)
+    options = Options(**{**values, "master": values.get("master", "HIGHS").upper()})
+    if options.master != "HIGHS":
+        if options.algorithm not in ("auto", "kelley"):
+            raise ValueError(f"The option master is for algorithm='kelley', not {options.algorithm!r}.")
+        check_installed(options.master)
+    return options

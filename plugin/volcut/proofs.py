@@ -12,9 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.master import HighsMaster, Sides, Verdict, Vertex
+from volcut.highs_master import HighsMaster
+from volcut.linear_programs import Sides, Verdict, Vertex
 from volcut.search import Search
-from volcut_oracles.arrays import Array, Matrix, column_sizes, row_sizes, scale_columns, scale_rows
+from volcut_oracles.arrays import Array, Matrix, column_sizes, normalised, row_norms, row_sizes, scale_rows
 from volcut_oracles.cuts import Cuts, join
 
 _ROUNDING = 1e-13
@@ -77,21 +78,14 @@ def infeasibility(search: Search, multipliers: Multipliers, near: Array, toleran
     return Proof(np.inf, proof.cuts, proof.weights / proof.bound, proof.reduced_costs / proof.bound)
 
 
-def _normalised(normals: Matrix, columns: Array) -> tuple[Matrix, Array]:
-    scaled = scale_columns(normals, columns)
-    sizes = row_sizes(scaled)
-    factors = 1 / np.where(sizes > 0, sizes, 1.0)
-    return scale_rows(scaled, factors), factors
-
-
 def _solve(
     cost: Array, normals: Matrix, equalities: Matrix, sides: Sides, columns: Array, deadline: float
 ) -> Vertex:
     """A linear program, solved in the variables z / columns."""
     visible = np.where((sides.lower == 0) & (sides.upper == 0), 0.0, columns)  # a fixed variable may be steep
     (rows, factors), (equality_rows, equality_factors) = (
-        _normalised(normals, visible),
-        _normalised(equalities, visible),
+        normalised(normals, visible),
+        normalised(equalities, visible),
     )
     master = HighsMaster(equality_rows, presolve=len(cost) > 500)
     master.add(rows)
@@ -101,11 +95,7 @@ def _solve(
         sides.lower / columns,
         sides.upper / columns,
     )
-    vertex = master.solve(cost * visible, scaled, deadline)
-    if vertex.verdict is not Verdict.SOLVED:
-        return vertex
-    weights, equality_weights = vertex.weights * factors, vertex.equality_weights * equality_factors
-    return Vertex(vertex.verdict, vertex.point * columns, weights, equality_weights)
+    return master.solve(cost * visible, scaled, deadline).unscaled(0 * cost, columns, factors, equality_factors)
 
 
 def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
@@ -113,7 +103,7 @@ def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
     sizes = np.sort(np.abs(slacks[slacks != 0]))
     if not len(sizes):
         return np.ones(len(near))
-    floor = max(sizes[min(len(near), len(sizes) // 2)], 1e-15 * np.abs(near).max())
+    floor = max(sizes[min(len(near), len(sizes) // 2)], 1e-15 * np.abs(near).max(initial=0.0))
     steepness = column_sizes(scale_rows(cuts.normals, 1 / np.maximum(np.abs(slacks), floor)))
     return np.clip(1 / np.where(steepness > 0, steepness, 1 / floor), 1e-14, 1e14)
 
@@ -142,59 +132,66 @@ def boxed_bound(search: Search, near: Array) -> float:
 
 
 def deepest_point(
-    search: Search, cuts: Cuts, near: Array, give: Array, unit: float = 1.0
+    search: Search, cuts: Cuts, near: Array, give: Array, unit: float, inside_box: bool = False
 ) -> tuple[float, Vertex]:
     """The least σ >= -unit for which `A z <= b + σ give` has a solution in the true bounds.
 
-    Equalities give way too if σ is positive. The multipliers of a positive σ are Farkas multipliers.
+    Equalities give way too, at a high price. The multipliers of a positive σ are Farkas multipliers.
+    With `inside_box`, the faces of the box count as cuts.
     """
-    program, equalities = search.program, search.equalities
-    count, zeros = len(equalities), np.zeros((len(cuts), 1))
-    elastic = equalities.give[:, None]
+    program, equalities, box = search.program, search.equalities, search.box
+    faces = np.flatnonzero(inside_box & np.isfinite(box.radius) & (box.lower < box.upper))
+    axes, elastic = sp.eye_array(program.size, format="csr")[faces], np.ones((len(equalities), 1))
+    inward = -np.ones((len(faces), 1))
     normals = sp.block_array(
         [
-            [sp.csr_array(cuts.normals), -give[:, None], zeros],
+            [sp.csr_array(cuts.normals), -give[:, None], np.zeros((len(cuts), 1))],
             [sp.csr_array(equalities.normals), 0 * elastic, -elastic],
             [-sp.csr_array(equalities.normals), 0 * elastic, -elastic],
+            [axes, inward, 0 * inward],
+            [-axes, inward, 0 * inward],
         ],
         format="csr",
     )
     misses = equalities.violations(near)
+    offsets = np.r_[-cuts.violations(near), -misses, misses, (box.upper - near)[faces], (near - box.lower)[faces]]
     lower, upper = np.r_[program.lower - near, -unit, 0.0], np.r_[program.upper - near, np.inf, np.inf]
-    sides = Sides(np.r_[-cuts.violations(near), -misses, misses], np.zeros(0), lower, upper)
     cost, none = np.r_[np.zeros(program.size), 1.0, 1e3], sp.csr_array((0, program.size + 2))
-    vertex = _solve(cost, normals, none, sides, np.full(len(cost), unit), search.deadline)
+    sides = Sides(offsets, np.zeros(0), lower, upper)
+    vertex = _solve(cost, normals, none, sides, np.full(len(cost), min(unit, 1e-2 if inside_box else 1.0)), search.deadline)
     if vertex.verdict is not Verdict.SOLVED:
         return np.nan, vertex
-    weights, above, below = np.split(vertex.weights, [len(cuts), len(cuts) + count])
-    return float(vertex.point[-2]), Vertex(vertex.verdict, near + vertex.point[:-2], weights, above - below)
+    weights, above, below, _ = np.split(vertex.weights, len(cuts) + len(equalities) * np.arange(3))
+    depth = vertex.point[-2] if vertex.point[-1] <= 1e-9 * min(unit, 1.0) else max(vertex.point[-2:])
+    return float(depth), Vertex(vertex.verdict, near + vertex.point[:-2], weights, above - below)
 
 
-def farkas(search: Search, cuts: Cuts, near: Array, tolerance: float) -> Proof | None:
-    """Look for a proof of infeasibility among the cuts."""
+def farkas(search: Search, cuts: Cuts, near: Array, tolerance: float) -> tuple[Proof | None, Array | None]:
+    """A proof of infeasibility from the cuts, or else a point that they allow, or neither."""
     cuts = cuts[row_sizes(cuts.normals[:, search.program.n :]) == 0]
     for unit in (1.0, 1e-5):
-        _, vertex = deepest_point(search, cuts, near, np.ones(len(cuts)), unit)
+        depth, vertex = deepest_point(search, cuts, near, np.ones(len(cuts)), unit)
         if vertex.verdict is Verdict.SOLVED:
             near = np.clip(vertex.point, search.program.lower, search.program.upper)
+            if depth < -1e-8 * unit or (depth <= 0 and unit < 1):
+                return None, near
             multipliers = Multipliers(cuts, vertex.weights, vertex.equality_weights)
             if proof := infeasibility(search, multipliers, near, tolerance):
-                return proof
-    return None
+                return proof, None
+    return None, None
 
 
 def holds_no_ball(search: Search, near: Array) -> bool:
     """Whether the cuts leave no room for a ball of radius `search.min_radius`."""
     assert search.min_radius is not None
-    lengths = np.sqrt((search.cuts.normals * search.cuts.normals).sum(axis=1))
-    depth, _ = deepest_point(search, search.cuts, near, lengths, unit=2 * search.min_radius)
+    depth, _ = deepest_point(search, search.cuts, near, row_norms(search.cuts.normals), 2 * search.min_radius)
     return bool(-depth < search.min_radius)
 
 
-def steepest_ray(search: Search) -> Array | None:
-    """The direction of fastest descent among those that no cut or bound opposes."""
+def steepest_ray(search: Search, n: int) -> Array | None:
+    """The direction of fastest descent among those that no cut or bound opposes, sized by n variables."""
     program, cuts = search.program, search.cuts
-    reach = np.where(np.isfinite(search.box.radius), 1.0, np.inf)
+    reach = np.where(np.arange(program.size) < n, 1.0, 1e9)
     lower, upper = (
         np.where(np.isfinite(program.lower), 0.0, -reach),
         np.where(np.isfinite(program.upper), 0.0, reach),

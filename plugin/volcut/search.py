@@ -4,30 +4,36 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cuts import Cuts, join
 from volcut_oracles.program import Answer, Program
 
-_FIRST_RADIUS = 10.0
 _LARGEST_RADIUS = 1e13
 _WORTH_KEEPING = 30.0  # a true bound this many radii away replaces the artificial one at once
 
 
 class Box:
-    """The true bounds, closed off by artificial ones. It holds the user's variables only."""
+    """The true bounds, closed off by artificial ones. The objective's levels are left open.
 
-    def __init__(self, program: Program, boxed: int, radius: float | None) -> None:
+    The first `boxed` variables are the user's. Those that lifting adds get a far wider range, since they
+    stand for terms such as the square of one of these.
+    """
+
+    def __init__(self, program: Program, boxed: int, radius: float | None, modest: float) -> None:
+        """Without a `radius` from the user, it is `modest` times each variable's size at the start."""
         self._true = program.lower, program.upper
         self.centre = program.start.copy()
         self.radius = np.full(program.size, np.inf)
         sizes = np.maximum(1.0, np.abs(self.centre[:boxed]))
-        self.radius[:boxed] = _FIRST_RADIUS * sizes if radius is None else radius
+        self.radius[:boxed] = modest * sizes if radius is None else radius
         self._reach = _WORTH_KEEPING if radius is None else 1.0
-        self._boxed = boxed
+        self._boxed, self._added = boxed, slice(boxed, program.n)
         self.version = 0
         self._place()
 
     def _place(self) -> None:
+        largest = np.abs(self.centre[self._added]).max(initial=0.0)
+        self.radius[self._added] = max(self.width, 10.0) * (10 * max(self.width, 1.0) + largest)
         (low, high), reach = self._true, self._reach * self.radius
         two_sided = np.isfinite(low) & np.isfinite(high) & (high - low <= 2 * reach)
         self.lower = np.where(two_sided, low, np.maximum(low, self.centre - self.radius))
@@ -41,7 +47,7 @@ class Box:
 
     @property
     def can_grow(self) -> bool:
-        return self.is_artificial and self.radius[: self._boxed].min() < _LARGEST_RADIUS
+        return self.is_artificial and self.radius[: self._boxed].min(initial=np.inf) < _LARGEST_RADIUS
 
     @property
     def width(self) -> float:
@@ -57,11 +63,13 @@ class Box:
         self.radius = self.radius * factor
         self._place()
 
-    def is_near_face(self, z: Array, share: float) -> bool:
-        """Whether z is within this share of the radius from an artificial face, or beyond one."""
+    def near_faces(self, z: Array, share: float) -> Array:
+        """Which entries of z are within this share of the radius from an artificial face, or beyond one."""
         margin = share * self.radius
-        low, high = self.artificial_lower, self.artificial_upper
-        return bool(((z - self.lower < margin) & low).any() or ((self.upper - z < margin) & high).any())
+        return ((z - self.lower < margin) & self.artificial_lower) | ((self.upper - z < margin) & self.artificial_upper)
+
+    def is_near_face(self, z: Array, share: float) -> bool:
+        return bool(self.near_faces(z, share).any())
 
 
 class Search:
@@ -74,11 +82,13 @@ class Search:
         self.held = frozenset([*held, *program.equality_blocks()])
         self.held_cones = [index for index in held if not program.blocks[index].is_polyhedral]
         rows = program.rows([index for index in held if program.blocks[index].is_polyhedral])
-        self.cuts = join([rows, program.floor_cuts()])
+        cut = [index for index in range(len(program.blocks)) if program.is_lifted and index not in self.held]
+        self.cuts = join([rows, program.floor_cuts(), program.first_cuts(cut)])
         self.permanent = len(self.cuts)
         self.serials = np.arange(self.permanent)
         """A number for each cut, rising in the order of arrival."""
         self.arrived = self.permanent
+        self._central_offsets = np.full(self.permanent, np.nan)
         self.latest: list[Answer] = []
         """The answers of the last round."""
         self.best: Array | None = None
@@ -86,19 +96,37 @@ class Search:
         self.upper = np.inf
         self.goal = 0.0
         """The gap at which the loop would stop."""
+        self.is_refining = False
+        """Whether the answer is proved already, and the loop only goes on for more digits."""
         self.relaxation = 0.0
         """The feasibility tolerance by which cuts are moved out, to give a flat set an interior."""
         self.min_radius: float | None = None
         """In a search for any point: the radius of a ball that is too small to look for."""
+        self.tau: float | None = None
+        """Where given, the analytic method selects among the cuts of a call with this threshold."""
         self.deadline = np.inf
 
-    def add(self, cuts: Cuts) -> None:
+    def add(self, cuts: Cuts, infinite_at: Array | None = None) -> None:
+        """`infinite_at` is the point of the call, if the objective was infinite there."""
+        central = np.full(len(cuts), np.nan) if infinite_at is None else cuts.normals @ infinite_at
+        self._central_offsets = np.concatenate([self._central_offsets, central])
         self.cuts = join([self.cuts, cuts])
         self.serials = np.concatenate([self.serials, np.arange(self.arrived, self.arrived + len(cuts))])
         self.arrived += len(cuts)
 
     def keep(self, kept: Array) -> None:
         self.cuts, self.serials = self.cuts[kept], self.serials[kept]
+        self._central_offsets = self._central_offsets[kept]
+
+    def feasibility_offsets(self, offsets: Array) -> tuple[Array, Array]:
+        """Offsets for the search for a first feasible point, and which cuts serve it.
+
+        Cuts on the objective do not, unless it was infinite there, at a domain's edge or by overflow.
+        Then its slope shows the way in, and the cut goes through that point.
+        """
+        on_levels = row_sizes(self.cuts.normals[:, self.program.n :]) > 0
+        central = on_levels & np.isfinite(self._central_offsets)
+        return np.where(central, self._central_offsets, offsets), central | ~on_levels
 
     def relaxed_offsets(self, z: Array) -> Array:
         if not self.relaxation:

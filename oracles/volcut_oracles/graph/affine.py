@@ -6,7 +6,7 @@ products with large dense matrices. The products refer to the user's data and ne
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -121,6 +121,26 @@ class Affine:
             inner = product.inner.at(slot_values).reshape(-1, product.columns)
             value += product.left_matrix() @ (product.matrix @ inner).ravel()
         return value
+
+    def dense_chunks(self, height: int) -> Iterator[Array]:
+        """The matrix [coefficients of `support`, offset], a few rows at a time."""
+        triples, slots = self.matrix()
+        columns, inners = np.searchsorted(self.support, slots), []
+        for product in self.products:
+            inner, inner_slots = product.inner.expanded().matrix()
+            blocks = inner.toarray().reshape(product.matrix.shape[1], -1)
+            inners.append((product, product.left_matrix(), blocks, np.searchsorted(self.support, inner_slots)))
+        for start in range(0, self.size, height):
+            rows = slice(start, start + height)
+            chunk = np.zeros((len(self.offset[rows]), len(self.support) + 1))
+            chunk[:, columns], chunk[:, -1] = triples[rows].toarray(), self.offset[rows]
+            for product, left, blocks, where in inners:
+                part = left[rows]
+                used, index = np.unique(part.indices // product.columns, return_inverse=True)
+                entries = (part.data, index * product.columns + part.indices % product.columns, part.indptr)
+                values = (product.matrix[used] @ blocks).reshape(-1, len(where))
+                chunk[:, where] += sp.csr_array(entries, (len(chunk), len(values))) @ values
+            yield chunk
 
     def is_unchanged_by(self, change: Callable[[Array], Array]) -> bool:
         """Whether a linear map keeps the values, up to rounding; judged at zero and in a random direction."""

@@ -76,7 +76,9 @@ def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> d
     return depth
 
 
-def _fused(nodes: Sequence[Node], depth: dict[int, int]) -> list[Node]:
+def fused_nodes(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> list[Node]:
+    """The nodes that the roots depend on, in an order of evaluation, with those of one form joined."""
+    depth = levels(nodes, roots, slot_count)
     groups: dict[object, list[Node]] = defaultdict(list)
     for index in sorted(depth, key=lambda i: (depth[i], i)):
         node = nodes[index]
@@ -119,7 +121,7 @@ class Compiler:
     def __init__(
         self, variables: Array, nodes: Sequence[Node], roots: Sequence[Affine], slot_count: int
     ) -> None:
-        fused = _fused(nodes, levels(nodes, roots, slot_count))
+        fused = fused_nodes(nodes, roots, slot_count)
         self._source = np.zeros(slot_count, dtype=np.intp)
         self._position = np.zeros(slot_count, dtype=np.intp)
         self._widths = []

@@ -3,21 +3,29 @@
 from collections.abc import Collection
 
 from volcut.proofs import Proof
+import numpy as np
+
+from volcut_oracles.presolve.lifting import lift
 from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
 from volcut_oracles.program import Answer, Program
 
 
 class Formulation:
-    """The model in the user's own variables."""
-
-    def __init__(self, model: Model, judge: Program) -> None:
-        self.model, self.judge = model, judge
-        self.program = judge
+    def __init__(self, model: Model, judge: Program, lifted: bool) -> None:
+        self.model, self.judge = lift(model) if lifted else model, judge
+        self.program = Program(self.model) if lifted else judge
         """The source of cuts. Its first variables are those of `judge`, which decides about points."""
 
     def ask(self, points: list[Array], limit: int, held: Collection[int], eager: bool) -> list[Answer]:
-        return [self.program.query(point, limit, held, eager) for point in points]
+        return [self.query(point, limit, held, eager) for point in points]
+
+    def query(self, point: Array, limit: int, held: Collection[int], eager: bool) -> Answer:
+        answer, judge = self.program.query(point, limit, held, eager), self.judge
+        if self.program is judge:
+            return answer
+        verdict = judge.query(np.pad(answer.point[: judge.n], (0, judge.levels)), 1, eager=True)
+        return Answer(answer.point, verdict.value, verdict.violation, answer.cuts)
 
     def duals(self, proof: Proof) -> Array:
         return self.program.duals(proof.cuts, proof.weights, proof.reduced_costs)

@@ -9,7 +9,7 @@ from volcut import proofs
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.scores import Scores
-from volcut.master import Verdict
+from volcut.linear_programs import Verdict
 from volcut.methods.base import Method, Step
 from volcut.options import Options
 from volcut.result import Status
@@ -79,24 +79,23 @@ class Loop:
         search = self.search
         self.scores.offer_proof(proofs.lower_bound(search, proofs.no_multipliers(search), self._near))
         self.scores.publish(search, fine=False)
-        point = self._near
-        while True:
-            self.counts.rounds += 1
-            self._ask([point])
-            outcome: Ending | Array | None = self._proved_ending() or self._limit()
-            while outcome is None:
+        outcome: Ending | Array | None = self.method.first_point
+        while not isinstance(outcome, Ending):
+            if outcome is None:
                 outcome = self._advance()
-            if isinstance(outcome, Ending):
-                return outcome
-            point = outcome
+                continue
+            self.counts.rounds += 1
+            self._ask([outcome])
             self._report()
+            outcome = self._proved_ending() or self._limit()
+        return outcome
 
     def _ask(self, points: list[Array]) -> None:
         search = self.search
         search.latest = self.form.ask(points, self.method.cut_limit, search.held, self.method.eager)
         self.counts.calls += len(points)
         for answer in search.latest:
-            search.add(answer.cuts)
+            search.add(answer.cuts, answer.point if answer.value == np.inf else None)
             self.scores.offer(answer)
         self.scores.publish(search, fine=self._last_round is not None)
 
@@ -109,24 +108,27 @@ class Loop:
             if step.too_small:
                 return self._too_small()
             self._estimate = step.estimate
+            if step.pressed and search.box.can_grow:
+                return self._grow()
             if step.point is not None:
                 self._near = np.clip(step.point, search.program.lower, search.program.upper)
             closed = step.estimate == np.inf or self._gap(step.estimate) <= search.goal
             blocked = step.point is None or closed or self._has_stalled(step)
             goal = search.goal
-            if blocked or self._gap(step.estimate) <= self._foresight * goal:
+            if blocked or not self.method.is_interior or self._gap(step.estimate) <= self._foresight * goal:
                 self._prove(step, blocked)
             if ending := self._proved_ending():
                 return ending
             if blocked and (search.goal >= goal or step.point is None):
                 return self._limit() or self._unblock(step, closed)
-            if step.pressed and search.box.can_grow:
-                return self._grow()
             return step.point
 
     def _gap(self, bound: float) -> float:
-        best = self.scores.strict or self.scores.loose
-        return best.value - bound if best and self.scores.is_feasible(best) else np.inf
+        """The distance of the best point from a bound. While refining, only a strictly feasible one counts."""
+        loose, gap = self.scores.loose, self.search.upper - bound if self.search.best is not None else np.inf
+        if self._last_round is None and loose and self.scores.is_feasible(loose):
+            return min(gap, abs(loose.value - bound))
+        return gap
 
     def _has_stalled(self, step: Step) -> bool:
         """Whether neither the gap nor the violation has shrunk by a tenth for very long."""
@@ -141,7 +143,9 @@ class Loop:
         own = self.method.multipliers()
         if own is not None and np.isfinite(step.estimate):
             scores.offer_proof(proofs.lower_bound(search, own, self._near))
-        if np.isfinite(self._gap(0.0)) and self._gap(scores.lower) > search.goal and (own is None or blocked):
+        is_cheap = search.program.size < _MANY_VARIABLES and not search.program.is_lifted
+        wanted = own is None or (blocked and not scores.is_proved) or (is_cheap and self.method.is_interior)
+        if scores.is_feasible(scores.best) and self._gap(scores.lower) > search.goal and wanted:
             self._prove_by_program(search.cuts if own is None else own.cuts)
             shortfall = self._gap(scores.lower)
             ratio = (
@@ -204,12 +208,18 @@ class Loop:
         search, scores = self.search, self.scores
         if scores.is_proved and not (closed and search.box.is_near_face(self._near, 0.1)):
             return self._optimal()
-        if not scores.is_feasible(scores.best) and (ending := self._refute()):
-            return ending
+        box_may_matter = True
+        if not scores.is_feasible(scores.best):
+            proof, witness = self._refute()
+            if proof:
+                return Ending(Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof)
+            if search.min_radius is not None and proofs.holds_no_ball(search, self._near):
+                return self._too_small()
+            box_may_matter = witness is not None or search.relaxation > 0.4 * scores.feas_tol
         if not closed and not search.held_cones:
             bound = proofs.boxed_bound(search, self._near if search.best is None else search.best)
             closed = bound == np.inf or self._gap(bound) <= search.goal
-        if closed and search.box.can_grow and self._box_may_matter():
+        if closed and search.box.can_grow and box_may_matter:
             return self._grow()
         if search.relaxation < 0.4 * scores.feas_tol:
             if search.relaxation:
@@ -220,25 +230,13 @@ class Loop:
             return None
         return self._optimal() if scores.is_proved else self._give_up(closed)
 
-    def _box_may_matter(self) -> bool:
-        """False if the cuts leave no point even without the box, so that only the tolerance can help."""
-        search = self.search
-        if self.scores.is_feasible(self.scores.best) or search.held_cones:
-            return True
-        return proofs.lowest_vertex(search, search.cuts, self._near).verdict is not Verdict.INFEASIBLE
-
-    def _refute(self) -> Ending | None:
+    def _refute(self) -> tuple[proofs.Proof | None, Array | None]:
+        """A proof of infeasibility, or else a point that the cuts allow, or neither."""
         search, tolerance = self.search, 0.25 * self.scores.feas_tol
         own = self.method.multipliers()
-        proof = proofs.infeasibility(search, own, self._near, tolerance) if own else None
-        proof = proof or proofs.farkas(search, own.cuts if own else search.cuts, self._near, tolerance)
-        if proof:
-            return Ending(
-                Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof
-            )
-        if search.min_radius is not None and proofs.holds_no_ball(search, self._near):
-            return self._too_small()
-        return None
+        if own and (proof := proofs.infeasibility(search, own, self._near, tolerance)):
+            return proof, None
+        return proofs.farkas(search, own.cuts if own else search.cuts, self._near, tolerance)
 
     def _grow(self) -> Ending | None:
         search, best = self.search, self.scores.best
@@ -255,7 +253,7 @@ class Loop:
     def _ray(self, point: Array) -> Array | None:
         """Try the cuts' steepest ray, and the ways that the search has come."""
         search, judge = self.search, self.form.judge
-        steepest = proofs.steepest_ray(search)
+        steepest = proofs.steepest_ray(search, judge.n)
         if steepest is None:
             return None
         starts = [search.box.centre, *(answer.point for answer in self._milestones[-1:])]
@@ -300,9 +298,7 @@ class Loop:
         """On a piecewise linear model, a few steps of Kelley's method land on the exact vertex."""
         search, scores, judge = self.search, self.scores, self.form.judge
         cheap = not judge.graph.nodes or judge.entries < _SMALL_DATA
-        if not (
-            self.method.is_interior and judge.is_piecewise_linear and cheap and judge.size < _MANY_VARIABLES
-        ):
+        if not (self.method.is_interior and judge.is_piecewise_linear and cheap and search.program.size < _MANY_VARIABLES):
             return
         for _ in range(_VERTEX_STEPS if search.program.cost.any() else 0):
             vertex = self._prove_by_program(search.cuts)
@@ -322,5 +318,5 @@ class Loop:
             proved = force or lower >= self._estimate or self._estimate == np.inf
             bound = lower if proved else self._estimate
             self.log.row(
-                self.counts.rounds, self.counts.calls, self._gap(0.0), bound, proved, self.method.rows_held
+                self.counts.rounds, self.counts.calls, self.scores.value, bound, proved, self.method.rows_held
             )

@@ -32,6 +32,11 @@ class Scores:
     def lower(self) -> float:
         return self.proof.bound if self.proof else -np.inf
 
+    @property
+    def value(self) -> float:
+        """The objective at the best point, if that is feasible."""
+        return self.best.value if self.best and self.is_feasible(self.best) else np.inf
+
     def is_feasible(self, answer: Answer | None) -> bool:
         return answer is not None and answer.violation <= self.feas_tol and answer.value < np.inf
 
@@ -63,8 +68,8 @@ class Scores:
     def publish(self, search: Search, fine: bool) -> None:
         if self.strict:
             search.best, search.upper = self.strict.point, self.strict.value
-        value = self.best.value if self.best and self.is_feasible(self.best) else 0.0
-        search.goal = self.goal(value, fine)
+        value = self.value if self.value < np.inf else 0.0
+        search.goal, search.is_refining = self.goal(value, fine), fine
 
     def goal(self, value: float, fine: bool) -> float:
         """The gap to reach. The fine one shrinks with an objective of small scale."""

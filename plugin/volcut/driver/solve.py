@@ -8,8 +8,8 @@ from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.loop import Counts, Ending, Loop
 from volcut.driver.scores import Scores
-from volcut.methods.volumetric import Volumetric
-from volcut.methods.volumetric_textbook import TextbookVolumetric
+from volcut.driver.planning import Plan, make_plans
+from volcut_oracles.presolve.least_squares import compress_norms
 from volcut.options import Options
 from volcut.result import Result, Status
 from volcut.search import Box, Search
@@ -41,30 +41,72 @@ def _describe(program: Program) -> str:
     )
 
 
-def solve(model: Model, options: Options, shown: Array, min_radius: float | None = None) -> Solution:
+@dataclass(frozen=True)
+class Wishes:
+    """What the searches for a point ask beyond the options."""
+
+    min_radius: float | None = None
+    tau: float | None = None
+    plan: Plan | None = None
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    plan: Plan
+    form: Formulation
+    search: Search
+    scores: Scores
+    ending: Ending
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better."""
+        return self.scores.value - self.scores.lower, self.scores.value
+
+
+def _run(
+    plan: Plan, model: Model, judge: Program, last: _Attempt | None, options: Options, wishes: Wishes, counts: Counts, log: Log
+) -> _Attempt:
+    """Run one method. It starts from the last one's best point, and keeps its cuts if the form is the same."""
+    log.note(f"Method: {plan}.")
+    inherits = last is not None and last.plan.lifted == plan.lifted
+    form = last.form if last and inherits else Formulation(model, judge, plan.lifted)
+    program = form.program
+    plan.method.check_size(program)
+    if last and last.scores.best:
+        program.start[: judge.n] = last.scores.best.point[: judge.n]
+    box = Box(program, judge.n, options.radius, plan.method.first_radius)
+    search, scores = Search(program, box, plan.method.held_blocks(program)), Scores(options)
+    search.min_radius, search.tau = wishes.min_radius, wishes.tau
+    search.deadline = log.started + (np.inf if options.time_limit is None else options.time_limit)
+    if last and inherits:
+        search.add(last.search.cuts[last.search.permanent :])
+        scores.proof = last.scores.proof
+    ending = Loop(form, plan.method(search, options), scores, counts, log).run()
+    return _Attempt(plan, form, search, scores, ending)
+
+
+def solve(model: Model, options: Options, shown: Array, wishes: Wishes | None = None) -> Solution:
     """Solve a model. `shown` are the slots that `Result.x` reports."""
-    log, scores, counts = Log(options.verbose), Scores(options), Counts()
+    log, counts, wishes = Log(options.verbose), Counts(), wishes or Wishes()
     with np.errstate(all="ignore"):
+        model = compress_norms(model)
         judge = Program(model)
         log.note(_describe(judge))
-        kind = TextbookVolumetric if options.textbook else Volumetric
-        kind.check_size(judge)
-        log.note(
-            "Method: volumetric, on cuts in the model's own variables. A ~ marks a bound within the box."
-        )
-        form = Formulation(model, judge)
-        search = Search(judge, Box(judge, judge.n, options.radius), kind.held_blocks(judge))
-        search.min_radius = min_radius
-        search.deadline = log.started + (np.inf if options.time_limit is None else options.time_limit)
-        ending = Loop(form, kind(search, options), scores, counts, log).run()
-        solution = _solution(form, ending, scores, counts, log, shown, kind.name)
+        attempts: list[_Attempt] = []
+        for plan in [wishes.plan] if wishes.plan else make_plans(model, judge, options):
+            attempts.append(_run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log))
+            if attempts[-1].ending.status is not Status.STALLED:
+                break
+        else:
+            attempts.sort(key=lambda attempt: attempt.rank, reverse=True)
+        solution = _solution(attempts[-1], counts, log, shown)
     log.note(f"Status: {solution.result.status}. {solution.result.message}")
     return solution
 
 
-def _solution(
-    form: Formulation, ending: Ending, scores: Scores, counts: Counts, log: Log, shown: Array, algorithm: str
-) -> Solution:
+def _solution(attempt: _Attempt, counts: Counts, log: Log, shown: Array) -> Solution:
+    form, ending, scores = attempt.form, attempt.ending, attempt.scores
     judge, best, status = form.judge, scores.best, ending.status
     feasible, values, ray = scores.is_feasible(best), None, None
     if status not in (Status.INFEASIBLE, Status.INFEASIBLE_INACCURATE, Status.TOO_SMALL):
@@ -72,7 +114,7 @@ def _solution(
         if ending.ray is not None:
             ray = judge.slot_rates(best.point if best else judge.start, ending.ray)[shown]
     proof = ending.certificate or (scores.proof if values is not None and ray is None else None)
-    value = best.value if best and feasible else np.inf
+    value = scores.value
     result = Result(
         status=status,
         message=ending.message + ("" if feasible or values is None else " The point given is not feasible."),
@@ -80,7 +122,7 @@ def _solution(
         fun=value,
         lower_bound=min(proof.bound if proof else -np.inf, value),
         ray=ray,
-        algorithm=algorithm,
+        algorithm=attempt.plan.method.name,
         rounds=counts.rounds,
         oracle_calls=counts.calls,
         newton_steps=counts.newton_steps,

@@ -28,6 +28,7 @@ class Method:
     name: ClassVar[str]
     growth: ClassVar[float] = 100.0
     """The factor by which the box grows."""
+    first_radius: ClassVar[float] = 10.0
     is_interior: ClassVar[bool] = True
     """Whether the method asks inside the cuts, and so never lands on a vertex."""
     eager: ClassVar[bool] = False
@@ -44,8 +45,16 @@ class Method:
         raise NotImplementedError
 
     @classmethod
-    def check_size(cls, program: Program) -> None:
-        """Raise `TooLargeError` if the program is past the method's limit."""
+    def check_size(cls, program: Program, free: int | None = None) -> None:
+        """Raise `TooLargeError` if the program is past the method's limit.
+
+        `free` is the number of free variables, once redundant equalities are known.
+        """
+
+    @property
+    def first_point(self) -> Array | None:
+        """Where to ask first; None to propose without asking."""
+        return self.search.program.start
 
     @property
     def cut_limit(self) -> int:

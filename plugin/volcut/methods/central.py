@@ -22,7 +22,7 @@ class CentralCuts(Method):
 
     def __init__(self, search: Search, options: Options) -> None:
         super().__init__(search, options)
-        self._frame = Frame(search, f"textbook {self.name} method")
+        self._frame = Frame(search, self.check_size)
         self._n = self._frame.subspace.dimension - search.program.levels
         self._version = self._seen = self._rounds = 0
         self._middle = self._half = np.zeros(0)
@@ -52,8 +52,8 @@ class CentralCuts(Method):
         return []
 
     @classmethod
-    def check_size(cls, program: Program) -> None:
-        check_dense_size(program, f"textbook {cls.name} method")
+    def check_size(cls, program: Program, free: int | None = None) -> None:
+        check_dense_size(program, f"textbook {cls.name} method", free)
 
     @property
     def cut_limit(self) -> int:
@@ -62,6 +62,11 @@ class CentralCuts(Method):
     @property
     def round_cost(self) -> float:
         return 6e5 + 20 * self._n**3
+
+    def _cube(self) -> tuple[Array, Array]:
+        """The point that stands for the cube's centre, and the half-widths of the free variables."""
+        box, free = self.search.box, self._frame.subspace.free[: self._n]
+        return (box.lower + box.upper) / 2, (box.upper - box.lower)[free] / 2
 
     def _point(self) -> Array:
         u = np.zeros(self._frame.subspace.dimension)
@@ -89,11 +94,9 @@ class CentralCuts(Method):
 
     def _begin(self) -> bool:
         """Start in a new box. Returns False if the last answer was about its centre already."""
-        search, subspace = self.search, self._frame.subspace
-        lower, upper = (
-            subspace.coordinates(side)[: self._n] for side in (search.box.lower, search.box.upper)
-        )
-        self._middle, self._half = (lower + upper) / 2, (upper - lower) / 2
+        search = self.search
+        middle, self._half = self._cube()
+        self._middle = self._frame.subspace.coordinates(middle)[: self._n]
         self._version, self._estimate = search.box.version, -np.inf
         self._least_radius = (search.min_radius or _RESOLUTION) / self._half.max()
         self._restart(self._n)

@@ -1,5 +1,7 @@
 """The coordinates of the dense methods: the equalities are solved, and the box is a set of rows."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from volcut.search import Search
@@ -23,19 +25,19 @@ def check_dense_size(program: Program, method: str, free: int | None = None) -> 
     if free > MAX_DIMENSION or program.n > MAX_VARIABLES:
         raise TooLargeError(
             f"The {method} takes at most {MAX_DIMENSION} free variables, and {MAX_VARIABLES} with those that "
-            f"equalities fix. This model has {free} and {program.n}. Use a solver such as CLARABEL."
+            f"equalities fix. This model has {free} and {program.n}. Use algorithm='auto', which lifts such a model."
         )
 
 
 class Frame:
     """u = 0 is the point of the equalities nearest to the start. The objective's levels come last in u."""
 
-    def __init__(self, search: Search, method: str) -> None:
+    def __init__(self, search: Search, check_size: Callable[[Program, int], None]) -> None:
         program, equalities = search.program, search.equalities
         self._search = search
         fixed = program.lower == program.upper
         self.subspace = solve_equalities(equalities.normals, equalities.offsets, fixed, program.start)
-        check_dense_size(program, method, self.subspace.dimension - program.levels)
+        check_size(program, self.subspace.dimension - program.levels)
         origin = self.subspace.origin
         allowed = 1e-7 * equalities.give + equalities.rounding(origin)
         self.is_consistent = bool((np.abs(equalities.violations(origin)) <= allowed).all())

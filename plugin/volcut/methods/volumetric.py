@@ -45,11 +45,11 @@ class Volumetric(Method):
 
     def __init__(self, search: Search, options: Options) -> None:
         super().__init__(search, options)
-        self._frame = Frame(search, "volumetric method")
+        self._frame = Frame(search, self.check_size)
         self._first_cut = 1 + len(self._frame.box_normals)
         self._normals = np.concatenate([self._frame.cost[None], self._frame.box_normals])
         self._u = np.zeros(self._frame.subspace.dimension)
-        self._s = self._y = self._central_offsets = np.zeros(0)
+        self._s = self._y = np.zeros(0)
         self._ellipsoid: Ellipsoid | None = None
         self._setting: object = None
         self._probes = Probes(search, self._frame)
@@ -63,8 +63,8 @@ class Volumetric(Method):
         ]
 
     @classmethod
-    def check_size(cls, program: Program) -> None:
-        check_dense_size(program, "volumetric method")
+    def check_size(cls, program: Program, free: int | None = None) -> None:
+        check_dense_size(program, "volumetric method", free)
 
     @property
     def cut_limit(self) -> int:
@@ -76,7 +76,7 @@ class Volumetric(Method):
 
     def propose(self) -> Step:
         search, frame = self.search, self._frame
-        self._take_cuts()
+        self._normals = np.concatenate([self._normals, frame.normals(len(self._normals) - self._first_cut)])
         self.rows_held = len(self._normals)
         normals, live = self._rows_in_force()
         z = frame.subspace.point(self._u)
@@ -101,18 +101,6 @@ class Volumetric(Method):
         self._drop_idle(self._ellipsoid.leverages)
         return Step(point, estimate, search.box.is_near_face(centre, _NEAR_FACE), too_small)
 
-    def _take_cuts(self) -> None:
-        search, known = self.search, len(self._normals) - self._first_cut
-        self._normals = np.concatenate([self._normals, self._frame.normals(known)])
-        central = np.full(len(search.cuts) - known, np.nan)
-        if search.best is None:
-            # Where the objective is infinite, at a domain's edge or by overflow, its slope shows the way in.
-            infinite = [answer.point for answer in search.latest if answer.value == np.inf]
-            for k, origin in enumerate(search.cuts.origins[known:]):
-                if origin.block == OBJECTIVE and any(origin.point is point for point in infinite):
-                    central[k] = (search.cuts.normals[[known + k]] @ origin.point)[0]
-        self._central_offsets = np.concatenate([self._central_offsets, central])
-
     def _settle(self, z: Array) -> float:
         """With no freedom left, one call decides."""
         self._setting = True
@@ -123,8 +111,8 @@ class Volumetric(Method):
         normals = self._normals
         if self.search.best is None:
             free = normals.shape[1] - self.search.program.levels
-            usable = row_sizes(normals[:, free:]) == 0
-            usable[self._first_cut :] |= np.isfinite(self._central_offsets)
+            usable = np.ones(len(normals), dtype=bool)
+            usable[self._first_cut :] = self.search.feasibility_offsets(self.search.cuts.offsets)[1]
             normals = normals[:, :free] * usable[:, None]
             normals[0] = 0.0
         return normals, np.asarray(normals.any(axis=1))
@@ -135,7 +123,7 @@ class Volumetric(Method):
         level = search.upper - program.constant - program.cost @ z
         offsets = search.relaxed_offsets(z)
         if search.best is None:
-            offsets = np.where(np.isnan(self._central_offsets), offsets, self._central_offsets)
+            offsets = search.feasibility_offsets(offsets)[0]
         box, cuts = frame.box_slacks(z), offsets - search.cuts.normals @ z
         if tolerance:
             box += self.options.feas_tol + 1e-14 * np.abs(z).max(initial=0.0)
@@ -249,5 +237,4 @@ class Volumetric(Method):
             kept = np.ones(len(leverages), dtype=bool)
             kept[idle[np.argsort(leverages[idle])[:most]]] = False
             self._normals, self._s, self._y = self._normals[kept], self._s[kept], self._y[kept]
-            self._central_offsets = self._central_offsets[kept[self._first_cut :]]
             self.search.keep(kept[self._first_cut :])

@@ -1,51 +1,19 @@
 """The linear master problem, on HiGHS.
 
-HiGHS works to absolute tolerances. So each solve moves the origin to a point near the answer and
-magnifies the distances from there, which keeps the basis and gains the digits of the magnification.
+HiGHS works to absolute tolerances. So callers move the origin to a point near the answer and
+magnify the distances from there, which keeps the basis and gains the digits of the magnification.
 """
 
 import time
-from dataclasses import dataclass
-from enum import Enum, auto
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from volcut.linear_programs import Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix
 
 _HIGHS_INFINITY = 1e20
-
-
-class Verdict(Enum):
-    SOLVED = auto()
-    INFEASIBLE = auto()
-    UNBOUNDED = auto()
-    FAILED = auto()
-
-
-@dataclass(frozen=True)
-class Sides:
-    """The right-hand sides of `A z <= offsets`, `E z = targets` and `lower <= z <= upper`."""
-
-    offsets: Array
-    targets: Array
-    lower: Array
-    upper: Array
-
-
-@dataclass(frozen=True)
-class Vertex:
-    """With SOLVED, `cost + Aᵀ weights + Eᵀ equality_weights` presses on the bounds only."""
-
-    verdict: Verdict
-    point: Array
-    weights: Array
-    equality_weights: Array
-
-    @staticmethod
-    def without_point(verdict: Verdict) -> "Vertex":
-        return Vertex(verdict, np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 _VERDICTS = {
@@ -104,6 +72,9 @@ class HighsMaster:
         upper = np.concatenate([sides.targets, sides.offsets])
         if max(-upper.min(initial=0.0), lower.max(initial=0.0)) >= _HIGHS_INFINITY:
             return Vertex.without_point(Verdict.FAILED)
+        if not self._size:
+            satisfied = (lower <= 1e-9).all() and (upper >= -1e-9).all()
+            return Vertex(Verdict.SOLVED, cost, 0 * sides.offsets, 0 * sides.targets) if satisfied else Vertex.without_point(Verdict.INFEASIBLE)
         highs, columns = self._highs, _indices(self._size)
         self._check(highs.changeColsCost(self._size, columns, cost / unit))
         self._check(highs.changeColsBounds(self._size, columns, sides.lower, sides.upper))
@@ -126,7 +97,7 @@ class HighsMaster:
             highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.perf_counter(), 0.05))
         )
         self._check(
-            highs.setOptionValue("simplex_iteration_limit", 1000 + 50 * (self._row_count + self._size))
+            highs.setOptionValue("simplex_iteration_limit", 1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50))
         )
         if self._broken or highs.run() == highspy.HighsStatus.kError:
             return Verdict.FAILED

@@ -1,0 +1,40 @@
+"""A Euclidean norm of many more rows than variables equals that of a small triangle, by one QR."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.reductions import Norm2, SumSquares
+from volcut_oracles.model import Model
+
+_CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
+_MOST_COLUMNS = 3000
+
+
+def _triangle(expression: Affine) -> Array:
+    """The R of [coefficients, offset], found a chunk of rows at a time."""
+    width = len(expression.support) + 1
+    triangle = np.zeros((0, width))
+    for chunk in expression.dense_chunks(max(4 * width, _CHUNK_ENTRIES // width)):
+        stacked = np.empty((len(triangle) + len(chunk), width), order="F")
+        stacked[: len(triangle)], stacked[len(triangle) :] = triangle, chunk
+        factored = lapack.dgeqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0]
+        triangle = np.triu(factored[:width])
+    return triangle
+
+
+def compress_norms(model: Model) -> Model:
+    compressed = model.copy()
+    for index, node in enumerate(model.nodes):
+        if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
+            (rows,) = node.args
+            columns = len(rows.support)
+            is_worth_it = rows.size > 1.5 * columns + 10 and rows.entries > columns**2 and columns <= _MOST_COLUMNS
+            if is_worth_it and model.is_affine(rows):
+                triangle = _triangle(rows)
+                short = Affine.of(rows.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
+                compressed.nodes[index] = replace(node, args=(short,))
+    return compressed

@@ -1,0 +1,77 @@
+"""Which method runs, on which form of the model, and why. docs/performance.md has the measurements."""
+
+from dataclasses import dataclass
+
+from volcut.methods import frame
+from volcut.methods.analytic import Analytic
+from volcut.methods.analytic_textbook import TextbookAnalytic
+from volcut.methods.base import Method
+from volcut.methods.kelley import Kelley
+from volcut.methods.volumetric import Volumetric
+from volcut.methods.volumetric_textbook import TextbookVolumetric
+from volcut.options import Options
+from volcut_oracles.cones import Semidefinite
+from volcut_oracles.graph import spectral
+from volcut_oracles.model import Model
+from volcut_oracles.presolve.lifting import can_lift, lifted_terms
+from volcut_oracles.program import Program
+
+PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
+TEXTBOOK: dict[str, type[Method]] = {"volumetric": TextbookVolumetric, "analytic": TextbookAnalytic, "kelley": Kelley}
+
+_FEW = 20
+_SEVERAL = 100
+_TERMS_PER_VARIABLE = 20
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: type[Method]
+    lifted: bool
+    reason: str
+
+    def __str__(self) -> str:
+        form = "the lifted form" if self.lifted else "the model's own variables"
+        return f"{self.method.name}, in {form}, because {self.reason}"
+
+
+def _largest_matrix(program: Program) -> int:
+    """The largest order of a matrix inequality or a spectral atom."""
+    orders = [block.cone.order for block in program.blocks if isinstance(block.cone, Semidefinite)]
+    nodes = [node for node in program.graph.nodes if type(node.atom).__module__ == spectral.__name__]
+    return max([0, *orders, *(round((len(node.args[-1].offset) / len(node.slots)) ** 0.5) for node in nodes)])
+
+
+def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
+    """The plan to run, and under `auto` those to go on with if it stalls."""
+    free, order = frame.dimension(program), _largest_matrix(program)
+    terms = lifted_terms(model)
+    rows = sum(block.count for block in program.blocks if block.cone.width == 1)
+    is_tall = max(terms, rows) > max(_TERMS_PER_VARIABLE * free, 500) or order > max(4 * free, 80)
+    too_tall = terms > max(_TERMS_PER_VARIABLE * free, 2000) and free <= frame.MAX_DIMENSION
+    lifted = can_lift(model) and not options.textbook and not too_tall
+    methods = TEXTBOOK if options.textbook else PRACTICAL
+
+    def plan(name: str, reason: str) -> Plan:
+        return Plan(methods[name], lifted and name != "volumetric", reason)
+
+    if options.algorithm != "auto":
+        return [plan(options.algorithm, "the options name it")]
+    if options.master != "HIGHS":
+        return [plan("kelley", "the options name a master")]
+    fits = free <= frame.MAX_DIMENSION and program.n <= frame.MAX_VARIABLES
+    if fits and not lifted and not options.textbook:
+        why = "the model is tall" if too_tall else "a black box or a non-DCP term gives one cut a call"
+        order_of_methods, reason = ["volumetric", "analytic"], f"{why}, and {free} variables are free"
+    elif program.is_piecewise_linear and not is_tall and not options.textbook:
+        order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"
+    elif fits and (options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= _SEVERAL)):
+        order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"only {free} variables are free"
+    elif order:
+        order_of_methods, reason = ["analytic"], f"the model has matrices and {free} free variables"
+    elif program.is_piecewise_linear or not lifted:
+        order_of_methods, reason = ["kelley", "analytic"], f"{free} variables are free"
+    else:
+        order_of_methods, reason = ["analytic", "kelley"], f"the model is curved and has {free} free variables"
+    later = [] if options.textbook else [plan(name, "the last method stalled") for name in order_of_methods[1:]]
+    return [plan(order_of_methods[0], reason), *later]

@@ -1,0 +1,58 @@
+"""What is asked of, and answered by, a solver of the linear master problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+
+from volcut_oracles.arrays import Array, Matrix
+
+
+class Verdict(Enum):
+    SOLVED = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    FAILED = auto()
+
+
+@dataclass(frozen=True)
+class Sides:
+    """The right-hand sides of `A z <= offsets`, `E z = targets` and `lower <= z <= upper`."""
+
+    offsets: Array
+    targets: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Vertex:
+    """With SOLVED, `cost + Aᵀ weights + Eᵀ equality_weights` presses on the bounds only."""
+
+    verdict: Verdict
+    point: Array
+    weights: Array
+    equality_weights: Array
+
+    @staticmethod
+    def without_point(verdict: Verdict) -> Vertex:
+        return Vertex(verdict, np.zeros(0), np.zeros(0), np.zeros(0))
+
+    def unscaled(self, origin: Array, columns: Array, rows: Array, equality_rows: Array) -> Vertex:
+        """For a program that was solved in (z - origin) / columns, with its rows multiplied by these factors."""
+        if self.verdict is not Verdict.SOLVED:
+            return self
+        return Vertex(self.verdict, origin + self.point * columns, self.weights * rows, self.equality_weights * equality_rows)
+
+
+class Master(Protocol):
+    """A linear program whose equalities are fixed, and whose inequalities come and go."""
+
+    def add(self, normals: Matrix) -> None: ...
+
+    def keep(self, kept: Array) -> None: ...
+
+    def solve(self, cost: Array, sides: Sides, deadline: float = np.inf) -> Vertex: ...

@@ -1,0 +1,181 @@
+"""Kelley's method: ask where the cuts promise the least cost, which is a linear program.
+
+The textbook form does just that. The default also drops cuts that have long been idle, and runs on the
+lifted model where that pays. Both keep the master bounded by the artificial box, which grows when the
+answer presses on it.
+
+A vertex is useless to a function that is infinite there, or to a black-box set that gives no measure of
+violation. After such a point the method asks halfway between the vertex and the best point, or at the
+point deepest inside the cuts if no point is feasible yet.
+
+Source: J. E. Kelley, "The cutting-plane method for solving convex programs", J. SIAM 8 (1960).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from volcut import proofs
+from volcut.cvxpy_master import CvxpyMaster
+from volcut.highs_master import HighsMaster
+from volcut.linear_programs import Master, Sides, Verdict, Vertex
+from volcut.methods.base import Method, Step
+from volcut.options import Options
+from volcut.search import Search
+from volcut_oracles.arrays import Array, balancing_scales, column_sizes, normalised, row_norms, stack_rows
+from volcut_oracles.cones import Orthant
+from volcut_oracles.program import Program
+
+_PRESSING = 1e-3
+"""The box grows once the vertex on its face is wrong by less than this share of the box."""
+
+
+class Kelley(Method):
+    name = "kelley"
+    growth = 10.0
+    is_interior = False
+    eager = True
+
+    def __init__(self, search: Search, options: Options) -> None:
+        super().__init__(search, options)
+        program = search.program
+        self._is_linear = not program.levels and len(search.held) == len(program.blocks)
+        self._vertex: Vertex | None = None
+        self._point = program.start
+        self._idle = np.zeros(0, dtype=int)
+        self._state = (0, 0.0, np.inf)
+        self._rebuild()
+
+    @classmethod
+    def held_blocks(cls, program: Program) -> list[int]:
+        """Linear rows, unless they are so many that it pays to add them as they are violated."""
+        few = max(5 * program.n, 500)
+        return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
+
+    @property
+    def first_point(self) -> Array | None:
+        return None if self._is_linear else self.search.program.start
+
+    @property
+    def cut_limit(self) -> int:
+        return max(self.search.program.size, 20)
+
+    @property
+    def round_cost(self) -> float:
+        return 1.5e6 + 30 * min(self.search.program.size, 3000) ** 2
+
+    @property
+    def patience(self) -> int:
+        program = self.search.program
+        return 150 if program.is_lifted else super().patience
+
+    def _rebuild(self) -> None:
+        """A new master, with its variables scaled to the rows at hand."""
+        search = self.search
+        self._columns = balancing_scales(stack_rows([search.equalities.normals, search.cuts.normals]))
+        self._columns[search.program.lower == search.program.upper] = 1e-200  # a fixed variable may be steep
+        equalities, self._equality_factors = normalised(search.equalities.normals, self._columns)
+        name = self.options.master
+        self._master: Master = HighsMaster(equalities, self._is_linear) if name == "HIGHS" else CvxpyMaster(name, equalities)
+        self._factors = np.zeros(0)
+
+    def _solve(self, boxed: bool, magnification: float) -> Vertex:
+        search, near, columns = self.search, self._point, self._columns
+        rows, factors = normalised(search.cuts.normals[len(self._factors) :], columns)
+        self._master.add(rows)
+        self._factors = np.concatenate([self._factors, factors])
+        limits, unit = search.box if boxed else search.program, magnification
+        sides = Sides(
+            unit * self._factors * (search.relaxed_offsets(near) - search.cuts.normals @ near),
+            -unit * self._equality_factors * search.equalities.violations(near) * (self._equality_factors < 1e100),
+            unit * (limits.lower - near) / columns,
+            unit * (limits.upper - near) / columns,
+        )
+        vertex = self._master.solve(search.program.cost * columns, sides, search.deadline)
+        return vertex.unscaled(near, columns / unit, self._factors, self._equality_factors)
+
+    def _solve_with_care(self, error: float) -> Vertex:
+        """Magnify so that HiGHS sees the newest cuts' violation; step back if that asks too much."""
+        finest = float(np.clip(1e-2 / max(error, 1e-300), 1.0, 1e6))
+        if self._is_linear and self._state[0] == 1 and (vertex := self._solve(False, finest)).verdict is Verdict.SOLVED:
+            return vertex
+        for magnification in sorted({finest, max(finest / 1e3, 1.0), 1.0}, reverse=True):
+            vertex = self._solve(True, magnification)
+            if vertex.verdict is Verdict.SOLVED or self.search.is_refining:
+                return vertex
+        if vertex.verdict is not Verdict.INFEASIBLE:
+            self._rebuild()
+            vertex = self._solve(True, 1.0)
+        return vertex
+
+    def propose(self) -> Step:
+        search, program = self.search, self.search.program
+        self.rows_held = len(search.cuts)
+        rejected = bool(search.latest) and np.inf in (search.latest[0].value, search.latest[0].violation)
+        if search.best is None and rejected and not program.is_lifted:
+            return self._deepest()
+        fresh = search.cuts[len(self._idle) :]
+        error = float(fresh.violations(self._point).max(initial=0.0)) if self._vertex else 1.0
+        if self._presses_on_box(error):
+            return Step(self._point, self._estimate(), pressed=True)
+        state, self._state = self._state, (search.box.version, search.relaxation, search.upper)
+        vertex = self._solve_with_care(error or self._equality_error())
+        if vertex.verdict is not Verdict.SOLVED:
+            self._vertex = None
+            return Step(None, np.inf if vertex.verdict is Verdict.INFEASIBLE else -np.inf)
+        point = np.clip(vertex.point, program.lower, program.upper)
+        repeated = state == self._state and self._vertex is not None and np.array_equal(point, self._point)
+        self._vertex, self._point = vertex, point
+        self._drop_idle(vertex)
+        if rejected and search.best is not None:
+            return Step(0.5 * (point + search.best), self._estimate())
+        asked_already = bool(search.latest) and np.array_equal(search.latest[0].point[: program.n], point[: program.n])
+        return Step(None if repeated and asked_already else point, self._estimate())
+
+    def _equality_error(self) -> float:
+        return float(np.abs(self.search.equalities.violations(self._point)).max(initial=0.0))
+
+    def _estimate(self) -> float:
+        return float(self.search.program.cost @ self._point) + self.search.program.constant
+
+    def _presses_on_box(self, error: float) -> bool:
+        search, vertex = self.search, self._vertex
+        if vertex is None or self._state[0] != search.box.version or not search.box.can_grow:
+            return False
+        if error > _PRESSING * search.box.width or not np.array_equal(search.latest[0].point[: search.program.n], self._point[: search.program.n]):
+            return False
+        box, weights = search.box, np.pad(vertex.weights, (0, len(search.cuts) - len(vertex.weights)))
+        reduced = search.program.cost + weights @ search.cuts.normals + vertex.equality_weights @ search.equalities.normals
+        pressed = np.where(reduced > 0, box.artificial_lower, box.artificial_upper) & box.near_faces(self._point, 1e-6)
+        return bool(np.abs(reduced[pressed]) @ box.radius[pressed] > (1e5 if search.is_refining else 1) * search.goal)
+
+    def _deepest(self) -> Step:
+        search = self.search
+        offsets, usable = search.feasibility_offsets(search.cuts.offsets)
+        cuts = replace(search.cuts, offsets=offsets)[usable]
+        give = row_norms(cuts.normals) * (cuts.give == 0)
+        depth, vertex = proofs.deepest_point(search, cuts, self._point, give, search.box.width, inside_box=True)
+        if vertex.verdict is not Verdict.SOLVED or depth > 0:
+            return Step(None, np.inf)
+        self._point, self._vertex = vertex.point, None
+        small = search.min_radius is not None and -depth < search.min_radius
+        cramped = search.box.is_artificial and -depth < 1e-6 * search.box.width and search.box.is_near_face(vertex.point, 0.01)
+        return Step(vertex.point, pressed=cramped, too_small=small)
+
+    def _drop_idle(self, vertex: Vertex) -> None:
+        search, program = self.search, self.search.program
+        idle = (vertex.weights == 0) & (search.cuts.violations(vertex.point) < 0)
+        self._idle = (np.pad(self._idle, (0, len(idle) - len(self._idle))) + 1) * idle
+        kept = self._idle <= (8 if program.is_lifted else 20 + 5 * program.size)
+        kept[: search.permanent] = True
+        if not self.options.textbook and (~kept).sum() > max(50, len(kept) // 10):
+            self._master.keep(kept)
+            search.keep(kept)
+            self._idle, self._factors = self._idle[kept], self._factors[kept]
+            self._vertex = Vertex(vertex.verdict, vertex.point, vertex.weights[kept], vertex.equality_weights)
+
+    def multipliers(self) -> proofs.Multipliers | None:
+        if self._vertex is None:
+            return None
+        weights = np.pad(self._vertex.weights, (0, len(self.search.cuts) - len(self._vertex.weights)))
+        return proofs.Multipliers(self.search.cuts, weights, self._vertex.equality_weights)

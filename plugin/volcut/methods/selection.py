@@ -1,0 +1,18 @@
+"""Which of several cuts through one point are worth keeping."""
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+
+
+def select_cuts(gram: Array, tau: float) -> Array:
+    """Indices of cuts whose part M of `gram` has λmax(M) <= τ tr(M) / p, where p counts them.
+
+    `gram` is BᵀH⁻¹B for cuts B of unit norm, best first. A cut that mostly repeats those before it fails.
+    """
+    chosen = [0]
+    for candidate in range(1, len(gram)):
+        part = gram[np.ix_([*chosen, candidate], [*chosen, candidate])]
+        if len(part) <= tau or np.linalg.eigvalsh(part)[-1] <= tau * np.trace(part) / len(part):
+            chosen.append(candidate)
+    return np.array(chosen)
