@@ -1,46 +1,58 @@
 """A last correction that keeps the answer inside every atom's domain.
 
 A point may miss a domain by a rounding error and still be feasible. The modeling language would then
-evaluate the objective to NaN.
+evaluate the objective to NaN, or invert a singular matrix.
 """
 
 import numpy as np
+import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from volcut_oracles.arrays import EPSILON, Array
-from volcut_oracles.cones import Orthant
-from volcut_oracles.program import Program
+from volcut_oracles.arrays import EPSILON, Array, Matrix
+from volcut_oracles.cones import Orthant, Semidefinite
+from volcut_oracles.graph.tape import Tape
+from volcut_oracles.program import Block, Program
 
 _ATTEMPTS = 6
 _LARGEST_MOVE = 1e-9
+_LEAST_EIGENVALUE = 1e-11
 _MOST_ROWS = 2000
+
+
+def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Array] | None:
+    """Where the domain is nearly tight: the gradients, the slacks, and the least slacks that are safe."""
+    cone, points = block.cone, tape.value(block.linear).reshape(block.count, -1)
+    is_matrix = isinstance(cone, Semidefinite)
+    inward, size = np.eye(round(cone.width**0.5)).ravel(), np.abs(points).max() if is_matrix else 1.0
+    found = cone.separate(points - _LARGEST_MOVE * size * inward, _MOST_ROWS)
+    if found is None:
+        return None
+    normals = cone.normals(found.data)
+    gradients = sp.csr_array(tape.pullback(block.linear, Program.weights(block, found.index, normals)))
+    slacks = (normals * points[found.index]).sum(axis=1)
+    margins = 4 * EPSILON * (abs(gradients) @ np.abs(x)) + is_matrix * _LEAST_EIGENVALUE * size
+    return (gradients, slacks, margins) if (slacks < margins).any() else None
 
 
 def pull_inside(program: Program, z: Array) -> Array:
     """A point next to z at which each domain holds with a margin of a few roundings, or else z."""
-    domains = [b for b in program.blocks if b.is_domain and b.cone == Orthant()]
-    x = z[: program.n]
-    movable = (x > program.lower[: program.n]) & (x < program.upper[: program.n])
+    domains = [b for b in program.blocks if b.is_domain and isinstance(b.cone, Orthant | Semidefinite)]
+    lower, upper, x = program.lower[: program.n], program.upper[: program.n], z[: program.n]
+    movable = (x > lower) & (x < upper)
     for attempt in range(_ATTEMPTS):
-        tape, moved = program.tape(x), False
-        for block in domains:
-            values = tape.value(block.linear)
-            rows = np.flatnonzero(values < _LARGEST_MOVE)[:_MOST_ROWS]
-            if not len(rows):
-                continue
-            gradients = scipy.sparse.csr_array(
-                tape.pullback(block.linear, program.weights(block, rows, np.ones((len(rows), 1))))
-            )
-            margins = 4 * EPSILON * (abs(gradients) @ np.abs(x))
-            if (values[rows] < margins).any():
-                wanted = np.maximum(2.0 ** (attempt + 1) * margins - values[rows], 0.0)
-                x = x.copy()
-                x[movable] += scipy.sparse.linalg.lsqr(gradients[:, movable], wanted)[0]
-                x, moved = np.clip(x, program.lower[: program.n], program.upper[: program.n]), True
-                break
-        if not moved:
+        tape = program.tape(x)
+        short = next(
+            filter(None, (_shortfalls(block, tape, x) for block in domains if not block.is_opaque)), None
+        )
+        if short is None:
             near = np.abs(x - z[: program.n]).max(initial=0.0) <= _LARGEST_MOVE * (
                 1 + np.abs(x).max(initial=0.0)
             )
             return x if near else z
+        gradients, slacks, margins = short
+        step = np.zeros(len(x))
+        step[movable] = scipy.sparse.linalg.lsqr(
+            gradients[:, movable], np.maximum(2.0 ** (attempt + 1) * margins - slacks, 0.0)
+        )[0]
+        x = np.clip(x + step, lower, upper)
     return z

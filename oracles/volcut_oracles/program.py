@@ -31,7 +31,7 @@ SPARSE_FROM = 150
 _NEARLY_FEASIBLE = 1e-5
 _OVERFLOW = 1e100
 _MOST_ROWS_CHECKED = 2000
-_PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
+PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +144,7 @@ class Program:
 
     @property
     def is_piecewise_linear(self) -> bool:
-        flat = all(isinstance(node.atom, _PIECEWISE_LINEAR) for node in self.graph.nodes)
+        flat = all(isinstance(node.atom, PIECEWISE_LINEAR) for node in self.graph.nodes)
         return flat and all(isinstance(block.cone, Orthant | Zero) for block in self.blocks)
 
     def no_cuts(self) -> Cuts:
@@ -171,7 +171,7 @@ class Program:
             violation = max(violation, worst)
             if index not in held:
                 batches.append(cuts)
-            outside_domain |= block.is_domain and worst > _NEARLY_FEASIBLE
+            outside_domain |= block.is_domain and not self.is_lifted and worst > _NEARLY_FEASIBLE
             outside_rows |= worst > _NEARLY_FEASIBLE and (block.is_polyhedral or block.cone.opaque)
         if not self.levels:
             return Answer(z, float(self.cost @ z) + self.constant, violation, join(batches))
@@ -229,7 +229,8 @@ class Program:
         cuts, units = self._batch(index, z, found, -gradients, offsets)
         if block.cone.opaque:
             return cuts, np.inf
-        excess = (-slacks - 2e-14 * terms) / units
+        # Beside an infinite slope the terms are huge, and say nothing about rounding.
+        excess = (-slacks - np.minimum(2e-14 * terms, np.inf if block.is_affine else 1e-7)) / units
         return cuts, float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
 
     @staticmethod

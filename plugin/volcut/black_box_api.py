@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from volcut.driver.solve import Wishes, solve
 from volcut.driver.planning import PRACTICAL, Plan
+from volcut.driver.solve import Wishes, solve
 from volcut.methods.analytic_textbook import TextbookMatrixAnalytic
-from volcut_oracles.errors import TooLargeError
 from volcut.options import COUNT, POSITIVE, Options, parse_options, require
 from volcut.result import Result, Status
 from volcut_oracles.arrays import Array, smat, svec, symmetric_positions
 from volcut_oracles.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
 from volcut_oracles.cones import Orthant, Semidefinite
+from volcut_oracles.errors import TooLargeError
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
 
@@ -58,7 +58,9 @@ def _bound(model: Model, x: Affine, lower: Array | float, upper: Array | float) 
     model.constrain(upper - x, Orthant(), lambda k: f"the upper bound of x[{k}]")
 
 
-def _confine(model: Model, x: Affine, separate: Function, shape: tuple[int, ...], max_cuts: int | None = None) -> None:
+def _confine(
+    model: Model, x: Affine, separate: Function, shape: tuple[int, ...], max_cuts: int | None = None
+) -> None:
     model.constrain(x, OpaqueSet(SetBox(separate, shape, "separate"), max_cuts), lambda _: "separate")
 
 
@@ -119,7 +121,13 @@ def find_point(
 
 
 def find_matrix(
-    separate: Function, order: int, max_cuts: int | None = None, tau: float = 5, *, min_radius: float = 2**-20, **options: Any
+    separate: Function,
+    order: int,
+    max_cuts: int | None = None,
+    tau: float = 5,
+    *,
+    min_radius: float = 2**-20,
+    **options: Any,
 ) -> Result:
     """Find a point of a convex set of symmetric matrices within 0 ⪯ Y ⪯ I.
 
@@ -137,7 +145,9 @@ def find_matrix(
     require("tau", tau, (lambda value: POSITIVE[0](value) and value >= 1, "a number of at least 1"))
     require("min_radius", min_radius, POSITIVE)
     if (order := int(order)) > _LARGEST_ORDER:
-        raise TooLargeError(f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS.")
+        raise TooLargeError(
+            f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS."
+        )
     parsed, model, identity = parse_options({**options, "radius": 2.0}), Model(), np.eye(order)
     y = model.new_variables(order * (order + 1) // 2, svec(identity / 2))
     matrix = y.take(symmetric_positions(order)) * smat(np.ones(y.size)).ravel()
@@ -146,6 +156,10 @@ def find_matrix(
     _confine(model, matrix, separate, (order, order), int(max_cuts or order))
     plan = None
     if parsed.algorithm in ("auto", "analytic"):
-        plan = Plan(TextbookMatrixAnalytic if parsed.textbook else PRACTICAL["analytic"], False, "the unknown is a matrix")
+        plan = Plan(
+            TextbookMatrixAnalytic if parsed.textbook else PRACTICAL["analytic"],
+            False,
+            "the unknown is a matrix",
+        )
     result = _search(model, parsed, y.slots, Wishes(min_radius, tau, plan))
     return replace(result, x=None if result.x is None else smat(result.x))

@@ -74,7 +74,11 @@ class HighsMaster:
             return Vertex.without_point(Verdict.FAILED)
         if not self._size:
             satisfied = (lower <= 1e-9).all() and (upper >= -1e-9).all()
-            return Vertex(Verdict.SOLVED, cost, 0 * sides.offsets, 0 * sides.targets) if satisfied else Vertex.without_point(Verdict.INFEASIBLE)
+            return (
+                Vertex(Verdict.SOLVED, cost, 0 * sides.offsets, 0 * sides.targets)
+                if satisfied
+                else Vertex.without_point(Verdict.INFEASIBLE)
+            )
         highs, columns = self._highs, _indices(self._size)
         self._check(highs.changeColsCost(self._size, columns, cost / unit))
         self._check(highs.changeColsBounds(self._size, columns, sides.lower, sides.upper))
@@ -97,7 +101,10 @@ class HighsMaster:
             highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.perf_counter(), 0.05))
         )
         self._check(
-            highs.setOptionValue("simplex_iteration_limit", 1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50))
+            highs.setOptionValue(
+                "simplex_iteration_limit",
+                1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50),
+            )
         )
         if self._broken or highs.run() == highspy.HighsStatus.kError:
             return Verdict.FAILED

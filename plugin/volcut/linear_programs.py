@@ -45,7 +45,12 @@ class Vertex:
         """For a program that was solved in (z - origin) / columns, with its rows multiplied by these factors."""
         if self.verdict is not Verdict.SOLVED:
             return self
-        return Vertex(self.verdict, origin + self.point * columns, self.weights * rows, self.equality_weights * equality_rows)
+        return Vertex(
+            self.verdict,
+            origin + self.point * columns,
+            self.weights * rows,
+            self.equality_weights * equality_rows,
+        )
 
 
 class Master(Protocol):

@@ -15,7 +15,16 @@ import scipy.sparse as sp
 from volcut.highs_master import HighsMaster
 from volcut.linear_programs import Sides, Verdict, Vertex
 from volcut.search import Search
-from volcut_oracles.arrays import Array, Matrix, column_sizes, normalised, row_norms, row_sizes, scale_rows
+from volcut_oracles.arrays import (
+    Array,
+    Matrix,
+    column_sizes,
+    normalised,
+    row_norms,
+    row_sizes,
+    scale_rows,
+    stack_rows,
+)
 from volcut_oracles.cuts import Cuts, join
 
 _ROUNDING = 1e-13
@@ -65,8 +74,10 @@ def lower_bound(search: Search, multipliers: Multipliers, near: Array) -> Proof:
     return Proof(proof.bound + search.program.constant, proof.cuts, proof.weights, proof.reduced_costs)
 
 
-def no_multipliers(search: Search) -> Multipliers:
-    return Multipliers(search.program.no_cuts(), np.zeros(0), np.zeros(len(search.equalities)))
+def first_multipliers(search: Search) -> Multipliers:
+    """Those that need no call: the objective's floor, which leaves the rest to the bounds."""
+    weights = np.array([origin.scales[0] for origin in search.floor.origins])
+    return Multipliers(search.floor, weights, np.zeros(len(search.equalities)))
 
 
 def infeasibility(search: Search, multipliers: Multipliers, near: Array, tolerance: float) -> Proof | None:
@@ -95,7 +106,9 @@ def _solve(
         sides.lower / columns,
         sides.upper / columns,
     )
-    return master.solve(cost * visible, scaled, deadline).unscaled(0 * cost, columns, factors, equality_factors)
+    return master.solve(cost * visible, scaled, deadline).unscaled(
+        0 * cost, columns, factors, equality_factors
+    )
 
 
 def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
@@ -154,11 +167,20 @@ def deepest_point(
         format="csr",
     )
     misses = equalities.violations(near)
-    offsets = np.r_[-cuts.violations(near), -misses, misses, (box.upper - near)[faces], (near - box.lower)[faces]]
+    offsets = np.r_[
+        -cuts.violations(near), -misses, misses, (box.upper - near)[faces], (near - box.lower)[faces]
+    ]
     lower, upper = np.r_[program.lower - near, -unit, 0.0], np.r_[program.upper - near, np.inf, np.inf]
     cost, none = np.r_[np.zeros(program.size), 1.0, 1e3], sp.csr_array((0, program.size + 2))
     sides = Sides(offsets, np.zeros(0), lower, upper)
-    vertex = _solve(cost, normals, none, sides, np.full(len(cost), min(unit, 1e-2 if inside_box else 1.0)), search.deadline)
+    vertex = _solve(
+        cost,
+        normals,
+        none,
+        sides,
+        np.full(len(cost), min(unit, 1e-2 if inside_box else 1.0)),
+        search.deadline,
+    )
     if vertex.verdict is not Verdict.SOLVED:
         return np.nan, vertex
     weights, above, below, _ = np.split(vertex.weights, len(cuts) + len(equalities) * np.arange(3))
@@ -188,16 +210,28 @@ def holds_no_ball(search: Search, near: Array) -> bool:
     return bool(-depth < search.min_radius)
 
 
-def steepest_ray(search: Search, n: int) -> Array | None:
-    """The direction of fastest descent among those that no cut or bound opposes, sized by n variables."""
-    program, cuts = search.program, search.cuts
+def descending_ray(search: Search, cuts: Cuts, n: int, margins: Array | None = None) -> Array | None:
+    """A direction of falling cost that no cut or bound opposes, with its first n entries at most 1.
+
+    It is the steepest one, or else the one that leaves the most room to the cost and the `margins` cuts.
+    """
+    program = search.program
     reach = np.where(np.arange(program.size) < n, 1.0, 1e9)
-    lower, upper = (
-        np.where(np.isfinite(program.lower), 0.0, -reach),
-        np.where(np.isfinite(program.upper), 0.0, reach),
+    lower = np.append(np.where(np.isfinite(program.lower), 0.0, -reach), 0.0)
+    upper = np.append(np.where(np.isfinite(program.upper), 0.0, reach), np.inf)
+    slope = program.cost[None] / (np.abs(program.cost).max(initial=0.0) or 1.0)
+    room = np.append(np.zeros(len(cuts)) if margins is None else margins, 1.0)
+    normals = sp.hstack([sp.csr_array(stack_rows([cuts.normals, slope])), room[:, None]], format="csr")
+    equalities = sp.hstack(
+        [sp.csr_array(search.equalities.normals), np.zeros((len(search.equalities), 1))], format="csr"
     )
-    sides = Sides(np.zeros(len(cuts)), np.zeros(len(search.equalities)), lower, upper)
+    sides = Sides(np.zeros(len(room)), np.zeros(len(search.equalities)), lower, upper)
     vertex = _solve(
-        program.cost, cuts.normals, search.equalities.normals, sides, np.ones(program.size), search.deadline
+        -np.eye(1, len(lower), program.size)[0],
+        normals,
+        equalities,
+        sides,
+        np.ones(len(lower)),
+        search.deadline,
     )
-    return vertex.point if vertex.verdict is Verdict.SOLVED and program.cost @ vertex.point < 0 else None
+    return vertex.point[:-1] if vertex.verdict is Verdict.SOLVED and vertex.point[-1] > 1e-12 else None

@@ -4,72 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from volcut.box import Box
 from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cuts import Cuts, join
 from volcut_oracles.program import Answer, Program
-
-_LARGEST_RADIUS = 1e13
-_WORTH_KEEPING = 30.0  # a true bound this many radii away replaces the artificial one at once
-
-
-class Box:
-    """The true bounds, closed off by artificial ones. The objective's levels are left open.
-
-    The first `boxed` variables are the user's. Those that lifting adds get a far wider range, since they
-    stand for terms such as the square of one of these.
-    """
-
-    def __init__(self, program: Program, boxed: int, radius: float | None, modest: float) -> None:
-        """Without a `radius` from the user, it is `modest` times each variable's size at the start."""
-        self._true = program.lower, program.upper
-        self.centre = program.start.copy()
-        self.radius = np.full(program.size, np.inf)
-        sizes = np.maximum(1.0, np.abs(self.centre[:boxed]))
-        self.radius[:boxed] = modest * sizes if radius is None else radius
-        self._reach = _WORTH_KEEPING if radius is None else 1.0
-        self._boxed, self._added = boxed, slice(boxed, program.n)
-        self.version = 0
-        self._place()
-
-    def _place(self) -> None:
-        largest = np.abs(self.centre[self._added]).max(initial=0.0)
-        self.radius[self._added] = max(self.width, 10.0) * (10 * max(self.width, 1.0) + largest)
-        (low, high), reach = self._true, self._reach * self.radius
-        two_sided = np.isfinite(low) & np.isfinite(high) & (high - low <= 2 * reach)
-        self.lower = np.where(two_sided, low, np.maximum(low, self.centre - self.radius))
-        self.upper = np.where(two_sided, high, np.minimum(high, self.centre + self.radius))
-        self.artificial_lower, self.artificial_upper = self.lower > low, self.upper < high
-        self.version += 1
-
-    @property
-    def is_artificial(self) -> bool:
-        return bool(self.artificial_lower.any() or self.artificial_upper.any())
-
-    @property
-    def can_grow(self) -> bool:
-        return self.is_artificial and self.radius[: self._boxed].min(initial=np.inf) < _LARGEST_RADIUS
-
-    @property
-    def width(self) -> float:
-        """The largest distance from the centre to a face."""
-        return float(self.radius[: self._boxed].max(initial=0.0))
-
-    def move_to(self, centre: Array) -> None:
-        self.centre = np.clip(centre, *self._true)
-        self.radius = np.maximum(self.radius, 2 * np.abs(self.centre - centre))
-        self._place()
-
-    def grow(self, factor: float) -> None:
-        self.radius = self.radius * factor
-        self._place()
-
-    def near_faces(self, z: Array, share: float) -> Array:
-        """Which entries of z are within this share of the radius from an artificial face, or beyond one."""
-        margin = share * self.radius
-        return ((z - self.lower < margin) & self.artificial_lower) | ((self.upper - z < margin) & self.artificial_upper)
-
-    def is_near_face(self, z: Array, share: float) -> bool:
-        return bool(self.near_faces(z, share).any())
 
 
 class Search:
@@ -83,7 +21,8 @@ class Search:
         self.held_cones = [index for index in held if not program.blocks[index].is_polyhedral]
         rows = program.rows([index for index in held if program.blocks[index].is_polyhedral])
         cut = [index for index in range(len(program.blocks)) if program.is_lifted and index not in self.held]
-        self.cuts = join([rows, program.floor_cuts(), program.first_cuts(cut)])
+        self.floor = program.floor_cuts()
+        self.cuts = join([rows, self.floor, program.first_cuts(cut)])
         self.permanent = len(self.cuts)
         self.serials = np.arange(self.permanent)
         """A number for each cut, rising in the order of arrival."""

@@ -343,6 +343,12 @@ def optimal_ray_of_a_divergence():
     return minimise(cp.kl_div(x[0] + 1, 2 * x[1] - x[0] + 3))
 
 
+@hard(1.0)
+def steep_constraint_at_the_edge_of_its_domain():
+    x = cp.Variable(2)
+    return minimise(x[0] + x[1], cp.log(x[0] + x[1] - 1 + 1e-3) >= np.log(1e-3), cp.abs(x[0] - 3) <= 1)
+
+
 @hard(101.0)
 def start_outside_the_domain():
     x = cp.Variable(2)

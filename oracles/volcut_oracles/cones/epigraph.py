@@ -43,7 +43,10 @@ class Epigraph(Cone):
         tangents = self.atom.tangents(self._args(points), points[:, -1])
         cuts = np.array([self._cuts(tangent, points) for tangent in tangents])
         depths = np.where(np.isfinite(cuts).all(axis=2), cuts[:, :, -1], -np.inf)
-        return cuts[depths.argmax(axis=0), np.arange(len(points))]
+        best = depths.max(axis=0)
+        # Of the cuts that are about as deep as any, the least steep one is kindest to the methods.
+        gentleness = np.where(depths >= np.minimum(best, 0.3 * best), np.abs(cuts[:, :, -3]), -1.0)
+        return cuts[gentleness.argmax(axis=0), np.arange(len(points))]
 
     def separate(self, points: Array, limit: int) -> Separation | None:
         levels = points[:, -1]

@@ -129,7 +129,9 @@ class Affine:
         for product in self.products:
             inner, inner_slots = product.inner.expanded().matrix()
             blocks = inner.toarray().reshape(product.matrix.shape[1], -1)
-            inners.append((product, product.left_matrix(), blocks, np.searchsorted(self.support, inner_slots)))
+            inners.append(
+                (product, product.left_matrix(), blocks, np.searchsorted(self.support, inner_slots))
+            )
         for start in range(0, self.size, height):
             rows = slice(start, start + height)
             chunk = np.zeros((len(self.offset[rows]), len(self.support) + 1))

@@ -51,7 +51,9 @@ def lift(model: Model) -> Model:
     while lifted.nodes:
         node = lifted.nodes.pop(0)
         args = [_at_start(lifted, arg) for arg in node.args]
-        tangent = node.atom.tangent(args if node.atom.elementwise else [a.reshape(len(node.slots), -1) for a in args])
+        tangent = node.atom.tangent(
+            args if node.atom.elementwise else [a.reshape(len(node.slots), -1) for a in args]
+        )
         start = np.where(np.abs(tangent.value) < (1e3 if tangent.moved else 1e18), tangent.value, 0.0)
         _lift(node.atom, lifted, node, lifted.declare(node.slots, start))
     return lifted
@@ -118,7 +120,9 @@ def _identities(levels: Affine, order: int) -> Affine:
 
 def _symmetric_variables(model: Model, count: int, order: int) -> Affine:
     size = order * (order + 1) // 2
-    return model.new_variables(count * size).take(np.arange(count)[:, None, None] * size + symmetric_positions(order))
+    return model.new_variables(count * size).take(
+        np.arange(count)[:, None, None] * size + symmetric_positions(order)
+    )
 
 
 def _traces(matrices: Affine, order: int) -> Affine:
@@ -129,7 +133,9 @@ def _traces(matrices: Affine, order: int) -> Affine:
 def _require_blocks(model: Model, corner: Affine, side: Affine, other: Affine, count: int) -> None:
     """[[corner, side], [sideᵀ, other]] is positive semidefinite, for each of `count` matrices."""
     rows, columns = (round((matrices.size / count) ** 0.5) for matrices in (corner, other))
-    first, second, third = np.split(np.arange(corner.size + side.size + other.size), np.cumsum([corner.size, side.size]))
+    first, second, third = np.split(
+        np.arange(corner.size + side.size + other.size), np.cumsum([corner.size, side.size])
+    )
     across = second.reshape(count, rows, columns)
     top = np.concatenate([first.reshape(count, rows, rows), across], axis=2)
     bottom = np.concatenate([across.transpose(0, 2, 1), third.reshape(count, columns, columns)], axis=2)

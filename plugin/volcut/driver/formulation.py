@@ -2,12 +2,12 @@
 
 from collections.abc import Collection
 
-from volcut.proofs import Proof
 import numpy as np
 
-from volcut_oracles.presolve.lifting import lift
+from volcut.proofs import Proof
 from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
+from volcut_oracles.presolve.lifting import lift
 from volcut_oracles.program import Answer, Program
 
 

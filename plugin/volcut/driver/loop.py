@@ -8,6 +8,7 @@ import numpy as np
 from volcut import proofs
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
+from volcut.driver.rays import find_ray
 from volcut.driver.scores import Scores
 from volcut.linear_programs import Verdict
 from volcut.methods.base import Method, Step
@@ -54,6 +55,7 @@ class Loop:
         self._foresight = 100.0 if form.judge.is_opaque else 8.0
         """The factor by which the linear program is expected to beat the method's estimate."""
         self._progress = (np.inf, np.inf, 0)
+        self._ray: Array | None = None
         self._milestones: list[Answer] = []
         """The best point at each growth of the box."""
 
@@ -77,7 +79,7 @@ class Loop:
 
     def _iterate(self) -> Ending:
         search = self.search
-        self.scores.offer_proof(proofs.lower_bound(search, proofs.no_multipliers(search), self._near))
+        self.scores.offer_proof(proofs.lower_bound(search, proofs.first_multipliers(search), self._near))
         self.scores.publish(search, fine=False)
         outcome: Ending | Array | None = self.method.first_point
         while not isinstance(outcome, Ending):
@@ -87,7 +89,7 @@ class Loop:
             self.counts.rounds += 1
             self._ask([outcome])
             self._report()
-            outcome = self._proved_ending() or self._limit()
+            outcome = self._proved_ending() or self._unbounded() or self._limit()
         return outcome
 
     def _ask(self, points: list[Array]) -> None:
@@ -108,8 +110,8 @@ class Loop:
             if step.too_small:
                 return self._too_small()
             self._estimate = step.estimate
-            if step.pressed and search.box.can_grow:
-                return self._grow()
+            if step.pressed and search.box.gives_way:
+                return self._grow(pressed=True)
             if step.point is not None:
                 self._near = np.clip(step.point, search.program.lower, search.program.upper)
             closed = step.estimate == np.inf or self._gap(step.estimate) <= search.goal
@@ -212,7 +214,9 @@ class Loop:
         if not scores.is_feasible(scores.best):
             proof, witness = self._refute()
             if proof:
-                return Ending(Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof)
+                return Ending(
+                    Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof
+                )
             if search.min_radius is not None and proofs.holds_no_ball(search, self._near):
                 return self._too_small()
             box_may_matter = witness is not None or search.relaxation > 0.4 * scores.feas_tol
@@ -238,32 +242,36 @@ class Loop:
             return proof, None
         return proofs.farkas(search, own.cuts if own else search.cuts, self._near, tolerance)
 
-    def _grow(self) -> Ending | None:
-        search, best = self.search, self.scores.best
+    def _grow(self, pressed: bool = False) -> Ending | None:
+        """Widen the box, unless a ray shows that no box is wide enough."""
+        box, best = self.search.box, self.scores.best
+        self._seek_ray()
+        if ending := self._unbounded():
+            return ending
+        if self._ray is not None and pressed:
+            box.yields = False  # all that is missing is a feasible point
+            return None
         if best and self.scores.is_feasible(best):
-            if (ray := self._ray(best.point)) is not None:
-                return Ending(
-                    Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=ray
-                )
             self._milestones.append(best)
-        search.box.grow(self.method.growth)
+        box.grow(self.method.growth)
         self._progress = (np.inf, np.inf, 0)
         return None
 
-    def _ray(self, point: Array) -> Array | None:
-        """Try the cuts' steepest ray, and the ways that the search has come."""
-        search, judge = self.search, self.form.judge
-        steepest = proofs.steepest_ray(search, judge.n)
-        if steepest is None:
+    def _seek_ray(self) -> None:
+        search, best = self.search, self.scores.best
+        feasible = best is not None and self.scores.is_feasible(best)
+        if self._ray is None and (feasible or (self._estimate < np.inf and not search.program.is_opaque)):
+            point = best.point if best and feasible else self._near
+            starts = [search.box.centre, *(answer.point for answer in self._milestones[-1:])]
+            travels = [end - start for start in starts for end in (point, self._near)]
+            self._ray = find_ray(self.form, search, point, [*travels, point])
+
+    def _unbounded(self) -> Ending | None:
+        if self._ray is None or not self.scores.is_feasible(self.scores.best):
             return None
-        starts = [search.box.centre, *(answer.point for answer in self._milestones[-1:])]
-        candidates = [steepest, *(end - start for start in starts for end in (point, self._near)), point]
-        for candidate in candidates:
-            direction = candidate[: judge.n] / max(np.abs(candidate[: judge.n]).max(initial=0.0), 1e-300)
-            for cleaned in (direction, np.where(np.abs(direction) < 1e-3, 0.0, direction)):
-                if judge.descends_forever(point, cleaned):
-                    return cleaned
-        return None
+        return Ending(
+            Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=self._ray
+        )
 
     def _give_up(self, closed: bool) -> Ending:
         box, best = self.search.box, self.scores.best
@@ -273,10 +281,9 @@ class Loop:
                 return Ending(
                     Status.INFEASIBLE_INACCURATE, f"No point is feasible {searched}; beyond it one may be."
                 )
-            if (ray := self._ray(best.point)) is not None:
-                return Ending(
-                    Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=ray
-                )
+            self._seek_ray()
+            if ending := self._unbounded():
+                return ending
             # Values this far out are noisy, so the nearest point that is as good within that noise wins.
             noise = 1e-14 * box.width
             settled = [a for a in self._milestones if a.value - best.value <= max(self.search.goal, noise)]
@@ -298,7 +305,12 @@ class Loop:
         """On a piecewise linear model, a few steps of Kelley's method land on the exact vertex."""
         search, scores, judge = self.search, self.scores, self.form.judge
         cheap = not judge.graph.nodes or judge.entries < _SMALL_DATA
-        if not (self.method.is_interior and judge.is_piecewise_linear and cheap and search.program.size < _MANY_VARIABLES):
+        if not (
+            self.method.is_interior
+            and judge.is_piecewise_linear
+            and cheap
+            and search.program.size < _MANY_VARIABLES
+        ):
             return
         for _ in range(_VERTEX_STEPS if search.program.cost.any() else 0):
             vertex = self._prove_by_program(search.cuts)

@@ -11,13 +11,17 @@ from volcut.methods.volumetric import Volumetric
 from volcut.methods.volumetric_textbook import TextbookVolumetric
 from volcut.options import Options
 from volcut_oracles.cones import Semidefinite
-from volcut_oracles.graph import spectral
+from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.lifting import can_lift, lifted_terms
-from volcut_oracles.program import Program
+from volcut_oracles.program import PIECEWISE_LINEAR, Program
 
 PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
-TEXTBOOK: dict[str, type[Method]] = {"volumetric": TextbookVolumetric, "analytic": TextbookAnalytic, "kelley": Kelley}
+TEXTBOOK: dict[str, type[Method]] = {
+    "volumetric": TextbookVolumetric,
+    "analytic": TextbookAnalytic,
+    "kelley": Kelley,
+}
 
 _FEW = 20
 _SEVERAL = 100
@@ -42,13 +46,19 @@ def _largest_matrix(program: Program) -> int:
     return max([0, *orders, *(round((len(node.args[-1].offset) / len(node.slots)) ** 0.5) for node in nodes)])
 
 
+def _is_quadratic_program(program: Program) -> bool:
+    simple = (*PIECEWISE_LINEAR, elementwise.Square, reductions.SumSquares, reductions.QuadForm)
+    has_rows_only = all(block.is_polyhedral for block in program.blocks)
+    return has_rows_only and all(isinstance(node.atom, simple) for node in program.graph.nodes)
+
+
 def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
     """The plan to run, and under `auto` those to go on with if it stalls."""
     free, order = frame.dimension(program), _largest_matrix(program)
     terms = lifted_terms(model)
     rows = sum(block.count for block in program.blocks if block.cone.width == 1)
     is_tall = max(terms, rows) > max(_TERMS_PER_VARIABLE * free, 500) or order > max(4 * free, 80)
-    too_tall = terms > max(_TERMS_PER_VARIABLE * free, 2000) and free <= frame.MAX_DIMENSION
+    too_tall = terms > max(50 * free, 2000) and free <= frame.MAX_DIMENSION
     lifted = can_lift(model) and not options.textbook and not too_tall
     methods = TEXTBOOK if options.textbook else PRACTICAL
 
@@ -65,13 +75,25 @@ def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
         order_of_methods, reason = ["volumetric", "analytic"], f"{why}, and {free} variables are free"
     elif program.is_piecewise_linear and not is_tall and not options.textbook:
         order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"
-    elif fits and (options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= _SEVERAL)):
+    elif fits and (
+        options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= _SEVERAL)
+    ):
         order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"only {free} variables are free"
     elif order:
         order_of_methods, reason = ["analytic"], f"the model has matrices and {free} free variables"
     elif program.is_piecewise_linear or not lifted:
         order_of_methods, reason = ["kelley", "analytic"], f"{free} variables are free"
+    elif _is_quadratic_program(program) and program.n - free < max(free / 2, 500):
+        order_of_methods, reason = (
+            ["kelley", "analytic"],
+            f"the model is a quadratic program in {free} free variables",
+        )
     else:
-        order_of_methods, reason = ["analytic", "kelley"], f"the model is curved and has {free} free variables"
-    later = [] if options.textbook else [plan(name, "the last method stalled") for name in order_of_methods[1:]]
+        order_of_methods, reason = (
+            ["analytic", "kelley"],
+            f"the model is curved and has {free} free variables",
+        )
+    later = (
+        [] if options.textbook else [plan(name, "the last method stalled") for name in order_of_methods[1:]]
+    )
     return [plan(order_of_methods[0], reason), *later]

@@ -4,18 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volcut.box import Box
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.loop import Counts, Ending, Loop
-from volcut.driver.scores import Scores
 from volcut.driver.planning import Plan, make_plans
-from volcut_oracles.presolve.least_squares import compress_norms
+from volcut.driver.scores import Scores
 from volcut.options import Options
 from volcut.result import Result, Status
-from volcut.search import Box, Search
+from volcut.search import Search
 from volcut_oracles.arrays import Array
 from volcut_oracles.domains import pull_inside
 from volcut_oracles.model import Model
+from volcut_oracles.presolve.least_squares import compress_norms
+from volcut_oracles.presolve.units import variable_units
 from volcut_oracles.program import Program
 
 
@@ -65,7 +67,14 @@ class _Attempt:
 
 
 def _run(
-    plan: Plan, model: Model, judge: Program, last: _Attempt | None, options: Options, wishes: Wishes, counts: Counts, log: Log
+    plan: Plan,
+    model: Model,
+    judge: Program,
+    last: _Attempt | None,
+    options: Options,
+    wishes: Wishes,
+    counts: Counts,
+    log: Log,
 ) -> _Attempt:
     """Run one method. It starts from the last one's best point, and keeps its cuts if the form is the same."""
     log.note(f"Method: {plan}.")
@@ -75,7 +84,11 @@ def _run(
     plan.method.check_size(program)
     if last and last.scores.best:
         program.start[: judge.n] = last.scores.best.point[: judge.n]
-    box = Box(program, judge.n, options.radius, plan.method.first_radius)
+    if options.radius is None:
+        units = np.maximum(variable_units(model), np.abs(program.start[: judge.n]))
+        box = Box(program, units, plan.method.first_radius)
+    else:
+        box = Box(program, np.ones(judge.n), options.radius, is_given=True)
     search, scores = Search(program, box, plan.method.held_blocks(program)), Scores(options)
     search.min_radius, search.tau = wishes.min_radius, wishes.tau
     search.deadline = log.started + (np.inf if options.time_limit is None else options.time_limit)
@@ -95,7 +108,9 @@ def solve(model: Model, options: Options, shown: Array, wishes: Wishes | None = 
         log.note(_describe(judge))
         attempts: list[_Attempt] = []
         for plan in [wishes.plan] if wishes.plan else make_plans(model, judge, options):
-            attempts.append(_run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log))
+            attempts.append(
+                _run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log)
+            )
             if attempts[-1].ending.status is not Status.STALLED:
                 break
         else:

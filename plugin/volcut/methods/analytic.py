@@ -30,6 +30,7 @@ from volcut_oracles.program import Block, Program
 MAX_MATRIX_VARIABLES = 6000
 _WARM_STEPS, _COLD_STEPS = 40, 150
 _CENTRED = 4.0
+_LEVEL_WEIGHT = 8.0
 _IDLE_LEVERAGE = 1e-3
 
 
@@ -59,13 +60,17 @@ class Analytic(Method):
         return [
             index
             for index, block in enumerate(program.blocks)
-            if block.is_affine and ((block.cone == Orthant() and block.count <= few) or _is_kept_matrix(program, block))
+            if block.is_affine
+            and ((block.cone == Orthant() and block.count <= few) or _is_kept_matrix(program, block))
         ]
 
     @classmethod
     def check_size(cls, program: Program, free: int | None = None) -> None:
         for index, block in enumerate(program.blocks):
-            if _is_kept_matrix(program, block) and min(block.entries // block.count, program.n) > MAX_MATRIX_VARIABLES:
+            if (
+                _is_kept_matrix(program, block)
+                and min(block.entries // block.count, program.n) > MAX_MATRIX_VARIABLES
+            ):
                 variables = len(np.unique(program.jacobian(index)[: block.cone.width].indices))
                 if variables > MAX_MATRIX_VARIABLES:
                     raise TooLargeError(
@@ -100,7 +105,7 @@ class Analytic(Method):
         """How far each variable may have to move."""
         box, z = self.search.box, self._centring.z
         spans = box.upper - box.lower
-        return np.minimum(spans, 2 * box.width + 10 * np.abs(z))
+        return np.minimum(spans, 2 * box.sizes + 10 * np.abs(z))
 
     def _spans(self) -> Array:
         spans = self.search.box.upper - self.search.box.lower
@@ -111,7 +116,10 @@ class Analytic(Method):
         # The relaxation follows the gap down, which keeps the multipliers of a flat set bounded.
         size = max(1.0, abs(float(program.cost @ centring.z) + program.constant))
         centring.shift = max(search.relaxation, 1e-5 * min(1.0, mu * centring.degree / size))
-        normals, offsets = search.cuts.normals, search.relaxed_offsets(centring.z) + centring.shift * search.cuts.give
+        normals, offsets = (
+            search.cuts.normals,
+            search.relaxed_offsets(centring.z) + centring.shift * search.cuts.give,
+        )
         if not self._has_cost:
             offsets, usable = search.feasibility_offsets(offsets)
             normals, offsets = scale_rows(normals, usable * 1.0), np.where(usable, offsets, 1.0)
@@ -121,19 +129,32 @@ class Analytic(Method):
     def propose(self) -> Step:
         search, centring = self.search, self._centring
         setting, self._setting = self._setting, (search.box.version, search.relaxation, self._has_cost)
-        centred = self._is_warm and setting == self._setting and self._recentre(self._take_cuts(), _WARM_STEPS)
+        if self._is_warm and setting == self._setting and self._presses_on_box():
+            return Step(centring.z, pressed=True)
+        centred = (
+            self._is_warm and setting == self._setting and self._recentre(self._take_cuts(), _WARM_STEPS)
+        )
         if not centred and not (self._is_warm and setting == self._setting and self._is_empty):
             centred = self._recentre(self._cold_start(), _COLD_STEPS)
         self.rows_held, self._is_warm = len(centring.s), centred
         if not centred:
             return Step(None, np.inf if self._is_empty else -np.inf)
         program, point = search.program, centring.z
-        estimate = float(program.cost @ point) + program.constant - centring.gap if self._has_cost else -np.inf
+        estimate = (
+            float(program.cost @ point) + program.constant - centring.gap if self._has_cost else -np.inf
+        )
         too_small = self._is_too_small()
         if len(search.held) < len(program.blocks) or program.levels:
             self._steps = centring.sampled_steps()
             self._drop_idle()
-        return Step(point, estimate, search.box.is_near_face(point, 0.01), too_small)
+        return Step(point, estimate, too_small=too_small)
+
+    def _presses_on_box(self) -> bool:
+        """Whether the last centre was near a face although the oracle found little wrong with it."""
+        search, z = self.search, self._centring.z
+        if not (search.box.gives_way and search.box.is_near_face(z, 0.01)):
+            return False
+        return all(search.box.depth(answer.cuts, z) <= 0.01 for answer in search.latest)
 
     def _cold_start(self) -> float:
         search, centring = self.search, self._centring
@@ -142,7 +163,14 @@ class Analytic(Method):
         widths = 0.1 * self._widths()
         mu = float((np.abs(centring.cost) * widths).max()) or 1.0
         if search.program.levels and search.latest:
-            mu = max(mu, float((abs(search.cuts.normals[-1:]) @ widths)[0] * search.cuts.origins[-1].scales[-1])) if len(search.cuts) else mu
+            mu = (
+                max(
+                    mu,
+                    float((abs(search.cuts.normals[-1:]) @ widths)[0] * search.cuts.origins[-1].scales[-1]),
+                )
+                if len(search.cuts)
+                else mu
+            )
         centring.restart(widths, mu)
         self._ages = np.zeros(len(search.cuts), dtype=int)
         return 0.1 * (min(mu, self._mu) if self._is_warm else mu)
@@ -156,19 +184,27 @@ class Analytic(Method):
         fresh, mu, degree = search.cuts[old:], centring.gap / centring.degree, centring.degree
         widths = np.sqrt(((fresh.normals @ self._steps) ** 2).mean(axis=1))
         depths = fresh.violations(centring.z)
-        slacks = np.maximum(np.maximum(widths, np.abs(depths)), 1e-15 * (1 + np.abs(fresh.offsets)))
-        centring.s, centring.y = np.concatenate([centring.s, slacks]), np.concatenate([centring.y, mu / slacks])
-        self._ages = np.concatenate([self._ages + 1, np.zeros(len(fresh), dtype=int)])
-        if not centring.cost.any() and not program.is_lifted and len(fresh):
-            return mu
-        error = float((np.maximum(depths, 0.0) / np.maximum(widths, 1e-300)).sum()) / degree
-        aim = mu * (min(self._descent * (1 + error), 3.0) if (depths > 0).any() else 0.03)
+        widths = np.maximum(widths, 1e-15 * (1 + np.abs(fresh.offsets)))
         known_gap = search.upper - (float(program.cost @ centring.z) + program.constant - centring.gap)
-        return max(min(aim, self._descent * known_gap / degree), 0.2 * search.goal / degree, 1e-3 * mu)
-
-    @property
-    def _descent(self) -> float:
-        return 0.2 if self.search.program.is_lifted else 0.5
+        deepest = float((depths / widths).max(initial=1.0))
+        slacks = np.maximum(widths, np.abs(depths) / deepest**0.7)
+        centring.s, centring.y = (
+            np.concatenate([centring.s, slacks]),
+            np.concatenate([centring.y, mu / widths]),
+        )
+        centring.inflate(deepest**0.7, deepest**0.3)
+        self._ages = np.concatenate([self._ages + 1, np.zeros(len(fresh), dtype=int)])
+        error = float((np.maximum(depths, 0.0) / widths).sum()) / degree
+        if not len(fresh):
+            aim = 0.03 * mu
+        elif program.is_lifted:
+            aim = 0.2 * min(mu * min(1 + error, 15.0), known_gap / degree)
+        elif centring.cost.any():
+            # One cut a round: stay at the centre of the set with the cut `cost <= best value` in it.
+            aim = min(known_gap / (degree + _LEVEL_WEIGHT), 2 * mu) if known_gap < np.inf else mu
+        else:
+            aim = mu
+        return max(aim, 0.2 * search.goal / degree, 1e-3 * mu)
 
     def _select(self, old: int, tau: float) -> None:
         system, search = self._centring.system, self.search
@@ -182,7 +218,7 @@ class Analytic(Method):
     def _recentre(self, mu: float, steps: int) -> bool:
         centring, self._mu, self._is_empty = self._centring, mu, False
         self._set_rows(mu)
-        primal_left = dual_left = 1.0
+        primal_left = dual_left = centring.ambition = 1.0
         try:
             for step in range(steps):
                 spread, reached = centring.spread(), centring.gap / centring.degree
@@ -224,7 +260,6 @@ class Analytic(Method):
         if not (self._is_warm or self._is_empty):
             return None
         try:
-            centring.spread()
             return centring.multipliers(centring.cost * (not self._is_empty))
         except np.linalg.LinAlgError:
             return None

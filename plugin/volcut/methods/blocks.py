@@ -114,7 +114,9 @@ class MatrixBlock:
     def hessian(self) -> list[tuple[Array, Matrix]]:
         """Pieces to add up, each with the variables that it covers."""
         if self._large:
-            return [(m.variables, m.hessian(r, v)) for m, r, v in zip(self._large, self._r, self._v, strict=True)]
+            return [
+                (m.variables, m.hessian(r, v)) for m, r, v in zip(self._large, self._r, self._v, strict=True)
+            ]
         layers = np.arange(len(self._v) + 1)
         kernels = sp.bsr_array((2 * _kernel(self._v, *self._upper), layers[:-1], layers))
         return [(np.arange(self._map.shape[1]), self._triangles.T @ (kernels @ self._triangles))]
@@ -147,10 +149,17 @@ class MatrixBlock:
         diagonal = self.identity * self._lambda[:, :, None]
         return float(((diagonal + primal) * (diagonal + dual)).sum())
 
-    @staticmethod
-    def positive_part(matrices: Array) -> Array:
-        values, vectors = np.linalg.eigh(matrices)
-        return matrices - (vectors * np.minimum(values, 0.0)[:, None, :]) @ _t(vectors)
+    def scale_by_duals(self) -> None:
+        """Let V be the square root of Z, until the next `rescale`."""
+        values, vectors = np.linalg.eigh(self.z)
+        self._r = vectors * np.abs(values)[:, None, :] ** 0.25
+        self._v = self._r @ _t(self._r)
+
+    def clipped(self, duals: Array) -> Array:
+        """The positive parts; zero for a matrix that is next to nothing beside its Z."""
+        values, vectors = np.linalg.eigh(duals)
+        positive = duals - (vectors * np.minimum(values, 0.0)[:, None, :]) @ _t(vectors)
+        return positive * (values[:, -1] > 1e-3 * np.abs(self.z).max(axis=(1, 2)))[:, None, None]
 
     def as_cuts(self, duals: Array) -> tuple[Cuts, Array]:
         """Dual matrices as cuts from their eigenvectors, and the cuts' weights."""

@@ -50,7 +50,10 @@ class Centring:
         self.blocks = [MatrixBlock(program, index) for index in search.held_cones]
         self._movable = program.lower < program.upper
         sides = [np.flatnonzero(self._movable & np.isfinite(side)) for side in (box.upper, box.lower)]
-        self._bounded, self._signs = np.concatenate(sides), np.repeat([1.0, -1.0], [len(side) for side in sides])
+        self._bounded, self._signs = (
+            np.concatenate(sides),
+            np.repeat([1.0, -1.0], [len(side) for side in sides]),
+        )
         self.first_cut = len(self._bounded)
         self._equalities = scale_columns(search.equalities.normals, self._movable * 1.0)
         self._normals = self._raw_normals = search.program.no_cuts().normals
@@ -60,6 +63,8 @@ class Centring:
         self.offsets = np.zeros(0)
         self.shift = 0.0
         """How far every inequality is relaxed, so that a flat set has an interior."""
+        self.ambition = 1.0
+        """The share of the infeasibility that a step goes for. It falls when steps jam, to let them recentre."""
         self.system: NewtonSystem | None = None
         self._rng = np.random.default_rng(0)
 
@@ -82,11 +87,15 @@ class Centring:
         return float(self.y @ self.s) + sum(float((block.s * block.z).sum()) for block in self.blocks)
 
     def _bound_values(self) -> Array:
-        return np.where(self._signs > 0, self.search.box.upper[self._bounded], -self.search.box.lower[self._bounded])
+        return np.where(
+            self._signs > 0, self.search.box.upper[self._bounded], -self.search.box.lower[self._bounded]
+        )
 
     def _is_artificial(self) -> Array:
         box = self.search.box
-        return np.where(self._signs > 0, box.artificial_upper[self._bounded], box.artificial_lower[self._bounded])
+        return np.where(
+            self._signs > 0, box.artificial_upper[self._bounded], box.artificial_lower[self._bounded]
+        )
 
     def slacks(self) -> Array:
         of_bounds = self._bound_values() - self._signs * self.z[self._bounded] + self.shift * self.bound_give
@@ -105,7 +114,11 @@ class Centring:
     def _gradient(self, y: Array, nu: Array, duals: list[Array]) -> Array:
         """Aᵀy + Eᵀν - Fᵀ(Z)."""
         total = self._on_variables(self._signs * y[: self.first_cut]) + y[self.first_cut :] @ self._normals
-        total = total + nu @ self._equalities - sum(b.adjoint(dual) for b, dual in zip(self.blocks, duals, strict=True))
+        total = (
+            total
+            + nu @ self._equalities
+            - sum(b.adjoint(dual) for b, dual in zip(self.blocks, duals, strict=True))
+        )
         return total * self._movable
 
     def _matrix_values(self) -> list[Array]:
@@ -121,6 +134,12 @@ class Centring:
             sizes = np.where(sizes > 0, sizes, 1.0)[:, None, None]
             block.s, block.z = block.identity * sizes, block.identity * mu / sizes
 
+    def inflate(self, primal: float, dual: float) -> None:
+        """Back away from the boundary, so that Newton's method does not jam on deep cuts."""
+        self.s, self.y = primal * self.s, dual * self.y
+        for block in self.blocks:
+            block.s, block.z = primal * block.s, dual * block.z
+
     def factor(self, weights: Array | None = None) -> NewtonSystem:
         d = self.y / self.s if weights is None else weights
         pieces = [piece for block in self.blocks for piece in block.hessian()]
@@ -131,20 +150,40 @@ class Centring:
         """The largest factor between a product y s, or an eigenvalue of SZ, and their mean."""
         for block in self.blocks:
             block.rescale()
-        products = np.concatenate([self.y * self.s, *(block.products for block in self.blocks), [self.gap / self.degree]])
-        return float(max(products.max() / products[-1], products[-1] / products.min())) if len(products) > 1 else 1.0
+        products = np.concatenate(
+            [self.y * self.s, *(block.products for block in self.blocks), [self.gap / self.degree]]
+        )
+        return (
+            float(max(products.max() / products[-1], products[-1] / products.min()))
+            if len(products) > 1
+            else 1.0
+        )
 
     def _direction(self, system: NewtonSystem, mu: float, earlier: _Direction | None) -> _Direction:
-        first, d, misses = self.first_cut, self.y / self.s, self.slacks() - self.s
+        """Toward μ, removing the share `self.ambition` of the infeasibility."""
+        share = self.ambition
+        first, d, misses = self.first_cut, self.y / self.s, share * (self.slacks() - self.s)
         seconds: list[Array | float] = [0.0] * len(self.blocks)
         terms = (mu - (earlier.ds * earlier.dy if earlier else 0.0)) / self.s - d * misses
         if earlier:
             seconds = [0.5 * (a @ b + b @ a) for a, b in earlier.scaled_steps]
-        matrix_misses = [value - block.s for block, value in zip(self.blocks, self._matrix_values(), strict=True)]
+        matrix_misses = [
+            share * (value - block.s) for block, value in zip(self.blocks, self._matrix_values(), strict=True)
+        ]
         targets = [block.target(mu, second) for block, second in zip(self.blocks, seconds, strict=True)]
-        aims = [t - block.weighted(miss) for block, t, miss in zip(self.blocks, targets, matrix_misses, strict=True)]
-        right = -self.cost * self._movable - self._gradient(np.pad(terms[:first], (0, len(terms) - first)), self.nu, aims)
-        dz, dnu, weights = system.solve(terms[first:], right, -self.search.equalities.violations(self.z) * self._has_movable())
+        aims = [
+            t - block.weighted(miss)
+            for block, t, miss in zip(self.blocks, targets, matrix_misses, strict=True)
+        ]
+        kept = self._gradient(self.y, self.nu, [block.z for block in self.blocks])
+        right = (
+            (1 - share) * kept
+            - share * self.cost * self._movable
+            - self._gradient(np.pad(terms[:first], (0, len(terms) - first)), self.nu, aims)
+        )
+        dz, dnu, weights = system.solve(
+            terms[first:], right, -share * self.search.equalities.violations(self.z) * self._has_movable()
+        )
         moves = self._rows_times(dz)
         ds, dy = misses - moves, np.concatenate([terms[:first] + (d * moves)[:first], weights]) - self.y
         steps, scaled = [], []
@@ -152,30 +191,42 @@ class Centring:
             change = miss + block.change(dz)
             steps.append((change, target - block.z - block.weighted(change)))
             scaled.append(block.scaled(change, mu, second))
-        primal = _longest([ds / self.s, *(b.relative(pair[0]) for b, pair in zip(self.blocks, scaled, strict=True))])
-        dual = _longest([dy / self.y, *(b.relative(pair[1]) for b, pair in zip(self.blocks, scaled, strict=True))])
+        primal = _longest(
+            [ds / self.s, *(b.relative(pair[0]) for b, pair in zip(self.blocks, scaled, strict=True))]
+        )
+        dual = _longest(
+            [dy / self.y, *(b.relative(pair[1]) for b, pair in zip(self.blocks, scaled, strict=True))]
+        )
         return _Direction(dz, dnu, ds, dy, steps, scaled, primal, dual)
 
     def _has_movable(self) -> Array:
         return abs(self._equalities) @ np.ones(len(self.z)) > 0
 
     def step(self, least_mu: float) -> tuple[float, float]:
-        """One Newton step toward a μ of at least this. Returns the primal and the dual step length.
+        """One Newton step toward a μ of at least this. Returns the shares of primal and dual infeasibility removed.
 
         Call `spread` first: it brings the blocks' scalings up to date.
         """
         self.system = system = self.factor()
         mu = self.gap / self.degree
+        if self.ambition < 1:
+            least_mu = max(least_mu, mu)
         if mu > 2 * least_mu:
             guess = self._direction(system, 0.0, None)
             primal, dual = min(1.0, guess.primal), min(1.0, guess.dual)
             reached = float((self.s + primal * guess.ds) @ (self.y + dual * guess.dy))
-            reached += sum(b.gap_after(primal * a, dual * c) for b, (a, c) in zip(self.blocks, guess.scaled_steps, strict=True))
+            reached += sum(
+                b.gap_after(primal * a, dual * c)
+                for b, (a, c) in zip(self.blocks, guess.scaled_steps, strict=True)
+            )
             aim = max(least_mu, mu * min(1.0, reached / self.gap) ** 2)
         else:
             aim, guess = least_mu, self._direction(system, least_mu, None)
         chosen = self._direction(system, aim, guess)
-        if min(chosen.primal, chosen.dual, 1.0) < 0.9 * min(guess.primal, guess.dual, 1.0) or min(guess.primal, guess.dual) < 0.1:
+        if (
+            min(chosen.primal, chosen.dual, 1.0) < 0.9 * min(guess.primal, guess.dual, 1.0)
+            or min(guess.primal, guess.dual) < 0.1
+        ):
             plain = self._direction(system, aim, None) if mu > 2 * least_mu else guess
             chosen = max(plain, chosen, key=lambda direction: min(direction.primal, direction.dual))
         share = 0.9 + (_TO_BOUNDARY - 0.9) * min(chosen.primal, chosen.dual, 1.0)
@@ -186,7 +237,12 @@ class Centring:
         self.nu, self.y = self.nu + dual * chosen.dnu, self.y + dual * chosen.dy
         for block, (ds, dz) in zip(self.blocks, chosen.matrix_steps, strict=True):
             block.s, block.z = block.s + primal * ds, block.z + dual * dz
-        return primal, dual
+        removed = self.ambition * primal, self.ambition * dual
+        shortest = min(primal, dual)
+        self.ambition = min(
+            1.0, self.ambition * (max(5 * shortest, 0.01) if shortest < 0.1 else 10 * shortest)
+        )
+        return removed
 
     def contradiction(self, widths: Array) -> float:
         """How clearly the multipliers show that no point lies within these widths: above 1 they do."""
@@ -209,18 +265,21 @@ class Centring:
     def multipliers(self, cost: Array) -> Multipliers:
         """The multipliers, moved by least squares so that they do without the artificial box.
 
-        Those that must vanish for that are pushed to zero or below, and clipped; a few passes settle them.
+        Each moves in proportion to its size, which is far better conditioned than the barrier's metric.
+        Those that must vanish are pushed near to zero or below, and clipped; a few passes settle them.
         """
         first, artificial = self.first_cut, np.pad(self._is_artificial(), (0, len(self.y) - self.first_cut))
-        weights = self.y / self.s * np.where(artificial, 1e-9, 1.0)
+        weights = self.y * np.where(artificial, 1e-5, 1.0)
+        for block in self.blocks:
+            block.scale_by_duals()
         y, nu, duals = self.y * ~artificial, self.nu, [block.z for block in self.blocks]
         system, zeros = self.factor(weights), np.zeros(len(self.y) - first)
-        for _ in range(4):
+        for _ in range(5):
             residual = cost * self._movable + self._gradient(y, nu, duals)
             dz, dnu, changes = system.solve(zeros, -residual, 0 * nu)
             moved = y + np.concatenate([(weights * self._rows_times(dz))[:first], changes])
-            y, nu = np.where((moved > 1e-7 * self.y) & ~artificial, moved, 0.0), nu + dnu
-            duals = [b.positive_part(z - b.weighted(b.change(dz))) for b, z in zip(self.blocks, duals, strict=True)]
+            y, nu = np.where((moved > 1e-3 * self.y) & ~artificial, moved, 0.0), nu + dnu
+            duals = [b.clipped(z - b.weighted(b.change(dz))) for b, z in zip(self.blocks, duals, strict=True)]
         parts = [block.as_cuts(dual) for block, dual in zip(self.blocks, duals, strict=True)]
         cuts = join([self.search.cuts[: len(y) - first], *(part[0] for part in parts)])
         magnitudes = sum(block.magnitudes(dual) for block, dual in zip(self.blocks, duals, strict=True))

@@ -22,8 +22,9 @@ from volcut.linear_programs import Master, Sides, Verdict, Vertex
 from volcut.methods.base import Method, Step
 from volcut.options import Options
 from volcut.search import Search
-from volcut_oracles.arrays import Array, balancing_scales, column_sizes, normalised, row_norms, stack_rows
+from volcut_oracles.arrays import Array, balancing_scales, normalised, row_norms, stack_rows
 from volcut_oracles.cones import Orthant
+from volcut_oracles.cuts import Cuts
 from volcut_oracles.program import Program
 
 _PRESSING = 1e-3
@@ -50,7 +51,9 @@ class Kelley(Method):
     def held_blocks(cls, program: Program) -> list[int]:
         """Linear rows, unless they are so many that it pays to add them as they are violated."""
         few = max(5 * program.n, 500)
-        return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
+        return [
+            i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few
+        ]
 
     @property
     def first_point(self) -> Array | None:
@@ -76,7 +79,9 @@ class Kelley(Method):
         self._columns[search.program.lower == search.program.upper] = 1e-200  # a fixed variable may be steep
         equalities, self._equality_factors = normalised(search.equalities.normals, self._columns)
         name = self.options.master
-        self._master: Master = HighsMaster(equalities, self._is_linear) if name == "HIGHS" else CvxpyMaster(name, equalities)
+        self._master: Master = (
+            HighsMaster(equalities, self._is_linear) if name == "HIGHS" else CvxpyMaster(name, equalities)
+        )
         self._factors = np.zeros(0)
 
     def _solve(self, boxed: bool, magnification: float) -> Vertex:
@@ -87,7 +92,10 @@ class Kelley(Method):
         limits, unit = search.box if boxed else search.program, magnification
         sides = Sides(
             unit * self._factors * (search.relaxed_offsets(near) - search.cuts.normals @ near),
-            -unit * self._equality_factors * search.equalities.violations(near) * (self._equality_factors < 1e100),
+            -unit
+            * self._equality_factors
+            * search.equalities.violations(near)
+            * (self._equality_factors < 1e100),
             unit * (limits.lower - near) / columns,
             unit * (limits.upper - near) / columns,
         )
@@ -97,7 +105,11 @@ class Kelley(Method):
     def _solve_with_care(self, error: float) -> Vertex:
         """Magnify so that HiGHS sees the newest cuts' violation; step back if that asks too much."""
         finest = float(np.clip(1e-2 / max(error, 1e-300), 1.0, 1e6))
-        if self._is_linear and self._state[0] == 1 and (vertex := self._solve(False, finest)).verdict is Verdict.SOLVED:
+        if (
+            self._is_linear
+            and self._state[0] == 1
+            and (vertex := self._solve(False, finest)).verdict is Verdict.SOLVED
+        ):
             return vertex
         for magnification in sorted({finest, max(finest / 1e3, 1.0), 1.0}, reverse=True):
             vertex = self._solve(True, magnification)
@@ -116,7 +128,7 @@ class Kelley(Method):
             return self._deepest()
         fresh = search.cuts[len(self._idle) :]
         error = float(fresh.violations(self._point).max(initial=0.0)) if self._vertex else 1.0
-        if self._presses_on_box(error):
+        if self._presses_on_box(fresh):
             return Step(self._point, self._estimate(), pressed=True)
         state, self._state = self._state, (search.box.version, search.relaxation, search.upper)
         vertex = self._solve_with_care(error or self._equality_error())
@@ -129,7 +141,9 @@ class Kelley(Method):
         self._drop_idle(vertex)
         if rejected and search.best is not None:
             return Step(0.5 * (point + search.best), self._estimate())
-        asked_already = bool(search.latest) and np.array_equal(search.latest[0].point[: program.n], point[: program.n])
+        asked_already = bool(search.latest) and np.array_equal(
+            search.latest[0].point[: program.n], point[: program.n]
+        )
         return Step(None if repeated and asked_already else point, self._estimate())
 
     def _equality_error(self) -> float:
@@ -138,28 +152,44 @@ class Kelley(Method):
     def _estimate(self) -> float:
         return float(self.search.program.cost @ self._point) + self.search.program.constant
 
-    def _presses_on_box(self, error: float) -> bool:
+    def _presses_on_box(self, fresh: Cuts) -> bool:
         search, vertex = self.search, self._vertex
-        if vertex is None or self._state[0] != search.box.version or not search.box.can_grow:
+        if vertex is None or self._state[0] != search.box.version or not search.box.gives_way:
             return False
-        if error > _PRESSING * search.box.width or not np.array_equal(search.latest[0].point[: search.program.n], self._point[: search.program.n]):
+        if search.box.depth(fresh, self._point) > _PRESSING or not np.array_equal(
+            search.latest[0].point[: search.program.n], self._point[: search.program.n]
+        ):
             return False
         box, weights = search.box, np.pad(vertex.weights, (0, len(search.cuts) - len(vertex.weights)))
-        reduced = search.program.cost + weights @ search.cuts.normals + vertex.equality_weights @ search.equalities.normals
-        pressed = np.where(reduced > 0, box.artificial_lower, box.artificial_upper) & box.near_faces(self._point, 1e-6)
-        return bool(np.abs(reduced[pressed]) @ box.radius[pressed] > (1e5 if search.is_refining else 1) * search.goal)
+        reduced = (
+            search.program.cost
+            + weights @ search.cuts.normals
+            + vertex.equality_weights @ search.equalities.normals
+        )
+        pressed = np.where(reduced > 0, box.artificial_lower, box.artificial_upper) & box.near_faces(
+            self._point, 1e-6
+        )
+        return bool(
+            np.abs(reduced[pressed]) @ box.radius[pressed] > (1e5 if search.is_refining else 1) * search.goal
+        )
 
     def _deepest(self) -> Step:
         search = self.search
         offsets, usable = search.feasibility_offsets(search.cuts.offsets)
         cuts = replace(search.cuts, offsets=offsets)[usable]
         give = row_norms(cuts.normals) * (cuts.give == 0)
-        depth, vertex = proofs.deepest_point(search, cuts, self._point, give, search.box.width, inside_box=True)
+        depth, vertex = proofs.deepest_point(
+            search, cuts, self._point, give, search.box.width, inside_box=True
+        )
         if vertex.verdict is not Verdict.SOLVED or depth > 0:
             return Step(None, np.inf)
         self._point, self._vertex = vertex.point, None
         small = search.min_radius is not None and -depth < search.min_radius
-        cramped = search.box.is_artificial and -depth < 1e-6 * search.box.width and search.box.is_near_face(vertex.point, 0.01)
+        cramped = (
+            search.box.is_artificial
+            and -depth < 1e-6 * search.box.width
+            and search.box.is_near_face(vertex.point, 0.01)
+        )
         return Step(vertex.point, pressed=cramped, too_small=small)
 
     def _drop_idle(self, vertex: Vertex) -> None:

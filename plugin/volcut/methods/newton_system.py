@@ -9,20 +9,24 @@ own, as do all rows of a small system, where that costs little and keeps more di
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 import scipy.sparse.linalg
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array, Matrix, dense, row_sizes, scale_columns, scale_rows
+from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, normalised, scale_columns, scale_rows
 
 _SMALL = 200
 _DENSE_SHARE = 0.1
 _LONG_ROW = 40
 _REGULARISATION = 1e-13
+_STATIC_SHIFT = 1e-11
 _REFINEMENTS = 3
 
 
-def _dense_matrix(short: Matrix, h: Array, pieces: Sequence[tuple[Array, Matrix]], border: Matrix, tail: Array) -> Array:
+def _dense_matrix(
+    short: Matrix, h: Array, pieces: Sequence[tuple[Array, Matrix]], border: Matrix, tail: Array
+) -> Array:
     n = len(h)
     matrix = np.zeros((n + len(tail),) * 2)
     matrix[:n, :n] = dense(short.T @ short)
@@ -34,7 +38,9 @@ def _dense_matrix(short: Matrix, h: Array, pieces: Sequence[tuple[Array, Matrix]
     return matrix
 
 
-def _sparse_matrix(short: Matrix, h: Array, pieces: Sequence[tuple[Array, Matrix]], border: Matrix, tail: Array) -> Matrix:
+def _sparse_matrix(
+    short: Matrix, h: Array, pieces: Sequence[tuple[Array, Matrix]], border: Matrix, tail: Array
+) -> Matrix:
     top = sp.csr_array(short.T @ short) + sp.diags_array(h)
     if pieces:
         entries = [(variables, sp.coo_array(piece)) for variables, piece in pieces]
@@ -49,7 +55,7 @@ class NewtonSystem:
         self, normals: Matrix, d: Array, h: Array, pieces: Sequence[tuple[Array, Matrix]], equalities: Matrix
     ) -> None:
         self._n, self._p = n, p = len(h), equalities.shape[0]
-        self._normals, self._d = normals, d
+        self._normals, self._d, self._equalities = normals, d, equalities
         lengths = np.full(len(d), n) if isinstance(normals, np.ndarray) else np.diff(normals.indptr)
         self._apart = lengths > _LONG_ROW
         if n + p + len(d) <= _SMALL:
@@ -58,17 +64,28 @@ class NewtonSystem:
             self._apart[:] = False
         short = scale_rows(normals[~self._apart], np.sqrt(d[~self._apart]))
         stack = np.concatenate if isinstance(normals, np.ndarray) else sp.vstack
-        border, tail = stack([equalities, normals[self._apart]]), np.concatenate([np.zeros(p), -1 / d[self._apart]])
+        border, tail = (
+            stack([equalities, normals[self._apart]]),
+            np.concatenate([np.zeros(p), -1 / d[self._apart]]),
+        )
         size, filled = n + len(tail), sum(len(v) ** 2 for v, piece in pieces if isinstance(piece, np.ndarray))
-        if not isinstance(short, np.ndarray) and (lengths[~self._apart] ** 2).sum() > 0.02 * short.shape[0] * n**2:
+        if (
+            not isinstance(short, np.ndarray)
+            and (lengths[~self._apart] ** 2).sum() > 0.02 * short.shape[0] * n**2
+        ):
             short, filled = dense(short), n**2
         is_dense = isinstance(short, np.ndarray) and 3 * n > size
         is_dense = is_dense or size <= 2 * _SMALL or filled > _DENSE_SHARE * size**2
         self._matrix = (_dense_matrix if is_dense else _sparse_matrix)(short, h, pieces, border, tail)
-        self._scales = np.ones(size)
-        for _ in range(2):
-            sizes = row_sizes(scale_columns(self._matrix, self._scales)) * self._scales
-            self._scales /= np.sqrt(np.where(sizes > 0, sizes, 1.0))
+        # These scales make the factorisation blind to the units of the variables, the rows and the cost.
+        diagonal = self._matrix.diagonal()[:n] + d[self._apart] @ (normals[self._apart] ** 2)
+        diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        tied = column_sizes(equalities) > 0
+        if tied.any() and not is_dense:
+            # A variable with next to no curvature would hide the others in its equalities.
+            diagonal[tied] = np.maximum(diagonal[tied], 1e-2 * np.exp(np.log(diagonal[tied]).mean()))
+        columns = 1 / np.sqrt(diagonal)
+        self._scales = np.concatenate([columns, normalised(equalities, columns)[1], np.sqrt(d[self._apart])])
         self._pivoting = is_dense
         self._inverse = self._factored()
 
@@ -81,13 +98,17 @@ class NewtonSystem:
             scaled[np.diag_indices(len(signs))] += signs * shifts
             lu, pivots, _ = lapack.dgetrf(scaled.T, overwrite_a=True)
             return lambda right: lapack.dgetrs(lu, pivots, right)[0]
-        shifted = sp.csc_array((scaled + sp.diags_array(signs * _REGULARISATION * (1 if self._pivoting else 1e2))).T)
-        threshold = 1e-3 if self._pivoting else 0.0
         try:
-            lu = scipy.sparse.linalg.splu(shifted, "COLAMD" if self._pivoting else "MMD_AT_PLUS_A", threshold, options={"SymmetricMode": True})
-        except RuntimeError as error:
+            if self._pivoting:
+                shifted = sp.csc_array(scaled + sp.diags_array(signs * _REGULARISATION))
+                return scipy.sparse.linalg.splu(shifted, diag_pivot_thresh=1e-3).solve
+            # With this shift the matrix is quasi-definite, so any order of elimination will do.
+            factors = qdldl.Solver(
+                sp.csc_matrix(sp.triu(scaled + sp.diags_array(signs * _STATIC_SHIFT))), upper=True
+            )
+        except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError("The Newton system is singular.") from error
-        return lu.solve
+        return lambda right: np.apply_along_axis(factors.solve, 0, right)
 
     def _refined(self, right: Array) -> tuple[Array, float]:
         """The solution, and its residual relative to the right side."""
@@ -107,9 +128,12 @@ class NewtonSystem:
     def solve(self, row_terms: Array, f: Array, g: Array) -> tuple[Array, Array, Array]:
         """Solve with `f - Aᵀ row_terms` on the right. Returns dz, dν and `row_terms + d * (A dz)`."""
         apart, n, p = self._apart, self._n, self._p
-        right = np.concatenate([f - np.where(apart, 0.0, row_terms) @ self._normals, g, -(row_terms / self._d)[apart]])
+        right = np.concatenate(
+            [f - np.where(apart, 0.0, row_terms) @ self._normals, g, -(row_terms / self._d)[apart]]
+        )
         solution, error = self._refined(right)
-        if error > 1e-7 and not self._pivoting:
+        missed = np.abs(self._equalities @ solution[:n] - g).max(initial=0.0)
+        if (error > 1e-4 or missed > 1e-9 + 0.01 * np.abs(g).max(initial=0.0)) and not self._pivoting:
             self._pivoting = True
             self._inverse = self._factored()
             solution, _ = self._refined(right)

@@ -22,9 +22,8 @@ from volcut.methods.frame import Frame, check_dense_size
 from volcut.methods.probes import Probes
 from volcut.options import Options
 from volcut.search import Search
-from volcut_oracles.arrays import Array, row_sizes
+from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Orthant
-from volcut_oracles.cuts import OBJECTIVE
 from volcut_oracles.program import Program
 
 _LEAST_WEIGHT = 1e-3
