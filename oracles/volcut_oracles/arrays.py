@@ -95,9 +95,7 @@ def balancing_scales(matrix: Matrix) -> Array:
 
     scales = np.zeros(matrix.shape[1])
     for _ in range(4):
-        scales = -means(
-            columns, logs - means(rows, logs + scales[columns], matrix.shape[0])[rows], len(scales)
-        )
+        scales = -means(columns, logs - means(rows, logs + scales[columns], matrix.shape[0])[rows], len(scales))
     return 2.0 ** np.round(scales)
 
 

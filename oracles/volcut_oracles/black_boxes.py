@@ -15,7 +15,7 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Cone, Separation
-from volcut_oracles.errors import OracleError
+from volcut_oracles.errors import OracleError, show_point
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.model import Model
@@ -32,10 +32,6 @@ class Reply:
     gradient: Array | None = None
     normals: Array | None = None
     offsets: Array | None = None
-
-
-def _show(point: Array) -> str:
-    return np.array2string(point, precision=6, threshold=12, separator=", ")
 
 
 class BlackBox:
@@ -69,7 +65,7 @@ class BlackBox:
         raise NotImplementedError
 
     def _fault(self, point: Array, problem: str) -> OracleError:
-        return OracleError(f"{self.name}, at the point {_show(point)}: {problem}")
+        return OracleError(f"{self.name}, at the point {show_point(point)}: {problem}")
 
     def _pair(self, point: Array, returned: Any, wanted: str) -> Sequence[Any]:
         if not isinstance(returned, tuple | list) or len(returned) != 2:
@@ -88,31 +84,22 @@ class BlackBox:
 
     def _cuts(self, point: Array, returned: Any) -> Reply:
         a, b = self._pair(point, returned, "None or a cut (a, b)")
-        normals, offsets = (
-            self._numbers(point, a, "the cut's a"),
-            self._numbers(point, b, "the cut's b").ravel(),
-        )
+        normals, offsets = (self._numbers(point, a, "the cut's a"), self._numbers(point, b, "the cut's b").ravel())
         stacked = normals.shape[1:] == self.shape and len(normals) == len(offsets) if normals.ndim else False
         if not (stacked or (len(offsets) == 1 and self._fits(normals))):
             wanted = f"a of shape {self.shape} with a number b, or k of them stacked with k numbers"
-            raise self._fault(
-                point, f"a cut needs {wanted}, but a has shape {normals.shape} and b {np.shape(b)}."
-            )
+            raise self._fault(point, f"a cut needs {wanted}, but a has shape {normals.shape} and b {np.shape(b)}.")
         if not len(offsets):
             return Reply()
         normals = normals.reshape(len(offsets), self.size)
         if not (np.isfinite(normals).all() and np.isfinite(offsets).all()):
             raise self._fault(point, "the cut is not finite.")
         if (~normals.any(axis=1) & (offsets >= 0)).all():
-            raise self._fault(
-                point, "the cut has a = 0, so it separates nothing. Return None inside the set."
-            )
+            raise self._fault(point, "the cut has a = 0, so it separates nothing. Return None inside the set.")
         slack = offsets - normals @ point
         if (slack > 1e-9 * (np.abs(normals) @ np.abs(point) + np.abs(offsets))).all():
             wanted = "a @ y <= b must hold on the set, and a @ x >= b at the point"
-            raise self._fault(
-                point, f"the cut does not separate it (b - a @ x = {slack.min():.3g}): {wanted}."
-            )
+            raise self._fault(point, f"the cut does not separate it (b - a @ x = {slack.min():.3g}): {wanted}.")
         return Reply(np.inf, None, normals, offsets)
 
     def _fits(self, array: Array) -> bool:
@@ -130,14 +117,10 @@ class FunctionBox(BlackBox):
         if value.item() == np.inf and isinstance(second, tuple):
             return self._cuts(point, second)
         if np.isinf(value.item()):
-            raise self._fault(
-                point, "the value is infinite. Outside the domain, return (inf, (a, b)) with a cut."
-            )
+            raise self._fault(point, "the value is infinite. Outside the domain, return (inf, (a, b)) with a cut.")
         gradient = self._numbers(point, second, "the subgradient")
         if not self._fits(gradient):
-            raise self._fault(
-                point, f"the subgradient must have shape {self.shape}, but has {gradient.shape}."
-            )
+            raise self._fault(point, f"the subgradient must have shape {self.shape}, but has {gradient.shape}.")
         if not np.isfinite(gradient).all():
             raise self._fault(point, "the subgradient is infinite. Keep away from this point by bounds.")
         return Reply(value.item(), gradient.ravel())
@@ -193,11 +176,7 @@ class OpaqueSet(Cone):
     def separate(self, points: Array, limit: int) -> Separation | None:
         """The cuts that the code gave, deepest first. `limit` does not apply: they are paid for."""
         replies = enumerate(map(self.box.ask, points))
-        found = [
-            (row, r.normals, r.offsets)
-            for row, r in replies
-            if r.normals is not None and r.offsets is not None
-        ]
+        found = [(row, r.normals, r.offsets) for row, r in replies if r.normals is not None and r.offsets is not None]
         if not found:
             return None
         index = np.concatenate([np.full(len(offsets), row) for row, _, offsets in found])

@@ -52,11 +52,7 @@ class Cuts:
 
     def __getitem__(self, index: Array | slice) -> Cuts:
         return Cuts(
-            self.normals[index],
-            self.offsets[index],
-            self.give[index],
-            self.origins[index],
-            self.positions[index],
+            self.normals[index], self.offsets[index], self.give[index], self.origins[index], self.positions[index]
         )
 
     def violations(self, z: Array) -> Array:

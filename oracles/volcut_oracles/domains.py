@@ -41,13 +41,9 @@ def pull_inside(program: Program, z: Array) -> Array:
     movable = (x > lower) & (x < upper)
     for attempt in range(_ATTEMPTS):
         tape = program.tape(x)
-        short = next(
-            filter(None, (_shortfalls(block, tape, x) for block in domains if not block.is_opaque)), None
-        )
+        short = next(filter(None, (_shortfalls(block, tape, x) for block in domains if not block.is_opaque)), None)
         if short is None:
-            near = np.abs(x - z[: program.n]).max(initial=0.0) <= _LARGEST_MOVE * (
-                1 + np.abs(x).max(initial=0.0)
-            )
+            near = np.abs(x - z[: program.n]).max(initial=0.0) <= _LARGEST_MOVE * (1 + np.abs(x).max(initial=0.0))
             return x if near else z
         gradients, slacks, margins = short
         step = np.zeros(len(x))

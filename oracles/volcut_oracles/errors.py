@@ -1,5 +1,9 @@
 """What can be wrong with a model or with a black box."""
 
+import numpy as np
+
+from volcut_oracles.arrays import Array
+
 
 class ModelError(ValueError):
     """The model holds something that VOLCUT cannot solve. The message names it."""
@@ -15,3 +19,7 @@ class NonconvexError(ValueError):
 
 class OracleError(ValueError):
     """A black box gave an answer that breaks its contract."""
+
+
+def show_point(point: Array) -> str:
+    return np.array2string(point, precision=6, threshold=12, separator=", ")

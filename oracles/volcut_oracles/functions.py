@@ -14,9 +14,7 @@ def power(model: Model, base: Affine, exponents: Array | float) -> Affine:
     if np.all(exponents == 2):
         return model.apply(elementwise.Square(), base)
     first = np.ravel(exponents)[0]
-    atom = (
-        elementwise.Power() if first > 1 else elementwise.Root() if first > 0 else elementwise.InversePower()
-    )
+    atom = elementwise.Power() if first > 1 else elementwise.Root() if first > 0 else elementwise.InversePower()
     return model.apply(atom, base, Affine.constant(np.broadcast_to(exponents, base.size)))
 
 

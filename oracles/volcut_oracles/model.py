@@ -51,6 +51,7 @@ class Model:
         self.constraints: list[Constraint] = []
         self.objective = Affine.constant(0.0)
         """The sum of its entries is minimised. Methods may keep cuts for each entry."""
+        self.objective_name: Callable[[], str] = lambda: "the objective"
         self.dual_count = 0
         self.is_disciplined = True
         """Whether every function is convex by the rules of composition, one atom at a time."""
@@ -108,9 +109,7 @@ class Model:
         context = self.context
         self.constrain(expression, cone, lambda _: f"the domain of {context()}", is_domain=True)
 
-    def constrain(
-        self, expression: Affine, cone: Cone, namer: Namer | None = None, is_domain: bool = False
-    ) -> Array:
+    def constrain(self, expression: Affine, cone: Cone, namer: Namer | None = None, is_domain: bool = False) -> Array:
         """Add a constraint, and return the positions of its duals."""
         context = self.context
         duals = np.arange(self.dual_count, self.dual_count + expression.size)
@@ -129,9 +128,7 @@ class Model:
         offset = constraint.expression.offset
         if constraint.cone != Orthant() or np.isnan(offset).any():
             name = self.name(int(constraint.duals[np.argmin(np.isfinite(offset))]))
-            raise ModelError(
-                f"{name} holds an infinite value. Only a bound of an inequality may be infinite."
-            )
+            raise ModelError(f"{name} holds an infinite value. Only a bound of an inequality may be infinite.")
         hopeless = offset == -np.inf
         finite = replace(constraint.expression, offset=np.where(np.isinf(offset), 0.0, offset))
         expression = finite * (1.0 - hopeless) - 1.0 * hopeless

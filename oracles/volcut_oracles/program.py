@@ -7,8 +7,8 @@ followed by one level t for each part of a nonlinear objective; the objective's 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -66,6 +66,8 @@ class Answer:
     violation: float
     """The least feasibility tolerance that accepts the point."""
     cuts: Cuts
+    curved: Mapping[int, Array] = field(default_factory=dict)
+    """If the model is not proved convex: by block, the values of the functions that should be."""
 
 
 def _grouped(constraints: Sequence[Constraint], column_of: Array) -> list[Constraint]:
@@ -91,7 +93,7 @@ class Program:
     def __init__(self, model: Model, find_bounds: bool = True) -> None:
         self.n = n = len(model.variables)
         self.slot_count, self.dual_count = model.slot_count, model.dual_count
-        self.is_lifted = model.is_lifted
+        self.is_lifted, self.is_disciplined = model.is_lifted, model.is_disciplined
         column_of = np.full(model.slot_count, -1)
         column_of[model.variables] = np.arange(n)
         grouped = _grouped(model.constraints, column_of)
@@ -101,16 +103,12 @@ class Program:
         compiler = Compiler(model.variables, model.nodes, roots, model.slot_count)
         self.graph = compiler.graph
         self.objective = compiler.linear(model.objective)
-        blocks = [
-            self._block(constraint, compiler.linear(constraint.expression)) for constraint in constraints
-        ]
+        blocks = [self._block(constraint, compiler.linear(constraint.expression)) for constraint in constraints]
         # Domains come first and black boxes last: each is only asked where those before it make sense.
         self.blocks = sorted(
             blocks, key=lambda b: (b.is_opaque, not b.is_affine and b.is_opaque, b.is_domain == b.is_opaque)
         )
-        self.entries = sum(root.entries for root in roots) + sum(
-            a.entries for k in model.nodes for a in k.args
-        )
+        self.entries = sum(root.entries for root in roots) + sum(a.entries for k in model.nodes for a in k.args)
         """About how many numbers one call reads."""
         self.objective_is_opaque = self._calls_black_box(self.objective)
         self.levels = model.objective.size if self.graph.needs(self.objective) else 0
@@ -133,9 +131,7 @@ class Program:
         is_affine = not self.graph.needs(linear)
         is_opaque = constraint.cone.opaque or self._calls_black_box(linear)
         entries = constraint.expression.entries
-        return Block(
-            linear, constraint.cone, constraint.duals, constraint.is_domain, is_affine, is_opaque, entries
-        )
+        return Block(linear, constraint.cone, constraint.duals, constraint.is_domain, is_affine, is_opaque, entries)
 
     @property
     def is_opaque(self) -> bool:
@@ -160,12 +156,28 @@ class Program:
         is only evaluated at a point that is all but feasible.
         """
         z = np.clip(z, self.lower, self.upper)
-        tape, batches, violation = self.tape(z), [self.no_cuts()], 0.0
+        tape = self.tape(z)
+        answer = self._answer(z, tape, limit, held, eager)
+        if self.is_disciplined:
+            return answer
+        if tape.moved:  # without the rules of composition, only true tangents are safe
+            kept = [origin.block != OBJECTIVE and self.blocks[origin.block].is_affine for origin in answer.cuts.origins]
+            domains = [
+                origin.block != OBJECTIVE and self.blocks[origin.block].is_domain for origin in answer.cuts.origins
+            ]
+            return replace(answer, cuts=answer.cuts[np.array(kept, dtype=bool) | np.array(domains, dtype=bool)])
+        curved = {
+            i: -tape.memo[b.linear] for i, b in enumerate(self.blocks) if not b.is_affine and b.linear in tape.memo
+        }
+        if self.levels and answer.value < np.inf:
+            curved[OBJECTIVE] = answer.point[self.n :]
+        return replace(answer, curved=curved)
+
+    def _answer(self, z: Array, tape: Tape, limit: int, held: Collection[int], eager: bool) -> Answer:
+        batches, violation = [self.no_cuts()], 0.0
         outside_domain = outside_rows = False
         for index, block in enumerate(self.blocks):
-            if (outside_domain and (block.is_opaque or not block.is_domain)) or (
-                outside_rows and block.is_opaque
-            ):
+            if (outside_domain and (block.is_opaque or not block.is_domain)) or (outside_rows and block.is_opaque):
                 continue
             cuts, worst = self._separate(index, z, tape, limit)
             violation = max(violation, worst)
@@ -221,9 +233,7 @@ class Program:
         slacks = (normals * values).sum(axis=1) + found.offsets
         terms = abs(gradients) @ np.abs(z[: self.n])
         if block.is_affine:
-            offsets = (normals * block.linear.offset.reshape(-1, width)[found.index]).sum(
-                axis=1
-            ) + found.offsets
+            offsets = (normals * block.linear.offset.reshape(-1, width)[found.index]).sum(axis=1) + found.offsets
         else:
             offsets = slacks - gradients @ z[: self.n] + 2 * EPSILON * (terms + np.abs(slacks))
         cuts, units = self._batch(index, z, found, -gradients, offsets)
@@ -240,9 +250,7 @@ class Program:
         if block.count == 1:
             return normals
         columns = (rows[:, None] * width + np.arange(width)).ravel()
-        return sparse_weights(
-            (count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel()
-        )
+        return sparse_weights((count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel())
 
     def _objective_cuts(self, z: Array, tape: Tape, levels: Array) -> Cuts:
         x, parts = z[: self.n], np.eye(self.levels)
@@ -362,9 +370,7 @@ class Program:
     def descends_forever(self, z: Array, direction: Array) -> bool:
         """Whether the ray from the feasible point z stays feasible while the objective falls linearly."""
         x, d = z[: self.n], direction[: self.n]
-        if (
-            ((d > 0) & np.isfinite(self.upper[: self.n])) | ((d < 0) & np.isfinite(self.lower[: self.n]))
-        ).any():
+        if (((d > 0) & np.isfinite(self.upper[: self.n])) | ((d < 0) & np.isfinite(self.lower[: self.n]))).any():
             return False
         ray, tape = Ray(self.graph, x, d), self.tape(z)
         if not ray.rate(self.objective).sum() < 0:

@@ -47,9 +47,7 @@ def _limits(bounds: Any, n: int) -> tuple[Array, Array]:
     wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
     if wrong.any():
         k = int(wrong.argmax())
-        raise ValueError(
-            f"bounds[{k}] is ({lower[k]}, {upper[k]}), which holds no number. Put the lower one first."
-        )
+        raise ValueError(f"bounds[{k}] is ({lower[k]}, {upper[k]}), which holds no number. Put the lower one first.")
     return lower, upper
 
 
@@ -58,9 +56,7 @@ def _bound(model: Model, x: Affine, lower: Array | float, upper: Array | float) 
     model.constrain(upper - x, Orthant(), lambda k: f"the upper bound of x[{k}]")
 
 
-def _confine(
-    model: Model, x: Affine, separate: Function, shape: tuple[int, ...], max_cuts: int | None = None
-) -> None:
+def _confine(model: Model, x: Affine, separate: Function, shape: tuple[int, ...], max_cuts: int | None = None) -> None:
     model.constrain(x, OpaqueSet(SetBox(separate, shape, "separate"), max_cuts), lambda _: "separate")
 
 
@@ -72,9 +68,7 @@ def _search(model: Model, options: Options, shown: Array, wishes: Wishes) -> Res
     return result
 
 
-def minimize(
-    f: Function, x0: Any, bounds: Any = None, separate: Function | None = None, **options: Any
-) -> Result:
+def minimize(f: Function, x0: Any, bounds: Any = None, separate: Function | None = None, **options: Any) -> Result:
     """Minimise a convex function that is given as code.
 
     Args:
@@ -97,9 +91,7 @@ def minimize(
     return replace(result, x=x_, ray=ray)
 
 
-def find_point(
-    separate: Function, n: int, radius: float = 1.0, min_radius: float = 2**-20, **options: Any
-) -> Result:
+def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: float = 2**-20, **options: Any) -> Result:
     """Find a point of a convex set in the cube ‖x‖∞ <= radius.
 
     Args:
@@ -145,9 +137,7 @@ def find_matrix(
     require("tau", tau, (lambda value: POSITIVE[0](value) and value >= 1, "a number of at least 1"))
     require("min_radius", min_radius, POSITIVE)
     if (order := int(order)) > _LARGEST_ORDER:
-        raise TooLargeError(
-            f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS."
-        )
+        raise TooLargeError(f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS.")
     parsed, model, identity = parse_options({**options, "radius": 2.0}), Model(), np.eye(order)
     y = model.new_variables(order * (order + 1) // 2, svec(identity / 2))
     matrix = y.take(symmetric_positions(order)) * smat(np.ones(y.size)).ravel()
@@ -157,9 +147,7 @@ def find_matrix(
     plan = None
     if parsed.algorithm in ("auto", "analytic"):
         plan = Plan(
-            TextbookMatrixAnalytic if parsed.textbook else PRACTICAL["analytic"],
-            False,
-            "the unknown is a matrix",
+            TextbookMatrixAnalytic if parsed.textbook else PRACTICAL["analytic"], False, "the unknown is a matrix"
         )
     result = _search(model, parsed, y.slots, Wishes(min_radius, tau, plan))
     return replace(result, x=None if result.x is None else smat(result.x))

@@ -45,10 +45,7 @@ class Box:
 
     @property
     def can_grow(self) -> bool:
-        return (
-            self.is_artificial
-            and self._level * np.median(self._units if len(self._units) else 1) < _LARGEST_RADIUS
-        )
+        return self.is_artificial and self._level * self._typical_unit < _LARGEST_RADIUS
 
     @property
     def gives_way(self) -> bool:
@@ -62,9 +59,7 @@ class Box:
 
     def move_to(self, centre: Array) -> None:
         self.centre = np.clip(centre, *self._true)
-        self._units = np.maximum(
-            self._units, 2 * np.abs(self.centre - centre)[: len(self._units)] / self._level
-        )
+        self._units = np.maximum(self._units, 2 * np.abs(self.centre - centre)[: len(self._units)] / self._level)
         self._place()
 
     def grow(self, factor: float) -> None:
@@ -74,9 +69,7 @@ class Box:
     def near_faces(self, z: Array, share: float) -> Array:
         """Which entries of z are within this share of the radius from an artificial face, or beyond one."""
         margin = share * self.radius
-        return ((z - self.lower < margin) & self.artificial_lower) | (
-            (self.upper - z < margin) & self.artificial_upper
-        )
+        return ((z - self.lower < margin) & self.artificial_lower) | ((self.upper - z < margin) & self.artificial_upper)
 
     def is_near_face(self, z: Array, share: float) -> bool:
         return self.is_artificial and bool(self.near_faces(z, share).any())

@@ -34,9 +34,7 @@ def check_installed(name: str) -> None:
         except mosek.Error as error:
             if int(error.errno) not in _MOSEK_LICENCE_CODES:
                 raise
-            raise cp.SolverError(
-                "MOSEK has no valid licence. Install one, or leave the option master out."
-            ) from None
+            raise cp.SolverError("MOSEK has no valid licence. Install one, or leave the option master out.") from None
 
 
 class CvxpyMaster:

@@ -66,19 +66,10 @@ class CvxpySolver(private.Solver):
         return problem, {}
 
     def solve_via_data(
-        self,
-        data: cp.Problem,
-        warm_start: bool,
-        verbose: bool,
-        solver_opts: dict[str, Any],
-        solver_cache: Any = None,
+        self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> _Solved:
         given = {name: value for name, value in solver_opts.items() if name not in _HOST_OPTIONS}
-        options = parse_options({"algorithm": self._algorithm, **given, "verbose": bool(verbose)})
-        if self._algorithm not in ("auto", options.algorithm):
-            raise ValueError(
-                f"{self.name()} cannot run algorithm={options.algorithm!r}. Use solver='VOLCUT'."
-            )
+        options = parse_options({**given, "verbose": bool(verbose)}, self._algorithm)
         started = time.perf_counter()
         try:
             with np.errstate(all="ignore"):

@@ -97,13 +97,10 @@ class HighsMaster:
     def _run(self, deadline: float) -> Verdict:
         highs = self._highs
         # HiGHS counts its time limit over all runs of a model.
-        self._check(
-            highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.perf_counter(), 0.05))
-        )
+        self._check(highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.perf_counter(), 0.05)))
         self._check(
             highs.setOptionValue(
-                "simplex_iteration_limit",
-                1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50),
+                "simplex_iteration_limit", 1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50)
             )
         )
         if self._broken or highs.run() == highspy.HighsStatus.kError:

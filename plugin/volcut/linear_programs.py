@@ -46,10 +46,7 @@ class Vertex:
         if self.verdict is not Verdict.SOLVED:
             return self
         return Vertex(
-            self.verdict,
-            origin + self.point * columns,
-            self.weights * rows,
-            self.equality_weights * equality_rows,
+            self.verdict, origin + self.point * columns, self.weights * rows, self.equality_weights * equality_rows
         )
 
 

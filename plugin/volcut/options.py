@@ -77,8 +77,8 @@ def require(name: str, value: Any, check: Check) -> None:
         raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
 
 
-def parse_options(given: Mapping[str, Any]) -> Options:
-    """Check the user's options. None stands for an option's default."""
+def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
+    """Check the user's options. None stands for an option's default. `algorithm` is that of the solver's name."""
     known = [field.name for field in fields(Options)]
     values: dict[str, Any] = {}
     for name, value in given.items():
@@ -89,7 +89,9 @@ def parse_options(given: Mapping[str, Any]) -> Options:
             values[name] = value.lower() if name == "algorithm" and isinstance(value, str) else value
             require(f"The option {name}", values[name], _CHECKS[name])
             values[name] = int(value) if _CHECKS[name] is COUNT else values[name]
-    options = Options(**{**values, "master": values.get("master", "HIGHS").upper()})
+    options = Options(**{"algorithm": algorithm, **values, "master": values.get("master", "HIGHS").upper()})
+    if algorithm not in ("auto", options.algorithm):
+        raise ValueError(f"The solver's name says {algorithm!r}, but the option algorithm says {options.algorithm!r}.")
     if options.master != "HIGHS":
         if options.algorithm not in ("auto", "kelley"):
             raise ValueError(f"The option master is for algorithm='kelley', not {options.algorithm!r}.")

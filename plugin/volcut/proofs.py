@@ -15,16 +15,7 @@ import scipy.sparse as sp
 from volcut.highs_master import HighsMaster
 from volcut.linear_programs import Sides, Verdict, Vertex
 from volcut.search import Search
-from volcut_oracles.arrays import (
-    Array,
-    Matrix,
-    column_sizes,
-    normalised,
-    row_norms,
-    row_sizes,
-    scale_rows,
-    stack_rows,
-)
+from volcut_oracles.arrays import Array, Matrix, column_sizes, normalised, row_norms, row_sizes, scale_rows, stack_rows
 from volcut_oracles.cuts import Cuts, join
 
 _ROUNDING = 1e-13
@@ -89,26 +80,16 @@ def infeasibility(search: Search, multipliers: Multipliers, near: Array, toleran
     return Proof(np.inf, proof.cuts, proof.weights / proof.bound, proof.reduced_costs / proof.bound)
 
 
-def _solve(
-    cost: Array, normals: Matrix, equalities: Matrix, sides: Sides, columns: Array, deadline: float
-) -> Vertex:
+def _solve(cost: Array, normals: Matrix, equalities: Matrix, sides: Sides, columns: Array, deadline: float) -> Vertex:
     """A linear program, solved in the variables z / columns."""
     visible = np.where((sides.lower == 0) & (sides.upper == 0), 0.0, columns)  # a fixed variable may be steep
-    (rows, factors), (equality_rows, equality_factors) = (
-        normalised(normals, visible),
-        normalised(equalities, visible),
-    )
+    (rows, factors), (equality_rows, equality_factors) = (normalised(normals, visible), normalised(equalities, visible))
     master = HighsMaster(equality_rows, presolve=len(cost) > 500)
     master.add(rows)
     scaled = Sides(
-        sides.offsets * factors,
-        sides.targets * equality_factors,
-        sides.lower / columns,
-        sides.upper / columns,
+        sides.offsets * factors, sides.targets * equality_factors, sides.lower / columns, sides.upper / columns
     )
-    return master.solve(cost * visible, scaled, deadline).unscaled(
-        0 * cost, columns, factors, equality_factors
-    )
+    return master.solve(cost * visible, scaled, deadline).unscaled(0 * cost, columns, factors, equality_factors)
 
 
 def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
@@ -124,13 +105,9 @@ def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
 def lowest_vertex(search: Search, cuts: Cuts, near: Array, boxed: bool = False, local: bool = True) -> Vertex:
     """Minimise the cost over the cuts, in the true bounds or in the box."""
     limits = search.box if boxed else search.program
-    sides = Sides(
-        -cuts.violations(near), -search.equalities.violations(near), limits.lower - near, limits.upper - near
-    )
+    sides = Sides(-cuts.violations(near), -search.equalities.violations(near), limits.lower - near, limits.upper - near)
     columns = _local_units(cuts, sides.offsets, near) if local else np.ones(len(near))
-    vertex = _solve(
-        search.program.cost, cuts.normals, search.equalities.normals, sides, columns, search.deadline
-    )
+    vertex = _solve(search.program.cost, cuts.normals, search.equalities.normals, sides, columns, search.deadline)
     if vertex.verdict is not Verdict.SOLVED:
         return vertex
     return Vertex(vertex.verdict, near + vertex.point, vertex.weights, vertex.equality_weights)
@@ -167,19 +144,12 @@ def deepest_point(
         format="csr",
     )
     misses = equalities.violations(near)
-    offsets = np.r_[
-        -cuts.violations(near), -misses, misses, (box.upper - near)[faces], (near - box.lower)[faces]
-    ]
+    offsets = np.r_[-cuts.violations(near), -misses, misses, (box.upper - near)[faces], (near - box.lower)[faces]]
     lower, upper = np.r_[program.lower - near, -unit, 0.0], np.r_[program.upper - near, np.inf, np.inf]
     cost, none = np.r_[np.zeros(program.size), 1.0, 1e3], sp.csr_array((0, program.size + 2))
     sides = Sides(offsets, np.zeros(0), lower, upper)
     vertex = _solve(
-        cost,
-        normals,
-        none,
-        sides,
-        np.full(len(cost), min(unit, 1e-2 if inside_box else 1.0)),
-        search.deadline,
+        cost, normals, none, sides, np.full(len(cost), min(unit, 1e-2 if inside_box else 1.0)), search.deadline
     )
     if vertex.verdict is not Verdict.SOLVED:
         return np.nan, vertex
@@ -227,11 +197,6 @@ def descending_ray(search: Search, cuts: Cuts, n: int, margins: Array | None = N
     )
     sides = Sides(np.zeros(len(room)), np.zeros(len(search.equalities)), lower, upper)
     vertex = _solve(
-        -np.eye(1, len(lower), program.size)[0],
-        normals,
-        equalities,
-        sides,
-        np.ones(len(lower)),
-        search.deadline,
+        -np.eye(1, len(lower), program.size)[0], normals, equalities, sides, np.ones(len(lower)), search.deadline
     )
     return vertex.point[:-1] if vertex.verdict is Verdict.SOLVED and vertex.point[-1] > 1e-12 else None

@@ -28,16 +28,12 @@ def least_deviation(rng, n, rows):
 
 def robust_lp(rng, n):
     x = cp.Variable(n)
-    cones = [
-        rng.standard_normal(n) @ x + cp.norm(0.3 * rng.standard_normal((5, n)) @ x) <= 1 for _ in range(n)
-    ]
+    cones = [rng.standard_normal(n) @ x + cp.norm(0.3 * rng.standard_normal((5, n)) @ x) <= 1 for _ in range(n)]
     return cp.Problem(cp.Minimize(rng.standard_normal(n) @ x), cones)
 
 
 def chebyshev(rng, n, rows):
-    return cp.Problem(
-        cp.Minimize(cp.norm_inf(rng.standard_normal((rows, n)) @ cp.Variable(n) - rng.random(rows)))
-    )
+    return cp.Problem(cp.Minimize(cp.norm_inf(rng.standard_normal((rows, n)) @ cp.Variable(n) - rng.random(rows))))
 
 
 FAMILIES = {
@@ -49,10 +45,7 @@ FAMILIES = {
     "logistic, 5 rows a variable": (lambda rng, n: logistic(rng, n, 5 * n), (10, 20, 50, 100)),
     "logistic, 30 rows a variable": (lambda rng, n: logistic(rng, n, 30 * n), (20, 50, 100, 200)),
     "least deviation, 5 rows a variable": (lambda rng, n: least_deviation(rng, n, 5 * n), (10, 50, 100)),
-    "least deviation, 30 rows a variable": (
-        lambda rng, n: least_deviation(rng, n, 30 * n),
-        (20, 50, 100, 200),
-    ),
+    "least deviation, 30 rows a variable": (lambda rng, n: least_deviation(rng, n, 30 * n), (20, 50, 100, 200)),
     "Chebyshev, 100 rows a variable": (lambda rng, n: chebyshev(rng, n, 100 * n), (20, 100)),
 }
 
@@ -69,7 +62,4 @@ def compare(name, build, n):
 if __name__ == "__main__":
     part = [*sys.argv[1:], ""][0]
     cases = [(name, build, n) for name, (build, sizes) in FAMILIES.items() if part in name for n in sizes]
-    table(
-        ["family", "variables", "volumetric", "analytic", "kelley", "auto takes"],
-        (compare(*case) for case in cases),
-    )
+    table(["family", "variables", "volumetric", "analytic", "kelley", "auto takes"], (compare(*case) for case in cases))

@@ -44,9 +44,7 @@ def nearest_correlation(rng, order=20):
 
 def sparse_lp(rng, variables=20_000, rows=5000):
     """Packing, with three entries in each column, in rows near to each other."""
-    where = (
-        np.repeat(np.arange(variables) * rows // variables, 3) + rng.integers(50, size=3 * variables)
-    ) % rows
+    where = (np.repeat(np.arange(variables) * rows // variables, 3) + rng.integers(50, size=3 * variables)) % rows
     A = sp.csr_array((rng.uniform(0.1, 1, 3 * variables), (where, np.repeat(np.arange(variables), 3))))
     x = cp.Variable(variables, nonneg=True)
     return cp.Problem(cp.Maximize(rng.random(variables) @ x), [A @ x <= 1, x <= 1])

@@ -23,15 +23,11 @@ def assert_cuts_keep_the_set(constraints, rng):
             seen += 1
             assert left_side(cut, point) - cut.bound == pytest.approx(cut.violation)
             side = sum(cp.sum(cp.multiply(a, v)) for v, a in cut.coefficients.items())
-            assert clarabel(cp.Problem(cp.Maximize(side), constraints)).value <= cut.bound + 1e-5 * (
-                1 + abs(cut.bound)
-            )
+            assert clarabel(cp.Problem(cp.Maximize(side), constraints)).value <= cut.bound + 1e-5 * (1 + abs(cut.bound))
     return seen
 
 
-@pytest.mark.parametrize(
-    "name", ["risk_limit", "second_order_cones", "exponential_cones", "power_cones", "lyapunov"]
-)
+@pytest.mark.parametrize("name", ["risk_limit", "second_order_cones", "exponential_cones", "power_cones", "lyapunov"])
 def test_no_cut_removes_a_feasible_point(name):
     rng = np.random.default_rng(0)
     assert assert_cuts_keep_the_set(ORDINARY[name](rng).constraints, rng) > 0

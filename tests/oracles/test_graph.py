@@ -59,9 +59,7 @@ def test_cuts_from_outside_the_domain_and_from_its_edge_are_valid(name):
             assert sign * (value_at(X, expression, y).sum() - value - gradient @ (y - x)) >= -rounding
 
 
-@pytest.mark.parametrize(
-    "name", ["abs", "huber", "logistic", "log", "norm2", "log_sum_exp", "geo_mean", "nuclear"]
-)
+@pytest.mark.parametrize("name", ["abs", "huber", "logistic", "log", "norm2", "log_sum_exp", "geo_mean", "nuclear"])
 def test_growth_along_a_ray(name):
     X, expression, graph, linear = compiled(NONLINEAR[name])
     x, direction = np.ones(12), np.random.default_rng(3).random(12)

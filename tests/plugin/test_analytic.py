@@ -102,15 +102,9 @@ def test_a_large_matrix_variable():
 def test_several_blocks_with_an_unbounded_set_of_optima():
     rng = np.random.default_rng(0)
     P, gain, spare = cp.Variable((8, 8), symmetric=True), cp.Variable(), cp.Variable((3, 3), symmetric=True)
-    A, B, C = (
-        rng.standard_normal((8, 8)) - 4 * np.eye(8),
-        rng.standard_normal((8, 2)),
-        rng.standard_normal((2, 8)),
-    )
+    A, B, C = (rng.standard_normal((8, 8)) - 4 * np.eye(8), rng.standard_normal((8, 2)), rng.standard_normal((2, 8)))
     bounded_real = cp.bmat([[A.T @ P + P @ A + C.T @ C, P @ B], [B.T @ P, -gain * np.eye(2)]])
-    assert_matches_clarabel(
-        minimise(gain, bounded_real << 0, P >> 0, spare >> P[:3, :3]), algorithm="analytic"
-    )
+    assert_matches_clarabel(minimise(gain, bounded_real << 0, P >> 0, spare >> P[:3, :3]), algorithm="analytic")
 
 
 def test_a_block_too_large_to_keep_is_cut():

@@ -12,9 +12,7 @@ both_forms = pytest.mark.parametrize("textbook", [False, True])
 
 @both_forms
 def test_minimize_with_no_bounds(algorithm, textbook):
-    result = volcut.minimize(
-        distance_to(np.array([300.0, -2, 1])), [0, 0, 0], algorithm=algorithm, textbook=textbook
-    )
+    result = volcut.minimize(distance_to(np.array([300.0, -2, 1])), [0, 0, 0], algorithm=algorithm, textbook=textbook)
     assert (result.status, result.algorithm) == ("optimal", algorithm)
     assert 1 - 1e-6 <= result.lower_bound <= 1 + 1e-12 and 1 <= result.fun <= 1 + 1e-6
 
@@ -28,24 +26,18 @@ def test_minimize_over_a_set(algorithm, textbook, central):
         assert separate(x) is None
         return sphere(x)
 
-    result = volcut.minimize(
-        only_inside, np.zeros(2), separate=separate, algorithm=algorithm, textbook=textbook
-    )
+    result = volcut.minimize(only_inside, np.zeros(2), separate=separate, algorithm=algorithm, textbook=textbook)
     assert result.status == "optimal"
     assert result.fun == pytest.approx(16, rel=1e-6)
 
 
-@pytest.mark.parametrize(
-    "bounds", [[(1, 2), (None, -1), (3, 3)], scipy.optimize.Bounds([1, -np.inf, 3], [2, -1, 3])]
-)
+@pytest.mark.parametrize("bounds", [[(1, 2), (None, -1), (3, 3)], scipy.optimize.Bounds([1, -np.inf, 3], [2, -1, 3])])
 def test_bounds_are_never_crossed(bounds, algorithm):
     def guarded(x):
         assert 1 <= x[0] <= 2 and x[1] <= -1 and x[2] == 3
         return sphere(x)
 
-    assert volcut.minimize(guarded, np.zeros(3), bounds, algorithm=algorithm).fun == pytest.approx(
-        11, rel=1e-6
-    )
+    assert volcut.minimize(guarded, np.zeros(3), bounds, algorithm=algorithm).fun == pytest.approx(11, rel=1e-6)
 
 
 def test_the_point_keeps_its_shape_and_the_code_may_spoil_it():
@@ -91,10 +83,7 @@ def test_a_set_that_is_too_small(algorithm, textbook):
 @given(st.integers(1, 6), st.integers(0, 1000), st.booleans())
 def test_a_ball_of_the_least_radius_is_found(n, seed, textbook):
     centre = np.random.default_rng(seed).uniform(-0.9, 0.9, n)
-    assert (
-        volcut.find_point(ball(centre, 1e-4, True), n, min_radius=1e-4, textbook=textbook).status
-        == "feasible"
-    )
+    assert volcut.find_point(ball(centre, 1e-4, True), n, min_radius=1e-4, textbook=textbook).status == "feasible"
 
 
 def test_stacks_of_cuts(algorithm):

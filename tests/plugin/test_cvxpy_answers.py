@@ -107,12 +107,8 @@ def test_complex_and_hermitian_variables(algorithm):
     z, H = cp.Variable(2, complex=True), cp.Variable((2, 2), hermitian=True)
     C = np.array([[1, 2 + 1j], [2 - 1j, -1]])
     inequality = H >> 0
-    problem = minimise(
-        cp.real(cp.trace(C @ H)) + cp.norm(z - [1j, 2]), inequality, cp.trace(H) == 1, cp.sum(z) == 1j
-    )
-    assert problem.solve(solver="VOLCUT", algorithm=algorithm) == pytest.approx(
-        np.sqrt(2) - np.sqrt(6), abs=1e-6
-    )
+    problem = minimise(cp.real(cp.trace(C @ H)) + cp.norm(z - [1j, 2]), inequality, cp.trace(H) == 1, cp.sum(z) == 1j)
+    assert problem.solve(solver="VOLCUT", algorithm=algorithm) == pytest.approx(np.sqrt(2) - np.sqrt(6), abs=1e-6)
     assert z.value == pytest.approx([1j - 1, 1], abs=1e-4)
     assert inequality.dual_value == pytest.approx(C + np.sqrt(6) * np.eye(2), abs=1e-4)
 
@@ -130,9 +126,7 @@ def test_parameters():
 def test_geometric_program(algorithm):
     h, w, d = (cp.Variable(pos=True) for _ in range(3))
     wall = cp.Parameter(pos=True, value=100.0)
-    problem = maximise(
-        h * w * d, 2 * (h * w + h * d) <= wall, w * d <= 10, h / w >= 0.5, h / w <= 2, d / w <= 2
-    )
+    problem = maximise(h * w * d, 2 * (h * w + h * d) <= wall, w * d <= 10, h / w >= 0.5, h / w <= 2, d / w <= 2)
     for wall.value in (100.0, 50.0):
         assert_matches_clarabel(problem, duals=False, gp=True, algorithm=algorithm)
 
@@ -154,6 +148,6 @@ def test_partial_optimisation_and_quadrature_cones():
 
 def test_a_long_cumulative_sum():
     x = cp.Variable()
-    assert minimise(cp.norm_inf(cp.cumsum(x * np.ones(600))[-2:] - 1199)).solve(
-        solver="VOLCUT"
-    ) == pytest.approx(1199 / 1199)
+    assert minimise(cp.norm_inf(cp.cumsum(x * np.ones(600))[-2:] - 1199)).solve(solver="VOLCUT") == pytest.approx(
+        1199 / 1199
+    )

@@ -25,9 +25,7 @@ def model(name):
 
 def test_the_textbook_form_asks_at_the_minimum_of_the_cuts():
     points = []
-    volcut.minimize(
-        lambda x: points.append(x[0]) or sphere(x), [2.0], (-1, 2), algorithm="kelley", textbook=True
-    )
+    volcut.minimize(lambda x: points.append(x[0]) or sphere(x), [2.0], (-1, 2), algorithm="kelley", textbook=True)
     assert points[:4] == pytest.approx([2, -1, 0.5, -0.25])
 
 
@@ -102,9 +100,7 @@ def test_auto_on_ordinary_shapes(build, method):
 
 def test_auto_goes_on_with_another_method_after_a_stall(monkeypatch, capsys):
     propose = Kelley.propose
-    monkeypatch.setattr(
-        Kelley, "propose", lambda self: propose(self) if self.search.arrived < 400 else Step(None)
-    )
+    monkeypatch.setattr(Kelley, "propose", lambda self: propose(self) if self.search.arrived < 400 else Step(None))
     problem = ordinary_shapes.factor_portfolio(np.random.default_rng(0), 100)
     assert_matches_clarabel(problem, solver_verbose=True)
     assert "analytic, in the lifted form, because the last method stalled" in capsys.readouterr().out

@@ -22,9 +22,7 @@ def test_the_hessian_lies_between_q_and_3q(seed):
         return Ellipsoid(A, slacks + A @ x).barrier
 
     steps = h * np.eye(3)
-    H = np.array(
-        [[barrier(a + b) - barrier(a - b) - barrier(b - a) + barrier(-a - b) for a in steps] for b in steps]
-    )
+    H = np.array([[barrier(a + b) - barrier(a - b) - barrier(b - a) + barrier(-a - b) for a in steps] for b in steps])
     H /= 4 * h * h
     scaled, sigma = A / slacks[:, None], Ellipsoid(A, slacks).leverages
     Q = scaled.T @ (sigma[:, None] * scaled)
@@ -55,9 +53,7 @@ def test_find_point_keeps_the_row_bound():
     assert result.status == "feasible" and 12 < result.max_cuts_held <= 151
 
 
-@pytest.mark.parametrize(
-    "name", ["linear_program", "markowitz", "lyapunov", "analytic_centre", "covariance_selection"]
-)
+@pytest.mark.parametrize("name", ["linear_program", "markowitz", "lyapunov", "analytic_centre", "covariance_selection"])
 def test_textbook_forms_solve_models(name, algorithm):
     assert_matches_clarabel(
         ORDINARY[name](np.random.default_rng(0)), duals=False, algorithm=algorithm, textbook=True, tol=1e-6

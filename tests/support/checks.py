@@ -39,9 +39,7 @@ def _pairing(constraint):
     if isinstance(constraint, cp.SOC):
         assert np.max(constraint.dual_residual) <= 1e-6
     duals = dual if isinstance(dual, list) else [dual]
-    return -sum(
-        cp.sum(cp.multiply(np.reshape(d, a.shape), a)) for d, a in zip(duals, constraint.args, strict=True)
-    )
+    return -sum(cp.sum(cp.multiply(np.reshape(d, a.shape), a)) for d, a in zip(duals, constraint.args, strict=True))
 
 
 def assert_duals_are_optimal(problem, tolerance=1e-5):

@@ -50,9 +50,7 @@ def tall_linear_program(rng):
 @ordinary
 def transport(rng):
     X = cp.Variable((3, 4), nonneg=True)
-    return minimise(
-        cp.sum(cp.multiply(rng.random((3, 4)), X)), cp.sum(X, axis=0) == 3, cp.sum(X, axis=1) == 4
-    )
+    return minimise(cp.sum(cp.multiply(rng.random((3, 4)), X)), cp.sum(X, axis=0) == 3, cp.sum(X, axis=1) == 4)
 
 
 @ordinary
@@ -70,18 +68,12 @@ def risk_limit(rng):
 @ordinary
 def lasso(rng):
     x = cp.Variable(6)
-    return minimise(
-        cp.sum_squares(rng.standard_normal((900, 6)) @ x - rng.standard_normal(900)) + 30 * cp.norm1(x)
-    )
+    return minimise(cp.sum_squares(rng.standard_normal((900, 6)) @ x - rng.standard_normal(900)) + 30 * cp.norm1(x))
 
 
 @ordinary
 def multinomial_logistic(rng):
-    W, features, labels = (
-        cp.Variable((3, 3)),
-        rng.standard_normal((60, 3)),
-        np.eye(3)[rng.integers(3, size=60)],
-    )
+    W, features, labels = (cp.Variable((3, 3)), rng.standard_normal((60, 3)), np.eye(3)[rng.integers(3, size=60)])
     scores = features @ W
     return minimise(cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(labels, scores)))
 
@@ -127,9 +119,7 @@ def control(rng):
 @ordinary
 def second_order_cones(rng):
     X, t = cp.Variable((2, 5)), cp.Variable(2)
-    return minimise(
-        cp.sum(t) + 0.3 * cp.sum(X), cp.SOC(t, X - rng.random((2, 5)), axis=1), cp.SOC(np.ones(5), X)
-    )
+    return minimise(cp.sum(t) + 0.3 * cp.sum(X), cp.SOC(t, X - rng.random((2, 5)), axis=1), cp.SOC(np.ones(5), X))
 
 
 @ordinary
@@ -383,9 +373,7 @@ def overflow_in_a_constraint():
 @hard(-1.0)
 def infinite_bounds():
     x = cp.Variable(2, bounds=[-np.inf, np.inf])
-    return minimise(
-        x[0] + cp.abs(x[1]), x >= [-1, -np.inf], x <= np.inf, cp.norm(x) <= np.inf, cp.sum(x) <= 1e30
-    )
+    return minimise(x[0] + cp.abs(x[1]), x >= [-1, -np.inf], x <= np.inf, cp.norm(x) <= np.inf, cp.sum(x) <= 1e30)
 
 
 @hard("infeasible")

@@ -62,9 +62,7 @@ def _multiply(t: Translator, atom: Any) -> Affine:
 def _divide(t: Translator, atom: Any) -> Affine:
     divisors = t.factors(atom.args[1], atom.shape, finite=False)
     if not np.all(divisors):
-        raise ModelError(
-            f"{t.model.context()} divides by zero. Check the constant or parameter {atom.args[1]}."
-        )
+        raise ModelError(f"{t.model.context()} divides by zero. Check the constant or parameter {atom.args[1]}.")
     return t.broadcast(atom.args[0], atom.shape) * (1 / divisors)
 
 
@@ -87,9 +85,7 @@ def _batched_matmul(t: Translator, atom: Any) -> Affine:
     left, right = atom.args
     left_shape = left.shape if left.ndim > 1 else (1, *left.shape)
     right_shape = right.shape if right.ndim > 1 else (*right.shape, 1)
-    of_left, of_right = np.broadcast_arrays(
-        numbered(left_shape)[..., None], numbered(right_shape)[..., None, :, :]
-    )
+    of_left, of_right = np.broadcast_arrays(numbered(left_shape)[..., None], numbered(right_shape)[..., None, :, :])
     outputs = np.broadcast_to(numbered(of_left.shape[:-2] + of_left.shape[-1:])[..., None, :], of_left.shape)
     (data, of_data), (other, of_other) = sorted(
         [(left, of_left), (right, of_right)], key=lambda p: not p[0].is_constant()

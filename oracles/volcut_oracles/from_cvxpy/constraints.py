@@ -81,9 +81,7 @@ def _exponential(t: Translator, constraint: Any) -> Conic:
 def _power_3d(t: Translator, constraint: Any) -> Conic:
     alpha = as_array(t.data(constraint.alpha)).ravel(order="F")
     pieces = [*(_by_column(t, arg) for arg in constraint.args), Affine.constant(np.c_[alpha, 1 - alpha])]
-    return Conic(
-        side_by_side(pieces, len(alpha)), cones.PowerCone(2), lambda duals: duals.reshape(-1, 5)[:, :3].T
-    )
+    return Conic(side_by_side(pieces, len(alpha)), cones.PowerCone(2), lambda duals: duals.reshape(-1, 5)[:, :3].T)
 
 
 def _power_nd(t: Translator, constraint: Any) -> Conic:
@@ -94,9 +92,7 @@ def _power_nd(t: Translator, constraint: Any) -> Conic:
     pieces = [entries, t.expression(bound), Affine.constant(alpha / alpha.sum(axis=1, keepdims=True))]
     length = alpha.shape[1]
     return Conic(
-        side_by_side(pieces, count),
-        cones.PowerCone(length),
-        lambda d: d.reshape(count, -1)[:, : length + 1].T,
+        side_by_side(pieces, count), cones.PowerCone(length), lambda d: d.reshape(count, -1)[:, : length + 1].T
     )
 
 

@@ -65,9 +65,7 @@ def _power(t: Translator, atom: Any) -> Affine:
     if p in (0, 1):
         return base if p else Affine.constant(np.ones(atom.size))
     even = p % 2 == 0
-    if p > 1 and not (
-        even and (np.log2(p).is_integer() or (type(atom) is private.Power and atom.args[0].is_affine()))
-    ):
+    if p > 1 and not (even and (np.log2(p).is_integer() or (type(atom) is private.Power and atom.args[0].is_affine()))):
         base = _from_zero(t, atom, base)
     return functions.power(t.model, base, p)
 
@@ -105,9 +103,7 @@ def _quad_over_lin(t: Translator, atom: Any) -> Affine:
     divisor = t.finite(t.expression(atom.args[1]))
     if divisor.is_constant and divisor.offset[0] > 0:
         return _reduce(t, atom, reductions.SumSquares()) * (1 / float(divisor.offset[0]))
-    return t.model.apply(
-        reductions.QuadOverLin(), _by_fibre(t, atom), divisor.repeated(atom.size), count=atom.size
-    )
+    return t.model.apply(reductions.QuadOverLin(), _by_fibre(t, atom), divisor.repeated(atom.size), count=atom.size)
 
 
 def _quad_form(t: Translator, atom: Any) -> Affine:
@@ -117,10 +113,7 @@ def _quad_form(t: Translator, atom: Any) -> Affine:
         return t.expression(matrix).premultiplied(np.outer(vector, vector).reshape(1, -1))
     sign, data = 1 if atom.is_atom_convex() else -1, t.data(matrix).reshape((x.size, x.size))
     symmetric = (data + data.T) * (sign / 2)
-    return (
-        _reduce(t, atom, reductions.QuadForm(sp.csr_array(symmetric) if sp.issparse(data) else symmetric))
-        * sign
-    )
+    return _reduce(t, atom, reductions.QuadForm(sp.csr_array(symmetric) if sp.issparse(data) else symmetric)) * sign
 
 
 def _symmetric(t: Translator, matrix: Any) -> Affine:
@@ -129,9 +122,7 @@ def _symmetric(t: Translator, matrix: Any) -> Affine:
     where = numbered(matrix.shape)
     if matrix.ndim >= 2 and not entries.is_unchanged_by(lambda flat: flat[where.swapaxes(-1, -2).ravel()]):
         upper, lower = np.triu_indices(matrix.shape[-1], 1)
-        t.model.restrict(
-            (entries.take(where[..., upper, lower]) - entries.take(where[..., lower, upper])), Zero()
-        )
+        t.model.restrict((entries.take(where[..., upper, lower]) - entries.take(where[..., lower, upper])), Zero())
     return entries
 
 

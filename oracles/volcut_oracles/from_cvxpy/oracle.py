@@ -36,9 +36,7 @@ class CvxpyOracle:
         problem = cp.Problem(cp.Minimize(0), list(constraints))
         private.check_rules(problem)
         if private.is_complex(problem):
-            raise ModelError(
-                "CvxpyOracle takes real constraints. Split complex variables into two real ones."
-            )
+            raise ModelError("CvxpyOracle takes real constraints. Split complex variables into two real ones.")
         self._translator = translator = Translator(problem, use_values=False)
         if len(translator.model.variables) > len(translator.user_slots):
             raise ModelError(
@@ -64,9 +62,7 @@ class CvxpyOracle:
             dual = self._program.dual_position(cuts.origins[k], cuts.positions[k]) or 0
             source = self._sources[bisect_right(self._translator.first_duals, dual) - 1]
             name = self._translator.model.name(dual)
-            found.append(
-                Cut(self._split(normals[k]), float(cuts.offsets[k]), float(violations[k]), source, name)
-            )
+            found.append(Cut(self._split(normals[k]), float(cuts.offsets[k]), float(violations[k]), source, name))
         return found
 
     def _flat(self, given: dict[int, Any]) -> Array:
@@ -78,9 +74,7 @@ class CvxpyOracle:
                 raise ValueError(f"Variable {variable.name()} has no value. Put one in the point.")
             value = as_array(value)
             if value.shape != variable.shape or not np.isfinite(value).all():
-                raise ValueError(
-                    f"The value of {variable.name()} must be finite and have shape {variable.shape}."
-                )
+                raise ValueError(f"The value of {variable.name()} must be finite and have shape {variable.shape}.")
             slots = placed.slots[placed.slots >= 0]
             np.add.at(x, slots, value[placed.slots >= 0] / np.bincount(slots)[slots])
         return x

@@ -121,9 +121,7 @@ def register(solvers: Mapping[str, Any], check_other: Callable[[cp.Problem], Non
     passes through `check_other` and then goes where it always went.
     """
 
-    def construct_chain(
-        problem: cp.Problem, solver: Any = None, gp: bool = False, *args: Any, **kwargs: Any
-    ) -> Any:
+    def construct_chain(problem: cp.Problem, solver: Any = None, gp: bool = False, *args: Any, **kwargs: Any) -> Any:
         ours = solvers.get(solver.upper()) if isinstance(solver, str) else None
         if ours is None:
             check_other(problem)

@@ -87,9 +87,7 @@ class Translator:
                 "it solves continuous convex models. Use a solver that supports this class."
             )
         conic, context = rule(self, constraint), self.model.context
-        shape = (
-            constraint.shape if isinstance(conic.cone, Orthant | Zero) and conic.expression.size > 1 else ()
-        )
+        shape = constraint.shape if isinstance(conic.cone, Orthant | Zero) and conic.expression.size > 1 else ()
 
         def name(entry: int) -> str:
             return context() + (f" at {[int(k) for k in np.unravel_index(entry, shape)]}" if shape else "")
@@ -114,9 +112,7 @@ class Translator:
         if not expression.size:
             return Affine.constant(np.zeros(0))
         if expression.is_constant():
-            return Affine.constant(
-                np.broadcast_to(as_array(self.data(expression, finite=False)), expression.shape)
-            )
+            return Affine.constant(np.broadcast_to(as_array(self.data(expression, finite=False)), expression.shape))
         rule = _rule(_ATOM_RULES, expression)
         native = rule(self, expression) if rule else None
         return self._canonicalised(expression) if native is None else native
@@ -165,9 +161,7 @@ class Translator:
             kind = "NaN" if np.isnan(numbers).any() else "an infinite coefficient"
             named = ", ".join(parameter.name() for parameter in constant.parameters())
             where = f"the value of {named}" if named else f"a constant of shape {constant.shape}"
-            raise ModelError(
-                f"The data of {self.model.context()} holds {kind}, in {where}. Replace or drop it."
-            )
+            raise ModelError(f"The data of {self.model.context()} holds {kind}, in {where}. Replace or drop it.")
         if sp.issparse(value) or value.size < DENSE_FROM:
             return value
         alike = self._arrays.setdefault((value.shape, value.flat[:: value.size // 64].tobytes()), [])
@@ -183,6 +177,5 @@ class Translator:
         if (np.isfinite(entries.offset) | (entries.offset == allow)).all():
             return replace(entries, offset=np.maximum(entries.offset, -_NEVER_CHOSEN))
         raise ModelError(
-            f"{self.model.context()} holds an infinite constant. "
-            "Only a bound of an inequality may be infinite."
+            f"{self.model.context()} holds an infinite constant. Only a bound of an inequality may be infinite."
         )

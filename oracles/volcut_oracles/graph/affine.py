@@ -62,9 +62,7 @@ class Product:
         data = (left.data[:, None] * self.matrix[row]).ravel()
         entries = (column[:, None] + self.columns * np.arange(width)).ravel()
         shape = (left.shape[0], width * self.columns)
-        return self.inner.expanded().mapped(
-            sp.csr_array((data, (np.repeat(left.row, width), entries)), shape)
-        )
+        return self.inner.expanded().mapped(sp.csr_array((data, (np.repeat(left.row, width), entries)), shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,9 +127,7 @@ class Affine:
         for product in self.products:
             inner, inner_slots = product.inner.expanded().matrix()
             blocks = inner.toarray().reshape(product.matrix.shape[1], -1)
-            inners.append(
-                (product, product.left_matrix(), blocks, np.searchsorted(self.support, inner_slots))
-            )
+            inners.append((product, product.left_matrix(), blocks, np.searchsorted(self.support, inner_slots)))
         for start in range(0, self.size, height):
             rows = slice(start, start + height)
             chunk = np.zeros((len(self.offset[rows]), len(self.support) + 1))
@@ -148,9 +144,7 @@ class Affine:
         """Whether a linear map keeps the values, up to rounding; judged at zero and in a random direction."""
         slots = np.random.default_rng(0).uniform(1, 2, int(self.support.max(initial=0)) + 1)
         samples = (self.offset, replace(self, offset=np.zeros(self.size)).at(slots))
-        return all(
-            np.abs(change(values) - values).max() <= 1e-12 * np.abs(values).max() for values in samples
-        )
+        return all(np.abs(change(values) - values).max() <= 1e-12 * np.abs(values).max() for values in samples)
 
     def matrix(self) -> tuple[Matrix, Array]:
         """The triples as a sparse matrix, and the slot of each of its columns."""
@@ -292,9 +286,7 @@ def stack(pieces: Sequence[Affine]) -> Affine:
         for product in piece.products:
             left = product.left_matrix().tocoo()
             where = (left.row + end - piece.size, left.col)
-            products.append(
-                replace(product, left=sp.csr_array((left.data, where), (ends[-1], left.shape[1])))
-            )
+            products.append(replace(product, left=sp.csr_array((left.data, where), (ends[-1], left.shape[1]))))
     return Affine(
         np.concatenate([piece.rows + (end - piece.size) for piece, end in zip(pieces, ends, strict=True)]),
         np.concatenate([piece.slots for piece in pieces]),

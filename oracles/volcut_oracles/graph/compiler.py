@@ -12,16 +12,7 @@ import scipy.sparse as sp
 from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
-from volcut_oracles.graph.kernels import (
-    SMALL,
-    Core,
-    DensePart,
-    DiagonalPart,
-    Linear,
-    Part,
-    ProductPart,
-    SparsePart,
-)
+from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +109,7 @@ class Graph:
 class Compiler:
     """Builds the graph for the `roots`, and compiles any expression over its slots."""
 
-    def __init__(
-        self, variables: Array, nodes: Sequence[Node], roots: Sequence[Affine], slot_count: int
-    ) -> None:
+    def __init__(self, variables: Array, nodes: Sequence[Node], roots: Sequence[Affine], slot_count: int) -> None:
         fused = fused_nodes(nodes, roots, slot_count)
         self._source = np.zeros(slot_count, dtype=np.intp)
         self._position = np.zeros(slot_count, dtype=np.intp)
@@ -163,11 +152,7 @@ def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, da
     if height * width <= SMALL // 4:
         matrix = np.bincount(rows * width + columns, data, height * width).reshape(shape)
         return DensePart(source, width, slice(0, width), matrix)
-    if (
-        len(data) == height
-        and np.array_equal(rows, np.arange(height))
-        and np.array_equal(columns - columns[0], rows)
-    ):
+    if len(data) == height and np.array_equal(rows, np.arange(height)) and np.array_equal(columns - columns[0], rows):
         return DiagonalPart(source, width, slice(columns[0], columns[0] + height), data)
     present = np.bincount(columns, minlength=width) > 0
     used = np.flatnonzero(present)

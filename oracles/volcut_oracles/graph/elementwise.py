@@ -254,3 +254,33 @@ class Divergence(RelativeEntropy, Nonnegative):
     def gradient(self, value: Array, *args: Array) -> list[Array]:
         ratio = args[0] / args[1]
         return [np.log(ratio), 1 - ratio]
+
+
+@dataclass(frozen=True)
+class PowerFromZero(Power):
+    """u^p for p > 1, on u >= 0."""
+
+    positive = (0,)
+
+
+@dataclass(frozen=True)
+class PowerOver(Nonnegative):
+    """u^p / v^(p - 1) for p > 1, on u, v >= 0. The exponents are the third argument."""
+
+    elementwise = True
+    positive = (0, 1)
+
+    @property
+    def margin(self) -> float:
+        return 1e-20
+
+    def value(self, *args: Array) -> Array:
+        u, v, p = args
+        return np.where(u > 0, u * (u / v) ** (p - 1), 0.0)
+
+    def gradient(self, value: Array, *args: Array) -> list[Array | None]:
+        u, v, p = args
+        return [p * value / u, (1 - p) * value / v, None]
+
+    def recession(self, directions: Sequence[Array], args: Sequence[Array]) -> Array:
+        return self.exact([directions[0], directions[1], args[2]])

@@ -44,9 +44,7 @@ def _times(weights: Matrix, matrix: Array) -> Array:
     if isinstance(weights, np.ndarray):
         return weights * matrix if len(matrix) == 1 else weights @ matrix
     shape = (weights.shape[0], weights.nnz)
-    return (
-        sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]
-    )
+    return sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]
 
 
 def _widened(weights: Matrix, columns: Array | slice, width: int) -> Matrix:

@@ -75,9 +75,7 @@ class SingularValues(_Factored, Nonnegative):
         left, values, right = np.linalg.svd(matrices, full_matrices=False)
         used = slice(1 if self.largest_only else None)
         left, values, right = left[:, :, used], values[:, used], right[:, used]
-        return Tangent(
-            values.sum(axis=1), lambda rows: [(left[rows] @ right[rows]).reshape(-1, args[0].shape[1])]
-        )
+        return Tangent(values.sum(axis=1), lambda rows: [(left[rows] @ right[rows]).reshape(-1, args[0].shape[1])])
 
 
 @dataclass(frozen=True)
@@ -106,9 +104,7 @@ class _Trace(Atom):
         each = self.scalar.tangent(self.scalar_args(values), margin)
         weights = np.reshape(np.asarray(each.slopes(ALL)[0]), values.shape)
         value = each.value.reshape(values.shape).sum(axis=1)
-        return Tangent(
-            value, lambda rows: [_weighted_outer(vectors[rows], weights[rows], vectors[rows])], each.moved
-        )
+        return Tangent(value, lambda rows: [_weighted_outer(vectors[rows], weights[rows], vectors[rows])], each.moved)
 
     def recession(self, directions: Sequence[Array], args: Sequence[Array]) -> Array:
         return np.zeros(len(args[0]))

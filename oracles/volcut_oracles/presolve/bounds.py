@@ -37,17 +37,11 @@ def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, co
     order = np.argsort(-sign * values, kind="stable")
     found, first = np.unique(columns[order], return_index=True)
     rows = order[first]
-    side.values[found], side.duals[found], side.coefficients[found] = (
-        values[rows],
-        duals[rows],
-        coefficients[rows],
-    )
+    side.values[found], side.duals[found], side.coefficients[found] = (values[rows], duals[rows], coefficients[rows])
     return side
 
 
-def extract_bounds(
-    constraints: Sequence[Constraint], column_of: Array, n: int
-) -> tuple[Bounds, list[Constraint]]:
+def extract_bounds(constraints: Sequence[Constraint], column_of: Array, n: int) -> tuple[Bounds, list[Constraint]]:
     """The bounds, and the constraints that remain. `column_of` is -1 for slots that are not variables.
 
     Bounds that cross stay rows, so that the proof of infeasibility can use them.

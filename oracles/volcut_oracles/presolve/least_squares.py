@@ -32,9 +32,7 @@ def compress_norms(model: Model) -> Model:
         if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
             (rows,) = node.args
             columns = len(rows.support)
-            is_worth_it = (
-                rows.size > 1.5 * columns + 10 and rows.entries > columns**2 and columns <= _MOST_COLUMNS
-            )
+            is_worth_it = rows.size > 1.5 * columns + 10 and rows.entries > columns**2 and columns <= _MOST_COLUMNS
             if is_worth_it and model.is_affine(rows):
                 triangle = _triangle(rows)
                 short = Affine.of(rows.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]

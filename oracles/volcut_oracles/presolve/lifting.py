@@ -51,9 +51,7 @@ def lift(model: Model) -> Model:
     while lifted.nodes:
         node = lifted.nodes.pop(0)
         args = [_at_start(lifted, arg) for arg in node.args]
-        tangent = node.atom.tangent(
-            args if node.atom.elementwise else [a.reshape(len(node.slots), -1) for a in args]
-        )
+        tangent = node.atom.tangent(args if node.atom.elementwise else [a.reshape(len(node.slots), -1) for a in args])
         start = np.where(np.abs(tangent.value) < (1e3 if tangent.moved else 1e18), tangent.value, 0.0)
         _lift(node.atom, lifted, node, lifted.declare(node.slots, start))
     return lifted
@@ -120,9 +118,7 @@ def _identities(levels: Affine, order: int) -> Affine:
 
 def _symmetric_variables(model: Model, count: int, order: int) -> Affine:
     size = order * (order + 1) // 2
-    return model.new_variables(count * size).take(
-        np.arange(count)[:, None, None] * size + symmetric_positions(order)
-    )
+    return model.new_variables(count * size).take(np.arange(count)[:, None, None] * size + symmetric_positions(order))
 
 
 def _traces(matrices: Affine, order: int) -> Affine:

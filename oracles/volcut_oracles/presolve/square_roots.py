@@ -13,7 +13,7 @@ _LARGEST_DENSE = 5000
 _SPARSE_FROM = 300
 
 
-def _sparse_root(matrix: Matrix) -> Matrix | None:
+def sparse_root(matrix: Matrix) -> Matrix | None:
     """By sparse elimination, for a matrix with unit diagonal. None unless it is safely definite."""
     try:
         lu = scipy.sparse.linalg.splu(
@@ -50,7 +50,7 @@ def square_root(matrix: Matrix) -> Matrix:
     for label in np.flatnonzero(counts > 1):
         groups.append(np.flatnonzero(labels == label))
         part, order = unit[groups[-1]][:, groups[-1]], len(groups[-1])
-        root = _sparse_root(part) if order >= _SPARSE_FROM and 10 * part.nnz < order**2 else None
+        root = sparse_root(part) if order >= _SPARSE_FROM and 10 * part.nnz < order**2 else None
         if root is None and order > _LARGEST_DENSE:
             raise TooLargeError(
                 f"A quadratic form of order {order} is too large to factor. Write it as a sum of squares."

@@ -1,6 +1,8 @@
 """What `verbose=True` prints."""
 
 import time
+from collections.abc import Sequence
+from typing import TextIO
 
 import numpy as np
 
@@ -10,8 +12,8 @@ _HEADER = "  round   calls       best value            bound       gap   rows  s
 class Log:
     """Notes, and a table whose rows come further apart as the solve goes on."""
 
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+    def __init__(self, streams: Sequence[TextIO]) -> None:
+        self._streams = streams
         self.started = time.perf_counter()
         self._next_round, self._next_time = 1.0, 0.0
 
@@ -20,22 +22,16 @@ class Log:
         return time.perf_counter() - self.started
 
     def note(self, text: str) -> None:
-        if self._enabled:
-            print(text, flush=True)
+        for stream in self._streams:
+            print(text, file=stream, flush=True)
 
     def is_due(self, round_: int) -> bool:
-        return self._enabled and (round_ >= self._next_round or self.seconds >= self._next_time)
+        return bool(self._streams) and (round_ >= self._next_round or self.seconds >= self._next_time)
 
     def row(self, round_: int, calls: int, best: float, bound: float, proved: bool, rows: int) -> None:
         if not self._next_time:
             self.note(_HEADER)
         self._next_round, self._next_time = 1.5 * round_ + 1, self.seconds + 2.0
-        gap = (
-            max(best - bound, 0.0) / max(1.0, abs(best))
-            if np.isfinite(best) and np.isfinite(bound)
-            else np.inf
-        )
+        gap = max(best - bound, 0.0) / max(1.0, abs(best)) if np.isfinite(best) and np.isfinite(bound) else np.inf
         mark = " " if proved or not np.isfinite(bound) else "~"
-        self.note(
-            f"{round_:7} {calls:7} {best:16.9g} {bound:16.9g}{mark} {gap:8.1e} {rows:6} {self.seconds:8.2f}"
-        )
+        self.note(f"{round_:7} {calls:7} {best:16.9g} {bound:16.9g}{mark} {gap:8.1e} {rows:6} {self.seconds:8.2f}")

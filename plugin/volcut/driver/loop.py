@@ -84,7 +84,7 @@ class Loop:
         outcome: Ending | Array | None = self.method.first_point
         while not isinstance(outcome, Ending):
             if outcome is None:
-                outcome = self._advance()
+                outcome = self._limit() or self._advance()
                 continue
             self.counts.rounds += 1
             self._ask([outcome])
@@ -150,11 +150,7 @@ class Loop:
         if scores.is_feasible(scores.best) and self._gap(scores.lower) > search.goal and wanted:
             self._prove_by_program(search.cuts if own is None else own.cuts)
             shortfall = self._gap(scores.lower)
-            ratio = (
-                self._gap(step.estimate) / shortfall
-                if search.goal < shortfall < np.inf
-                else self._foresight / 3
-            )
+            ratio = self._gap(step.estimate) / shortfall if search.goal < shortfall < np.inf else self._foresight / 3
             self._foresight = max(1.0, ratio * (1.5 if search.program.is_opaque else 0.9))
 
     def _prove_by_program(self, cuts: Cuts) -> Array | None:
@@ -176,9 +172,7 @@ class Loop:
         return point
 
     def _optimal(self) -> Ending:
-        return Ending(
-            Status.OPTIMAL, "A feasible point and a bound from multipliers agree within the tolerance."
-        )
+        return Ending(Status.OPTIMAL, "A feasible point and a bound from multipliers agree within the tolerance.")
 
     def _proved_ending(self) -> Ending | None:
         """Stop if the answer is proved, unless more digits are cheap."""
@@ -195,9 +189,7 @@ class Loop:
 
     def _limit(self) -> Ending | None:
         if self.options.max_iters is not None and self.counts.rounds >= self.options.max_iters:
-            return Ending(
-                Status.ITERATION_LIMIT, f"The limit of {self.options.max_iters} rounds was reached."
-            )
+            return Ending(Status.ITERATION_LIMIT, f"The limit of {self.options.max_iters} rounds was reached.")
         if time.perf_counter() >= self.search.deadline:
             return Ending(Status.TIME_LIMIT, f"The time limit of {self.options.time_limit} s was reached.")
         return None
@@ -214,9 +206,7 @@ class Loop:
         if not scores.is_feasible(scores.best):
             proof, witness = self._refute()
             if proof:
-                return Ending(
-                    Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof
-                )
+                return Ending(Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof)
             if search.min_radius is not None and proofs.holds_no_ball(search, self._near):
                 return self._too_small()
             box_may_matter = witness is not None or search.relaxation > 0.4 * scores.feas_tol
@@ -269,18 +259,14 @@ class Loop:
     def _unbounded(self) -> Ending | None:
         if self._ray is None or not self.scores.is_feasible(self.scores.best):
             return None
-        return Ending(
-            Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=self._ray
-        )
+        return Ending(Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=self._ray)
 
     def _give_up(self, closed: bool) -> Ending:
         box, best = self.search.box, self.scores.best
         if closed and box.is_artificial and not box.can_grow:
             searched = f"within {box.width:.0e} of the start, which is the largest box"
             if not (best and self.scores.is_feasible(best)):
-                return Ending(
-                    Status.INFEASIBLE_INACCURATE, f"No point is feasible {searched}; beyond it one may be."
-                )
+                return Ending(Status.INFEASIBLE_INACCURATE, f"No point is feasible {searched}; beyond it one may be.")
             self._seek_ray()
             if ending := self._unbounded():
                 return ending
@@ -288,28 +274,17 @@ class Loop:
             noise = 1e-14 * box.width
             settled = [a for a in self._milestones if a.value - best.value <= max(self.search.goal, noise)]
             if not settled:
-                return Ending(
-                    Status.UNBOUNDED_INACCURATE, f"The objective keeps falling {searched}, but on no ray."
-                )
-            self.scores.strict = self.scores.loose = min(
-                settled, key=lambda a: a.value + 1e-14 * np.abs(a.point).max()
-            )
-            return Ending(
-                Status.OPTIMAL_INACCURATE, f"The point is the best {searched}, but no bound holds beyond it."
-            )
-        return Ending(
-            Status.STALLED, "Rounding errors stopped the progress. Rescale the model, or loosen tol."
-        )
+                return Ending(Status.UNBOUNDED_INACCURATE, f"The objective keeps falling {searched}, but on no ray.")
+            self.scores.strict = self.scores.loose = min(settled, key=lambda a: a.value + 1e-14 * np.abs(a.point).max())
+            return Ending(Status.OPTIMAL_INACCURATE, f"The point is the best {searched}, but no bound holds beyond it.")
+        return Ending(Status.STALLED, "Rounding errors stopped the progress. Rescale the model, or loosen tol.")
 
     def _finish_at_vertex(self) -> None:
         """On a piecewise linear model, a few steps of Kelley's method land on the exact vertex."""
         search, scores, judge = self.search, self.scores, self.form.judge
         cheap = not judge.graph.nodes or judge.entries < _SMALL_DATA
         if not (
-            self.method.is_interior
-            and judge.is_piecewise_linear
-            and cheap
-            and search.program.size < _MANY_VARIABLES
+            self.method.is_interior and judge.is_piecewise_linear and cheap and search.program.size < _MANY_VARIABLES
         ):
             return
         for _ in range(_VERTEX_STEPS if search.program.cost.any() else 0):
@@ -318,9 +293,7 @@ class Loop:
                 return
             self._ask([vertex])
             answer = search.latest[0]
-            if answer.violation <= scores.strict_tol and answer.value - scores.lower <= 1e-13 * (
-                1 + abs(answer.value)
-            ):
+            if answer.violation <= scores.strict_tol and answer.value - scores.lower <= 1e-13 * (1 + abs(answer.value)):
                 scores.strict = scores.loose = answer
                 return
 
@@ -329,6 +302,4 @@ class Loop:
             lower = self.scores.lower
             proved = force or lower >= self._estimate or self._estimate == np.inf
             bound = lower if proved else self._estimate
-            self.log.row(
-                self.counts.rounds, self.counts.calls, self.scores.value, bound, proved, self.method.rows_held
-            )
+            self.log.row(self.counts.rounds, self.counts.calls, self.scores.value, bound, proved, self.method.rows_held)

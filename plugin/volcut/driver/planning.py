@@ -17,11 +17,7 @@ from volcut_oracles.presolve.lifting import can_lift, lifted_terms
 from volcut_oracles.program import PIECEWISE_LINEAR, Program
 
 PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
-TEXTBOOK: dict[str, type[Method]] = {
-    "volumetric": TextbookVolumetric,
-    "analytic": TextbookAnalytic,
-    "kelley": Kelley,
-}
+TEXTBOOK: dict[str, type[Method]] = {"volumetric": TextbookVolumetric, "analytic": TextbookAnalytic, "kelley": Kelley}
 
 _FEW = 20
 _SEVERAL = 100
@@ -75,9 +71,7 @@ def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
         order_of_methods, reason = ["volumetric", "analytic"], f"{why}, and {free} variables are free"
     elif program.is_piecewise_linear and not is_tall and not options.textbook:
         order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"
-    elif fits and (
-        options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= _SEVERAL)
-    ):
+    elif fits and (options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= _SEVERAL)):
         order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"only {free} variables are free"
     elif order:
         order_of_methods, reason = ["analytic"], f"the model has matrices and {free} free variables"
@@ -89,11 +83,6 @@ def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
             f"the model is a quadratic program in {free} free variables",
         )
     else:
-        order_of_methods, reason = (
-            ["analytic", "kelley"],
-            f"the model is curved and has {free} free variables",
-        )
-    later = (
-        [] if options.textbook else [plan(name, "the last method stalled") for name in order_of_methods[1:]]
-    )
+        order_of_methods, reason = (["analytic", "kelley"], f"the model is curved and has {free} free variables")
+    later = [] if options.textbook else [plan(name, "the last method stalled") for name in order_of_methods[1:]]
     return [plan(order_of_methods[0], reason), *later]

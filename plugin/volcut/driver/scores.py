@@ -48,9 +48,7 @@ class Scores:
     def offer(self, answer: Answer) -> None:
         if self.loose is None or self._rank(answer) <= self._rank(self.loose):
             self.loose = answer
-        if answer.violation <= self.strict_tol and answer.value < (
-            self.strict.value if self.strict else np.inf
-        ):
+        if answer.violation <= self.strict_tol and answer.value < (self.strict.value if self.strict else np.inf):
             self.strict = answer
         if np.isnan(self._first_value) and self.is_feasible(answer):
             self._first_value = answer.value

@@ -1,6 +1,9 @@
 """From a model to its solution: presolve, choose a method, run the loop, and map the answer back."""
 
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TextIO
 
 import numpy as np
 
@@ -30,10 +33,7 @@ class Solution:
 
 
 def _describe(program: Program) -> str:
-    kinds = [
-        f"{block.count} {'' if block.is_affine else 'nonlinear '}{block.cone.label}"
-        for block in program.blocks
-    ]
+    kinds = [f"{block.count} {'' if block.is_affine else 'nonlinear '}{block.cone.label}" for block in program.blocks]
     bounded = int((np.isfinite(program.lower) | np.isfinite(program.upper)).sum())
     objective = "nonlinear" if program.levels else "linear"
     return (
@@ -99,18 +99,20 @@ def _run(
     return _Attempt(plan, form, search, scores, ending)
 
 
-def solve(model: Model, options: Options, shown: Array, wishes: Wishes | None = None) -> Solution:
-    """Solve a model. `shown` are the slots that `Result.x` reports."""
-    log, counts, wishes = Log(options.verbose), Counts(), wishes or Wishes()
+def solve(
+    model: Model, options: Options, shown: Array, wishes: Wishes | None = None, streams: Sequence[TextIO] = ()
+) -> Solution:
+    """Solve a model. `shown` are the slots that `Result.x` reports. The log goes to the `streams`."""
+    if options.verbose and sys.stdout not in streams:
+        streams = [*streams, sys.stdout]
+    log, counts, wishes = Log(streams), Counts(), wishes or Wishes()
     with np.errstate(all="ignore"):
         model = compress_norms(model)
         judge = Program(model)
         log.note(_describe(judge))
         attempts: list[_Attempt] = []
         for plan in [wishes.plan] if wishes.plan else make_plans(model, judge, options):
-            attempts.append(
-                _run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log)
-            )
+            attempts.append(_run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log))
             if attempts[-1].ending.status is not Status.STALLED:
                 break
         else:

@@ -60,17 +60,13 @@ class Analytic(Method):
         return [
             index
             for index, block in enumerate(program.blocks)
-            if block.is_affine
-            and ((block.cone == Orthant() and block.count <= few) or _is_kept_matrix(program, block))
+            if block.is_affine and ((block.cone == Orthant() and block.count <= few) or _is_kept_matrix(program, block))
         ]
 
     @classmethod
     def check_size(cls, program: Program, free: int | None = None) -> None:
         for index, block in enumerate(program.blocks):
-            if (
-                _is_kept_matrix(program, block)
-                and min(block.entries // block.count, program.n) > MAX_MATRIX_VARIABLES
-            ):
+            if _is_kept_matrix(program, block) and min(block.entries // block.count, program.n) > MAX_MATRIX_VARIABLES:
                 variables = len(np.unique(program.jacobian(index)[: block.cone.width].indices))
                 if variables > MAX_MATRIX_VARIABLES:
                     raise TooLargeError(
@@ -116,10 +112,7 @@ class Analytic(Method):
         # The relaxation follows the gap down, which keeps the multipliers of a flat set bounded.
         size = max(1.0, abs(float(program.cost @ centring.z) + program.constant))
         centring.shift = max(search.relaxation, 1e-5 * min(1.0, mu * centring.degree / size))
-        normals, offsets = (
-            search.cuts.normals,
-            search.relaxed_offsets(centring.z) + centring.shift * search.cuts.give,
-        )
+        normals, offsets = (search.cuts.normals, search.relaxed_offsets(centring.z) + centring.shift * search.cuts.give)
         if not self._has_cost:
             offsets, usable = search.feasibility_offsets(offsets)
             normals, offsets = scale_rows(normals, usable * 1.0), np.where(usable, offsets, 1.0)
@@ -131,18 +124,14 @@ class Analytic(Method):
         setting, self._setting = self._setting, (search.box.version, search.relaxation, self._has_cost)
         if self._is_warm and setting == self._setting and self._presses_on_box():
             return Step(centring.z, pressed=True)
-        centred = (
-            self._is_warm and setting == self._setting and self._recentre(self._take_cuts(), _WARM_STEPS)
-        )
+        centred = self._is_warm and setting == self._setting and self._recentre(self._take_cuts(), _WARM_STEPS)
         if not centred and not (self._is_warm and setting == self._setting and self._is_empty):
             centred = self._recentre(self._cold_start(), _COLD_STEPS)
         self.rows_held, self._is_warm = len(centring.s), centred
         if not centred:
             return Step(None, np.inf if self._is_empty else -np.inf)
         program, point = search.program, centring.z
-        estimate = (
-            float(program.cost @ point) + program.constant - centring.gap if self._has_cost else -np.inf
-        )
+        estimate = float(program.cost @ point) + program.constant - centring.gap if self._has_cost else -np.inf
         too_small = self._is_too_small()
         if len(search.held) < len(program.blocks) or program.levels:
             self._steps = centring.sampled_steps()
@@ -164,10 +153,7 @@ class Analytic(Method):
         mu = float((np.abs(centring.cost) * widths).max()) or 1.0
         if search.program.levels and search.latest:
             mu = (
-                max(
-                    mu,
-                    float((abs(search.cuts.normals[-1:]) @ widths)[0] * search.cuts.origins[-1].scales[-1]),
-                )
+                max(mu, float((abs(search.cuts.normals[-1:]) @ widths)[0] * search.cuts.origins[-1].scales[-1]))
                 if len(search.cuts)
                 else mu
             )
@@ -188,10 +174,7 @@ class Analytic(Method):
         known_gap = search.upper - (float(program.cost @ centring.z) + program.constant - centring.gap)
         deepest = float((depths / widths).max(initial=1.0))
         slacks = np.maximum(widths, np.abs(depths) / deepest**0.7)
-        centring.s, centring.y = (
-            np.concatenate([centring.s, slacks]),
-            np.concatenate([centring.y, mu / widths]),
-        )
+        centring.s, centring.y = (np.concatenate([centring.s, slacks]), np.concatenate([centring.y, mu / widths]))
         centring.inflate(deepest**0.7, deepest**0.3)
         self._ages = np.concatenate([self._ages + 1, np.zeros(len(fresh), dtype=int)])
         error = float((np.maximum(depths, 0.0) / widths).sum()) / degree

@@ -114,9 +114,7 @@ class MatrixBlock:
     def hessian(self) -> list[tuple[Array, Matrix]]:
         """Pieces to add up, each with the variables that it covers."""
         if self._large:
-            return [
-                (m.variables, m.hessian(r, v)) for m, r, v in zip(self._large, self._r, self._v, strict=True)
-            ]
+            return [(m.variables, m.hessian(r, v)) for m, r, v in zip(self._large, self._r, self._v, strict=True)]
         layers = np.arange(len(self._v) + 1)
         kernels = sp.bsr_array((2 * _kernel(self._v, *self._upper), layers[:-1], layers))
         return [(np.arange(self._map.shape[1]), self._triangles.T @ (kernels @ self._triangles))]

@@ -132,11 +132,7 @@ class CentralCuts(Method):
         frame = self._frame
         for _ in range(_MOST_BOX_CUTS):
             point = self._point()
-            slacks = (
-                frame.box_slacks(point)
-                + self.search.relaxation * frame.box_give()
-                + 1e-15 * np.abs(point).max()
-            )
+            slacks = frame.box_slacks(point) + self.search.relaxation * frame.box_give() + 1e-15 * np.abs(point).max()
             if slacks.min() >= 0:
                 return True
             if not self._cut_in_cube(frame.box_normals[[slacks.argmin()]], np.array([-1])):

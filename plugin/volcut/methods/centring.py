@@ -50,10 +50,7 @@ class Centring:
         self.blocks = [MatrixBlock(program, index) for index in search.held_cones]
         self._movable = program.lower < program.upper
         sides = [np.flatnonzero(self._movable & np.isfinite(side)) for side in (box.upper, box.lower)]
-        self._bounded, self._signs = (
-            np.concatenate(sides),
-            np.repeat([1.0, -1.0], [len(side) for side in sides]),
-        )
+        self._bounded, self._signs = (np.concatenate(sides), np.repeat([1.0, -1.0], [len(side) for side in sides]))
         self.first_cut = len(self._bounded)
         self._equalities = scale_columns(search.equalities.normals, self._movable * 1.0)
         self._normals = self._raw_normals = search.program.no_cuts().normals
@@ -87,15 +84,11 @@ class Centring:
         return float(self.y @ self.s) + sum(float((block.s * block.z).sum()) for block in self.blocks)
 
     def _bound_values(self) -> Array:
-        return np.where(
-            self._signs > 0, self.search.box.upper[self._bounded], -self.search.box.lower[self._bounded]
-        )
+        return np.where(self._signs > 0, self.search.box.upper[self._bounded], -self.search.box.lower[self._bounded])
 
     def _is_artificial(self) -> Array:
         box = self.search.box
-        return np.where(
-            self._signs > 0, box.artificial_upper[self._bounded], box.artificial_lower[self._bounded]
-        )
+        return np.where(self._signs > 0, box.artificial_upper[self._bounded], box.artificial_lower[self._bounded])
 
     def slacks(self) -> Array:
         of_bounds = self._bound_values() - self._signs * self.z[self._bounded] + self.shift * self.bound_give
@@ -114,11 +107,7 @@ class Centring:
     def _gradient(self, y: Array, nu: Array, duals: list[Array]) -> Array:
         """Aᵀy + Eᵀν - Fᵀ(Z)."""
         total = self._on_variables(self._signs * y[: self.first_cut]) + y[self.first_cut :] @ self._normals
-        total = (
-            total
-            + nu @ self._equalities
-            - sum(b.adjoint(dual) for b, dual in zip(self.blocks, duals, strict=True))
-        )
+        total = total + nu @ self._equalities - sum(b.adjoint(dual) for b, dual in zip(self.blocks, duals, strict=True))
         return total * self._movable
 
     def _matrix_values(self) -> list[Array]:
@@ -153,11 +142,7 @@ class Centring:
         products = np.concatenate(
             [self.y * self.s, *(block.products for block in self.blocks), [self.gap / self.degree]]
         )
-        return (
-            float(max(products.max() / products[-1], products[-1] / products.min()))
-            if len(products) > 1
-            else 1.0
-        )
+        return float(max(products.max() / products[-1], products[-1] / products.min())) if len(products) > 1 else 1.0
 
     def _direction(self, system: NewtonSystem, mu: float, earlier: _Direction | None) -> _Direction:
         """Toward μ, removing the share `self.ambition` of the infeasibility."""
@@ -171,10 +156,7 @@ class Centring:
             share * (value - block.s) for block, value in zip(self.blocks, self._matrix_values(), strict=True)
         ]
         targets = [block.target(mu, second) for block, second in zip(self.blocks, seconds, strict=True)]
-        aims = [
-            t - block.weighted(miss)
-            for block, t, miss in zip(self.blocks, targets, matrix_misses, strict=True)
-        ]
+        aims = [t - block.weighted(miss) for block, t, miss in zip(self.blocks, targets, matrix_misses, strict=True)]
         kept = self._gradient(self.y, self.nu, [block.z for block in self.blocks])
         right = (
             (1 - share) * kept
@@ -191,12 +173,8 @@ class Centring:
             change = miss + block.change(dz)
             steps.append((change, target - block.z - block.weighted(change)))
             scaled.append(block.scaled(change, mu, second))
-        primal = _longest(
-            [ds / self.s, *(b.relative(pair[0]) for b, pair in zip(self.blocks, scaled, strict=True))]
-        )
-        dual = _longest(
-            [dy / self.y, *(b.relative(pair[1]) for b, pair in zip(self.blocks, scaled, strict=True))]
-        )
+        primal = _longest([ds / self.s, *(b.relative(pair[0]) for b, pair in zip(self.blocks, scaled, strict=True))])
+        dual = _longest([dy / self.y, *(b.relative(pair[1]) for b, pair in zip(self.blocks, scaled, strict=True))])
         return _Direction(dz, dnu, ds, dy, steps, scaled, primal, dual)
 
     def _has_movable(self) -> Array:
@@ -216,8 +194,7 @@ class Centring:
             primal, dual = min(1.0, guess.primal), min(1.0, guess.dual)
             reached = float((self.s + primal * guess.ds) @ (self.y + dual * guess.dy))
             reached += sum(
-                b.gap_after(primal * a, dual * c)
-                for b, (a, c) in zip(self.blocks, guess.scaled_steps, strict=True)
+                b.gap_after(primal * a, dual * c) for b, (a, c) in zip(self.blocks, guess.scaled_steps, strict=True)
             )
             aim = max(least_mu, mu * min(1.0, reached / self.gap) ** 2)
         else:
@@ -239,9 +216,7 @@ class Centring:
             block.s, block.z = block.s + primal * ds, block.z + dual * dz
         removed = self.ambition * primal, self.ambition * dual
         shortest = min(primal, dual)
-        self.ambition = min(
-            1.0, self.ambition * (max(5 * shortest, 0.01) if shortest < 0.1 else 10 * shortest)
-        )
+        self.ambition = min(1.0, self.ambition * (max(5 * shortest, 0.01) if shortest < 0.1 else 10 * shortest))
         return removed
 
     def contradiction(self, widths: Array) -> float:

@@ -61,6 +61,4 @@ class Frame:
     def box_give(self) -> Array:
         """How far a bound may be relaxed, so that clipping to it again leaves the equalities intact."""
         give = self._search.equalities.give
-        return np.full(
-            2 * len(self._boxed), give.min() / len(self._boxed) if len(give) and len(self._boxed) else 0.0
-        )
+        return np.full(2 * len(self._boxed), give.min() / len(self._boxed) if len(give) and len(self._boxed) else 0.0)

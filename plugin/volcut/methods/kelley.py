@@ -51,9 +51,7 @@ class Kelley(Method):
     def held_blocks(cls, program: Program) -> list[int]:
         """Linear rows, unless they are so many that it pays to add them as they are violated."""
         few = max(5 * program.n, 500)
-        return [
-            i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few
-        ]
+        return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
 
     @property
     def first_point(self) -> Array | None:
@@ -92,10 +90,7 @@ class Kelley(Method):
         limits, unit = search.box if boxed else search.program, magnification
         sides = Sides(
             unit * self._factors * (search.relaxed_offsets(near) - search.cuts.normals @ near),
-            -unit
-            * self._equality_factors
-            * search.equalities.violations(near)
-            * (self._equality_factors < 1e100),
+            -unit * self._equality_factors * search.equalities.violations(near) * (self._equality_factors < 1e100),
             unit * (limits.lower - near) / columns,
             unit * (limits.upper - near) / columns,
         )
@@ -105,11 +100,7 @@ class Kelley(Method):
     def _solve_with_care(self, error: float) -> Vertex:
         """Magnify so that HiGHS sees the newest cuts' violation; step back if that asks too much."""
         finest = float(np.clip(1e-2 / max(error, 1e-300), 1.0, 1e6))
-        if (
-            self._is_linear
-            and self._state[0] == 1
-            and (vertex := self._solve(False, finest)).verdict is Verdict.SOLVED
-        ):
+        if self._is_linear and self._state[0] == 1 and (vertex := self._solve(False, finest)).verdict is Verdict.SOLVED:
             return vertex
         for magnification in sorted({finest, max(finest / 1e3, 1.0), 1.0}, reverse=True):
             vertex = self._solve(True, magnification)
@@ -141,9 +132,7 @@ class Kelley(Method):
         self._drop_idle(vertex)
         if rejected and search.best is not None:
             return Step(0.5 * (point + search.best), self._estimate())
-        asked_already = bool(search.latest) and np.array_equal(
-            search.latest[0].point[: program.n], point[: program.n]
-        )
+        asked_already = bool(search.latest) and np.array_equal(search.latest[0].point[: program.n], point[: program.n])
         return Step(None if repeated and asked_already else point, self._estimate())
 
     def _equality_error(self) -> float:
@@ -162,25 +151,17 @@ class Kelley(Method):
             return False
         box, weights = search.box, np.pad(vertex.weights, (0, len(search.cuts) - len(vertex.weights)))
         reduced = (
-            search.program.cost
-            + weights @ search.cuts.normals
-            + vertex.equality_weights @ search.equalities.normals
+            search.program.cost + weights @ search.cuts.normals + vertex.equality_weights @ search.equalities.normals
         )
-        pressed = np.where(reduced > 0, box.artificial_lower, box.artificial_upper) & box.near_faces(
-            self._point, 1e-6
-        )
-        return bool(
-            np.abs(reduced[pressed]) @ box.radius[pressed] > (1e5 if search.is_refining else 1) * search.goal
-        )
+        pressed = np.where(reduced > 0, box.artificial_lower, box.artificial_upper) & box.near_faces(self._point, 1e-6)
+        return bool(np.abs(reduced[pressed]) @ box.radius[pressed] > (1e5 if search.is_refining else 1) * search.goal)
 
     def _deepest(self) -> Step:
         search = self.search
         offsets, usable = search.feasibility_offsets(search.cuts.offsets)
         cuts = replace(search.cuts, offsets=offsets)[usable]
         give = row_norms(cuts.normals) * (cuts.give == 0)
-        depth, vertex = proofs.deepest_point(
-            search, cuts, self._point, give, search.box.width, inside_box=True
-        )
+        depth, vertex = proofs.deepest_point(search, cuts, self._point, give, search.box.width, inside_box=True)
         if vertex.verdict is not Verdict.SOLVED or depth > 0:
             return Step(None, np.inf)
         self._point, self._vertex = vertex.point, None

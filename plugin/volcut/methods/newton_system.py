@@ -64,15 +64,9 @@ class NewtonSystem:
             self._apart[:] = False
         short = scale_rows(normals[~self._apart], np.sqrt(d[~self._apart]))
         stack = np.concatenate if isinstance(normals, np.ndarray) else sp.vstack
-        border, tail = (
-            stack([equalities, normals[self._apart]]),
-            np.concatenate([np.zeros(p), -1 / d[self._apart]]),
-        )
+        border, tail = (stack([equalities, normals[self._apart]]), np.concatenate([np.zeros(p), -1 / d[self._apart]]))
         size, filled = n + len(tail), sum(len(v) ** 2 for v, piece in pieces if isinstance(piece, np.ndarray))
-        if (
-            not isinstance(short, np.ndarray)
-            and (lengths[~self._apart] ** 2).sum() > 0.02 * short.shape[0] * n**2
-        ):
+        if not isinstance(short, np.ndarray) and (lengths[~self._apart] ** 2).sum() > 0.02 * short.shape[0] * n**2:
             short, filled = dense(short), n**2
         is_dense = isinstance(short, np.ndarray) and 3 * n > size
         is_dense = is_dense or size <= 2 * _SMALL or filled > _DENSE_SHARE * size**2
@@ -103,9 +97,7 @@ class NewtonSystem:
                 shifted = sp.csc_array(scaled + sp.diags_array(signs * _REGULARISATION))
                 return scipy.sparse.linalg.splu(shifted, diag_pivot_thresh=1e-3).solve
             # With this shift the matrix is quasi-definite, so any order of elimination will do.
-            factors = qdldl.Solver(
-                sp.csc_matrix(sp.triu(scaled + sp.diags_array(signs * _STATIC_SHIFT))), upper=True
-            )
+            factors = qdldl.Solver(sp.csc_matrix(sp.triu(scaled + sp.diags_array(signs * _STATIC_SHIFT))), upper=True)
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError("The Newton system is singular.") from error
         return lambda right: np.apply_along_axis(factors.solve, 0, right)
@@ -128,9 +120,7 @@ class NewtonSystem:
     def solve(self, row_terms: Array, f: Array, g: Array) -> tuple[Array, Array, Array]:
         """Solve with `f - Aᵀ row_terms` on the right. Returns dz, dν and `row_terms + d * (A dz)`."""
         apart, n, p = self._apart, self._n, self._p
-        right = np.concatenate(
-            [f - np.where(apart, 0.0, row_terms) @ self._normals, g, -(row_terms / self._d)[apart]]
-        )
+        right = np.concatenate([f - np.where(apart, 0.0, row_terms) @ self._normals, g, -(row_terms / self._d)[apart]])
         solution, error = self._refined(right)
         missed = np.abs(self._equalities @ solution[:n] - g).max(initial=0.0)
         if (error > 1e-4 or missed > 1e-9 + 0.01 * np.abs(g).max(initial=0.0)) and not self._pivoting:

@@ -57,9 +57,7 @@ class Volumetric(Method):
     def held_blocks(cls, program: Program) -> list[int]:
         """Linear rows go in from the start if they are few."""
         few = 2 * program.n + 10
-        return [
-            i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few
-        ]
+        return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
 
     @classmethod
     def check_size(cls, program: Program, free: int | None = None) -> None:
@@ -79,10 +77,7 @@ class Volumetric(Method):
         self.rows_held = len(self._normals)
         normals, live = self._rows_in_force()
         z = frame.subspace.point(self._u)
-        if (
-            not frame.is_consistent
-            or (self._slacks(z, 1.0)[~live & ~self._normals.any(axis=1)][1:] < 0).any()
-        ):
+        if not frame.is_consistent or (self._slacks(z, 1.0)[~live & ~self._normals.any(axis=1)][1:] < 0).any():
             return Step(None, np.inf)
         if not normals.shape[1]:
             return Step(None if self._setting else z, self._settle(z))
@@ -142,10 +137,7 @@ class Volumetric(Method):
         r, old = self._true_slacks(live), len(self._s)
         fresh = np.maximum(np.maximum(r[old:], self._ellipsoid.widths(normals[old:])), -r[old:] / 2)
         kept = np.maximum(self._s, r[:old])
-        self._s, self._y = (
-            np.concatenate([kept, fresh]),
-            np.concatenate([self._y * self._s / kept, 0.5 / fresh]),
-        )
+        self._s, self._y = (np.concatenate([kept, fresh]), np.concatenate([self._y * self._s / kept, 0.5 / fresh]))
         return r
 
     def _cold_start(self, normals: Array, live: Array) -> Array:
@@ -162,9 +154,7 @@ class Volumetric(Method):
             sloped = np.flatnonzero((on_levels > 0) & (floors > 0))
             nearest = sloped[np.argmin(r[sloped] / on_levels[sloped])] if len(sloped) else None
             floors += on_levels * (
-                1.0
-                if nearest is None
-                else min(floors[nearest] / on_levels[nearest], 1e3 * (1 + abs(search.upper)))
+                1.0 if nearest is None else min(floors[nearest] / on_levels[nearest], 1e3 * (1 + abs(search.upper)))
             )
         self._s = np.maximum(np.abs(r), floors)
         self._y = 0.3 / self._s

@@ -92,9 +92,7 @@ class TextbookVolumetric(CentralCuts):
 
     def _is_too_small(self) -> bool:
         m, n = self._polytope.normals.shape
-        return bool(
-            self._polytope.ellipsoid.barrier >= 0.7 * n * -np.log2(self._least_radius) + n * np.log(m)
-        )
+        return bool(self._polytope.ellipsoid.barrier >= 0.7 * n * -np.log2(self._least_radius) + n * np.log(m))
 
     def _position(self) -> Array:
         return self._polytope.x

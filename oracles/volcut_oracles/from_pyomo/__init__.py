@@ -1,0 +1,7 @@
+"""The translation of Pyomo models into models.
+
+Pyomo has no rules for convexity, so this package supplies them. `walker` turns each expression into a
+`terms.Sum`, through the constructors in `algebra`, which recognise the usual spellings of convex
+functions. `closing` resolves products into atoms and derives curvature and range. `emitter` batches the
+atoms of one form into array nodes.
+"""

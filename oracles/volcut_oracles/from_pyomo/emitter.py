@@ -1,0 +1,56 @@
+"""From closed sums to the graph. All atoms of one form and depth become one array node."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from volcut_oracles.errors import ModelError
+from volcut_oracles.from_pyomo.terms import Applied, Sum
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.compiler import Node
+from volcut_oracles.model import Model
+
+
+def reachable(roots: Sequence[tuple[Sum, Any]]) -> dict[Applied, Any]:
+    """Every atom under these sums, with the component of the first sum that uses it."""
+    found: dict[Applied, Any] = {}
+    for root, component in roots:
+        pending = list(root.atoms)
+        while pending:
+            atom = pending.pop()
+            if atom not in found:
+                found[atom] = component
+                pending.extend(inner for row in atom.args for entry in row for inner in entry.atoms)
+    return found
+
+
+def as_affine(sums: Sequence[Sum], components: Sequence[Any]) -> Affine:
+    """One entry for each sum. `components` names them, should one hold a number that is not finite."""
+    lengths = [len(total.linear) + len(total.atoms) for total in sums]
+    slots = chain.from_iterable((*total.linear, *(atom.slot for atom in total.atoms)) for total in sums)
+    weights = chain.from_iterable(chain(total.linear.values(), total.atoms.values()) for total in sums)
+    rows, offset = np.repeat(np.arange(len(sums)), lengths), np.array([total.constant for total in sums])
+    affine = Affine(rows, np.fromiter(slots, np.intp, len(rows)), np.fromiter(weights, float, len(rows)), offset)
+    faulty = np.concatenate([rows[~np.isfinite(affine.coefficients)], np.flatnonzero(~np.isfinite(offset))])
+    if len(faulty):
+        name = components[faulty[0] * len(components) // len(sums)].name
+        raise ModelError(f"'{name}' holds a number that is NaN or infinite. Replace it or drop the term.")
+    return affine
+
+
+def emit_nodes(model: Model, atoms: dict[Applied, Any]) -> None:
+    groups: dict[object, list[Applied]] = defaultdict(list)
+    for atom in atoms:
+        groups[atom.atom, atom.depth, *map(len, atom.args)].append(atom)
+    slots = [model.new_slots(len(group)) for group in groups.values()]
+    for group, own in zip(groups.values(), slots, strict=True):
+        for atom, slot in zip(group, own.tolist(), strict=True):
+            atom.slot = slot
+    for group, own in zip(groups.values(), slots, strict=True):
+        components = [atoms[atom] for atom in group]
+        columns = zip(*(atom.args for atom in group), strict=True)
+        args = tuple(as_affine(list(chain.from_iterable(rows)), components) for rows in columns)
+        model.nodes.append(Node(group[0].atom, args, own))

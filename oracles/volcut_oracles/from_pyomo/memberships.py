@@ -1,0 +1,72 @@
+"""Constraints that Pyomo has no form for, written as `marker(entries) >= 0`.
+
+The marker is a node type of our own. Other solvers' writers do not know it, so they fail and cannot
+ignore the constraint. Its value is the margin by which the constraint holds.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr.numeric_expr import NumericExpression
+
+from volcut_oracles.errors import ModelError
+from volcut_oracles.graph.spectral import symmetric_parts
+
+
+class Marker(NumericExpression):
+    __slots__ = ("_entries",)
+    PRECEDENCE = None
+
+    def __init__(self, entries: Sequence[Any]) -> None:
+        self._entries = tuple(entries)
+
+    @property
+    def args(self) -> tuple[Any, ...]:
+        return self._entries
+
+    def arg(self, index: int) -> Any:
+        return self._entries[index]
+
+    def nargs(self) -> int:
+        return len(self._entries)
+
+    def _to_string(self, values: Sequence[str], verbose: bool, smap: Any) -> str:
+        return f"{self.getname()}({', '.join(values)})"
+
+
+class SemidefiniteNeedsVolcut(Marker):
+    __slots__ = ()
+
+    def getname(self, *args: Any, **kwargs: Any) -> str:
+        return "volcut_least_eigenvalue"
+
+    def _apply_operation(self, result: Sequence[float]) -> float:
+        return float(np.linalg.eigvalsh(symmetric_parts(np.array([result], dtype=float)))[0, 0])
+
+
+def as_table(entries: Any) -> Any:
+    """Nested lists, an array or an indexed component, as an array of Pyomo expressions."""
+    if not hasattr(entries, "is_indexed"):
+        return np.array(entries, dtype=object)
+    keys = list(entries.keys())
+    axes = [list(dict.fromkeys(column)) for column in zip(*keys, strict=True)] if entries.dim() == 2 else []
+    table = np.empty(len(keys), dtype=object)
+    is_grid = bool(axes) and len(axes[0]) * len(axes[1]) == len(keys)
+    for position, key in enumerate([(i, j) for i in axes[0] for j in axes[1]] if is_grid else keys):
+        table[position] = entries[key]
+    return table.reshape(len(axes[0]), -1) if is_grid else table if entries.is_indexed() else table.reshape(())
+
+
+def psd(matrix: Any) -> Any:
+    """The Pyomo constraint that a square matrix of affine expressions is positive semidefinite.
+
+        model.stable = pyo.Constraint(expr=volcut.psd([[x, 1], [1, y]]))
+
+    `matrix` is a list of rows, a NumPy array, or a component with two indices. The matrix is also required
+    to be symmetric. The constraint's entry in a `dual` suffix is a NumPy matrix.
+    """
+    table = as_table(matrix)
+    if table.ndim != 2 or table.shape[0] != table.shape[1] or not table.size:
+        raise ModelError(f"psd needs a square matrix, such as a list of rows, but got the shape {table.shape}.")
+    return SemidefiniteNeedsVolcut(tuple(table.ravel())) >= 0

@@ -1,0 +1,59 @@
+"""A search for two points that show a function not to be convex."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.compiler import Compiler
+from volcut_oracles.graph.tape import Tape
+from volcut_oracles.model import Model
+
+_TRIALS = 300
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    row: int
+    ends: tuple[Array, Array]
+    excess: float
+    """How far the value at the midpoint lies above the chord."""
+
+
+def _draw(rng: np.random.Generator, start: Array, lower: Array, upper: Array) -> Array:
+    """A point within the bounds: anywhere between finite ones, and otherwise at a random scale."""
+    point = start + 10 ** rng.uniform(-1.5, 2) * np.maximum(np.abs(start), 1.0) * rng.standard_normal(len(start))
+    point = np.where(point < lower, 2 * lower - point, np.where(point > upper, 2 * upper - point, point))
+    anywhere = np.isfinite(upper - lower) & ((point < lower) | (point > upper) | (rng.random() < 0.5))
+    return np.where(anywhere, lower + rng.random(len(start)) * (upper - lower), point)
+
+
+@np.errstate(all="ignore")
+def find_counterexample(
+    model: Model, functions: Affine, domains: Affine, lower: Array, upper: Array
+) -> Counterexample | None:
+    """Test chords between points that lie within the bounds and make the `domains` positive."""
+    compiler = Compiler(model.variables, model.nodes, [functions, domains], model.slot_count)
+    tested, inside = compiler.linear(functions), compiler.linear(domains)
+    rng, start = np.random.default_rng(0), np.clip(np.nan_to_num(model.start), lower, upper)
+    for trial in range(_TRIALS):
+        first, second = _draw(rng, start, lower, upper), _draw(rng, start, lower, upper)
+        if trial % 3 == 1:  # few variables move, so that the curvature of the others hides nothing
+            second = np.where(rng.random(len(start)) < 2 / len(start), second, first)
+        second = first + (second - first) * (1.0 if trial % 2 else 0.05)
+        tapes = [Tape(compiler.graph, x, exact=True) for x in (first, second, (first + second) / 2)]
+        if all((tape.value(inside) > 0).all() for tape in tapes):
+            values = np.array([tape.value(tested) for tape in tapes])
+            sizes = np.max([tested.absolute().apply(_absolute(tape)) for tape in tapes], axis=0)
+            excess = values[2] - (values[0] + values[1]) / 2
+            shown = excess > 1e-9 * (1 + sizes + np.abs(tested.offset))
+            if shown.any():
+                return Counterexample(int(shown.argmax()), (first, second), float(excess[shown.argmax()]))
+    return None
+
+
+def _absolute(tape: Tape) -> Tape:
+    sizes = Tape(tape.graph, tape.sources[0])
+    sizes.sources = [np.abs(source) for source in tape.sources]
+    return sizes

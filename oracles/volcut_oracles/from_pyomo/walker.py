@@ -1,0 +1,163 @@
+"""The walk over a Pyomo expression, without recursion."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import value as pyomo_value
+from pyomo.core.expr.visitor import identify_variables
+
+from volcut_oracles.errors import ModelError
+from volcut_oracles.from_pyomo.algebra import Algebra
+from volcut_oracles.from_pyomo.terms import Sum, combination
+from volcut_oracles.graph import smooth
+
+
+class Walker(Algebra):
+    """Gives each variable that is not fixed a slot, in the order of first appearance."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.variables: list[Any] = []
+        self.slot_of: dict[int, int] = {}
+        self.component: Any = None
+        """What is being walked, for messages."""
+        self._shared: dict[int, Sum] = {}
+        self._alive: list[Any] = []  # an id is only a safe key while its object lives
+
+    def fault(self, problem: str) -> ModelError:
+        return ModelError(f"'{self.component.name}' {problem}")
+
+    def number(self, expression: Any) -> float:
+        """The value of an expression with no free variable."""
+        result = pyomo_value(expression, exception=False)
+        if result is None or isinstance(result, complex) or math.isnan(result):
+            raise self.fault(f"holds {expression}, whose value is {result}. Give it a real value that is not NaN.")
+        return float(result)
+
+    def slot(self, variable: Any) -> int:
+        if (slot := self.slot_of.get(id(variable))) is not None:
+            return slot
+        if not variable.is_continuous():
+            raise ModelError(
+                f"Variable '{variable.name}' is integer or binary, and VOLCUT solves continuous models only. "
+                "Fix it, relax it with the transformation 'core.relax_integer_vars', or use a solver such as highs."
+            )
+        try:
+            lower, upper = variable.bounds
+        except ValueError as error:
+            raise ModelError(f"Variable '{variable.name}' has a bad bound: {error}") from error
+        self.lower.append(-math.inf if lower is None else float(lower))
+        self.upper.append(math.inf if upper is None else float(upper))
+        if math.isnan(self.lower[-1]) or math.isnan(self.upper[-1]):
+            raise ModelError(f"A bound of variable '{variable.name}' is NaN. Use None for no bound.")
+        self.variables.append(variable)
+        return self.slot_of.setdefault(id(variable), len(self.variables) - 1)
+
+    def _linear(self, terms: Sequence[Any]) -> Sum:
+        """The hot path: numbers, variables, and products of one of each."""
+        constant, linear, slot_of = 0.0, {}, self.slot_of
+        for term in terms:
+            if term.__class__ is nodes.MonomialTermExpression:
+                weight, variable = term.args
+                weight = float(weight) if weight.__class__ in native_numeric_types else self.number(weight)
+            elif term.__class__ not in native_numeric_types and term.is_variable_type():
+                weight, variable = 1.0, term
+            else:
+                constant += self.number(term)
+                continue
+            slot = slot_of.get(id(variable))
+            if slot is None and variable.fixed:
+                constant += weight * self.number(variable)
+            elif slot is None or slot not in linear:
+                linear[self.slot(variable) if slot is None else slot] = weight
+            else:
+                linear[slot] += weight
+        return Sum(constant, linear if all(linear.values()) else {s: w for s, w in linear.items() if w})
+
+    def _leaf(self, node: Any) -> Sum | None:
+        kind = node.__class__
+        if kind is nodes.LinearExpression:
+            return self._linear(node.args)
+        if kind is nodes.MonomialTermExpression or kind in native_numeric_types:
+            return self._linear([node])
+        if not hasattr(node, "is_expression_type"):
+            return Sum(self.number(node))
+        if not node.is_expression_type() or not node.is_potentially_variable():
+            return self._linear([node])
+        return self._shared.get(id(node))
+
+    def _children(self, node: Any) -> Sequence[Any]:
+        if isinstance(node, nodes.Expr_ifExpression):
+            if any(not variable.fixed for variable in identify_variables(node.arg(0))):
+                raise self.fault("uses Expr_if with a variable in its condition, which is not convex. Rewrite it.")
+            return [node.arg(1) if pyomo_value(node.arg(0)) else node.arg(2)]
+        if node.is_named_expression_type() and node.expr is None:
+            raise self.fault(f"uses the expression '{node.name}', which has no value.")
+        return list(node.args)
+
+    def walk(self, root: Any) -> Sum:
+        if (leaf := self._leaf(root)) is not None:
+            return leaf
+        stack: list[tuple[Any, Sequence[Any], list[Sum]]] = [(root, self._children(root), [])]
+        while True:
+            node, children, done = stack[-1]
+            while len(done) < len(children) and (leaf := self._leaf(children[len(done)])) is not None:
+                done.append(leaf)
+            if len(done) < len(children):
+                stack.append((children[len(done)], self._children(children[len(done)]), []))
+                continue
+            stack.pop()
+            try:
+                result = self._combined(node, done)
+            except (ZeroDivisionError, OverflowError, ValueError) as error:
+                if isinstance(error, ModelError):
+                    raise
+                raise self.fault(f"cannot be evaluated: {str(node)[:60]} gives '{error}'. Check its data.") from error
+            if node.is_named_expression_type() or result.atoms or result.products:
+                self._shared[id(node)] = result
+                self._alive.append(node)
+            if not stack:
+                return result
+            stack[-1][2].append(result)
+
+    def _combined(self, node: Any, args: list[Sum]) -> Sum:
+        if isinstance(node, nodes.SumExpression):
+            return combination((1.0, arg) for arg in args)
+        if isinstance(node, nodes.ProductExpression):
+            return self.multiply(*args)
+        if isinstance(node, nodes.NegationExpression):
+            return args[0].times(-1.0)
+        if node.is_named_expression_type() or isinstance(node, nodes.Expr_ifExpression):
+            return args[0]
+        if all(arg.is_constant for arg in args) and not isinstance(node, nodes.ExternalFunctionExpression):
+            return Sum(self.number(node._apply_operation([arg.constant for arg in args])))
+        if isinstance(node, nodes.DivisionExpression):
+            return args[0].times(1 / args[1].constant) if args[1].is_constant else self.divide(*args)
+        if isinstance(node, nodes.PowExpression):
+            base, exponent = args
+            if exponent.is_constant:
+                return self.raised(base, exponent.constant)
+            logarithm = Sum(math.log(base.constant)) if base.is_constant else self.logarithm(base)
+            return self.exponential(self.multiply(exponent, logarithm))
+        if isinstance(node, nodes.MaxExpression | nodes.MinExpression):
+            sign = 1.0 if isinstance(node, nodes.MaxExpression) else -1.0
+            return self.maximum([self.close(arg).times(sign) for arg in args]).times(sign)
+        if isinstance(node, nodes.UnaryFunctionExpression) and (function := self._function(node.getname())):
+            return function(args[0])
+        raise self.fault(f"uses {node.getname()}, which VOLCUT does not support. docs/pyomo.md lists what it does.")
+
+    def _function(self, name: str) -> Callable[[Sum], Sum] | None:
+        if name in smooth.FUNCTIONS:
+            return lambda u: self.named(name, self.close(u))
+        functions: dict[str, Callable[[Sum], Sum]] = {
+            "exp": self.exponential,
+            "log": self.logarithm,
+            "log10": lambda u: self.logarithm(u).times(1 / math.log(10)),
+            "sqrt": lambda u: self.raised(u, 0.5),
+            "abs": lambda u: self.abs(self.close(u)),
+            "cosh": lambda u: combination((0.5, self.exponential(u.times(sign))) for sign in (1, -1)),
+        }
+        return functions.get(name)
