@@ -1,12 +1,11 @@
 """Functions and sets that are known only through the user's code.
 
-A `BlackBox` calls that code, checks the answer and remembers the latest ones, so that the graph can ask
-about one point several times at the price of one call.
+A `BlackBox` calls that code, checks the answer and keeps it for the round, so that the graph can ask
+about one point several times at the price of one call. It also checks each answer against earlier ones.
 """
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,12 +14,14 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Cone, Separation
-from volcut_oracles.errors import OracleError, show_point
+from volcut_oracles.errors import NonconvexError, OracleError, show_point
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.model import Model
 
-_REMEMBERED = 256
+_REMEMBERED = 300
+_VALUE_SLACK, _SET_SLACK = 1e-6, 1e-4
+"""How far, relative to the numbers involved, answers may disagree. The code has tolerances of its own."""
 _FAR = 1e15
 
 
@@ -34,6 +35,21 @@ class Reply:
     offsets: Array | None = None
 
 
+def name_of(code: Any) -> str:
+    return str(getattr(code, "__name__", type(code).__name__))
+
+
+class _Recent:
+    """The latest rows of a table."""
+
+    def __init__(self, width: int) -> None:
+        self.rows = np.zeros((0, width))
+
+    def add(self, *columns: Any) -> None:
+        rows = np.column_stack(columns)
+        self.rows = np.concatenate([self.rows[-max(_REMEMBERED - len(rows), 1) :], rows])
+
+
 class BlackBox:
     """The user's code, which takes arrays of `shape` (a float if the shape is empty)."""
 
@@ -42,24 +58,53 @@ class BlackBox:
             raise TypeError(f"{name} must be callable, but is {code!r}.")
         self.code, self.shape, self.name = code, shape, name
         self.size = int(np.prod(shape))
-        self.calls = 0
-        self._replies: OrderedDict[bytes, Reply] = OrderedDict()
+        self._replies: dict[bytes, Reply] = {}
+        self._inside, self._cuts_given = _Recent(self.size), _Recent(2 * self.size + 1)
 
     def argument(self, point: Array) -> Any:
         """A copy of the point in the user's shape: the code may keep or change it."""
         return point.reshape(self.shape).copy() if self.shape else float(point[0])
 
+    def knows(self, point: Array) -> bool:
+        return point.tobytes() in self._replies
+
+    def forget(self) -> None:
+        self._replies.clear()
+
     def ask(self, point: Array) -> Reply:
-        if point.tobytes() not in self._replies:
+        if not self.knows(point):
             self.record(point, self.code(self.argument(point)))
         return self._replies[point.tobytes()]
 
+    def distance(self, point: Array) -> float:
+        """How far the deepest cut lies from the point; 0 inside the set."""
+        reply = self.ask(point)
+        if reply.normals is None:
+            return 0.0
+        lengths = np.maximum(np.linalg.norm(reply.normals, axis=1), 1e-300)
+        return float(((reply.normals @ point - reply.offsets) / lengths).max(initial=0.0))
+
     def record(self, point: Array, returned: Any) -> None:
         """Take in what the code returned at a point."""
-        self.calls += 1
-        self._replies[point.tobytes()] = self._checked(point, returned)
-        if len(self._replies) > _REMEMBERED:
-            self._replies.popitem(last=False)
+        self._replies[point.tobytes()] = reply = self._checked(point, returned)
+        if reply.normals is None:
+            self._inside.add(point[None])
+            self._check_cuts(self._inside.rows[-1:], self._cuts_given.rows)
+        else:
+            self._cuts_given.add(reply.normals, reply.offsets, np.tile(point, (len(reply.normals), 1)))
+            self._check_cuts(self._inside.rows, self._cuts_given.rows[-len(reply.normals) :])
+
+    def _check_cuts(self, points: Array, cuts: Array) -> None:
+        if not len(points) or not len(cuts):
+            return
+        normals, offsets, sources = cuts[:, : self.size], cuts[:, self.size], cuts[:, self.size + 1 :]
+        sizes = (1 + np.abs(points)) @ np.abs(normals.T) + (np.abs(normals) * np.abs(sources)).sum(axis=1) * 1e-8
+        if len(wrong := np.argwhere(points @ normals.T - offsets > _SET_SLACK * sizes)):
+            point, source = points[wrong[0, 0]], sources[wrong[0, 1]]
+            raise NonconvexError(
+                f"{self.name} contradicts itself: it accepted {show_point(point)}, but its cut from "
+                f"{show_point(source)} excludes that point. The set is not convex, or the cut is wrong."
+            )
 
     def _checked(self, point: Array, returned: Any) -> Reply:
         raise NotImplementedError
@@ -108,6 +153,35 @@ class BlackBox:
 
 class FunctionBox(BlackBox):
     """Code that returns `(value, subgradient)`, or `(inf, (a, b))` outside its domain."""
+
+    def __init__(self, code: Callable[[Any], Any], shape: tuple[int, ...], name: str) -> None:
+        super().__init__(code, shape, name)
+        self._tangents = _Recent(2 * self.size + 1)
+
+    def record(self, point: Array, returned: Any) -> None:
+        super().record(point, returned)
+        reply = self._replies[point.tobytes()]
+        if reply.gradient is None:
+            return
+        points, gradients, values = np.split(self._tangents.rows, [self.size, 2 * self.size], axis=1)
+        steps, rises = point - points, reply.value - values[:, 0]
+        sizes = (
+            1
+            + abs(reply.value)
+            + np.abs(values[:, 0])
+            + (np.abs(steps) * (np.abs(gradients) + np.abs(reply.gradient))).sum(axis=1)
+        )
+        for is_new, shortfalls in (
+            (True, (gradients * steps).sum(axis=1) - rises),
+            (False, rises - steps @ reply.gradient),
+        ):
+            if len(wrong := np.flatnonzero(shortfalls > _VALUE_SLACK * sizes)):
+                low, source = (point, points[wrong[0]]) if is_new else (points[wrong[0]], point)
+                raise NonconvexError(
+                    f"{self.name} contradicts itself: its value at {show_point(low)} lies {shortfalls[wrong[0]]:.3g} "
+                    f"below its tangent from {show_point(source)}. It is not convex, or a subgradient is wrong."
+                )
+        self._tangents.add(point[None], reply.gradient[None], [reply.value])
 
     def _checked(self, point: Array, returned: Any) -> Reply:
         first, second = self._pair(point, returned, "(value, subgradient)")
@@ -189,7 +263,11 @@ class OpaqueSet(Cone):
         return self.separate(_far(points, directions), 1) is None
 
 
+def require_domain(model: Model, box: FunctionBox, argument: Affine) -> None:
+    model.constrain(argument, OpaqueSet(box), lambda _: f"the domain of {box.name}", is_domain=True)
+
+
 def apply_function(model: Model, box: FunctionBox, argument: Affine) -> Affine:
     """The black box's value at an affine argument. Its domain becomes a constraint."""
-    model.constrain(argument, OpaqueSet(box), lambda _: f"the domain of {box.name}", is_domain=True)
+    require_domain(model, box, argument)
     return model.apply(OpaqueFunction(box), argument, count=argument.size // box.size)

@@ -9,11 +9,13 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import IntEnum, auto
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_rows
+from volcut_oracles.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.cones import Cone, Orthant, Separation, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
 from volcut_oracles.graph.affine import stack
@@ -34,6 +36,16 @@ _MOST_ROWS_CHECKED = 2000
 PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
 
 
+class Stage(IntEnum):
+    """The order of evaluation. The user's code is only called where what comes before it holds."""
+
+    DOMAINS = auto()
+    CONSTRAINTS = auto()
+    SETS = auto()
+    FUNCTIONS = auto()
+    REST = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Block:
     """Constraints of one form, evaluated together."""
@@ -49,6 +61,12 @@ class Block:
     @property
     def count(self) -> int:
         return len(self.duals) // self.cone.width
+
+    @property
+    def stage(self) -> Stage:
+        if self.cone.opaque:
+            return Stage.FUNCTIONS if self.is_domain else Stage.SETS
+        return Stage.REST if self.is_opaque else Stage.DOMAINS if self.is_domain else Stage.CONSTRAINTS
 
     @property
     def is_polyhedral(self) -> bool:
@@ -104,10 +122,7 @@ class Program:
         self.graph = compiler.graph
         self.objective = compiler.linear(model.objective)
         blocks = [self._block(constraint, compiler.linear(constraint.expression)) for constraint in constraints]
-        # Domains come first and black boxes last: each is only asked where those before it make sense.
-        self.blocks = sorted(
-            blocks, key=lambda b: (b.is_opaque, not b.is_affine and b.is_opaque, b.is_domain == b.is_opaque)
-        )
+        self.blocks = sorted(blocks, key=lambda block: block.stage)
         self.entries = sum(root.entries for root in roots) + sum(a.entries for k in model.nodes for a in k.args)
         """About how many numbers one call reads."""
         self.objective_is_opaque = self._calls_black_box(self.objective)
@@ -175,20 +190,21 @@ class Program:
 
     def _answer(self, z: Array, tape: Tape, limit: int, held: Collection[int], eager: bool) -> Answer:
         batches, violation = [self.no_cuts()], 0.0
-        outside_domain = outside_rows = False
+        last = Stage.REST
         for index, block in enumerate(self.blocks):
-            if (outside_domain and (block.is_opaque or not block.is_domain)) or (outside_rows and block.is_opaque):
-                continue
+            if block.stage > last:
+                violation = max(violation, 1.0)  # unchecked, so beyond any tolerance
+                break
             cuts, worst = self._separate(index, z, tape, limit)
             violation = max(violation, worst)
             if index not in held:
                 batches.append(cuts)
-            outside_domain |= block.is_domain and not self.is_lifted and worst > _NEARLY_FEASIBLE
-            outside_rows |= worst > _NEARLY_FEASIBLE and (block.is_polyhedral or block.cone.opaque)
+            if self._bars_the_rest(block, worst):
+                last = block.stage
         if not self.levels:
             return Answer(z, float(self.cost @ z) + self.constant, violation, join(batches))
         wanted = eager or violation <= _NEARLY_FEASIBLE
-        if not wanted or outside_domain or (outside_rows and self.objective_is_opaque):
+        if not wanted or last < (Stage.REST if self.objective_is_opaque else Stage.CONSTRAINTS):
             return Answer(z, np.inf, violation, join(batches))
         levels = tape.value(self.objective)
         batches.append(self._objective_cuts(z, tape, levels))
@@ -198,6 +214,31 @@ class Program:
         if not abs(value) < _OVERFLOW:
             return Answer(z, np.inf, violation, join(batches))
         return Answer(np.concatenate([z[: self.n], levels]), value, violation, join(batches))
+
+    def _bars_the_rest(self, block: Block, violation: float) -> bool:
+        is_gate = block.is_domain or block.is_polyhedral or block.cone.opaque
+        return is_gate and violation > _NEARLY_FEASIBLE and not self.is_lifted
+
+    def calls_needed(self, z: Array) -> list[tuple[BlackBox, Array]]:
+        """The calls of the user's code that a query at z would make next. They can run side by side."""
+        z = np.clip(z, self.lower, self.upper)
+        tape = self.tape(z)
+        for stage in (Stage.DOMAINS, Stage.CONSTRAINTS, Stage.SETS, Stage.FUNCTIONS):
+            blocks = [(index, block) for index, block in enumerate(self.blocks) if block.stage == stage]
+            calls = [
+                (block.cone.box, point)
+                for _, block in blocks
+                if isinstance(block.cone, OpaqueSet)
+                for point in tape.value(block.linear).reshape(block.count, -1)
+                if not block.cone.box.knows(point)
+            ]
+            if calls or any(self._bars_the_rest(block, self._separate(i, z, tape, 1)[1]) for i, block in blocks):
+                return calls
+        return []
+
+    @property
+    def boxes(self) -> list[BlackBox]:
+        return [block.cone.box for block in self.blocks if isinstance(block.cone, OpaqueSet)]
 
     def _separate(self, index: int, z: Array, tape: Tape, limit: int) -> tuple[Cuts, float]:
         block = self.blocks[index]

@@ -8,11 +8,23 @@ Only the names in `__all__` are public. The submodules may change.
 
 from volcut import cvxpy_solver, pyomo_solver
 from volcut.black_box_api import find_matrix, find_point, minimize
+from volcut.modeling import convex_function, convex_set
 from volcut.result import Result
 from volcut_oracles import ModelError, NonconvexError, OracleError
 from volcut_oracles.from_pyomo.memberships import psd
 
-__all__ = ["ModelError", "NonconvexError", "OracleError", "Result", "find_matrix", "find_point", "minimize", "psd"]
+__all__ = [
+    "ModelError",
+    "NonconvexError",
+    "OracleError",
+    "Result",
+    "convex_function",
+    "convex_set",
+    "find_matrix",
+    "find_point",
+    "minimize",
+    "psd",
+]
 
 cvxpy_solver.register()
 pyomo_solver.register()

@@ -1,6 +1,6 @@
 """The solver for plain Python functions, with no modeling language."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from volcut_oracles.arrays import Array, smat, svec, symmetric_positions
 from volcut_oracles.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.errors import TooLargeError
-from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.affine import Affine, total
 from volcut_oracles.model import Model
 
 Function = Callable[[Any], Any]
@@ -68,11 +68,14 @@ def _search(model: Model, options: Options, shown: Array, wishes: Wishes) -> Res
     return result
 
 
-def minimize(f: Function, x0: Any, bounds: Any = None, separate: Function | None = None, **options: Any) -> Result:
+def minimize(
+    f: Function | Sequence[Function], x0: Any, bounds: Any = None, separate: Function | None = None, **options: Any
+) -> Result:
     """Minimise a convex function that is given as code.
 
     Args:
-        f: `f(x)` returns `(value, subgradient)`.
+        f: `f(x)` returns `(value, subgradient)`, or `(inf, (a, b))` with a cut outside its domain. A list of
+            such functions stands for their sum.
         x0: The first point to try. Every `x` has its shape.
         bounds: As in SciPy: `Bounds`, or a pair `(low, high)` for each entry, with None for no bound.
             The code is never called outside them.
@@ -85,7 +88,12 @@ def minimize(f: Function, x0: Any, bounds: Any = None, separate: Function | None
         _bound(model, x, *_limits(bounds, start.size))
     if separate is not None:
         _confine(model, x, separate, start.shape)
-    model.objective = apply_function(model, FunctionBox(f, start.shape, "f"), x)
+    parts = {f"f[{k}]": part for k, part in enumerate(f)} if isinstance(f, Iterable) and not callable(f) else {"f": f}
+    if not parts:
+        raise ValueError("f is an empty list. Give at least one function, or use find_point.")
+    model.objective = total(
+        [apply_function(model, FunctionBox(part, start.shape, name), x) for name, part in parts.items()]
+    )
     result = solve(model, parsed, x.slots).result
     x_, ray = (None if flat is None else flat.reshape(start.shape) for flat in (result.x, result.ray))
     return replace(result, x=x_, ray=ray)

@@ -12,6 +12,7 @@ from volcut.options import ALGORITHMS, parse_options
 from volcut.result import Result, Status
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import Translator
 
 _STATUSES = {
@@ -99,4 +100,4 @@ class CvxpySolver(private.Solver):
 
 def register() -> None:
     solvers = [CvxpySolver(algorithm) for algorithm in ALGORITHMS]
-    private.register({solver.name(): solver for solver in solvers}, lambda problem: None)
+    private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes)

@@ -12,6 +12,7 @@ import numpy as np
 from volcut.cvxpy_master import check_installed
 
 ALGORITHMS = ("auto", "volumetric", "analytic", "kelley")
+SAMPLERS = ("regular", "extended-regular", "gaussian", "special-gaussian", "billiard", "special-billiard", "dikin")
 DEFAULT_TOL = 1e-6
 
 
@@ -26,6 +27,10 @@ class Options:
     time_limit: float | None = None
     radius: float | None = None
     textbook: bool = False
+    batch: int = 1
+    sampler: str | None = None
+    executor: Any = None
+    seed: int = 0
     master: str = "HIGHS"
     verbose: bool = False
 
@@ -58,6 +63,13 @@ _CHECKS: dict[str, Check] = {
     "time_limit": (lambda value: _is_number(value) and value >= 0, "a number of seconds, 0 or more"),
     "radius": POSITIVE,
     "textbook": _FLAG,
+    "batch": COUNT,
+    "sampler": one_of(SAMPLERS),
+    "executor": (
+        lambda value: callable(getattr(value, "submit", None)) and not isinstance(value, type),
+        "an executor or a Dask client",
+    ),
+    "seed": (lambda value: isinstance(value, Integral) and int(value) >= 0, "a whole number, 0 or more"),
     "master": (lambda value: isinstance(value, str), "the name of an LP solver that CVXPY has installed"),
     "verbose": _FLAG,
 }

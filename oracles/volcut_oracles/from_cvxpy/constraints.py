@@ -11,8 +11,10 @@ import numpy as np
 
 from volcut_oracles import cones
 from volcut_oracles.arrays import Array
+from volcut_oracles.black_boxes import OpaqueSet
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.affine_atoms import numbered
+from volcut_oracles.from_cvxpy.opaque import ConvexSet
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, side_by_side
 
@@ -102,6 +104,7 @@ RULES: dict[type, Callable[[Translator, Any], Conic]] = {
     cp.NonNeg: _signed(1, cones.Orthant()),
     private.NonPos: _signed(-1, cones.Orthant()),
     cp.Zero: _signed(-1, cones.Zero()),
+    ConvexSet: lambda t, c: Conic(t.expression(c.args[0]), OpaqueSet(c.box()), _shaped(c.args[0].shape)),
     cp.SOC: _second_order,
     private.PSD: _semidefinite,
     cp.ExpCone: _exponential,

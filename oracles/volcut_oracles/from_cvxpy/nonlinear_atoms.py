@@ -9,9 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles import functions
+from volcut_oracles.black_boxes import apply_function
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.affine_atoms import Rule, fibres, numbered
+from volcut_oracles.from_cvxpy.opaque import ConvexFunction
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine
@@ -147,6 +149,7 @@ def _of_symmetric(native: Atom) -> Rule:
 
 
 RULES: dict[type, Rule] = {
+    ConvexFunction: lambda t, atom: apply_function(t.model, atom.box(), t.finite(t.expression(atom.args[0]))),
     cp.abs: _entrywise(elementwise.Abs()),
     cp.exp: _entrywise(elementwise.Exp()),
     cp.log: _entrywise(elementwise.Log()),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from volcut_oracles.errors import NonconvexError
+from volcut_oracles.from_pyomo.externals import oriented
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.walker import Walker
 
@@ -25,7 +26,7 @@ class Low:
 
 def judged(walker: Walker, total: Sum, component: Any, side: int, is_objective: bool = False) -> Low:
     """Close a sum that must be convex. Raises `NonconvexError` if a rule shows that it is not."""
-    walker.took_on_trust = False
+    walker.took_on_trust, total = False, oriented(total)
     closed = walker.close(total)
     if closed.convex:
         return Low(closed, component, side, is_trusted=walker.took_on_trust)

@@ -4,12 +4,13 @@ The marker is a node type of our own. Other solvers' writers do not know it, so 
 ignore the constraint. Its value is the margin by which the constraint holds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from pyomo.core.expr.numeric_expr import NumericExpression
 
+from volcut_oracles.black_boxes import SetBox, name_of
 from volcut_oracles.errors import ModelError
 from volcut_oracles.graph.spectral import symmetric_parts
 
@@ -45,17 +46,47 @@ class SemidefiniteNeedsVolcut(Marker):
         return float(np.linalg.eigvalsh(symmetric_parts(np.array([result], dtype=float)))[0, 0])
 
 
+class ConvexSetNeedsVolcut(Marker):
+    __slots__ = ("separate", "shape")
+
+    def __init__(self, entries: Sequence[Any], separate: Callable[[Any], Any], shape: tuple[int, ...]) -> None:
+        super().__init__(entries)
+        self.separate, self.shape = separate, shape
+
+    def create_node_with_local_data(self, args: Sequence[Any], classtype: Any = None) -> Any:
+        return type(self)(args, self.separate, self.shape)
+
+    def getname(self, *args: Any, **kwargs: Any) -> str:
+        return "volcut_convex_set"
+
+    def box(self, name: str) -> SetBox:
+        return SetBox(self.separate, self.shape, name)
+
+    def _apply_operation(self, result: Sequence[float]) -> float:
+        return -self.box(name_of(self.separate)).distance(np.array(result, dtype=float))
+
+
+def in_set(separate: Callable[[Any], Any], entries: Any) -> Any:
+    table = as_table(entries)
+    marker = ConvexSetNeedsVolcut(table.ravel(), separate, table.shape)
+    marker.box(name_of(separate))  # checks that it can be called
+    return marker >= 0
+
+
 def as_table(entries: Any) -> Any:
     """Nested lists, an array or an indexed component, as an array of Pyomo expressions."""
-    if not hasattr(entries, "is_indexed"):
-        return np.array(entries, dtype=object)
+    if not getattr(entries, "is_indexed", bool)():
+        is_one = hasattr(entries, "is_expression_type")
+        table = np.empty(np.shape(None if is_one else entries), dtype=object)
+        table[() if is_one else ...] = entries
+        return table
     keys = list(entries.keys())
     axes = [list(dict.fromkeys(column)) for column in zip(*keys, strict=True)] if entries.dim() == 2 else []
     table = np.empty(len(keys), dtype=object)
     is_grid = bool(axes) and len(axes[0]) * len(axes[1]) == len(keys)
     for position, key in enumerate([(i, j) for i in axes[0] for j in axes[1]] if is_grid else keys):
         table[position] = entries[key]
-    return table.reshape(len(axes[0]), -1) if is_grid else table if entries.is_indexed() else table.reshape(())
+    return table.reshape(len(axes[0]), -1) if is_grid else table
 
 
 def psd(matrix: Any) -> Any:

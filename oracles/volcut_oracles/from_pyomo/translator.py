@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.black_boxes import OpaqueFunction, OpaqueSet, require_domain
 from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.from_pyomo.convexity import Low, judged, refusal
 from volcut_oracles.from_pyomo.definitions import Definition, find_definitions
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
+from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
 from volcut_oracles.from_pyomo.reader import Membership, Row, read
 from volcut_oracles.from_pyomo.sampling import find_counterexample
 from volcut_oracles.from_pyomo.terms import Applied, Sum
@@ -50,6 +52,9 @@ class Translator:
         atoms = reachable([*roots, *((body, component) for body, component, _ in self._definitions)])
         domains = self._domains(atoms)
         emit_nodes(self.model, atoms)
+        for node in self.model.nodes:
+            if isinstance(node.atom, OpaqueFunction):
+                require_domain(self.model, node.atom.box, node.args[0])
         self.model.objective = as_affine([cost.function], [self.objective])
         self.model.objective_name = lambda: f"'{self.objective.name}'"
         self._add_constraints(domains)
@@ -58,8 +63,10 @@ class Translator:
         self.undecided = list({id(low.component): low.component for low in (*undecided, *trusted)}.values())
         """The components that are neither proved convex nor shown not to be."""
         self.model.is_disciplined = not undecided
-        if undecided:
-            self._sample(undecided, domains)
+        # A black box may be slow, or undefined at a random point. The run checks such a function instead.
+        tested = [low for low in undecided if not any(atom.atom.opaque for atom in reachable([(low.function, None)]))]
+        if tested:
+            self._sample(tested, domains)
 
     def _always_holds(self, row: Row, side: int) -> bool:
         """Whether the range of a nonlinear body implies this side, as in 0 <= x**2 <= 4."""
@@ -147,6 +154,9 @@ class Translator:
                 (p.matrix, model.constrain(point, p.cone, name)) for p, point in zip(kind.pieces, points, strict=True)
             ]
             return lambda flat: np.sum([flat[duals[: m.shape[0]]] @ m for m, duals in places], axis=0)[:count]
+        if isinstance(kind, ConvexSetNeedsVolcut):
+            own = model.constrain(entries, OpaqueSet(kind.box(name(0))), name)
+            return lambda flat: flat[own].reshape(kind.shape)
         order = math.isqrt(count)
         where, (rows, columns) = np.arange(count).reshape(order, order), np.triu_indices(order, 1)
         if not entries.is_unchanged_by(lambda flat: flat[where.T.ravel()]):

@@ -10,9 +10,14 @@ from pyomo.core.expr.numvalue import value as pyomo_value
 from pyomo.core.expr.visitor import identify_variables
 
 from volcut_oracles.errors import ModelError
+from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.graph import smooth
+
+
+def _varies(arg: Any) -> bool:
+    return hasattr(arg, "is_potentially_variable") and arg.is_potentially_variable()
 
 
 class Walker(Algebra):
@@ -96,7 +101,21 @@ class Walker(Algebra):
             return [node.arg(1) if pyomo_value(node.arg(0)) else node.arg(2)]
         if node.is_named_expression_type() and node.expr is None:
             raise self.fault(f"uses the expression '{node.name}', which has no value.")
+        if isinstance(node, nodes.ExternalFunctionExpression):
+            return [arg for arg in node.args if _varies(arg)]
         return list(node.args)
+
+    def _external(self, node: Any, entries: list[Sum]) -> Sum:
+        if all(entry.is_constant for entry in entries):
+            return Sum(self.number(node))
+        name, source = node._fcn.name, externals.source_of(node._fcn)
+        if source is None:
+            raise self.fault(f"calls '{name}', which has no gradient. Give ExternalFunction a gradient= callback.")
+        if not all(entry.is_affine for entry in entries):
+            raise self.fault(f"calls '{name}' with an argument that is not linear. Move that part into the function.")
+        args = node.args if source is node._fcn else node.args[:-1]  # Pyomo appends a number for the callback
+        template = tuple(None if _varies(arg) else pyomo_value(arg) for arg in args)
+        return externals.black_box(externals.ExternalCall(source, template), f"'{name}'", entries)
 
     def walk(self, root: Any) -> Sum:
         if (leaf := self._leaf(root)) is not None:
@@ -132,7 +151,9 @@ class Walker(Algebra):
             return args[0].times(-1.0)
         if node.is_named_expression_type() or isinstance(node, nodes.Expr_ifExpression):
             return args[0]
-        if all(arg.is_constant for arg in args) and not isinstance(node, nodes.ExternalFunctionExpression):
+        if isinstance(node, nodes.ExternalFunctionExpression):
+            return self._external(node, args)
+        if all(arg.is_constant for arg in args):
             return Sum(self.number(node._apply_operation([arg.constant for arg in args])))
         if isinstance(node, nodes.DivisionExpression):
             return args[0].times(1 / args[1].constant) if args[1].is_constant else self.divide(*args)

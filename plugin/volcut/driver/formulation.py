@@ -1,10 +1,12 @@
 """The form of the model that a method works on, and the way back to the user's values and duals."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any
 
 import numpy as np
 
 from volcut.driver.watch import ConvexityWatch
+from volcut.parallel.workers import Workers
 from volcut.proofs import Proof
 from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
@@ -12,26 +14,52 @@ from volcut_oracles.presolve.lifting import lift
 from volcut_oracles.program import Answer, Program
 
 
+def _query(programs: tuple[Program, Program], point: Array, limit: int, held: Collection[int], eager: bool) -> Answer:
+    program, judge = programs
+    with np.errstate(all="ignore"):
+        answer = program.query(point, limit, held, eager)
+        if program is judge:
+            return answer
+        verdict = judge.query(np.pad(answer.point[: judge.n], (0, judge.levels)), 1, eager=True)
+    return Answer(answer.point, verdict.value, verdict.violation, answer.cuts)
+
+
+def _call(codes: list[Callable[[Any], Any]], index: int, argument: Any) -> Any:
+    return codes[index](argument)
+
+
 class Formulation:
-    def __init__(self, model: Model, judge: Program, lifted: bool) -> None:
-        self.model, self.judge = lift(model) if lifted else model, judge
-        self._watch = ConvexityWatch(model, judge)
+    def __init__(self, model: Model, judge: Program, lifted: bool, executor: Any = None) -> None:
+        self.judge = judge
+        self.model = lift(model) if lifted else model
         self.program = Program(self.model) if lifted else judge
         """The source of cuts. Its first variables are those of `judge`, which decides about points."""
+        self._watch, self._boxes = ConvexityWatch(model, judge), judge.boxes
+        # With black boxes their code alone travels, and each call is a task. Otherwise each point is one.
+        content = [box.code for box in self._boxes] or (self.program, judge)
+        self._workers = None if executor is None else Workers(executor, content)
 
     def ask(self, points: list[Array], limit: int, held: Collection[int], eager: bool) -> list[Answer]:
-        answers = [self.query(point, limit, held, eager) for point in points]
+        for box in self._boxes:
+            box.forget()
+        if self._workers and not self._boxes:
+            answers = self._workers.map(_query, [(point, limit, held, eager) for point in points])
+        else:
+            if self._workers:
+                self._call_ahead(self._workers, points)
+            answers = [_query((self.program, self.judge), point, limit, held, eager) for point in points]
         for answer in answers:
             if answer.curved:
                 self._watch.check(answer)
         return answers
 
-    def query(self, point: Array, limit: int, held: Collection[int], eager: bool) -> Answer:
-        answer, judge = self.program.query(point, limit, held, eager), self.judge
-        if self.program is judge:
-            return answer
-        verdict = judge.query(np.pad(answer.point[: judge.n], (0, judge.levels)), 1, eager=True)
-        return Answer(answer.point, verdict.value, verdict.violation, answer.cuts)
+    def _call_ahead(self, workers: Workers, points: list[Array]) -> None:
+        """Make the calls that the queries will need side by side: first the sets, then the functions."""
+        numbers = {box: index for index, box in enumerate(self._boxes)}
+        while calls := [call for point in points for call in self.program.calls_needed(point)]:
+            replies = workers.map(_call, [(numbers[box], box.argument(point)) for box, point in calls])
+            for (box, point), returned in zip(calls, replies, strict=True):
+                box.record(point, returned)
 
     def duals(self, proof: Proof) -> Array:
         return self.program.duals(proof.cuts, proof.weights, proof.reduced_costs)

@@ -13,6 +13,7 @@ from volcut.driver.scores import Scores
 from volcut.linear_programs import Verdict
 from volcut.methods.base import Method, Step
 from volcut.options import Options
+from volcut.parallel.samplers import Sampler
 from volcut.result import Status
 from volcut.search import Search
 from volcut.threads import one_blas_thread
@@ -49,6 +50,7 @@ class Loop:
         self.search: Search = method.search
         self.options: Options = method.options
         self._near = self.search.program.start
+        self._sampler = Sampler(method)
         self._estimate = -np.inf
         self._last_round: float | None = None
         """Once the required gap is proved: the round at which refinement must end."""
@@ -87,7 +89,7 @@ class Loop:
                 outcome = self._limit() or self._advance()
                 continue
             self.counts.rounds += 1
-            self._ask([outcome])
+            self._ask(self._sampler.points(outcome))
             self._report()
             outcome = self._proved_ending() or self._unbounded() or self._limit()
         return outcome

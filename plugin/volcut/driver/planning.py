@@ -48,6 +48,14 @@ def _is_quadratic_program(program: Program) -> bool:
     return has_rows_only and all(isinstance(node.atom, simple) for node in program.graph.nodes)
 
 
+def objective_parts(options: Options) -> int:
+    """Into how many parts, at most, a sum of black boxes is split.
+
+    More parts always saved calls where we measured it, but each costs a centre method a dimension.
+    """
+    return 1 if options.textbook else 300 if options.algorithm == "kelley" else 60
+
+
 def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
     """The plan to run, and under `auto` those to go on with if it stalls."""
     free, order = frame.dimension(program), _largest_matrix(program)

@@ -11,7 +11,7 @@ from volcut.box import Box
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.loop import Counts, Ending, Loop
-from volcut.driver.planning import Plan, make_plans
+from volcut.driver.planning import Plan, make_plans, objective_parts
 from volcut.driver.scores import Scores
 from volcut.options import Options
 from volcut.result import Result, Status
@@ -20,6 +20,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.domains import pull_inside
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.least_squares import compress_norms
+from volcut_oracles.presolve.parts import split_objective
 from volcut_oracles.presolve.units import variable_units
 from volcut_oracles.program import Program
 
@@ -79,7 +80,7 @@ def _run(
     """Run one method. It starts from the last one's best point, and keeps its cuts if the form is the same."""
     log.note(f"Method: {plan}.")
     inherits = last is not None and last.plan.lifted == plan.lifted
-    form = last.form if last and inherits else Formulation(model, judge, plan.lifted)
+    form = last.form if last and inherits else Formulation(model, judge, plan.lifted, options.executor)
     program = form.program
     plan.method.check_size(program)
     if last and last.scores.best:
@@ -108,6 +109,7 @@ def solve(
     log, counts, wishes = Log(streams), Counts(), wishes or Wishes()
     with np.errstate(all="ignore"):
         model = compress_norms(model)
+        model = split_objective(model, objective_parts(options))
         judge = Program(model)
         log.note(_describe(judge))
         attempts: list[_Attempt] = []

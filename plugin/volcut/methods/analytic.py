@@ -30,6 +30,7 @@ from volcut_oracles.program import Block, Program
 MAX_MATRIX_VARIABLES = 6000
 _WARM_STEPS, _COLD_STEPS = 40, 150
 _CENTRED = 4.0
+_SAMPLES = 8
 _LEVEL_WEIGHT = 8.0
 _IDLE_LEVERAGE = 1e-3
 
@@ -49,7 +50,7 @@ class Analytic(Method):
         self._centring = Centring(search)
         self._setting: object = None
         self._is_warm = self._is_empty = False
-        self._mu = 1.0
+        self._mu, self._rng = 1.0, np.random.default_rng(0)
         self._steps = np.zeros((search.program.size, 1))
         """Random steps of the size of the Dikin ellipsoid at the last centre."""
         self._ages = np.zeros(0, dtype=int)
@@ -134,7 +135,7 @@ class Analytic(Method):
         estimate = float(program.cost @ point) + program.constant - centring.gap if self._has_cost else -np.inf
         too_small = self._is_too_small()
         if len(search.held) < len(program.blocks) or program.levels:
-            self._steps = centring.sampled_steps()
+            self._steps = centring.sampled_steps(_SAMPLES, self._rng)
             self._drop_idle()
         return Step(point, estimate, too_small=too_small)
 
@@ -237,6 +238,10 @@ class Analytic(Method):
             rows = np.pad(kept, (first, 0), constant_values=True)
             centring.s, centring.y, self._ages = centring.s[rows], centring.y[rows], self._ages[kept]
             centring.set_rows(search.cuts.normals, centring.offsets[kept])
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        steps = self._centring.sampled_steps(count, rng).T
+        return self._centring.z + steps * rng.uniform(1, 2, (count, 1)) / np.sqrt(self.search.program.size)
 
     def multipliers(self) -> Multipliers | None:
         centring = self._centring

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from volcut.options import Options
+from volcut.options import SAMPLERS, Options
 from volcut.proofs import Multipliers
 from volcut.search import Search
 from volcut_oracles.arrays import Array
@@ -31,6 +31,7 @@ class Method:
     first_radius: ClassVar[float] = 10.0
     is_interior: ClassVar[bool] = True
     """Whether the method asks inside the cuts, and so never lands on a vertex."""
+    samplers: ClassVar[tuple[str, ...]] = SAMPLERS
     eager: ClassVar[bool] = False
     """Whether the method wants cuts on the objective at infeasible points, too."""
 
@@ -50,6 +51,11 @@ class Method:
 
         `free` is the number of free variables, once redundant equalities are known.
         """
+
+    @property
+    def sampler(self) -> str:
+        """The default among `samplers`: the best one measured."""
+        return "dikin"
 
     @property
     def first_point(self) -> Array | None:
@@ -73,6 +79,10 @@ class Method:
 
     def propose(self) -> Step:
         """Take in the cuts that arrived since the last call, drop idle ones, and choose a point."""
+        raise NotImplementedError
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        """Points around the last centre, about on the boundary of the method's ellipsoid."""
         raise NotImplementedError
 
     def multipliers(self) -> Multipliers | None:

@@ -20,6 +20,8 @@ _MOST_BOX_CUTS = 1000
 class CentralCuts(Method):
     """A subclass keeps a set in the cube ‖x‖∞ <= 1, which this class maps onto the box."""
 
+    samplers = ()
+
     def __init__(self, search: Search, options: Options) -> None:
         super().__init__(search, options)
         self._frame = Frame(search, self.check_size)

@@ -21,7 +21,6 @@ from volcut_oracles.arrays import Array, scale_columns
 from volcut_oracles.cuts import join
 
 _TO_BOUNDARY = 0.98
-_SAMPLES = 8
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,6 @@ class Centring:
         self.ambition = 1.0
         """The share of the infeasibility that a step goes for. It falls when steps jam, to let them recentre."""
         self.system: NewtonSystem | None = None
-        self._rng = np.random.default_rng(0)
 
     def hold_levels(self, held: bool) -> None:
         """Keep the objective's levels where they are, and leave the cost out; or stop doing so."""
@@ -226,14 +224,14 @@ class Centring:
         total += sum((dual * value).sum() for dual, value in zip(duals, self._matrix_values(), strict=True))
         return float(-total / (np.abs(self._gradient(self.y, self.nu, duals)) @ widths + 1e-9 * self.gap))
 
-    def sampled_steps(self) -> Array:
+    def sampled_steps(self, count: int, rng: np.random.Generator) -> Array:
         """Random steps, one in each column, whose covariance is the inverse of the barrier's Hessian."""
         assert self.system is not None
-        sizes, rng, none = np.sqrt(self.y / self.s), self._rng, [0 * block.identity for block in self.blocks]
+        sizes, none = np.sqrt(self.y / self.s), [0 * block.identity for block in self.blocks]
         pushes = [
             self._gradient(sizes * rng.standard_normal(len(sizes)), 0 * self.nu, none)
             + sum(block.noise(rng) for block in self.blocks) * self._movable
-            for _ in range(_SAMPLES)
+            for _ in range(count)
         ]
         return np.sqrt(self.gap / self.degree) * self.system.solve_roughly(np.array(pushes).T)
 

@@ -20,7 +20,7 @@ from volcut.cvxpy_master import CvxpyMaster
 from volcut.highs_master import HighsMaster
 from volcut.linear_programs import Master, Sides, Verdict, Vertex
 from volcut.methods.base import Method, Step
-from volcut.options import Options
+from volcut.options import SAMPLERS, Options
 from volcut.search import Search
 from volcut_oracles.arrays import Array, balancing_scales, normalised, row_norms, stack_rows
 from volcut_oracles.cones import Orthant
@@ -36,6 +36,7 @@ class Kelley(Method):
     growth = 10.0
     is_interior = False
     eager = True
+    samplers = tuple(name for name in SAMPLERS if name != "dikin")
 
     def __init__(self, search: Search, options: Options) -> None:
         super().__init__(search, options)
@@ -52,6 +53,10 @@ class Kelley(Method):
         """Linear rows, unless they are so many that it pays to add them as they are violated."""
         few = max(5 * program.n, 500)
         return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
+
+    @property
+    def sampler(self) -> str:
+        return "regular" if self.search.program.is_lifted else "special-billiard"
 
     @property
     def first_point(self) -> Array | None:

@@ -95,6 +95,11 @@ class Volumetric(Method):
         self._drop_idle(self._ellipsoid.leverages)
         return Step(point, estimate, search.box.is_near_face(centre, _NEAR_FACE), too_small)
 
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        if self._ellipsoid is None:
+            return np.zeros((0, self.search.program.size))
+        return self._probes.spread(count, rng)
+
     def _settle(self, z: Array) -> float:
         """With no freedom left, one call decides."""
         self._setting = True

@@ -1,0 +1,34 @@
+"""A billiard walk: points spread about evenly over a polytope."""
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+
+_REFLECTIONS_PER_DIMENSION = 10
+
+
+def billiard_walk(normals: Array, slacks: Array, reach: float, count: int, rng: np.random.Generator) -> Array:
+    """The ends of `count` successive flights in {u : normals @ u <= slacks}, from u = 0.
+
+    Each flight has a random direction and an exponential length with mean `reach`, and is reflected by
+    the walls. One that runs out of reflections, as in a narrow corner, ends halfway along its last leg.
+    """
+    lengths = np.linalg.norm(normals, axis=1)
+    normals, slacks = normals[lengths > 0] / lengths[lengths > 0, None], slacks[lengths > 0] / lengths[lengths > 0]
+    dimension = normals.shape[1]
+    position, ends = np.zeros(dimension), []
+    for _ in range(count):
+        direction = rng.standard_normal(dimension)
+        direction /= np.linalg.norm(direction)
+        left = rng.exponential(reach)
+        for reflections in range(_REFLECTIONS_PER_DIMENSION * dimension, -1, -1):
+            speeds = normals @ direction
+            times = np.where(speeds > 1e-14, np.maximum(slacks - normals @ position, 0.0) / speeds, np.inf)
+            wall = int(times.argmin())
+            if left <= times[wall] or not reflections:
+                position = position + direction * (left if left <= times[wall] else times[wall] / 2)
+                break
+            position, left = position + times[wall] * direction, left - times[wall]
+            direction = direction - 2 * speeds[wall] * normals[wall]
+        ends.append(position)
+    return np.array(ends).reshape(count, dimension)

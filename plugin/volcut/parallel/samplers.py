@@ -1,0 +1,117 @@
+"""The points of a round of p, given the method's last point x₀ and its new one x₁, in d dimensions.
+
+    regular, extended-regular   x₀ + C (i / p)(x₁ - x₀) for i = 1…p, with C = 1 and 1.5
+    gaussian                    x₁, and normal draws around it with deviation ‖x₁ - x₀‖ / √d
+    special-gaussian            the same around (x₀ + x₁) / 2, with half that deviation
+    billiard                    x₁, and a billiard walk where the optimum can still lie
+    special-billiard            the same, with the last point replaced by the mean of the others drawn
+    dikin                       x₁, and points on the ellipsoid that a centre method has at hand
+
+Random steps keep the equalities. A point outside the bounds or the linear rows is pulled back.
+
+Source of all but the last: J. Decock, D. Saint-Pierre and O. Teytaud, "Evolutionary cutting planes",
+Artificial Evolution (2015).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from volcut.methods.base import Method
+from volcut.methods.frame import MAX_VARIABLES
+from volcut.parallel.billiard import billiard_walk
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.errors import TooLargeError
+from volcut_oracles.presolve.equalities import solve_equalities
+
+
+class Sampler:
+    def __init__(self, method: Method) -> None:
+        self._method, self._search, options = method, method.search, method.options
+        self._count, self._rng = options.batch, np.random.default_rng(options.seed)
+        self._last: Array | None = None
+        if self._count == 1:
+            return
+        name, program, equalities = options.sampler or method.sampler, method.search.program, method.search.equalities
+        if name not in method.samplers:
+            usable = ", ".join(map(repr, method.samplers)) or "only batch=1"
+            form = "textbook " * options.textbook
+            raise ValueError(
+                f"The sampler {name!r} does not suit the {form}{method.name} method, which takes {usable}."
+            )
+        self._draw: Callable[[Array, Array], Array] = {
+            "regular": lambda last, new: self._along(last, new, 1.0),
+            "extended-regular": lambda last, new: self._along(last, new, 1.5),
+            "gaussian": lambda last, new: self._around(new, new - last),
+            "special-gaussian": lambda last, new: self._around((last + new) / 2, (new - last) / 2),
+            "billiard": lambda last, new: self._walk(last, new, self._count - 1),
+            "special-billiard": self._walk_and_mean,
+            "dikin": lambda last, new: method.spread(self._count - 1, self._rng),
+        }[name]
+        if "gaussian" in name or "billiard" in name:
+            if program.size > MAX_VARIABLES:
+                raise TooLargeError(f"The sampler {name!r} takes at most {MAX_VARIABLES} variables. Use 'regular'.")
+            subspace = solve_equalities(
+                equalities.normals, equalities.offsets, program.lower == program.upper, program.start
+            )
+            steps = np.eye(program.size)[:, subspace.free] if subspace.basis is None else subspace.basis
+            self._basis = np.linalg.qr(steps[:, : steps.shape[1] - program.levels])[0]
+            """Orthonormal directions in the variables that keep the equalities."""
+
+    def points(self, new: Array) -> list[Array]:
+        """The method's own point comes first. The first round has no other."""
+        last, self._last, n = self._last, new, self._search.program.n
+        if self._count == 1 or last is None:
+            return [new]
+        points = [new]
+        for point in map(self._pulled_in, self._draw(last, new)):
+            if np.isfinite(point).all() and not any(np.array_equal(point[:n], other[:n]) for other in points):
+                points.append(point)
+        return points[: self._count]
+
+    def _pulled_in(self, point: Array) -> Array:
+        search, box = self._search, self._search.box
+        if not len(search.equalities):
+            point = np.clip(point, box.lower, box.upper)
+        anchor = self._last if search.best is None else search.best
+        assert anchor is not None
+        rows, step = search.cuts[: search.permanent], point - anchor
+        is_row = rows.give > 0
+        room = np.concatenate([-rows.violations(anchor)[is_row], box.upper - anchor, anchor - box.lower])
+        needed = np.concatenate([(rows.normals @ step)[is_row], step, -step])
+        blocked = needed > np.maximum(room, 0.0) + 1e-12 * np.abs(step).max()
+        return anchor + step * max((room[blocked] / needed[blocked]).min(), 0.0) if blocked.any() else point
+
+    def _along(self, last: Array, new: Array, reach: float) -> Array:
+        """The point nearest to x₁ gives way to x₁ itself, without which the method could not go on."""
+        shares = reach * np.arange(1, self._count + 1) / self._count
+        return last + np.delete(shares, np.abs(shares - 1).argmin())[:, None] * (new - last)
+
+    def _around(self, mean: Array, step: Array) -> Array:
+        dimension = self._basis.shape[1]
+        deviation = np.linalg.norm(step[: self._search.program.n]) / np.sqrt(max(dimension, 1))
+        return mean + deviation * self._rng.standard_normal((self._count - 1, dimension)) @ self._basis.T
+
+    def _walk(self, last: Array, new: Array, count: int) -> Array:
+        """The cuts are read at levels that add up to the best value."""
+        search, program, box = self._search, self._search.program, self._search.box
+        other = last if search.best is None else search.best
+        start, n = new if self._method.is_interior else (new + other) / 2, program.n
+        if not self._basis.shape[1]:
+            return np.zeros((0, program.size))
+        normals, offsets = dense(search.cuts.normals), search.cuts.offsets
+        if search.best is None:
+            offsets, usable = search.feasibility_offsets(offsets)
+            normals, offsets = normals[usable], offsets[usable]
+        elif program.levels:
+            start = np.concatenate([start[:n], start[n:] + (search.upper - start[n:].sum()) / program.levels])
+        else:
+            normals, offsets = np.vstack([normals, program.cost]), np.append(offsets, search.upper - program.constant)
+        walls = np.concatenate([normals @ self._basis, self._basis[:n], -self._basis[:n]])
+        slacks = np.concatenate([offsets - normals @ start, (box.upper - start)[:n], (start - box.lower)[:n]])
+        reach = 2 * float(np.linalg.norm((new - other)[:n]) or np.linalg.norm((new - last)[:n]))
+        return start + billiard_walk(walls, slacks, reach, count, self._rng) @ self._basis.T
+
+    def _walk_and_mean(self, last: Array, new: Array) -> Array:
+        drawn = self._walk(last, new, max(self._count - 2, 1))
+        return np.vstack([drawn, drawn.mean(axis=0)]) if len(drawn) > 1 else drawn
