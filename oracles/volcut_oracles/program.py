@@ -84,6 +84,8 @@ class Answer:
     violation: float
     """The least feasibility tolerance that accepts the point."""
     cuts: Cuts
+    gradient: Array | None = None
+    """A subgradient of a nonlinear objective in z, with zeros for the levels."""
     curved: Mapping[int, Array] = field(default_factory=dict)
     """If the model is not proved convex: by block, the values of the functions that should be."""
 
@@ -207,13 +209,14 @@ class Program:
         if not wanted or last < (Stage.REST if self.objective_is_opaque else Stage.CONSTRAINTS):
             return Answer(z, np.inf, violation, join(batches))
         levels = tape.value(self.objective)
-        batches.append(self._objective_cuts(z, tape, levels))
+        gradients = dense(tape.pullback(self.objective, np.eye(self.levels)))
+        batches.append(self._objective_cuts(z, gradients, levels))
         if tape.moved:
             levels = self.tape(z, exact=True).value(self.objective)
         value = float(levels.sum())
         if not abs(value) < _OVERFLOW:
             return Answer(z, np.inf, violation, join(batches))
-        return Answer(np.concatenate([z[: self.n], levels]), value, violation, join(batches))
+        return Answer(np.concatenate([z[: self.n], levels]), value, violation, join(batches), np.concatenate([gradients.sum(axis=0), 0 * levels]))
 
     def _bars_the_rest(self, block: Block, violation: float) -> bool:
         is_gate = block.is_domain or block.is_polyhedral or block.cone.opaque
@@ -293,9 +296,8 @@ class Program:
         columns = (rows[:, None] * width + np.arange(width)).ravel()
         return sparse_weights((count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel())
 
-    def _objective_cuts(self, z: Array, tape: Tape, levels: Array) -> Cuts:
+    def _objective_cuts(self, z: Array, gradients: Array, levels: Array) -> Cuts:
         x, parts = z[: self.n], np.eye(self.levels)
-        gradients = dense(tape.pullback(self.objective, parts))
         offsets = gradients @ x - levels + 2 * EPSILON * (np.abs(gradients) @ np.abs(x) + np.abs(levels))
         found = Separation(np.arange(self.levels), parts)
         return self._batch(OBJECTIVE, z, found, np.concatenate([gradients, -parts], axis=1), offsets)[0]

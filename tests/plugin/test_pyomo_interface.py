@@ -132,7 +132,7 @@ def test_an_undecided_model_is_solved_with_one_warning(algorithm):
 @pytest.mark.filterwarnings("ignore:VOLCUT could not prove")
 def test_nonconvexity_that_only_the_run_meets():
     m = small()
-    m.cost.expr = (m.x - 1e5) ** 2 + 1e3 * pyo.exp(-((m.x - 1e5 - 0.5) ** 2))
+    m.cost.expr = pyo.log(1 + (m.x - 1e8) ** 2)  # all but linear where it is sampled
     with pytest.raises(volcut.NonconvexError, match=r"'cost' is not convex: at .* tangent from"):
         solve(m)
 

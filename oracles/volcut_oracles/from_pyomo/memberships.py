@@ -77,7 +77,7 @@ def as_table(entries: Any) -> Any:
     """Nested lists, an array or an indexed component, as an array of Pyomo expressions."""
     if not getattr(entries, "is_indexed", bool)():
         is_one = hasattr(entries, "is_expression_type")
-        table = np.empty(np.shape(None if is_one else entries), dtype=object)
+        table: Any = np.empty(() if is_one else np.shape(entries), dtype=object)
         table[() if is_one else ...] = entries
         return table
     keys = list(entries.keys())

@@ -27,11 +27,15 @@ class Subspace:
         return len(self.free)
 
     def point(self, u: Array) -> Array:
+        return self.origin + self.direction(u)
+
+    def direction(self, u: Array) -> Array:
+        """Coordinates that `u` leaves off at the end count as zero."""
         if self.basis is not None:
-            return self.origin + self.basis @ u
-        point = self.origin.copy()
-        point[self.free] += u
-        return point
+            return self.basis[:, : len(u)] @ u
+        step = np.zeros(len(self.origin))
+        step[self.free[: len(u)]] = u
+        return step
 
     def coordinates(self, point: Array) -> Array:
         return (point - self.origin)[self.free]

@@ -212,9 +212,9 @@ class Loop:
             if search.min_radius is not None and proofs.holds_no_ball(search, self._near):
                 return self._too_small()
             box_may_matter = witness is not None or search.relaxation > 0.4 * scores.feas_tol
-        if not closed and not search.held_cones:
+        if (step.point is None or not closed) and self.method.is_interior and not search.held_cones:
             bound = proofs.boxed_bound(search, self._near if search.best is None else search.best)
-            closed = bound == np.inf or self._gap(bound) <= search.goal
+            closed = bound == np.inf or self._gap(bound) <= search.goal or (closed and bound == -np.inf)
         if closed and search.box.can_grow and box_may_matter:
             return self._grow()
         if search.relaxation < 0.4 * scores.feas_tol:

@@ -1,4 +1,16 @@
-"""Where to ask, given the centre. A cut is valid wherever it was taken, so any choice is safe."""
+"""Where to ask, given the centre. A cut is valid wherever it was taken, so any choice is safe.
+
+The centre promises a fixed share of the volume, whatever the function. Two other points often do better:
+
+- A point part of the way from the best point to the centre. Its cut lies nearer to the optimum. The
+  share grows when the point turns out better than the best one, and shrinks when it does not. If the
+  centre survives the cut, it is asked next.
+- A quasi-Newton step from the best point, while the objective looks nearly quadratic between the points
+  asked. It lowers the level cut quickly. Each time that it fails to, the wait for the next one grows.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -7,20 +19,108 @@ from volcut.methods.frame import Frame
 from volcut.search import Search
 from volcut_oracles.arrays import Array
 
+_LEAST_SHARE, _LEAST_ROUGH_SHARE, _MOST_SHARE = 0.2, 0.5, 0.8
+_SMOOTH = 0.15
+_LONGEST_WAIT = 4
+_WORTHWHILE = 0.004  # the least gain, as a share of the gap, for which a quasi-Newton step is tried
+
+
+class _Kind(Enum):
+    CENTRE = auto()
+    BETWEEN = auto()
+    NEWTON = auto()
+
+
+@dataclass(frozen=True)
+class _Sample:
+    u: Array
+    slope: Array
+    value: float
+
+
+class _Secants:
+    """What the slopes at the points asked say about the objective's curvature."""
+
+    def __init__(self) -> None:
+        self.inverse: Array | None = None
+        """The BFGS estimate of the inverse Hessian."""
+        self.roughness = 1.0
+        """A running mean that is 0 for a quadratic, and up to 0.5 across a kink."""
+
+    def learn(self, old: _Sample, new: _Sample) -> None:
+        step, change = new.u - old.u, new.slope - old.slope
+        curvature = step @ change
+        if not curvature > 1e-10 * np.sqrt((step @ step) * (change @ change)):
+            return
+        bend = (new.value - old.value - old.slope @ step) / curvature
+        self.roughness += 0.2 * (min(abs(bend - 0.5), 0.5) - self.roughness)
+        if self.inverse is None:
+            self.inverse = np.eye(len(step)) * curvature / (change @ change)
+        mapped = self.inverse @ change
+        half = step[:, None] * ((0.5 * (1 + change @ mapped / curvature) * step - mapped) / curvature)
+        self.inverse += half + half.T
+
 
 class Probes:
-    """Asks halfway between the best point and the centre, as long as that cuts the centre off."""
-
     def __init__(self, search: Search, frame: Frame) -> None:
-        self._search, self._frame = search, frame
+        self._search, self._subspace = search, frame.subspace
+        self._free = frame.subspace.dimension - search.program.levels
+        self._secants = _Secants()
+        self._best: _Sample | None = None
         self._centre: Array | None = None
+        self._kind, self._share, self._upper = _Kind.CENTRE, 0.5, np.inf
+        self._promised = 0.0
+        self._wait = self._waited = 0
 
-    def choose(self, centre: Array, ellipsoid: Ellipsoid, estimate: float) -> Array:
-        search, last = self._search, self._centre
-        self._centre, self._ellipsoid = centre, ellipsoid
-        if search.best is None or last is None or not self._was_cut_off(last):
+    @property
+    def _is_smooth(self) -> bool:
+        return self._secants.roughness < _SMOOTH
+
+    def choose(self, centre: Array, estimate: float) -> Array:
+        best, last, self._centre = self._search.best, self._centre, centre
+        if best is not None:
+            self._learn()
+        if best is None or last is None or (self._kind is not _Kind.NEWTON and not self._was_cut_off(last)):
+            self._kind = _Kind.CENTRE
             return centre
-        return 0.5 * (centre + search.best)
+        self._waited += 1
+        if self._is_smooth and self._waited > self._wait and (point := self._newton(best, estimate)) is not None:
+            self._kind = _Kind.NEWTON
+            return point
+        self._kind = _Kind.BETWEEN
+        return best + (self._share if self._is_smooth else max(self._share, _LEAST_ROUGH_SHARE)) * (centre - best)
+
+    def _learn(self) -> None:
+        search, subspace = self._search, self._subspace
+        gained, self._upper = self._upper - search.upper, search.upper
+        if self._kind is _Kind.NEWTON:
+            self._wait = 0 if gained > 0.1 * self._promised else min(2 * self._wait + 1, _LONGEST_WAIT)
+            self._waited = 0
+        elif self._kind is _Kind.BETWEEN:
+            self._share = min(max(self._share * (1.2 if gained > 0 else 0.85), _LEAST_SHARE), _MOST_SHARE)
+        for answer in search.latest:
+            if answer.gradient is not None:
+                u, slope = subspace.coordinates(answer.point), subspace.restricted(answer.gradient[None])[0]
+                sample = _Sample(u[: self._free], slope[: self._free], answer.value)
+                if self._best is not None:
+                    self._secants.learn(self._best, sample)
+                if answer.point is search.best:
+                    self._best = sample
+
+    def _newton(self, best: Array, estimate: float) -> Array | None:
+        """None if the step meets a constraint, where it would jam, or promises too little."""
+        search, cuts, box = self._search, self._search.cuts, self._search.box
+        if self._best is None or self._secants.inverse is None:
+            return None
+        step = -self._secants.inverse @ self._best.slope
+        move = self._subspace.direction(step)
+        room, needed = -cuts.violations(best), cuts.normals @ move
+        if ((needed > room) & (cuts.give > 0)).any() or ((best + move > box.upper) | (best + move < box.lower)).any():
+            return None
+        length = min(1.0, 0.7 * (room / needed)[needed > 0].min(initial=np.inf))
+        self._promised = -0.5 * length * (self._best.slope @ step)
+        is_worthwhile = self._promised > max(0.1 * search.goal, _WORTHWHILE * (search.upper - estimate))
+        return best + length * move if is_worthwhile else None
 
     def _was_cut_off(self, centre: Array) -> bool:
         search, program = self._search, self._search.program
@@ -28,10 +128,14 @@ class Probes:
             return True
         return any((answer.cuts.violations(centre) > 0).any() for answer in search.latest)
 
-    def spread(self, count: int, rng: np.random.Generator) -> Array:
-        ellipsoid, subspace = self._ellipsoid, self._frame.subspace
-        size = len(ellipsoid.r)
-        directions = rng.standard_normal((count, size))
+    def spread(self, ellipsoid: Ellipsoid, count: int, rng: np.random.Generator) -> Array:
+        """Points one or two ellipsoids from the centre, drawn toward the best point as a single probe is."""
+        assert self._centre is not None
+        best = self._search.best
+        directions = rng.standard_normal((count, len(ellipsoid.r)))
         directions *= rng.uniform(1, 2, (count, 1)) / np.linalg.norm(directions, axis=1, keepdims=True)
-        u = subspace.coordinates(self._centre)
-        return np.array([subspace.point(u + np.pad(ellipsoid.direction(d), (0, len(u) - size))) for d in directions])
+        steps = np.array([self._subspace.direction(ellipsoid.direction(direction)) for direction in directions])
+        if best is None:
+            return self._centre + steps
+        shares = np.linspace(*((0.2, 0.5) if self._is_smooth else (0.6, 1.0)), count)[:, None]
+        return best + shares * (self._centre - best) + np.sqrt(shares) * steps
