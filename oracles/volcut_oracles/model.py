@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,9 +17,9 @@ import numpy as np
 from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Cone, Orthant, Semidefinite
 from volcut_oracles.errors import ModelError
-from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.atom import Atom
-from volcut_oracles.graph.compiler import Node
+from volcut_oracles.graph.compiler import Node, fused_nodes
 
 Namer = Callable[[int], str]
 """Gives the name of one entry of a constraint. Names are made only when someone reads them."""
@@ -38,6 +38,12 @@ class Constraint:
     def rows(self, index: Array) -> Constraint:
         """Some entries of a constraint whose cone has width 1."""
         return replace(self, expression=self.expression.take(index), duals=self.duals[index])
+
+
+def joined(constraints: Sequence[Constraint]) -> Constraint:
+    """One constraint from several with the same cone."""
+    expression, duals = stack([c.expression for c in constraints]), np.concatenate([c.duals for c in constraints])
+    return replace(constraints[0], expression=expression, duals=duals)
 
 
 class Model:
@@ -84,6 +90,12 @@ class Model:
 
     def is_affine(self, expression: Affine) -> bool:
         return bool(np.isin(expression.support, self.variables, assume_unique=True).all())
+
+    def evaluate(self, expression: Affine, values: Array) -> Array:
+        """The true value, for one-off use. `values` holds the variables by slot, and gets the nodes' too."""
+        for node in fused_nodes(self.nodes, [expression], self.slot_count):
+            values[node.slots] = node.atom.exact(node.args_at(values))
+        return expression.at(values)
 
     def apply(self, atom: Atom, *args: Affine, count: int | None = None) -> Affine:
         """The atom's value on each of `count` rows of the arguments. Its domain becomes a constraint."""

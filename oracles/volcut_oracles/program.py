@@ -19,12 +19,13 @@ from volcut_oracles.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.cones import Cone, Orthant, Separation, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
 from volcut_oracles.graph.affine import stack
+from volcut_oracles.graph.atom import ALL
 from volcut_oracles.graph.compiler import Compiler, is_light
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import DiagonalPart, Linear, sparse_weights
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
 from volcut_oracles.graph.tape import Adjoints, Ray, Tape
-from volcut_oracles.model import Constraint, Model
+from volcut_oracles.model import Constraint, Model, joined
 from volcut_oracles.presolve.bounds import extract_bounds
 
 SPARSE_FROM = 150
@@ -96,15 +97,21 @@ def _grouped(constraints: Sequence[Constraint], column_of: Array) -> list[Constr
         is_affine = bool((column_of[constraint.expression.support] >= 0).all())
         form = (constraint.cone, constraint.is_domain, is_affine)
         groups[form if is_light(constraint.expression) else constraint].append(constraint)
-    return [
-        Constraint(
-            stack([member.expression for member in group]),
-            group[0].cone,
-            np.concatenate([member.duals for member in group]),
-            group[0].is_domain,
-        )
-        for group in groups.values()
-    ]
+    return [joined(group) for group in groups.values()]
+
+
+def _paired(normals: Array, entries: Array, found: Separation) -> Array:
+    """Each cut's value at the point of its row."""
+    points = entries.reshape(-1, normals.shape[1])
+    return (
+        normals @ points[0] if len(points) == 1 else np.einsum("ij,ij->i", normals, points[found.index])
+    ) + found.offsets
+
+
+def _worst(violations: Array) -> float:
+    """NaN counts as infinite."""
+    worst = float(violations.max(initial=0.0))
+    return worst if worst >= 0 else np.inf
 
 
 class Program:
@@ -129,8 +136,11 @@ class Program:
         """About how many numbers one call reads."""
         self.objective_is_opaque = self._calls_black_box(self.objective)
         self.levels = model.objective.size if self.graph.needs(self.objective) else 0
+        self.takes_runners_up = self.levels == 1 and model.is_disciplined
+        """Whether a maximum in the objective gives cuts for its runners-up, too."""
         self.size = n + self.levels
         self.sparse = self.size >= SPARSE_FROM
+        self._no_cuts = Cuts.none(self.size, self.sparse)
         self.lower = np.r_[self.bounds.lower.values, np.full(self.levels, -np.inf)]
         self.upper = np.r_[self.bounds.upper.values, np.full(self.levels, np.inf)]
         start = np.r_[np.where(np.isfinite(model.start), model.start, 0.0), np.zeros(self.levels)]
@@ -161,7 +171,7 @@ class Program:
         return flat and all(isinstance(block.cone, Orthant | Zero) for block in self.blocks)
 
     def no_cuts(self) -> Cuts:
-        return Cuts.none(self.size, self.sparse)
+        return self._no_cuts
 
     def tape(self, z: Array, exact: bool = False) -> Tape:
         return Tape(self.graph, z[: self.n], exact)
@@ -172,7 +182,7 @@ class Program:
         The `held` blocks are checked but not cut: the method has them whole. Unless `eager`, the objective
         is only evaluated at a point that is all but feasible.
         """
-        z = np.clip(z, self.lower, self.upper)
+        z = np.minimum(np.maximum(z, self.lower), self.upper)
         tape = self.tape(z)
         answer = self._answer(z, tape, limit, held, eager)
         if self.is_disciplined:
@@ -209,14 +219,26 @@ class Program:
         if not wanted or last < (Stage.REST if self.objective_is_opaque else Stage.CONSTRAINTS):
             return Answer(z, np.inf, violation, join(batches))
         levels = tape.value(self.objective)
-        gradients = dense(tape.pullback(self.objective, np.eye(self.levels)))
-        batches.append(self._objective_cuts(z, gradients, levels))
+        adjoints = tape.adjoints(self.objective, np.eye(self.levels))
+        gradients = dense(adjoints.weights.get(0, np.zeros((self.levels, self.n))))
+        batches.append(self._objective_cuts(z, gradients, levels, np.arange(self.levels)))
+        if self.takes_runners_up:
+            batches += [
+                self._runner_up_cuts(z, tape, source, adjoints, gradients[0])
+                for source in tape.others.keys() & adjoints.of_nodes.keys()
+            ]
         if tape.moved:
             levels = self.tape(z, exact=True).value(self.objective)
         value = float(levels.sum())
         if not abs(value) < _OVERFLOW:
             return Answer(z, np.inf, violation, join(batches))
-        return Answer(np.concatenate([z[: self.n], levels]), value, violation, join(batches), np.concatenate([gradients.sum(axis=0), 0 * levels]))
+        return Answer(
+            np.concatenate([z[: self.n], levels]),
+            value,
+            violation,
+            join(batches),
+            np.concatenate([gradients.sum(axis=0), 0 * levels]),
+        )
 
     def _bars_the_rest(self, block: Block, violation: float) -> bool:
         is_gate = block.is_domain or block.is_polyhedral or block.cone.opaque
@@ -246,8 +268,9 @@ class Program:
     def _separate(self, index: int, z: Array, tape: Tape, limit: int) -> tuple[Cuts, float]:
         block = self.blocks[index]
         points = tape.value(block.linear).reshape(block.count, -1)
-        found = block.cone.separate(points, limit) if np.isfinite(points).all() else None
-        if found is None:
+        if not block.is_affine and not np.isfinite(points.sum()):
+            return self.no_cuts(), np.inf
+        if (found := block.cone.separate(points, limit)) is None:
             return self.no_cuts(), self._hidden_violation(block, z, tape, points)
         cuts, worst = self.cuts_from(index, z, tape, found)
         if worst <= _NEARLY_FEASIBLE and len(found.index) < block.count and block.cone.width == 1:
@@ -260,24 +283,21 @@ class Program:
         return cuts, max(worst, self._hidden_violation(block, z, tape, points))
 
     def _hidden_violation(self, block: Block, z: Array, tape: Tape, points: Array) -> float:
-        """The violation that overflow, or a tangent in an atom's place, keeps out of the cuts."""
-        if not np.isfinite(points).all():
-            return np.inf
+        """The violation that a tangent in an atom's place keeps out of the cuts."""
         if block.is_affine or not tape.moved:
             return 0.0
         exact = self.tape(z, exact=True).value(block.linear)
-        return float(np.nan_to_num(np.minimum(points[:, 0], 0) - exact, nan=np.inf).max(initial=0.0))
+        return _worst(np.minimum(points[:, 0], 0) - exact)
 
     def cuts_from(self, index: int, z: Array, tape: Tape, found: Separation) -> tuple[Cuts, float]:
         """A block's separation as cuts on z, and the violation that they show."""
         block = self.blocks[index]
-        normals, width = block.cone.normals(found.data), block.cone.width
+        normals = block.cone.normals(found.data)
         gradients = tape.pullback(block.linear, self.weights(block, found.index, normals))
-        values = tape.value(block.linear).reshape(-1, width)[found.index]
-        slacks = (normals * values).sum(axis=1) + found.offsets
+        slacks = _paired(normals, tape.value(block.linear), found)
         terms = abs(gradients) @ np.abs(z[: self.n])
         if block.is_affine:
-            offsets = (normals * block.linear.offset.reshape(-1, width)[found.index]).sum(axis=1) + found.offsets
+            offsets = _paired(normals, block.linear.offset, found)
         else:
             offsets = slacks - gradients @ z[: self.n] + 2 * EPSILON * (terms + np.abs(slacks))
         cuts, units = self._batch(index, z, found, -gradients, offsets)
@@ -285,7 +305,7 @@ class Program:
             return cuts, np.inf
         # Beside an infinite slope the terms are huge, and say nothing about rounding.
         excess = (-slacks - np.minimum(2e-14 * terms, np.inf if block.is_affine else 1e-7)) / units
-        return cuts, float(np.nan_to_num(excess, nan=np.inf).max(initial=0.0))
+        return cuts, _worst(excess)
 
     @staticmethod
     def weights(block: Block, rows: Array, normals: Array) -> Matrix:
@@ -296,11 +316,25 @@ class Program:
         columns = (rows[:, None] * width + np.arange(width)).ravel()
         return sparse_weights((count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel())
 
-    def _objective_cuts(self, z: Array, gradients: Array, levels: Array) -> Cuts:
-        x, parts = z[: self.n], np.eye(self.levels)
-        offsets = gradients @ x - levels + 2 * EPSILON * (np.abs(gradients) @ np.abs(x) + np.abs(levels))
-        found = Separation(np.arange(self.levels), parts)
-        return self._batch(OBJECTIVE, z, found, np.concatenate([gradients, -parts], axis=1), offsets)[0]
+    def _objective_cuts(self, z: Array, gradients: Array, values: Array, parts: Array) -> Cuts:
+        x, levels = z[: self.n], np.eye(self.levels)[parts]
+        offsets = gradients @ x - values + 2 * EPSILON * (np.abs(gradients) @ np.abs(x) + np.abs(values))
+        return self._batch(
+            OBJECTIVE, z, Separation(parts, levels), np.concatenate([gradients, -levels], axis=1), offsets
+        )[0]
+
+    def _runner_up_cuts(self, z: Array, tape: Tape, source: int, adjoints: Adjoints, gradient: Array) -> Cuts:
+        """The objective's cut again, with a runner-up in the place of a maximum."""
+        (arg,), weight = self.graph.nodes[source - 1].args, dense(adjoints.of_nodes[source])[0, 0]
+        if self.graph.needs(arg) or weight <= 0:
+            return self.no_cuts()
+        values, slopes = tape.others[source]()
+        lower = values < tape.sources[source][0]
+        gradients = weight * dense(tape.pullback(arg, slopes))[lower]
+        if self.objective.sources != {source}:
+            gradients += gradient - weight * dense(tape.pullback(arg, tape.slopes[source](ALL)[0]))
+        values = tape.value(self.objective) + weight * (values[lower] - tape.sources[source])
+        return self._objective_cuts(z, gradients, values, np.zeros(len(values), dtype=np.intp))
 
     def _batch(
         self, index: int, z: Array | None, found: Separation, normals: Matrix, offsets: Array
@@ -317,7 +351,7 @@ class Program:
             normals = np.concatenate([normals, np.zeros((count, self.levels))], axis=1)
         sizes = row_sizes(normals)
         scales = np.where(sizes > 1e-200, sizes, 1.0)
-        units = np.clip(scales, 1e-6, 1.0)
+        units = np.minimum(np.maximum(scales, 1e-6), 1.0)
         rigid = index == OBJECTIVE or self.blocks[index].is_domain or self.blocks[index].cone.opaque
         origins = np.full(count, Origin(index, z, found, scales), dtype=object)
         give = np.zeros(count) if rigid else units / scales
@@ -391,24 +425,32 @@ class Program:
         block = self.blocks[origin.block]
         return int(block.duals[origin.separation.index[position] * block.cone.width])
 
-    def slot_values(self, z: Array) -> Array:
-        """The value of each slot: the variables, and every node that is not a black box's."""
-        return self._by_slot(z, self.tape(z, exact=True).value)
+    def argument_weights(self, cuts: Cuts, weights: Array) -> Callable[[Array], list[Array]]:
+        """Pull multipliers back to the arguments of maxima, at the points where their cuts were taken.
 
-    def slot_rates(self, z: Array, direction: Array) -> Array:
-        """The same for the rates of growth along a ray."""
-        return self._by_slot(direction, Ray(self.graph, z[: self.n], direction[: self.n]).rate)
+        Returns what looks these weights up by a node's output slots; nothing for a node that is not in use.
+        """
+        nodes = {s: node for s, node in enumerate(self.graph.nodes, 1) if isinstance(node.atom, Maximum)}
+        totals = {source: np.zeros((len(node.args), len(node.slots))) for source, node in nodes.items()}
+        for origin, members in cuts.by_origin().items():
+            linear = self.objective if origin.block == OBJECTIVE else self.blocks[origin.block].linear
+            if origin.point is None or not totals.keys() & self.graph.needs(linear):
+                continue
+            tape, positions = self.tape(origin.point), cuts.positions[members]
+            tape.value(linear)
+            shares = weights[members] / origin.scales[positions] * (1 if origin.block == OBJECTIVE else -1)
+            seed = np.bincount(origin.separation.index[positions], shares, len(linear.offset))
+            reached = tape.adjoints(linear, seed[None]).of_nodes
+            for source in totals.keys() & reached.keys():
+                totals[source] += np.array(tape.slopes[source](ALL)) * dense(reached[source])
 
-    def _by_slot(self, z: Array, evaluate: Callable[[Linear], Array]) -> Array:
-        values = np.full(self.slot_count, np.nan)
-        values[self.graph.variables] = z[: self.n]
-        for source, node in enumerate(self.graph.nodes, 1):
-            count = len(node.slots)
-            part = DiagonalPart(source, count, slice(0, count), np.ones(count))
-            output = Linear([part], np.zeros(count), False, frozenset([source]))
-            if not self._calls_black_box(output):
-                values[node.slots] = evaluate(output)
-        return values
+        def look_up(slots: Array) -> list[Array]:
+            for source, node in nodes.items():
+                if len(first := np.flatnonzero(node.slots == slots[0])):
+                    return list(totals[source][:, first[0] : first[0] + len(slots)])
+            return []
+
+        return look_up
 
     def descends_forever(self, z: Array, direction: Array) -> bool:
         """Whether the ray from the feasible point z stays feasible while the objective falls linearly."""

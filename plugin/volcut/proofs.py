@@ -50,7 +50,11 @@ def _check(search: Search, cost: Array, multipliers: Multipliers, near: Array) -
     terms = np.abs(cost) + np.abs(weights) @ abs(rows.normals) + multipliers.magnitudes
     share = np.abs(reduced) / terms
     horizon = np.where(share <= _CANCELLATION, np.maximum(1.0, share / _ROUNDING), np.inf)
-    jitter = _ROUNDING * np.abs(weights).max(initial=0.0) * np.maximum(column_sizes(multipliers.cuts.normals), column_sizes(search.equalities.normals))
+    jitter = (
+        _ROUNDING
+        * np.abs(weights).max(initial=0.0)
+        * np.maximum(column_sizes(multipliers.cuts.normals), column_sizes(search.equalities.normals))
+    )
     horizon = np.where(np.abs(reduced) <= jitter, np.minimum(horizon, _FAR), horizon)
     reach = np.where(reduced > 0, near - program.lower, program.upper - near)
     reach = np.minimum(reach, horizon * np.maximum(1.0, np.abs(near)))

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row
-from volcut_oracles.graph.spectral import extreme_eigenpairs, symmetric_parts
+from volcut_oracles.graph.spectral import extreme_eigenpairs, outer_squares, symmetric_parts
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,10 @@ class Semidefinite(Cone):
         return self.order**2
 
     def separate(self, points: Array, limit: int) -> Separation | None:
-        values, vectors = extreme_eigenpairs(symmetric_parts(points), limit, largest=False)
+        matrices = symmetric_parts(points)
+        if len(matrices) == 1 and not lapack.dpotrf(matrices[0].T, clean=False)[1]:
+            return None  # a tenth of the cost of an eigenvalue
+        values, vectors = extreme_eigenpairs(matrices, limit, largest=False)
         noise = NOISE * np.sqrt(self.order) * np.abs(points).max(axis=1, keepdims=True)
         rows, which = np.nonzero(values < -noise)
         if not len(rows):
@@ -30,7 +34,7 @@ class Semidefinite(Cone):
         return Separation(rows[worst], vectors[rows[worst], :, which[worst]])
 
     def normals(self, data: Array) -> Array:
-        return (data[:, :, None] * data[:, None, :]).reshape(len(data), -1)
+        return outer_squares(data)
 
     def first_cuts(self, points: Array) -> Separation:
         return on_every_row(len(points), np.eye(self.order))

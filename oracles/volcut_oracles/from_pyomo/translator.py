@@ -218,14 +218,18 @@ class Translator:
     def duals(self, flat: Array, slot_values: Array) -> list[tuple[Any, Any]]:
         """Each constraint and its dual: a number, or an array for a cone."""
         totals = {id(row.component): 0.0 for row in self._reading.rows}
+        cones = [low for low in self._lows if low.cone_side is not None]
+        roots = as_affine([low.cone_side for low in cones if low.cone_side], [low.component for low in cones])
+        with np.errstate(all="ignore"):
+            sides = iter(self.model.evaluate(roots, slot_values[: self.model.slot_count].copy()).tolist())
         for low, dual in zip(self._lows, flat[self._low_duals].tolist(), strict=True):
-            if low.cone_side is not None and dual:
-                side = max(as_affine([low.cone_side], [low.component]).at(np.nan_to_num(slot_values))[0], 0.0)
+            side = 1.0 if low.cone_side is None else max(next(sides), 0.0)
+            if dual:
                 dual *= low.root * side ** (1 - 1 / low.root) if side else math.inf
             totals[id(low.component)] -= low.side * dual
         for (_, component), dual in zip(self._equalities, flat[self._equality_duals].tolist(), strict=True):
             totals[id(component)] = dual
-        cones = zip(self._reading.memberships, self._cone_duals, strict=True)
+        members = zip(self._reading.memberships, self._cone_duals, strict=True)
         return [(row.component, self.sign * totals[id(row.component)] + 0.0) for row in self._reading.rows] + [
-            (membership.component, self.sign * read_dual(flat) + 0.0) for membership, read_dual in cones
+            (membership.component, self.sign * read_dual(flat) + 0.0) for membership, read_dual in members
         ]

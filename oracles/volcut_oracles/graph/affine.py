@@ -48,9 +48,12 @@ class Product:
     def mapped(self, left: Matrix) -> Affine:
         """This product under a new sparse `left`, multiplied out if that leaves much less data."""
         size = left.shape[0]
+        if not left.nnz:
+            return Affine.constant(np.zeros(size))
         if self.columns == 1 and 2 * size <= len(self.matrix):
             return self.inner.premultiplied(left @ self.matrix)
-        product = replace(self, left=left)
+        is_diagonal = left.nnz == size == left.shape[1] and (left.indices == left.indptr[:-1]).all()
+        product = replace(self, left=left.data if is_diagonal and (np.diff(left.indptr) == 1).all() else left)
         if self.columns > 1 and left.nnz <= len(self.matrix):
             return product.expanded()
         return replace(Affine.constant(np.zeros(size)), products=(product,))
@@ -168,12 +171,27 @@ class Affine:
             return self
         return total([replace(self, products=()), *(product.expanded() for product in self.products)])
 
-    def renamed(self, new_slot: Array) -> Affine:
-        """With `new_slot[s]` in the place of each slot `s`."""
-        if np.array_equal(new_slot[self.support], self.support):
+    def substituted(self, index: Array, definitions: Affine) -> Affine:
+        """With entry `index[s]` of the definitions in the place of each slot s whose index is not -1."""
+        hit = index[self.slots] >= 0
+        if not hit.any():
             return self
-        products = tuple(replace(p, inner=p.inner.renamed(new_slot)) for p in self.products)
-        return replace(self, slots=new_slot[self.slots], products=products)
+        uses = sp.csr_array(
+            (self.coefficients[hit], (self.rows[hit], index[self.slots[hit]])), (self.size, definitions.size)
+        )
+        rest = replace(self, rows=self.rows[~hit], slots=self.slots[~hit], coefficients=self.coefficients[~hit])
+        return total([rest, definitions.mapped(uses)]).merged()
+
+    def slot_weights(self, weights: Array, slot_count: int) -> Array:
+        """The weights on the entries, pulled back to the slots of the triples."""
+        return np.bincount(self.slots, weights[self.rows] * self.coefficients, slot_count).astype(float)
+
+    def product_rows(self) -> Array:
+        """Which entries have a dense product in them."""
+        found = np.zeros(self.size, dtype=bool)
+        for product in self.products:
+            found |= np.diff(product.left_matrix().indptr) > 0
+        return found
 
     def __add__(self, other: Affine | Array | float) -> Affine:
         if isinstance(other, Affine):

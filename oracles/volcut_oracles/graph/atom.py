@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, Matrix
 
 ALL = slice(None)
 Slopes = Callable[[Array | slice], Sequence[Array | None]]
@@ -29,6 +29,8 @@ class Tangent(NamedTuple):
     value: Array
     slopes: Slopes
     moved: bool = False
+    others: Callable[[], tuple[Array, Matrix]] | None = None
+    """For a maximum of one row: the values of some runners-up, and their slopes, one in each row."""
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,9 @@ from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
 
 
+_TALL = 10_000
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
     """An atom applied to each row of its arguments. Row i's value lands in `slots[i]`."""
@@ -22,6 +25,10 @@ class Node:
     atom: Atom
     args: tuple[Affine, ...]
     slots: Array
+
+    def args_at(self, slot_values: Array) -> list[Array]:
+        shape = (-1,) if self.atom.elementwise else (len(self.slots), -1)
+        return [arg.at(slot_values).reshape(shape) for arg in self.args]
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -141,9 +148,21 @@ class Compiler:
         matrix = product.matrix
         key = (matrix.ctypes.data, matrix.shape, matrix.strides, product.inner, product.columns)
         if key not in self._cores:
-            self._cores[key] = Core(product.matrix, self.linear(product.inner), product.columns)
+            if product.columns == 1 and len(matrix) >= _TALL:
+                matrix = _by_columns(matrix)
+            self._cores[key] = Core(matrix, self.linear(product.inner), product.columns)
         left: Matrix = product.left
         return ProductPart(self._cores[key], float(left) if isinstance(left, int | float) else left)
+
+
+def _by_columns(matrix: Array) -> Array:
+    """Tall data in Fortran order, in which both of its products run about twice as fast on two cores."""
+    if matrix.flags.f_contiguous:
+        return matrix
+    copy, step = np.empty(matrix.shape, order="F"), max(1, 20_000 // matrix.shape[1])
+    for start in range(0, len(matrix), step):  # by blocks that fit the cache
+        copy[start : start + step] = matrix[start : start + step]
+    return copy
 
 
 def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Part:

@@ -193,14 +193,14 @@ class Huber(Nonnegative):
     elementwise = True
 
     def value(self, *args: Array) -> Array:
-        clipped = np.clip(args[0], -self.threshold, self.threshold)
+        clipped = args[0].clip(-self.threshold, self.threshold)
         result = args[0] - clipped
         result += args[0]
         result *= clipped
         return result
 
     def gradient(self, value: Array, *args: Array) -> list[Array]:
-        slope = np.clip(args[0], -self.threshold, self.threshold)
+        slope = args[0].clip(-self.threshold, self.threshold)
         slope *= 2
         return [slope]
 

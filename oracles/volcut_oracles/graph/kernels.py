@@ -42,7 +42,9 @@ def sparse_weights(shape: tuple[int, int], indptr: Array, indices: Array, data: 
 def _times(weights: Matrix, matrix: Array) -> Array:
     """`weights @ matrix`, touching only the rows of the matrix that have weight."""
     if isinstance(weights, np.ndarray):
-        return weights * matrix if len(matrix) == 1 else weights @ matrix
+        return weights * matrix if len(matrix) == 1 else weights.dot(matrix)
+    if weights.nnz == weights.shape[0] and (weights.indptr[1:] > weights.indptr[:-1]).all():
+        return weights.data[:, None] * matrix[weights.indices]
     shape = (weights.shape[0], weights.nnz)
     return sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]
 
@@ -140,7 +142,7 @@ class Core:
     def apply(self, values: Values) -> Array:
         if self not in values.memo:
             inner = self.inner.apply(values)
-            product = self.matrix @ (inner if self.columns == 1 else inner.reshape(-1, self.columns))
+            product = self.matrix.dot(inner if self.columns == 1 else inner.reshape(-1, self.columns))
             values.memo[self] = product.ravel()
         return values.memo[self]
 
@@ -168,6 +170,10 @@ class ProductPart:
     @property
     def fresh(self) -> bool:
         return not (isinstance(self.left, float) and self.left == 1)
+
+    @property
+    def is_negation(self) -> bool:
+        return isinstance(self.left, float) and self.left == -1
 
     def apply(self, values: Values) -> Array:
         product = self.core.apply(values)
@@ -205,8 +211,12 @@ class Linear:
             return values.memo[self]
         if not self.parts:
             return self.offset
-        result, owned = self.parts[0].apply(values), self.parts[0].fresh
-        for term in [*(part.apply(values) for part in self.parts[1:]), *[self.offset] * self.shifted]:
+        first = self.parts[0]
+        if isinstance(first, ProductPart) and self.shifted and first.is_negation:
+            result, owned, terms = self.offset - first.core.apply(values), True, []
+        else:
+            result, owned, terms = first.apply(values), first.fresh, [self.offset] * self.shifted
+        for term in [*(part.apply(values) for part in self.parts[1:]), *terms]:
             result, owned = np.add(result, term, out=result if owned else None), True
         values.memo[self] = result
         return result

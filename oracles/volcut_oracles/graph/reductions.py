@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from typing import ClassVar
+
 import numpy as np
+import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, Matrix
-from volcut_oracles.graph.atom import Atom, Concave, Nonnegative, zero_or
+from volcut_oracles.graph.atom import Atom, Concave, Nonnegative, Tangent, zero_or
 
 
 def squared_norms(rows: Array) -> Array:
@@ -23,17 +26,42 @@ def _one_hot(rows: Array, columns: Array, values: Array | float) -> Array:
     return result
 
 
+RUNNERS_UP = 8
+_LONG_ROW = 1000
+
+
+def _with_runners_up(tangent: Tangent, row: Array, both_signs: bool) -> Tangent:
+    """Add the largest entry of each of a few stretches of a long row."""
+
+    def others() -> tuple[Array, Matrix]:
+        length = len(row) // RUNNERS_UP
+        stretches = (np.abs(row) if both_signs else row)[: length * RUNNERS_UP].reshape(RUNNERS_UP, -1)
+        top = stretches.argmax(axis=1) + length * np.arange(RUNNERS_UP)
+        signs = np.sign(row[top]) if both_signs else np.ones(RUNNERS_UP)
+        return signs * row[top], sp.csr_array((signs, top, np.arange(RUNNERS_UP + 1)), (RUNNERS_UP, len(row)))
+
+    return tangent._replace(others=others)
+
+
 @dataclass(frozen=True)
 class Max(Atom):
+    both_signs: ClassVar[bool] = False
+
     def value(self, *args: Array) -> Array:
         return args[0].max(axis=1)
 
     def gradient(self, value: Array, *args: Array) -> list[Array]:
         return [_one_hot(args[0], args[0].argmax(axis=1), 1.0)]
 
+    def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
+        tangent, (count, width) = super().tangent(args), args[0].shape
+        return _with_runners_up(tangent, args[0][0], self.both_signs) if count == 1 and width >= _LONG_ROW else tangent
+
 
 @dataclass(frozen=True)
-class NormInf(Nonnegative):
+class NormInf(Max, Nonnegative):
+    both_signs = True
+
     def value(self, *args: Array) -> Array:
         return np.maximum(args[0].max(axis=1), -args[0].min(axis=1))
 

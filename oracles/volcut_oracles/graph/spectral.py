@@ -10,7 +10,7 @@ import scipy.linalg
 from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import ALL, Atom, Nonnegative, Tangent, zero_or
 from volcut_oracles.graph.elementwise import Entropy, InversePower, Log
-from volcut_oracles.graph.reductions import SumLargest
+from volcut_oracles.graph.reductions import RUNNERS_UP, SumLargest
 
 _PARTIAL_FROM = 24  # the order from which a few eigenpairs cost less than all of them
 
@@ -18,7 +18,9 @@ _PARTIAL_FROM = 24  # the order from which a few eigenpairs cost less than all o
 def symmetric_parts(rows: Array) -> Array:
     order = math.isqrt(rows.shape[1])
     matrices = rows.reshape(-1, order, order)
-    return 0.5 * (matrices + matrices.transpose(0, 2, 1))
+    parts = matrices + matrices.transpose(0, 2, 1)
+    parts *= 0.5
+    return parts
 
 
 def extreme_eigenpairs(matrices: Array, count: int, largest: bool) -> tuple[Array, Array]:
@@ -35,6 +37,11 @@ def extreme_eigenpairs(matrices: Array, count: int, largest: bool) -> tuple[Arra
         values, vectors = np.linalg.eigh(matrices)
         return values[:, first : first + count], vectors[:, :, first : first + count]
     return np.array([values for values, _ in pairs]), np.array([vectors for _, vectors in pairs])
+
+
+def outer_squares(vectors: Array) -> Array:
+    """v vᵀ for each row v, flattened."""
+    return np.einsum("ki,kj->kij", vectors, vectors, order="C").reshape(len(vectors), -1)
 
 
 def _weighted_outer(left: Array, weights: Array, right: Array) -> Array:
@@ -57,10 +64,17 @@ class LargestEigenvalues(_Factored):
     k: float = 1
 
     def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
-        values, vectors = extreme_eigenpairs(symmetric_parts(args[0]), math.ceil(self.k), largest=True)
+        is_maximum = self.k == 1 and len(args[0]) == 1
+        wanted = 1 + RUNNERS_UP if is_maximum else math.ceil(self.k)
+        values, vectors = extreme_eigenpairs(symmetric_parts(args[0]), wanted, largest=True)
         weights = SumLargest(self.k).weights(values)
-        value = (weights * values).sum(axis=1)
-        return Tangent(value, lambda rows: [_weighted_outer(vectors[rows], weights[rows], vectors[rows])])
+        return Tangent(
+            (weights * values).sum(axis=1),
+            lambda rows: [_weighted_outer(vectors[rows], weights[rows], vectors[rows])],
+            others=(lambda: (values[0, :-1], outer_squares(vectors[0].T[:-1])))
+            if is_maximum and values.size > 1
+            else None,
+        )
 
 
 @dataclass(frozen=True)

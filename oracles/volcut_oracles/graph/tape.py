@@ -1,6 +1,6 @@
 """One evaluation of the graph: values, subgradients, and growth along a ray."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,8 +25,8 @@ class Adjoints:
 
     def __init__(self) -> None:
         self.weights: dict[int, Matrix] = {}
-        self.of_args: dict[int, list[Matrix | None]] = {}
-        """For each node, the weights that it passed to its arguments."""
+        self.of_nodes: dict[int, Matrix] = {}
+        """The weights that have passed through each node."""
 
     def add(self, source: int, weights: Matrix) -> None:
         self.weights[source] = self.weights[source] + weights if source in self.weights else weights
@@ -43,7 +43,8 @@ class Tape:
         self.graph, self.exact, self.moved = graph, exact, False
         self.sources = [x] + [_PENDING] * len(graph.nodes)
         self.memo: dict[object, Array] = {}
-        self._slopes: dict[int, Slopes] = {}
+        self.slopes: dict[int, Slopes] = {}
+        self.others: dict[int, Callable[[], tuple[Array, Matrix]]] = {}
 
     def value(self, linear: Linear) -> Array:
         for source in self.graph.needs(linear):
@@ -58,7 +59,9 @@ class Tape:
         node = self.graph.nodes[source - 1]
         if self.exact:
             return node.atom.exact(self.args(node))
-        value, self._slopes[source], moved = node.atom.tangent(self.args(node))
+        value, self.slopes[source], moved, others = node.atom.tangent(self.args(node))
+        if others is not None:
+            self.others[source] = others
         self.moved |= moved
         return value
 
@@ -69,8 +72,8 @@ class Tape:
         for source in reversed(self.graph.needs(linear)):
             if source in adjoints.weights:
                 node = self.graph.nodes[source - 1]
-                passed = _through(adjoints.weights.pop(source), self._slopes[source], node.args)
-                adjoints.of_args[source] = passed
+                adjoints.of_nodes[source] = reached = adjoints.weights.pop(source)
+                passed = _through(reached, self.slopes[source], node.args)
                 for arg, on_arg in zip(node.args, passed, strict=True):
                     if on_arg is not None:
                         arg.pull(on_arg, adjoints)

@@ -50,17 +50,16 @@ def lift(model: Model) -> Model:
         _add_constraint(lifted, constraint)
     while lifted.nodes:
         node = lifted.nodes.pop(0)
-        args = [_at_start(lifted, arg) for arg in node.args]
-        tangent = node.atom.tangent(args if node.atom.elementwise else [a.reshape(len(node.slots), -1) for a in args])
+        tangent = node.atom.tangent(node.args_at(_start_values(lifted)))
         start = np.where(np.abs(tangent.value) < (1e3 if tangent.moved else 1e18), tangent.value, 0.0)
         _lift(node.atom, lifted, node, lifted.declare(node.slots, start))
     return lifted
 
 
-def _at_start(model: Model, expression: Affine) -> Array:
+def _start_values(model: Model) -> Array:
     values = np.zeros(model.slot_count)
     values[model.variables] = np.nan_to_num(model.start)
-    return expression.at(values)
+    return values
 
 
 def _short(model: Model, expression: Affine) -> Affine:
@@ -69,7 +68,7 @@ def _short(model: Model, expression: Affine) -> Affine:
     long = np.flatnonzero(np.bincount(flat.rows, minlength=flat.size) > _SHORT_ROW)
     if not len(long):
         return flat
-    copies = model.new_variables(len(long), _at_start(model, flat)[long])
+    copies = model.new_variables(len(long), flat.at(_start_values(model))[long])
     model.constrain(flat.take(long) - copies, Zero())
     index = np.arange(flat.size)
     index[long] = flat.size + np.arange(len(long))
@@ -82,7 +81,7 @@ def _add_constraint(model: Model, constraint: Constraint) -> None:
         model.constraints.append(constraint)
         return
     # The multipliers of the equality with a copy are the cone's duals.
-    copy = model.new_variables(constraint.expression.size, _at_start(model, constraint.expression))
+    copy = model.new_variables(constraint.expression.size, constraint.expression.at(_start_values(model)))
     model.constraints.append(replace(constraint, expression=constraint.expression - copy, cone=Zero()))
     where = np.arange(copy.size).reshape(-1, cone.width)
     _norm_below(model, copy.take(where[:, 1:]), copy.take(where[:, 0]))

@@ -60,6 +60,3 @@ class Formulation:
             replies = workers.map(_call, [(numbers[box], box.argument(point)) for box, point in calls])
             for (box, point), returned in zip(calls, replies, strict=True):
                 box.record(point, returned)
-
-    def duals(self, proof: Proof) -> Array:
-        return self.program.duals(proof.cuts, proof.weights, proof.reduced_costs)

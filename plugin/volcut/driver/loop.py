@@ -21,7 +21,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.cuts import Cuts
 from volcut_oracles.program import Answer
 
-_REFINEMENT_BUDGET = 1.5e8  # in the nanoseconds of `Method.round_cost`
+_REFINEMENT_BUDGET = 1e8  # in the nanoseconds of `Method.round_cost`
 _SMALL_DATA = 300_000
 _MANY_VARIABLES = 600
 _VERTEX_STEPS = 30
@@ -64,7 +64,8 @@ class Loop:
     def run(self) -> Ending:
         program = self.search.program
         try:
-            with one_blas_thread(program.entries < _SMALL_DATA and not program.is_opaque):
+            is_small = program.entries < _SMALL_DATA
+            with one_blas_thread(not program.is_opaque and program.size < _MANY_VARIABLES, spare_numpy=not is_small):
                 ending = self._iterate()
                 if ending.status is Status.OPTIMAL:
                     self._finish_at_vertex()
@@ -150,12 +151,12 @@ class Loop:
         is_cheap = search.program.size < _MANY_VARIABLES and not search.program.is_lifted
         wanted = own is None or (blocked and not scores.is_proved) or (is_cheap and self.method.is_interior)
         if scores.is_feasible(scores.best) and self._gap(scores.lower) > search.goal and wanted:
-            self._prove_by_program(search.cuts if own is None else own.cuts)
+            self._prove_by_program(search.cuts if own is None else own.cuts, thorough=blocked)
             shortfall = self._gap(scores.lower)
             ratio = self._gap(step.estimate) / shortfall if search.goal < shortfall < np.inf else self._foresight / 3
             self._foresight = max(1.0, ratio * (1.5 if search.program.is_opaque else 0.9))
 
-    def _prove_by_program(self, cuts: Cuts) -> Array | None:
+    def _prove_by_program(self, cuts: Cuts, thorough: bool = False) -> Array | None:
         """Take the multipliers of the linear program over the cuts. Returns its vertex."""
         search, point = self.search, None
         near = self._near if search.best is None else search.best
@@ -167,7 +168,7 @@ class Loop:
                 )
                 self.scores.offer_proof(proof)
                 point = vertex.point
-                if np.isfinite(proof.bound):
+                if self._gap(proof.bound) <= search.goal or (np.isfinite(proof.bound) and not thorough):
                     break
             elif vertex.verdict is Verdict.UNBOUNDED:
                 break
@@ -183,7 +184,7 @@ class Loop:
         if self._last_round is None:
             program, rounds = self.search.program, self.counts.rounds
             affordable = _REFINEMENT_BUDGET / (self.method.round_cost + 5 * program.entries)
-            wanted = self.options.tol is None and not program.is_opaque
+            wanted = self.options.tol is None and not program.is_opaque and program.entries < _SMALL_DATA
             self._last_round = rounds + wanted * min(int(affordable), 2 * rounds + 100)
             self._foresight = max(self._foresight, 4.0)
             self.scores.publish(self.search, fine=True)

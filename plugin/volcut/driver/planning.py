@@ -56,14 +56,19 @@ def objective_parts(options: Options) -> int:
     return 1 if options.textbook else 300 if options.algorithm == "kelley" else 60
 
 
-def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
+def slacks_worth_removing(left: int, options: Options) -> float:
+    """How many slack variables must go for a model to be better off in the `left` others."""
+    return 50 if options.textbook or options.algorithm == "volumetric" else max(30 * left, 500)
+
+
+def make_plans(model: Model, program: Program, options: Options, may_lift: bool) -> list[Plan]:
     """The plan to run, and under `auto` those to go on with if it stalls."""
     free, order = frame.dimension(program), _largest_matrix(program)
     terms = lifted_terms(model)
     rows = sum(block.count for block in program.blocks if block.cone.width == 1)
     is_tall = max(terms, rows) > max(_TERMS_PER_VARIABLE * free, 500) or order > max(4 * free, 80)
     too_tall = terms > max(50 * free, 2000) and free <= frame.MAX_DIMENSION
-    lifted = can_lift(model) and not options.textbook and not too_tall
+    lifted = may_lift and can_lift(model) and not options.textbook and not too_tall
     methods = TEXTBOOK if options.textbook else PRACTICAL
 
     def plan(name: str, reason: str) -> Plan:
@@ -75,7 +80,7 @@ def make_plans(model: Model, program: Program, options: Options) -> list[Plan]:
         return [plan("kelley", "the options name a master")]
     fits = free <= frame.MAX_DIMENSION and program.n <= frame.MAX_VARIABLES
     if fits and not lifted and not options.textbook:
-        why = "the model is tall" if too_tall else "a black box or a non-DCP term gives one cut a call"
+        why = "the model is tall" if too_tall or not may_lift else "a black box or a non-DCP term gives one cut a call"
         order_of_methods, reason = ["volumetric", "analytic"], f"{why}, and {free} variables are free"
     elif program.is_piecewise_linear and not is_tall and not options.textbook:
         order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"

@@ -73,8 +73,7 @@ class Scores:
         """The gap to reach. The fine one shrinks with an objective of small scale."""
         if not fine:
             return self._tol * max(1.0, abs(value))
-        scale = np.clip(np.nan_to_num(abs(self._first_value - value)), 1e-8, 1.0)
-        return _FINE_GAP * max(abs(value), float(scale))
+        return _FINE_GAP * max(abs(value), min(max(1e-8, abs(self._first_value - value)), 1.0))
 
     def _closes(self, answer: Answer | None, fine: bool) -> bool:
         if answer is None or not self.is_feasible(answer):

@@ -11,7 +11,9 @@ from volcut.box import Box
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.loop import Counts, Ending, Loop
-from volcut.driver.planning import Plan, make_plans, objective_parts
+from volcut.driver.planning import Plan, make_plans, objective_parts, slacks_worth_removing
+from volcut.methods.frame import MAX_DIMENSION
+from volcut_oracles.presolve.slacks import Elimination, eliminate_slacks
 from volcut.driver.scores import Scores
 from volcut.options import Options
 from volcut.result import Result, Status
@@ -23,6 +25,9 @@ from volcut_oracles.presolve.least_squares import compress_norms
 from volcut_oracles.presolve.parts import split_objective
 from volcut_oracles.presolve.units import variable_units
 from volcut_oracles.program import Program
+
+
+_FAR = 1e12
 
 
 @dataclass(frozen=True)
@@ -108,30 +113,40 @@ def solve(
         streams = [*streams, sys.stdout]
     log, counts, wishes = Log(streams), Counts(), wishes or Wishes()
     with np.errstate(all="ignore"):
-        model = compress_norms(model)
-        model = split_objective(model, objective_parts(options))
+        elimination = eliminate_slacks(model, MAX_DIMENSION, lambda left: slacks_worth_removing(left, options))
+        if elimination.steps:
+            log.note(f"Presolve: {len(model.variables) - len(elimination.model.variables)} slack variables eliminated.")
+        model = split_objective(compress_norms(elimination.model), objective_parts(options))
         judge = Program(model)
+        # The duals of eliminated rows come from replaying cuts, which only works for the winner of a maximum.
+        judge.takes_runners_up &= not elimination.steps and not options.textbook
         log.note(_describe(judge))
         attempts: list[_Attempt] = []
-        for plan in [wishes.plan] if wishes.plan else make_plans(model, judge, options):
+        for plan in [wishes.plan] if wishes.plan else make_plans(model, judge, options, may_lift=not elimination.steps):
             attempts.append(_run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log))
             if attempts[-1].ending.status is not Status.STALLED:
                 break
         else:
             attempts.sort(key=lambda attempt: attempt.rank, reverse=True)
-        solution = _solution(attempts[-1], counts, log, shown)
+        solution = _solution(attempts[-1], elimination, counts, log, shown)
     log.note(f"Status: {solution.result.status}. {solution.result.message}")
     return solution
 
 
-def _solution(attempt: _Attempt, counts: Counts, log: Log, shown: Array) -> Solution:
+def _solution(attempt: _Attempt, elimination: Elimination, counts: Counts, log: Log, shown: Array) -> Solution:
     form, ending, scores = attempt.form, attempt.ending, attempt.scores
     judge, best, status = form.judge, scores.best, ending.status
     feasible, values, ray = scores.is_feasible(best), None, None
     if status not in (Status.INFEASIBLE, Status.INFEASIBLE_INACCURATE, Status.TOO_SMALL):
-        values = judge.slot_values(pull_inside(judge, best.point) if best else judge.start)
+        x = (pull_inside(judge, best.point) if best else judge.start)[: judge.n]
+        values = elimination.values(x)
         if ending.ray is not None:
-            ray = judge.slot_rates(best.point if best else judge.start, ending.ray)[shown]
+            far = _FAR * (1 + np.abs(x).max())
+            ray = (
+                ((elimination.values(x + far * ending.ray) - values) / far)[shown]
+                if elimination.steps
+                else elimination.values(ending.ray)[shown]
+            )
     proof = ending.certificate or (scores.proof if values is not None and ray is None else None)
     value = scores.value
     result = Result(
@@ -148,4 +163,9 @@ def _solution(attempt: _Attempt, counts: Counts, log: Log, shown: Array) -> Solu
         max_cuts_held=counts.rows,
         seconds=log.seconds,
     )
-    return Solution(result, values, form.duals(proof) if proof else None)
+    if proof is None:
+        return Solution(result, values, None)
+    duals = form.program.duals(proof.cuts, proof.weights, proof.reduced_costs)
+    if elimination.steps:
+        elimination.add_duals(duals, judge.argument_weights(proof.cuts, proof.weights), float(proof is scores.proof))
+    return Solution(result, values, duals)

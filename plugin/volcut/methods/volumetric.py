@@ -23,7 +23,7 @@ from volcut.methods.frame import Frame, check_dense_size
 from volcut.methods.probes import Probes
 from volcut.options import Options
 from volcut.search import Search
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cones import Orthant
 from volcut_oracles.program import Program
 
@@ -79,7 +79,7 @@ class Volumetric(Method):
         self.rows_held = len(self._normals)
         normals, live = self._rows_in_force()
         z = frame.subspace.point(self._u)
-        if not frame.is_consistent or (self._slacks(z, 1.0)[~live & ~self._normals.any(axis=1)][1:] < 0).any():
+        if not frame.is_consistent or (not live[1:].all() and self._fails_a_constant_row(z)):
             return Step(None, np.inf)
         if not normals.shape[1]:
             return Step(None if self._setting else z, self._settle(z))
@@ -102,6 +102,13 @@ class Volumetric(Method):
             return np.zeros((0, self.search.program.size))
         return self._probes.spread(self._ellipsoid, count, rng)
 
+    def _fails_a_constant_row(self, z: Array) -> bool:
+        """Whether a row that the equalities make constant is violated beyond the tolerance."""
+        cuts, tolerance = self.search.cuts, self.options.feas_tol
+        of_box = self._frame.box_slacks(z) + tolerance + 1e-14 * np.abs(z).max(initial=0.0)
+        of_cuts = tolerance * np.where(cuts.give > 0, cuts.give, 1.0) + cuts.rounding(z) - cuts.violations(z)
+        return bool((np.concatenate([of_box, of_cuts])[row_sizes(self._normals[1:]) == 0] < 0).any())
+
     def _settle(self, z: Array) -> float:
         """With no freedom left, one call decides."""
         self._setting = True
@@ -118,25 +125,17 @@ class Volumetric(Method):
             normals[0] = 0.0
         return normals, np.asarray(normals.any(axis=1))
 
-    def _slacks(self, z: Array, tolerance: float | None = None) -> Array:
-        """r. With a tolerance, each row gives way by that share of the feasibility tolerance."""
+    def _true_slacks(self, live: Array) -> Array:
+        """r at the current point. A row that plays no part has 1."""
         search, frame, program = self.search, self._frame, self.search.program
-        level = search.upper - program.constant - program.cost @ z
-        offsets = search.relaxed_offsets(z)
+        z = frame.subspace.point(self._u)
+        offsets, box = search.relaxed_offsets(z), frame.box_slacks(z)
         if search.best is None:
             offsets = search.feasibility_offsets(offsets)[0]
-        box, cuts = frame.box_slacks(z), offsets - search.cuts.normals @ z
-        if tolerance:
-            box += self.options.feas_tol + 1e-14 * np.abs(z).max(initial=0.0)
-            cuts += self.options.feas_tol * np.where(
-                search.cuts.give > 0, search.cuts.give, 1.0
-            ) + search.cuts.rounding(z)
-        elif search.relaxation:
+        if search.relaxation:
             box += search.relaxation * frame.box_give()
-        return np.concatenate([[level], box, cuts])
-
-    def _true_slacks(self, live: Array) -> Array:
-        return np.where(live, self._slacks(self._frame.subspace.point(self._u)), 1.0)
+        level = search.upper - program.constant - program.cost @ z
+        return np.where(live, np.concatenate([[level], box, offsets - search.cuts.normals @ z]), 1.0)
 
     def _warm_start(self, normals: Array, live: Array) -> Array:
         """Stay at the last centre, and give each new row a slack as wide as the old ellipsoid."""

@@ -1,0 +1,227 @@
+"""Slack elimination: a model written with a variable for each data row gets its few variables back.
+
+Two kinds of variable go, all at once and in vectorised form.
+
+- One that a linear equality defines, as in `r == A @ x - b`, is replaced by that definition.
+- One that convex expressions bound on one side, while all else pushes it against them, is replaced by
+  their maximum, as in `u >= 0, u >= loss`.
+
+The way back evaluates the definitions. The dual of a row that went is the weight that the multipliers
+put on its expression, found by pulling them back through the graph at the points where they were cut.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.cones import Cone, Orthant, Zero
+from volcut_oracles.graph import elementwise, reductions
+from volcut_oracles.graph.affine import Affine, stack
+from volcut_oracles.graph.compiler import Node, levels
+from volcut_oracles.model import Constraint, Model, joined
+
+_MOST_USES = 8
+_RISING = (elementwise.Pos, elementwise.Maximum, elementwise.Exp, elementwise.Logistic)
+_RISING_REDUCTIONS = (reductions.Max, reductions.LogSumExp, reductions.SumLargest)
+_EVEN = (
+    elementwise.Abs,
+    elementwise.Square,
+    elementwise.Huber,
+    reductions.SumSquares,
+    reductions.Norm2,
+    reductions.NormInf,
+)
+
+ArgumentWeights = Callable[[Array], list[Array]]
+"""For the node with these output slots, the weight that the multipliers put on each of its arguments."""
+
+
+@dataclass(frozen=True)
+class _Defined:
+    """Variables that went. `definition` gives their values, and `coefficients` were theirs in the `duals`' rows."""
+
+    slots: Array
+    definition: Affine
+    node: Array
+    duals: list[Array]
+    coefficients: list[Array]
+    users: Model | None = None
+    """For equalities: the model whose objective and constraints used these variables."""
+
+
+@dataclass(frozen=True)
+class Elimination:
+    model: Model
+    steps: list[_Defined] = field(default_factory=list)
+
+    def values(self, x: Array) -> Array:
+        """The value of each original variable's slot, from those of the variables that are left."""
+        values = np.full(self.model.slot_count, np.nan)
+        values[self.model.variables] = x
+        for step in reversed(self.steps):
+            values[step.slots] = self.model.evaluate(step.definition, values)
+        return values
+
+    def add_duals(self, duals: Array, weights_on: ArgumentWeights, objective_weight: float) -> None:
+        for step in reversed(self.steps):
+            weights = weights_on(step.node)
+            if step.users is not None:
+                pressure = objective_weight * step.users.objective.slot_weights(np.ones(1), self.model.slot_count)
+                for constraint in step.users.constraints:
+                    pressure -= constraint.expression.slot_weights(duals[constraint.duals], len(pressure))
+                weights = [pressure[step.slots] + sum(weights)]
+            for positions, coefficients, weight in zip(step.duals, step.coefficients, weights, strict=False):
+                duals[positions] = weight / coefficients
+
+
+def _expressions(model: Model) -> list[Affine]:
+    args = [arg for node in model.nodes for arg in node.args]
+    return [model.objective, *(constraint.expression for constraint in model.constraints), *args]
+
+
+def _candidates(model: Model) -> Array:
+    """By slot: the variables that occur in few places, and never behind a dense matrix."""
+    expressions = _expressions(model)
+    uses = np.bincount(np.concatenate([e.slots for e in expressions]), minlength=model.slot_count)
+    found = np.zeros(model.slot_count, dtype=bool)
+    found[model.variables] = uses[model.variables] <= _MOST_USES
+    for product in (product for expression in expressions for product in expression.products):
+        found[product.inner.support] = False
+    return found
+
+
+def _gathered(model: Model, cone: Cone, candidates: Array) -> tuple[Constraint | None, list[Constraint]]:
+    """The rows of this kind that touch a candidate, as one constraint; and all other constraints."""
+    touching, others = [], []
+    for c in model.constraints:
+        (touching if c.cone == cone and not c.is_domain and candidates[c.expression.slots].any() else others).append(c)
+    return joined(touching) if touching else None, others
+
+
+def _without(expression: Affine, slots: Array) -> Affine:
+    kept = ~slots[expression.slots]
+    return replace(
+        expression, rows=expression.rows[kept], slots=expression.slots[kept], coefficients=expression.coefficients[kept]
+    )
+
+
+def _replaced(model: Model, constraints: Sequence[Constraint], slots: Array, outside: Affine, inside: Affine) -> Model:
+    """The model without these variables: `outside` stands for them in rows, and `inside` in atoms."""
+    reduced, index = model.copy(), np.full(model.slot_count, -1)
+    index[slots] = np.arange(len(slots))
+    kept = index[model.variables] < 0
+    reduced.variables, reduced.start = model.variables[kept], model.start[kept]
+    reduced.objective = model.objective.substituted(index, outside)
+    reduced.nodes = [replace(node, args=tuple(a.substituted(index, inside) for a in node.args)) for node in model.nodes]
+    is_curved, reduced.constraints = ~np.isin(np.arange(model.slot_count), reduced.variables), []
+    for constraint in constraints:
+        changed = replace(constraint, expression=constraint.expression.substituted(index, outside))
+        if changed.cone != Orthant() or changed.expression is constraint.expression:
+            reduced.constraints.append(changed)
+            continue
+        curved = np.bincount(changed.expression.rows, is_curved[changed.expression.slots], len(changed.duals)) > 0
+        reduced.constraints += [changed.rows(np.flatnonzero(mask)) for mask in (curved, ~curved) if mask.any()]
+    return reduced
+
+
+def _leftover(constraint: Constraint, gone: Array) -> list[Constraint]:
+    kept = np.setdiff1d(np.arange(len(constraint.duals)), gone)
+    return [constraint.rows(kept)] if len(kept) else []
+
+
+def _by_equalities(model: Model) -> tuple[Model, list[_Defined]]:
+    candidates = _candidates(model)
+    equalities, others = _gathered(model, Zero(), candidates)
+    if equalities is None:
+        return model, []
+    rows = equalities.expression
+    alone = np.bincount(rows.slots, minlength=model.slot_count) == 1
+    entries = np.flatnonzero((candidates & alone)[rows.slots] & (rows.coefficients != 0))
+    entries = entries[np.unique(rows.rows[entries], return_index=True)[1]]
+    if not len(entries):
+        return model, []
+    slots, defining, coefficients = rows.slots[entries], rows.rows[entries], rows.coefficients[entries]
+    definition = _without(rows, np.isin(np.arange(model.slot_count), slots)).take(defining) * (-1 / coefficients)
+    users = model.copy()
+    users.constraints = [*others, *_leftover(equalities, defining)]
+    # Inside atoms the definition passes through a node of its own, where the weight on it can be read.
+    node = Node(elementwise.Maximum(), (definition,), users.new_slots(len(slots)))
+    users.nodes.append(node)
+    reduced = _replaced(users, users.constraints, slots, definition, Affine.of(node.slots))
+    return reduced, [_Defined(slots, definition, node.slots, [equalities.duals[defining]], [coefficients], users)]
+
+
+def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], candidates: Array) -> tuple[Array, Array]:
+    """By slot: whether anything but its own rows wants the variable low, and whether anything wants it high."""
+    low, high = np.zeros((2, model.slot_count), dtype=bool)
+
+    def push(slots: Array, rises: Array | bool, falls: Array | bool) -> None:
+        low[slots[np.broadcast_to(rises, slots.shape)]] = high[slots[np.broadcast_to(falls, slots.shape)]] = True
+
+    push(model.objective.slots, model.objective.coefficients > 0, model.objective.coefficients < 0)
+    shared = np.bincount(rows.rows, candidates[rows.slots], rows.size)[rows.rows] > 1
+    push(rows.slots, shared & (rows.coefficients < 0), shared & (rows.coefficients > 0))
+    for constraint in others:
+        push(constraint.expression.slots, True, True)
+    is_floor = (np.bincount(rows.rows, minlength=rows.size) == 1) & (rows.offset <= 0) & ~rows.product_rows()
+    nonnegative = np.isin(np.arange(model.slot_count), rows.slots[is_floor[rows.rows] & (rows.coefficients > 0)])
+    # A node that rows lean on may end up in a definition, so no variable inside it may go.
+    leaned_on = levels(
+        model.nodes, [rows.take(np.unique(rows.rows[candidates[rows.slots] & ~shared]))], model.slot_count
+    )
+    for index, node in enumerate(model.nodes):
+        for arg in node.args:
+            is_known = model.is_disciplined and index not in leaned_on
+            if is_known and type(node.atom) in _RISING + _RISING_REDUCTIONS:
+                push(arg.slots, arg.coefficients > 0, arg.coefficients < 0)
+            else:
+                plain = (np.bincount(arg.rows, minlength=arg.size) == 1) & (arg.offset == 0) & ~arg.product_rows()
+                rises = plain[arg.rows] & nonnegative[arg.slots] & (is_known and isinstance(node.atom, _EVEN))
+                push(arg.slots, True, ~rises)
+    return low, high
+
+
+def _by_maxima(model: Model) -> tuple[Model, list[_Defined]]:
+    candidates = _candidates(model)
+    inequalities, others = _gathered(model, Orthant(), candidates)
+    if inequalities is None:
+        return model, []
+    rows = inequalities.expression
+    low, high = _pushes(model, rows, others, candidates)
+    directions = np.where(candidates & ~(low & high), np.where(high, -1.0, 1.0), 0.0)
+    own = np.bincount(rows.rows, candidates[rows.slots], rows.size)[rows.rows] == 1
+    entries = np.flatnonzero(own & (directions[rows.slots] * rows.coefficients > 0))
+    if not len(entries):
+        return model, []
+    entries = entries[np.lexsort((rows.rows[entries], rows.slots[entries]))]
+    slots, firsts, counts = np.unique(rows.slots[entries], return_index=True, return_counts=True)
+    rest, grown, steps = _without(rows, np.isin(np.arange(model.slot_count), slots)), model.copy(), []
+    for count in np.unique(counts):
+        group, chosen = slots[counts == count], [entries[firsts[counts == count] + k] for k in range(count)]
+        sizes = [np.abs(rows.coefficients[each]) for each in chosen]
+        args = tuple(rest.take(rows.rows[each]) * (-1 / size) for each, size in zip(chosen, sizes, strict=True))
+        node = Node(elementwise.Maximum(), args, grown.new_slots(len(group)))
+        grown.nodes.append(node)
+        duals = [inequalities.duals[rows.rows[each]] for each in chosen]
+        steps.append(_Defined(group, Affine.of(node.slots) * directions[group], node.slots, duals, sizes))
+    definitions, gone = stack([step.definition for step in steps]), np.concatenate([step.slots for step in steps])
+    constraints = [*others, *_leftover(inequalities, rows.rows[entries])]
+    return _replaced(grown, constraints, gone, definitions, definitions), steps
+
+
+def eliminate_slacks(model: Model, most_left: int, least_gone: Callable[[int], float]) -> Elimination:
+    """The reduced model, if at most `most_left` variables stay and at least `least_gone(those)` go."""
+    n = len(model.variables)
+    if n < least_gone(1) or n - (core := n - int(_candidates(model).sum())) < least_gone(core) or core > most_left:
+        return Elimination(model)
+    reduced, steps = model, []
+    for eliminate in (_by_equalities, _by_maxima, _by_maxima):
+        if _candidates(reduced).sum() > least_gone(1) / 2:
+            reduced, more = eliminate(reduced)
+            steps += more
+    left = len(reduced.variables)
+    return Elimination(reduced, steps) if left <= most_left and n - left >= least_gone(left) else Elimination(model)
