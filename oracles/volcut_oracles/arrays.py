@@ -12,6 +12,7 @@ Matrix: TypeAlias = Any
 """A two-dimensional NumPy array or a `scipy.sparse.csr_array`."""
 
 EPSILON = float(np.finfo(float).eps)
+_CACHED = 2_000_000  # about how many numbers the processor's cache holds
 
 
 def dense(matrix: Matrix) -> Array:
@@ -64,6 +65,11 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if len(ends) else 0)
 
 
+def distinct(indices: Array) -> Array:
+    """`np.unique` for nonnegative integers; on long arrays, counting is much the faster."""
+    return np.unique(indices) if len(indices) < 1000 else np.flatnonzero(np.bincount(indices))
+
+
 def symmetric_positions(order: int) -> Array:
     """For each entry of a symmetric matrix, its position in the upper triangle read by rows."""
     positions = np.zeros((order, order), dtype=int)
@@ -114,3 +120,27 @@ def smat(vectors: Array) -> Array:
     """The inverse of `svec`."""
     order = int((2 * vectors.shape[-1]) ** 0.5)
     return (vectors / _svec_weights(order))[..., symmetric_positions(order)]
+
+
+def by_columns(matrix: Array) -> Array:
+    """Tall data in Fortran order, in which both of its products run about twice as fast on two cores."""
+    if matrix.flags.f_contiguous:
+        return matrix
+    copy, step = np.empty(matrix.shape, order="F"), max(1, 20_000 // matrix.shape[1])
+    for start in range(0, len(matrix), step):  # by blocks that fit the cache
+        copy[start : start + step] = matrix[start : start + step]
+    return copy
+
+
+def times(weights: Matrix, matrix: Array) -> Array:
+    """`weights @ matrix`, touching only the rows of the matrix that have weight."""
+    if isinstance(weights, np.ndarray):
+        if 1 < len(weights) <= 8 and 20_000 < matrix.size < _CACHED and matrix.flags.f_contiguous:
+            return np.array([row.dot(matrix) for row in weights])  # twice as fast as one thin matrix product
+        return weights * matrix if len(matrix) == 1 else weights.dot(matrix)
+    if weights.nnz == weights.shape[0] and (weights.indptr[1:] > weights.indptr[:-1]).all():
+        return weights.data[:, None] * matrix[weights.indices]
+    if 4 * weights.nnz > len(matrix):
+        return weights.toarray() @ matrix if weights.shape[0] <= matrix.shape[1] else weights @ matrix
+    shape = (weights.shape[0], weights.nnz)
+    return sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]

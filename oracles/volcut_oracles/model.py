@@ -75,6 +75,9 @@ class Model:
         other._first_duals, other._namers, other._applied = list(self._first_duals), list(self._namers), {}
         return other
 
+    def forget_applications(self) -> None:
+        self._applied.clear()
+
     def new_slots(self, count: int) -> Array:
         self.slot_count += count
         return np.arange(self.slot_count - count, self.slot_count)

@@ -18,11 +18,10 @@ from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scal
 from volcut_oracles.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.cones import Cone, Orthant, Separation, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
-from volcut_oracles.graph.affine import stack
 from volcut_oracles.graph.atom import ALL
 from volcut_oracles.graph.compiler import Compiler, is_light
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
-from volcut_oracles.graph.kernels import DiagonalPart, Linear, sparse_weights
+from volcut_oracles.graph.kernels import Linear, sparse_weights
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
 from volcut_oracles.graph.tape import Adjoints, Ray, Tape
 from volcut_oracles.model import Constraint, Model, joined

@@ -18,14 +18,16 @@ class Box:
     """
 
     def __init__(self, program: Program, units: Array, level: float, is_given: bool = False) -> None:
-        """`is_given` says that the user chose the radius, which then holds even against distant bounds."""
+        """`is_given` says that the radius is no mere default, and so holds even against nearby bounds."""
         self._true = program.lower, program.upper
         self._units, self._level, self._added = units, level, slice(len(units), program.n)
-        self._typical_unit = float(np.median(units)) if len(units) else 1.0
+        self._typical_unit = float(units.min(initial=1.0) if is_given else np.median(units if len(units) else 1))
         self._reach = 1.0 if is_given else _WORTH_KEEPING
         self.centre = program.start.copy()
         self.version = 0
-        self.yields = True
+        self.is_forecast = False
+        """Whether the units are a forecast of how far each variable will move."""
+        self.yields, self.has_grown = True, False
         self._place()
 
     def _place(self) -> None:
@@ -63,8 +65,17 @@ class Box:
         self._place()
 
     def grow(self, factor: float) -> None:
-        self._level *= factor
+        self._level, self.has_grown = self._level * factor, True
         self._place()
+
+    def widen_at(self, z: Array) -> bool:
+        """Give the variables that z presses on the widest range of any. False if they have it already."""
+        n, widest = len(self._units), self._units.max(initial=0.0)
+        narrow = self.near_faces(z, 0.1)[:n] & (self._units < 0.1 * widest)
+        if self.is_forecast and narrow.any():
+            self._units = np.where(narrow, widest, self._units)
+            self._place()
+        return self.is_forecast and bool(narrow.any())
 
     def near_faces(self, z: Array, share: float) -> Array:
         """Which entries of z are within this share of the radius from an artificial face, or beyond one."""

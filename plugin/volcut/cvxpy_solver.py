@@ -1,19 +1,20 @@
 """VOLCUT as a CVXPY solver: options in, statuses and duals out."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from volcut.driver.solve import Solution, solve
+from volcut.driver.solve import Solution, Wishes, solve
+from volcut.driver.warm_start import WarmStart
 from volcut.options import ALGORITHMS, parse_options
 from volcut.result import Result, Status
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import Pieces, Translator
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -46,6 +47,14 @@ class _Solved:
     setup_seconds: float
 
 
+@dataclass(frozen=True)
+class _Memory:
+    """What is kept from one solve of a problem with parameters to the next."""
+
+    pieces: Pieces = field(default_factory=dict)
+    warm_start: WarmStart = field(default_factory=WarmStart)
+
+
 class CvxpySolver(private.Solver):
     def __init__(self, algorithm: str) -> None:
         super().__init__()
@@ -71,12 +80,15 @@ class CvxpySolver(private.Solver):
     ) -> _Solved:
         given = {name: value for name, value in solver_opts.items() if name not in _HOST_OPTIONS}
         options = parse_options({**given, "verbose": bool(verbose)}, self._algorithm)
-        started = time.perf_counter()
+        started, memory = time.perf_counter(), _Memory()
+        if warm_start and solver_cache is not None and data.parameters():
+            memory = solver_cache.setdefault(self.name(), memory)
         try:
             with np.errstate(all="ignore"):
-                translator = Translator(data, use_values=warm_start)
+                translator = Translator(data, warm_start, memory.pieces if data.parameters() else None)
             setup_seconds = time.perf_counter() - started
-            return _Solved(translator, solve(translator.model, options, translator.user_slots), setup_seconds)
+            solution = solve(translator.model, options, translator.user_slots, Wishes(warm_start=memory.warm_start))
+            return _Solved(translator, solution, setup_seconds)
         except ModelError as error:
             raise BadModel(str(error)) from None
 

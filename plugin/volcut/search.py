@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from volcut.box import Box
+from volcut.secants import Secants
 from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cuts import Cuts, join
 from volcut_oracles.program import Answer, Program
@@ -43,6 +44,7 @@ class Search:
         """In a search for any point: the radius of a ball that is too small to look for."""
         self.tau: float | None = None
         """Where given, the analytic method selects among the cuts of a call with this threshold."""
+        self.secants = Secants()
         self.deadline = np.inf
 
     def add(self, cuts: Cuts, infinite_at: Array | None = None) -> None:

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+
 from support.checks import assert_matches_clarabel
 from support.models import maximise, minimise
 

@@ -56,7 +56,10 @@ def _same(t: Translator, atom: Any) -> Affine:
 
 def _multiply(t: Translator, atom: Any) -> Affine:
     factor, other = atom.args if atom.args[0].is_constant() else atom.args[::-1]
-    return t.broadcast(other, atom.shape) * t.factors(factor, atom.shape)
+    factors, scalar = t.factors(factor, atom.shape), other.args[0] if isinstance(other, private.Promote) else other
+    if scalar.size == 1 and isinstance(factors, np.ndarray):
+        return t.expression(scalar).premultiplied(factors[:, None])
+    return t.broadcast(other, atom.shape) * factors
 
 
 def _divide(t: Translator, atom: Any) -> Affine:
@@ -75,7 +78,7 @@ def _matmul(t: Translator, atom: Any) -> Affine:
     rows, inner = left.size // left.shape[-1], left.shape[-1]
     columns = right.size // inner
     if left.is_constant():
-        return t.expression(right).premultiplied(t.data(left).reshape((rows, inner)), columns)
+        return t.expression(right).premultiplied(t.left_factor(left, columns).reshape((rows, inner)), columns)
     transposed = t.expression(left).take(numbered((rows, inner)).T)
     product = transposed.premultiplied(t.data(right).reshape((inner, columns)).T, rows)
     return product.take(numbered((columns, rows)).T)

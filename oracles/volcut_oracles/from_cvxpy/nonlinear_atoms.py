@@ -34,7 +34,8 @@ def _entrywise(native: Atom) -> Rule:
 def _by_fibre(t: Translator, atom: Any) -> Affine:
     """The first argument, with the entries of each reduction next to each other."""
     entries = t.finite(t.expression(atom.args[0]))
-    return entries if atom.size == 1 else entries.take(fibres(atom.args[0].shape, atom.axis))
+    is_in_order = atom.size == 1 or atom.axis in (-1, atom.args[0].ndim - 1)
+    return entries if is_in_order else entries.take(fibres(atom.args[0].shape, atom.axis))
 
 
 def _reduce(t: Translator, atom: Any, native: Atom) -> Affine:

@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.arrays import Array, Matrix, by_columns
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import affine_atoms, constraints, nonlinear_atoms, private
@@ -20,8 +20,11 @@ from volcut_oracles.graph.affine import DENSE_FROM, Affine
 from volcut_oracles.model import Model
 
 T = TypeVar("T")
+Pieces = dict[int, tuple[Any, Affine]]
+"""Expressions and their translations, by id."""
 
 _ATOM_RULES = {**affine_atoms.RULES, **nonlinear_atoms.RULES}
+_TALL = 10_000
 _NEVER_CHOSEN = 1e100  # stands in for an infinite entry of maximum or minimum
 
 
@@ -48,13 +51,15 @@ class Entered:
 class Translator:
     """The model of a real, DCP problem. A maximisation is negated: `sign` is then -1."""
 
-    def __init__(self, problem: cp.Problem, use_values: bool = True) -> None:
+    def __init__(self, problem: cp.Problem, use_values: bool = True, pieces: Pieces | None = None) -> None:
+        """`pieces` carries the affine subexpressions that hold no parameter from one translation to the next."""
         self.model: Model = Model()
         self.placed: dict[int, Placed] = {}
         self.entered: list[Entered] = []
         self.first_duals: list[int] = []
         """For each variable and then each constraint, the first dual position of what it implies."""
-        self._done: dict[int, tuple[Any, Affine]] = {}
+        self._done: Pieces = dict(pieces or {})
+        self._columns: dict[int, Array] = {}
         self._arrays: dict[tuple[tuple[int, ...], bytes], list[Array]] = {}
         for variable in problem.variables():
             self.first_duals.append(self.model.dual_count)
@@ -68,6 +73,23 @@ class Translator:
         self.model.context = lambda: "the objective"
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self.model.objective = self.finite(self.expression(problem.objective.expr)) * self.sign
+        self._release(pieces)
+
+    def _release(self, pieces: Pieces | None) -> None:
+        """Let go of the subexpressions, which on tall data take more memory than the model."""
+        if pieces is not None:
+            lasting = {
+                key: (expression, entries)
+                for key, (expression, entries) in self._done.items()
+                if expression.is_affine()
+                and not expression.parameters()
+                and (entries.support < len(self.user_slots)).all()
+            }
+            inner = {id(arg) for expression, _ in lasting.values() for arg in expression.args}
+            pieces.clear()
+            pieces.update({key: piece for key, piece in lasting.items() if key not in inner or not piece[0].args})
+        self._done, self._arrays, self._columns = {}, {}, {}
+        self.model.forget_applications()
 
     def values(self, slot_values: Array) -> dict[int, Any]:
         return {key: placed.value(slot_values) for key, placed in self.placed.items()}
@@ -148,7 +170,7 @@ class Translator:
         if isinstance(constant, private.Promote):
             constant = constant.args[0]
         values = as_array(self.data(constant, finite))
-        return float(values.item()) if values.size == 1 else np.broadcast_to(values, shape).ravel()
+        return float(values.item()) if values.size == 1 else np.broadcast_to(values, shape).reshape(-1)
 
     def data(self, constant: Any, finite: bool = True) -> Matrix:
         """The value of a constant expression as floats, sparse if it was. Equal large arrays are one."""
@@ -169,6 +191,16 @@ class Translator:
         if same is None:
             alike.append(same := value)
         return same
+
+    def left_factor(self, constant: Any, columns: int) -> Matrix:
+        """`data` for a product with a matrix of this many columns, in the memory order that suits it."""
+        matrix = self.data(constant)
+        # With a variable for each row, a model takes enough memory without a copy of its data.
+        if columns > 1 or sp.issparse(matrix) or matrix.ndim < 2 or len(matrix) < max(_TALL, 2 * len(self.user_slots)):
+            return matrix
+        if id(matrix) not in self._columns:
+            self._columns[id(matrix)] = by_columns(matrix)
+        return self._columns[id(matrix)]
 
     def finite(self, entries: Affine, allow: float = 0.0) -> Affine:
         """The argument of an atom, whose constants must be finite or equal to `allow`."""

@@ -23,6 +23,8 @@ class Placed:
     slots: Array
 
     def expression(self) -> Affine:
+        if self.slots.min(initial=0) >= 0:
+            return Affine.of(self.slots.ravel())
         rows = np.flatnonzero(self.slots >= 0)
         return Affine(rows, self.slots.ravel()[rows], np.ones(len(rows)), np.zeros(self.slots.size))
 

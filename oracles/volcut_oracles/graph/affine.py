@@ -13,13 +13,22 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, ranges, scale_rows
+from volcut_oracles.arrays import Array, Matrix, distinct, ranges, scale_rows, times
 
 DENSE_FROM = 4096
 """Dense matrices with fewer entries than this are stored as triples, which fuse better."""
 
 _NO_INDEX = np.zeros(0, dtype=np.intp)
 _NO_VALUE = np.zeros(0)
+
+
+def zeros(size: int) -> Array:
+    """An offset of zeros, which takes no memory if it is long."""
+    return np.zeros(size) if size < DENSE_FROM else np.broadcast_to(0.0, size)
+
+
+def _is_zeros(offset: Array) -> bool:
+    return offset.strides == (0,) and len(offset) > 0 and offset[0] == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +44,15 @@ class Product:
     left: Matrix = 1.0
 
     def left_matrix(self) -> Matrix:
+        return self.left if sp.issparse(self.left) else self.left_rows(np.arange(len(self.matrix) * self.columns))
+
+    def left_rows(self, index: Array) -> Matrix:
         if sp.issparse(self.left):
-            return self.left
+            return self.left[index]
         size = len(self.matrix) * self.columns
-        return sp.csr_array((np.ones(size) * self.left, np.arange(size), np.arange(size + 1)), (size, size))
+        return sp.csr_array(
+            (np.broadcast_to(self.left, size)[index], index, np.arange(len(index) + 1)), (len(index), size)
+        )
 
     def scaled(self, factors: Array | float) -> Product:
         if sp.issparse(self.left) and isinstance(factors, np.ndarray):
@@ -49,14 +63,14 @@ class Product:
         """This product under a new sparse `left`, multiplied out if that leaves much less data."""
         size = left.shape[0]
         if not left.nnz:
-            return Affine.constant(np.zeros(size))
+            return Affine.constant(zeros(size))
         if self.columns == 1 and 2 * size <= len(self.matrix):
-            return self.inner.premultiplied(left @ self.matrix)
+            return self.inner.premultiplied(times(left, self.matrix))
         is_diagonal = left.nnz == size == left.shape[1] and (left.indices == left.indptr[:-1]).all()
         product = replace(self, left=left.data if is_diagonal and (np.diff(left.indptr) == 1).all() else left)
         if self.columns > 1 and left.nnz <= len(self.matrix):
             return product.expanded()
-        return replace(Affine.constant(np.zeros(size)), products=(product,))
+        return replace(Affine.constant(zeros(size)), products=(product,))
 
     def expanded(self) -> Affine:
         """The same values as triples alone."""
@@ -82,11 +96,11 @@ class Affine:
 
     @staticmethod
     def constant(values: Array | float) -> Affine:
-        return Affine(_NO_INDEX, _NO_INDEX, _NO_VALUE, np.asarray(values, dtype=float).ravel())
+        return Affine(_NO_INDEX, _NO_INDEX, _NO_VALUE, np.asarray(values, dtype=float).reshape(-1))
 
     @staticmethod
     def of(slots: Array) -> Affine:
-        return Affine(np.arange(len(slots)), slots, np.ones(len(slots)), np.zeros(len(slots)))
+        return Affine(np.arange(len(slots)), slots, np.broadcast_to(1.0, len(slots)), zeros(len(slots)))
 
     @property
     def size(self) -> int:
@@ -105,22 +119,32 @@ class Affine:
     @cached_property
     def support(self) -> Array:
         """The slots that the expression depends on, in order."""
-        slots = np.concatenate([self.slots, *(product.inner.support for product in self.products)])
-        if len(slots) < 1000:
-            return np.unique(slots)
-        return np.flatnonzero(np.bincount(slots))
+        return distinct(np.concatenate([self.slots, *(product.inner.support for product in self.products)]))
 
     @cached_property
     def _by_row(self) -> tuple[Array, Array, Array]:
         counts = np.bincount(self.rows, minlength=self.size)
         return np.argsort(self.rows, kind="stable"), np.cumsum(counts) - counts, counts
 
+    def _pick(self, index: Array) -> tuple[Array, Array]:
+        """The triples of these entries, and the new row of each."""
+        if not len(self.slots):
+            return _NO_INDEX, _NO_INDEX
+        if len(self.slots) > 10 * DENSE_FROM and len(index) > 1 and (index[1:] > index[:-1]).all():
+            wanted = np.zeros(self.size, dtype=bool)  # no sort, and nothing kept
+            wanted[index] = True
+            picked = wanted[self.rows]
+            return picked, np.searchsorted(index, self.rows[picked])
+        order, starts, counts = self._by_row
+        return order[ranges(starts[index], counts[index])], np.repeat(np.arange(len(index)), counts[index])
+
     def at(self, slot_values: Array) -> Array:
         """The value, for one-off use. The compiled graph is the fast way."""
         value = self.offset + np.bincount(self.rows, self.coefficients * slot_values[self.slots], self.size)
         for product in self.products:
             inner = product.inner.at(slot_values).reshape(-1, product.columns)
-            value += product.left_matrix() @ (product.matrix @ inner).ravel()
+            core = (product.matrix @ inner).ravel()
+            value += product.left @ core if sp.issparse(product.left) else product.left * core
         return value
 
     def dense_chunks(self, height: int) -> Iterator[Array]:
@@ -212,7 +236,8 @@ class Affine:
     def __mul__(self, factors: Array | float) -> Affine:
         each = factors[self.rows] if isinstance(factors, np.ndarray) else factors
         products = tuple(product.scaled(factors) for product in self.products)
-        return Affine(self.rows, self.slots, self.coefficients * each, self.offset * factors, products)
+        offset = self.offset if _is_zeros(self.offset) else self.offset * factors
+        return Affine(self.rows, self.slots, self.coefficients * each, offset, products)
 
     __rmul__ = __mul__
 
@@ -221,11 +246,10 @@ class Affine:
         index = np.ravel(index)
         if len(index) == self.size and np.array_equal(index, np.arange(self.size)):
             return self
-        order, starts, counts = self._by_row
-        picked = order[ranges(starts[index], counts[index])]
-        rows = np.repeat(np.arange(len(index)), counts[index])
-        sparse = Affine(rows, self.slots[picked], self.coefficients[picked], self.offset[index])
-        return total([sparse, *(p.mapped(p.left_matrix()[index]) for p in self.products)])
+        picked, rows = self._pick(index)
+        offset = zeros(len(index)) if _is_zeros(self.offset) else self.offset[index]
+        sparse = Affine(rows, self.slots[picked], self.coefficients[picked], offset)
+        return total([sparse, *(p.mapped(p.left_rows(index)) for p in self.products)])
 
     def repeated(self, times: int) -> Affine:
         """Each entry `times` times in a row."""
@@ -256,7 +280,7 @@ class Affine:
             wide = matrix if columns == 1 else sp.kron(matrix, sp.eye_array(columns))
             return self.mapped(sp.csr_array(wide))
         shifted = bool(self.offset.any())
-        offset = np.zeros(len(matrix) * columns)
+        offset = zeros(len(matrix) * columns)
         if shifted:
             offset = (matrix @ self.offset.reshape(-1, columns)).ravel()
         if self.is_constant:
@@ -281,11 +305,18 @@ def total(terms: Sequence[Affine]) -> Affine:
     """The sum of expressions of one size."""
     if len(terms) == 1:
         return terms[0]
+    offsets = [term.offset for term in terms if not _is_zeros(term.offset)] or [terms[0].offset]
+    filled = [(term.rows, term.slots, term.coefficients) for term in terms if len(term.slots)]
+    rows, slots, coefficients = (
+        map(np.concatenate, zip(*filled, strict=True))
+        if len(filled) > 1
+        else [*filled, (_NO_INDEX, _NO_INDEX, _NO_VALUE)][0]
+    )
     result = Affine(
-        np.concatenate([term.rows for term in terms]),
-        np.concatenate([term.slots for term in terms]),
-        np.concatenate([term.coefficients for term in terms]),
-        sum((term.offset for term in terms[1:]), terms[0].offset),
+        rows,
+        slots,
+        coefficients,
+        sum(offsets[1:], offsets[0]),
         tuple(product for term in terms for product in term.products),
     )
     # A recurrence such as w = w + 0.1 * w would double the triples at each step.

@@ -9,13 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.arrays import Array, Matrix, distinct
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
-
-
-_TALL = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +56,7 @@ def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> d
 
     def inputs(expressions: Iterable[Affine]) -> set[int]:
         found = [owner[expression.support] for expression in expressions]
-        return set(np.unique(np.concatenate([[-1], *found])).tolist()) - {-1}
+        return set((distinct(np.concatenate([[-1], *found]) + 1) - 1).tolist()) - {-1}
 
     depth: dict[int, int] = {}
     below: dict[int, set[int]] = {}
@@ -132,8 +129,8 @@ class Compiler:
     def linear(self, expression: Affine) -> Linear:
         if expression not in self._linears:
             owners = self._source[expression.slots]
-            sources = frozenset(np.unique(self._source[expression.support]).tolist())
-            parts: list[Part] = [self._product(product) for product in expression.products]
+            sources = frozenset(distinct(self._source[expression.support]).tolist())
+            parts: list[Part] = [self._product(product) for product in _side_by_side(expression.products)]
             for source in sorted(sources):
                 mine = owners == source
                 if mine.any():
@@ -147,22 +144,21 @@ class Compiler:
     def _product(self, product: Product) -> ProductPart:
         matrix = product.matrix
         key = (matrix.ctypes.data, matrix.shape, matrix.strides, product.inner, product.columns)
-        if key not in self._cores:
-            if product.columns == 1 and len(matrix) >= _TALL:
-                matrix = _by_columns(matrix)
+        if key in self._cores:
+            self._cores[key].is_shared = True
+        else:
             self._cores[key] = Core(matrix, self.linear(product.inner), product.columns)
         left: Matrix = product.left
         return ProductPart(self._cores[key], float(left) if isinstance(left, int | float) else left)
 
 
-def _by_columns(matrix: Array) -> Array:
-    """Tall data in Fortran order, in which both of its products run about twice as fast on two cores."""
-    if matrix.flags.f_contiguous:
-        return matrix
-    copy, step = np.empty(matrix.shape, order="F"), max(1, 20_000 // matrix.shape[1])
-    for start in range(0, len(matrix), step):  # by blocks that fit the cache
-        copy[start : start + step] = matrix[start : start + step]
-    return copy
+def _side_by_side(products: Sequence[Product]) -> list[Product]:
+    """Join products with single columns, as in Σ x[i] * M[i], into one."""
+    narrow = [p for p in products if p.matrix.shape[1] == p.columns == 1 and isinstance(p.left, float)]
+    if len(narrow) < 2:
+        return list(products)
+    joined = Product(np.array([p.matrix[:, 0] for p in narrow]).T, stack([p.inner * p.left for p in narrow]))
+    return [joined, *(p for p in products if p not in narrow)]
 
 
 def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Part:

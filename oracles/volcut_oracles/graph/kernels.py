@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, scale_columns
+from volcut_oracles.arrays import Array, Matrix, scale_columns, times
 
 SMALL = 20_000
 """Up to this many entries, a dense matrix beats the overhead of a sparse one."""
@@ -37,16 +37,6 @@ def sparse_weights(shape: tuple[int, int], indptr: Array, indices: Array, data: 
     weights = np.zeros(shape)
     weights[np.repeat(np.arange(shape[0]), np.diff(indptr)), indices] = data
     return weights
-
-
-def _times(weights: Matrix, matrix: Array) -> Array:
-    """`weights @ matrix`, touching only the rows of the matrix that have weight."""
-    if isinstance(weights, np.ndarray):
-        return weights * matrix if len(matrix) == 1 else weights.dot(matrix)
-    if weights.nnz == weights.shape[0] and (weights.indptr[1:] > weights.indptr[:-1]).all():
-        return weights.data[:, None] * matrix[weights.indices]
-    shape = (weights.shape[0], weights.nnz)
-    return sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]
 
 
 def _widened(weights: Matrix, columns: Array | slice, width: int) -> Matrix:
@@ -89,7 +79,7 @@ class DensePart:
         return self.matrix[:, 0] * entries[0] if len(entries) == 1 else self.matrix @ entries
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
-        adjoints.add(self.source, _widened(_times(weights, self.matrix), self.columns, self.width))
+        adjoints.add(self.source, _widened(times(weights, self.matrix), self.columns, self.width))
 
     def absolute(self) -> Part:
         return DensePart(self.source, self.width, self.columns, np.abs(self.matrix))
@@ -131,32 +121,35 @@ class DiagonalPart:
         return DiagonalPart(self.source, self.width, self.columns, np.abs(self.factors))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Core:
     """`matrix @ inner`, computed once for all the parts that share it."""
 
     matrix: Array
     inner: Linear
     columns: int
+    is_shared: bool = False
 
     def apply(self, values: Values) -> Array:
-        if self not in values.memo:
-            inner = self.inner.apply(values)
-            product = self.matrix.dot(inner if self.columns == 1 else inner.reshape(-1, self.columns))
-            values.memo[self] = product.ravel()
-        return values.memo[self]
+        if self in values.memo:
+            return values.memo[self]
+        inner = self.inner.apply(values)
+        product = self.matrix.dot(inner if self.columns == 1 else inner.reshape(-1, self.columns)).ravel()
+        if self.is_shared:
+            values.memo[self] = product
+        return product
 
     def pull(self, weights: Matrix) -> Array:
         count = weights.shape[0]
         if self.columns == 1:
-            return _times(weights, self.matrix)
+            return times(weights, self.matrix)
         if isinstance(weights, np.ndarray):
             return (self.matrix.T @ weights.reshape(count, -1, self.columns)).reshape(count, -1)
         entries = weights.tocoo()
         row, column = np.divmod(entries.col, self.columns)
         shape = (count * self.columns, len(self.matrix))
         by_column = sp.csr_array((entries.data, (entries.row * self.columns + column, row)), shape)
-        pulled = _times(by_column, self.matrix).reshape(count, self.columns, -1)
+        pulled = times(by_column, self.matrix).reshape(count, self.columns, -1)
         return pulled.transpose(0, 2, 1).reshape(count, -1)
 
 
@@ -169,17 +162,15 @@ class ProductPart:
 
     @property
     def fresh(self) -> bool:
-        return not (isinstance(self.left, float) and self.left == 1)
-
-    @property
-    def is_negation(self) -> bool:
-        return isinstance(self.left, float) and self.left == -1
+        return not (self.core.is_shared and isinstance(self.left, float) and self.left == 1)
 
     def apply(self, values: Values) -> Array:
         product = self.core.apply(values)
-        if not self.fresh:
+        if not isinstance(self.left, float | np.ndarray):
+            return self.left @ product
+        if isinstance(self.left, float) and self.left == 1:
             return product
-        return self.left * product if isinstance(self.left, float | np.ndarray) else self.left @ product
+        return np.multiply(product, self.left, out=None if self.core.is_shared else product)
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
         if isinstance(self.left, float):
@@ -211,12 +202,8 @@ class Linear:
             return values.memo[self]
         if not self.parts:
             return self.offset
-        first = self.parts[0]
-        if isinstance(first, ProductPart) and self.shifted and first.is_negation:
-            result, owned, terms = self.offset - first.core.apply(values), True, []
-        else:
-            result, owned, terms = first.apply(values), first.fresh, [self.offset] * self.shifted
-        for term in [*(part.apply(values) for part in self.parts[1:]), *terms]:
+        result, owned = self.parts[0].apply(values), self.parts[0].fresh
+        for term in [*(part.apply(values) for part in self.parts[1:]), *[self.offset] * self.shifted]:
             result, owned = np.add(result, term, out=result if owned else None), True
         values.memo[self] = result
         return result

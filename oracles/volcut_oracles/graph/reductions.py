@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-
 from typing import ClassVar
 
 import numpy as np
@@ -26,7 +25,7 @@ def _one_hot(rows: Array, columns: Array, values: Array | float) -> Array:
     return result
 
 
-RUNNERS_UP = 8
+_RUNNERS_UP = 8
 _LONG_ROW = 1000
 
 
@@ -34,11 +33,11 @@ def _with_runners_up(tangent: Tangent, row: Array, both_signs: bool) -> Tangent:
     """Add the largest entry of each of a few stretches of a long row."""
 
     def others() -> tuple[Array, Matrix]:
-        length = len(row) // RUNNERS_UP
-        stretches = (np.abs(row) if both_signs else row)[: length * RUNNERS_UP].reshape(RUNNERS_UP, -1)
-        top = stretches.argmax(axis=1) + length * np.arange(RUNNERS_UP)
-        signs = np.sign(row[top]) if both_signs else np.ones(RUNNERS_UP)
-        return signs * row[top], sp.csr_array((signs, top, np.arange(RUNNERS_UP + 1)), (RUNNERS_UP, len(row)))
+        length = len(row) // _RUNNERS_UP
+        stretches = (np.abs(row) if both_signs else row)[: length * _RUNNERS_UP].reshape(_RUNNERS_UP, -1)
+        top = stretches.argmax(axis=1) + length * np.arange(_RUNNERS_UP)
+        signs = np.sign(row[top]) if both_signs else np.ones(_RUNNERS_UP)
+        return signs * row[top], sp.csr_array((signs, top, np.arange(_RUNNERS_UP + 1)), (_RUNNERS_UP, len(row)))
 
     return tangent._replace(others=others)
 

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import ALL, Atom, Nonnegative, Tangent, zero_or
 from volcut_oracles.graph.elementwise import Entropy, InversePower, Log
-from volcut_oracles.graph.reductions import RUNNERS_UP, SumLargest
+from volcut_oracles.graph.reductions import SumLargest
 
+_RUNNERS_UP = 3
 _PARTIAL_FROM = 24  # the order from which a few eigenpairs cost less than all of them
 
 
@@ -28,15 +29,19 @@ def extreme_eigenpairs(matrices: Array, count: int, largest: bool) -> tuple[Arra
     order = matrices.shape[1]
     count = min(count, order)
     first = order - count if largest else 0
-    if order < _PARTIAL_FROM or 4 * count > order:
-        values, vectors = np.linalg.eigh(matrices)
-        return values[:, first : first + count], vectors[:, :, first : first + count]
-    subset = (first, first + count - 1)
-    pairs = [scipy.linalg.eigh(m, subset_by_index=subset, check_finite=False) for m in matrices]
-    if any(len(values) < count for values, _ in pairs):  # LAPACK can lose eigenvalues of a tight cluster
-        values, vectors = np.linalg.eigh(matrices)
-        return values[:, first : first + count], vectors[:, :, first : first + count]
-    return np.array([values for values, _ in pairs]), np.array([vectors for _, vectors in pairs])
+    if order >= _PARTIAL_FROM and 4 * count <= order:
+        pairs = [_some_eigenpairs(matrix, first, count) for matrix in matrices]
+        if all(len(values) == count for values, _ in pairs):  # LAPACK can lose some of a tight cluster
+            return np.array([values for values, _ in pairs]), np.array([vectors for _, vectors in pairs])
+    values, vectors = np.linalg.eigh(matrices)
+    return values[:, first : first + count], vectors[:, :, first : first + count]
+
+
+def _some_eigenpairs(matrix: Array, first: int, count: int) -> tuple[Array, Array]:
+    values, vectors, found, _, failed = lapack.dsyevr(
+        matrix.T, range="I", lower=True, il=first + 1, iu=first + count, lwork=40 * len(matrix)
+    )
+    return values[: 0 if failed else found], vectors
 
 
 def outer_squares(vectors: Array) -> Array:
@@ -65,7 +70,7 @@ class LargestEigenvalues(_Factored):
 
     def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
         is_maximum = self.k == 1 and len(args[0]) == 1
-        wanted = 1 + RUNNERS_UP if is_maximum else math.ceil(self.k)
+        wanted = 1 + _RUNNERS_UP if is_maximum else math.ceil(self.k)
         values, vectors = extreme_eigenpairs(symmetric_parts(args[0]), wanted, largest=True)
         weights = SumLargest(self.k).weights(values)
         return Tangent(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, distinct
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.model import Constraint
 
@@ -70,7 +70,7 @@ def extract_bounds(constraints: Sequence[Constraint], column_of: Array, n: int) 
         usable = ~crossed[table[0]] | (sides > 0)
         lower, upper = side(1, usable), side(-1, usable)
     remaining = list(constraints)
-    for index in np.unique(owners[usable]):
+    for index in distinct(owners[usable]):
         kept = np.ones(constraints[index].expression.size, dtype=bool)
         kept[rows[usable & (owners == index)]] = False
         remaining[index] = constraints[index].rows(np.flatnonzero(kept))

@@ -1,6 +1,7 @@
 """A Euclidean norm of many more rows than variables equals that of a small triangle, by one QR."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,6 +13,9 @@ from volcut_oracles.model import Model
 
 _CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
 _MOST_COLUMNS = 3000
+
+_compressed: WeakKeyDictionary[Affine, Affine] = WeakKeyDictionary()
+"""For as long as an expression lives, as it does through a sweep over a parameter."""
 
 
 def _triangle(expression: Affine) -> Array:
@@ -34,7 +38,8 @@ def compress_norms(model: Model) -> Model:
             columns = len(rows.support)
             is_worth_it = rows.size > 1.5 * columns + 10 and rows.entries > columns**2 and columns <= _MOST_COLUMNS
             if is_worth_it and model.is_affine(rows):
-                triangle = _triangle(rows)
-                short = Affine.of(rows.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
-                compressed.nodes[index] = replace(node, args=(short,))
+                if rows not in _compressed:
+                    triangle = _triangle(rows)
+                    _compressed[rows] = Affine.of(rows.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
+                compressed.nodes[index] = replace(node, args=(_compressed[rows],))
     return compressed

@@ -17,7 +17,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, distinct
 from volcut_oracles.cones import Cone, Orthant, Zero
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
@@ -96,7 +96,8 @@ def _candidates(model: Model) -> Array:
 
 def _gathered(model: Model, cone: Cone, candidates: Array) -> tuple[Constraint | None, list[Constraint]]:
     """The rows of this kind that touch a candidate, as one constraint; and all other constraints."""
-    touching, others = [], []
+    touching: list[Constraint] = []
+    others: list[Constraint] = []
     for c in model.constraints:
         (touching if c.cone == cone and not c.is_domain and candidates[c.expression.slots].any() else others).append(c)
     return joined(touching) if touching else None, others
@@ -109,7 +110,7 @@ def _without(expression: Affine, slots: Array) -> Affine:
     )
 
 
-def _replaced(model: Model, constraints: Sequence[Constraint], slots: Array, outside: Affine, inside: Affine) -> Model:
+def _replaced(model: Model, slots: Array, outside: Affine, inside: Affine) -> Model:
     """The model without these variables: `outside` stands for them in rows, and `inside` in atoms."""
     reduced, index = model.copy(), np.full(model.slot_count, -1)
     index[slots] = np.arange(len(slots))
@@ -118,7 +119,7 @@ def _replaced(model: Model, constraints: Sequence[Constraint], slots: Array, out
     reduced.objective = model.objective.substituted(index, outside)
     reduced.nodes = [replace(node, args=tuple(a.substituted(index, inside) for a in node.args)) for node in model.nodes]
     is_curved, reduced.constraints = ~np.isin(np.arange(model.slot_count), reduced.variables), []
-    for constraint in constraints:
+    for constraint in model.constraints:
         changed = replace(constraint, expression=constraint.expression.substituted(index, outside))
         if changed.cone != Orthant() or changed.expression is constraint.expression:
             reduced.constraints.append(changed)
@@ -129,7 +130,7 @@ def _replaced(model: Model, constraints: Sequence[Constraint], slots: Array, out
 
 
 def _leftover(constraint: Constraint, gone: Array) -> list[Constraint]:
-    kept = np.setdiff1d(np.arange(len(constraint.duals)), gone)
+    kept = np.delete(np.arange(len(constraint.duals)), gone)
     return [constraint.rows(kept)] if len(kept) else []
 
 
@@ -151,11 +152,11 @@ def _by_equalities(model: Model) -> tuple[Model, list[_Defined]]:
     # Inside atoms the definition passes through a node of its own, where the weight on it can be read.
     node = Node(elementwise.Maximum(), (definition,), users.new_slots(len(slots)))
     users.nodes.append(node)
-    reduced = _replaced(users, users.constraints, slots, definition, Affine.of(node.slots))
+    reduced = _replaced(users, slots, definition, Affine.of(node.slots))
     return reduced, [_Defined(slots, definition, node.slots, [equalities.duals[defining]], [coefficients], users)]
 
 
-def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], candidates: Array) -> tuple[Array, Array]:
+def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], is_own: Array) -> tuple[Array, Array]:
     """By slot: whether anything but its own rows wants the variable low, and whether anything wants it high."""
     low, high = np.zeros((2, model.slot_count), dtype=bool)
 
@@ -163,7 +164,7 @@ def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], candidates
         low[slots[np.broadcast_to(rises, slots.shape)]] = high[slots[np.broadcast_to(falls, slots.shape)]] = True
 
     push(model.objective.slots, model.objective.coefficients > 0, model.objective.coefficients < 0)
-    shared = np.bincount(rows.rows, candidates[rows.slots], rows.size)[rows.rows] > 1
+    shared = ~is_own[rows.rows]
     push(rows.slots, shared & (rows.coefficients < 0), shared & (rows.coefficients > 0))
     for constraint in others:
         push(constraint.expression.slots, True, True)
@@ -171,7 +172,7 @@ def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], candidates
     nonnegative = np.isin(np.arange(model.slot_count), rows.slots[is_floor[rows.rows] & (rows.coefficients > 0)])
     # A node that rows lean on may end up in a definition, so no variable inside it may go.
     leaned_on = levels(
-        model.nodes, [rows.take(np.unique(rows.rows[candidates[rows.slots] & ~shared]))], model.slot_count
+        model.nodes, [Affine.of(distinct(rows.slots[~shared])), *(p.inner for p in rows.products)], model.slot_count
     )
     for index, node in enumerate(model.nodes):
         for arg in node.args:
@@ -186,31 +187,45 @@ def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], candidates
 
 
 def _by_maxima(model: Model) -> tuple[Model, list[_Defined]]:
+    grown, steps = _with_maxima(model)
+    if not steps:
+        return model, []
+    definitions, gone = stack([step.definition for step in steps]), np.concatenate([step.slots for step in steps])
+    return _replaced(grown, gone, definitions, definitions), steps
+
+
+def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
+    """The model with a node in the place of each slack's own rows. The slacks are still in it."""
     candidates = _candidates(model)
     inequalities, others = _gathered(model, Orthant(), candidates)
     if inequalities is None:
         return model, []
     rows = inequalities.expression
-    low, high = _pushes(model, rows, others, candidates)
-    directions = np.where(candidates & ~(low & high), np.where(high, -1.0, 1.0), 0.0)
-    own = np.bincount(rows.rows, candidates[rows.slots], rows.size)[rows.rows] == 1
-    entries = np.flatnonzero(own & (directions[rows.slots] * rows.coefficients > 0))
+    is_own = np.bincount(rows.rows[candidates[rows.slots]], minlength=rows.size) == 1
+    low, high = _pushes(model, rows, others, is_own)
+    directions = np.where(candidates & ~(low & high), np.where(high, -1, 1), 0).astype(np.int8)
+    entries = np.flatnonzero(
+        is_own[rows.rows]
+        & (directions[rows.slots] == np.sign(rows.coefficients).astype(np.int8))
+        & (directions != 0)[rows.slots]
+    )
     if not len(entries):
         return model, []
     entries = entries[np.lexsort((rows.rows[entries], rows.slots[entries]))]
     slots, firsts, counts = np.unique(rows.slots[entries], return_index=True, return_counts=True)
-    rest, grown, steps = _without(rows, np.isin(np.arange(model.slot_count), slots)), model.copy(), []
-    for count in np.unique(counts):
+    goes, grown, steps = np.bincount(slots, minlength=model.slot_count) > 0, model.copy(), []
+    for count in distinct(counts):
         group, chosen = slots[counts == count], [entries[firsts[counts == count] + k] for k in range(count)]
         sizes = [np.abs(rows.coefficients[each]) for each in chosen]
-        args = tuple(rest.take(rows.rows[each]) * (-1 / size) for each, size in zip(chosen, sizes, strict=True))
+        args = tuple(
+            _without(rows.take(rows.rows[each]), goes) * (-1 / size) for each, size in zip(chosen, sizes, strict=True)
+        )
         node = Node(elementwise.Maximum(), args, grown.new_slots(len(group)))
         grown.nodes.append(node)
         duals = [inequalities.duals[rows.rows[each]] for each in chosen]
-        steps.append(_Defined(group, Affine.of(node.slots) * directions[group], node.slots, duals, sizes))
-    definitions, gone = stack([step.definition for step in steps]), np.concatenate([step.slots for step in steps])
-    constraints = [*others, *_leftover(inequalities, rows.rows[entries])]
-    return _replaced(grown, constraints, gone, definitions, definitions), steps
+        steps.append(_Defined(group, Affine.of(node.slots) * directions[group].astype(float), node.slots, duals, sizes))
+    grown.constraints = [*others, *_leftover(inequalities, rows.rows[entries])]
+    return grown, steps
 
 
 def eliminate_slacks(model: Model, most_left: int, least_gone: Callable[[int], float]) -> Elimination:

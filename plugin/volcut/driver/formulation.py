@@ -7,7 +7,6 @@ import numpy as np
 
 from volcut.driver.watch import ConvexityWatch
 from volcut.parallel.workers import Workers
-from volcut.proofs import Proof
 from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.lifting import lift

@@ -113,10 +113,10 @@ class Loop:
             if step.too_small:
                 return self._too_small()
             self._estimate = step.estimate
-            if step.pressed and search.box.gives_way:
-                return self._grow(pressed=True)
             if step.point is not None:
                 self._near = np.clip(step.point, search.program.lower, search.program.upper)
+            if step.pressed and search.box.gives_way:
+                return self._grow(pressed=True)
             closed = step.estimate == np.inf or self._gap(step.estimate) <= search.goal
             blocked = step.point is None or closed or self._has_stalled(step)
             goal = search.goal
@@ -238,7 +238,10 @@ class Loop:
     def _grow(self, pressed: bool = False) -> Ending | None:
         """Widen the box, unless a ray shows that no box is wide enough."""
         box, best = self.search.box, self.scores.best
-        self._seek_ray()
+        if box.widen_at(self._near):
+            return None
+        if box.has_grown:  # most models that outgrow the first box are bounded, and the check reads all data
+            self._seek_ray()
         if ending := self._unbounded():
             return ending
         if self._ray is not None and pressed:

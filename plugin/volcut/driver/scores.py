@@ -93,6 +93,6 @@ class Scores:
     @property
     def best(self) -> Answer | None:
         """The point to report."""
-        if self.strict is None or self.loose is None or self._closes(self.strict, True):
+        if self.strict is None or self.loose is None or self.strict is self.loose or self._closes(self.strict, True):
             return self.strict or self.loose
         return min(self.strict, self.loose, key=self._rank)

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TextIO
 
 import numpy as np
@@ -12,9 +12,10 @@ from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.loop import Counts, Ending, Loop
 from volcut.driver.planning import Plan, make_plans, objective_parts, slacks_worth_removing
-from volcut.methods.frame import MAX_DIMENSION
-from volcut_oracles.presolve.slacks import Elimination, eliminate_slacks
 from volcut.driver.scores import Scores
+from volcut.driver.warm_start import WarmStart
+from volcut.methods.frame import MAX_DIMENSION
+from volcut.methods.volumetric import Volumetric
 from volcut.options import Options
 from volcut.result import Result, Status
 from volcut.search import Search
@@ -23,9 +24,9 @@ from volcut_oracles.domains import pull_inside
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.least_squares import compress_norms
 from volcut_oracles.presolve.parts import split_objective
+from volcut_oracles.presolve.slacks import Elimination, eliminate_slacks
 from volcut_oracles.presolve.units import variable_units
 from volcut_oracles.program import Program
-
 
 _FAR = 1e12
 
@@ -51,11 +52,12 @@ def _describe(program: Program) -> str:
 
 @dataclass(frozen=True)
 class Wishes:
-    """What the searches for a point ask beyond the options."""
+    """What a caller asks beyond the options."""
 
     min_radius: float | None = None
     tau: float | None = None
     plan: Plan | None = None
+    warm_start: WarmStart = field(default_factory=WarmStart)
 
 
 @dataclass(frozen=True)
@@ -90,13 +92,18 @@ def _run(
     plan.method.check_size(program)
     if last and last.scores.best:
         program.start[: judge.n] = last.scores.best.point[: judge.n]
-    if options.radius is None:
+    guess = None if last else wishes.warm_start.guess(program.start[: judge.n])
+    if options.radius is None and guess and plan.method is Volumetric:
+        program.start[: judge.n] = np.clip(guess[0], judge.lower[: judge.n], judge.upper[: judge.n])
+        box = Box(program, guess[1], 1.0, is_given=True)
+        box.is_forecast = True
+    elif options.radius is None:
         units = np.maximum(variable_units(model), np.abs(program.start[: judge.n]))
         box = Box(program, units, plan.method.first_radius)
     else:
         box = Box(program, np.ones(judge.n), options.radius, is_given=True)
     search, scores = Search(program, box, plan.method.held_blocks(program)), Scores(options)
-    search.min_radius, search.tau = wishes.min_radius, wishes.tau
+    search.min_radius, search.tau, search.secants = wishes.min_radius, wishes.tau, wishes.warm_start.secants
     search.deadline = log.started + (np.inf if options.time_limit is None else options.time_limit)
     if last and inherits:
         search.add(last.search.cuts[last.search.permanent :])
@@ -129,6 +136,8 @@ def solve(
         else:
             attempts.sort(key=lambda attempt: attempt.rank, reverse=True)
         solution = _solution(attempts[-1], elimination, counts, log, shown)
+    if solution.result.status is Status.OPTIMAL and solution.slot_values is not None:
+        wishes.warm_start.record(solution.slot_values[model.variables])
     log.note(f"Status: {solution.result.status}. {solution.result.message}")
     return solution
 

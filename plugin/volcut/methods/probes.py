@@ -9,7 +9,6 @@ The centre promises a fixed share of the volume, whatever the function. Two othe
   asked. It lowers the level cut quickly. Each time that it fails to, the wait for the next one grows.
 """
 
-from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from volcut.methods.barrier import Ellipsoid
 from volcut.methods.frame import Frame
 from volcut.search import Search
+from volcut.secants import Sample
 from volcut_oracles.arrays import Array
 
 _LEAST_SHARE, _LEAST_ROUGH_SHARE, _MOST_SHARE = 0.2, 0.5, 0.8
@@ -31,42 +31,12 @@ class _Kind(Enum):
     NEWTON = auto()
 
 
-@dataclass(frozen=True)
-class _Sample:
-    u: Array
-    slope: Array
-    value: float
-
-
-class _Secants:
-    """What the slopes at the points asked say about the objective's curvature."""
-
-    def __init__(self) -> None:
-        self.inverse: Array | None = None
-        """The BFGS estimate of the inverse Hessian."""
-        self.roughness = 1.0
-        """A running mean that is 0 for a quadratic, and up to 0.5 across a kink."""
-
-    def learn(self, old: _Sample, new: _Sample) -> None:
-        step, change = new.u - old.u, new.slope - old.slope
-        curvature = step @ change
-        if not curvature > 1e-10 * np.sqrt((step @ step) * (change @ change)):
-            return
-        bend = (new.value - old.value - old.slope @ step) / curvature
-        self.roughness += 0.2 * (min(abs(bend - 0.5), 0.5) - self.roughness)
-        if self.inverse is None:
-            self.inverse = np.eye(len(step)) * curvature / (change @ change)
-        mapped = self.inverse @ change
-        half = step[:, None] * ((0.5 * (1 + change @ mapped / curvature) * step - mapped) / curvature)
-        self.inverse += half + half.T
-
-
 class Probes:
     def __init__(self, search: Search, frame: Frame) -> None:
         self._search, self._subspace = search, frame.subspace
         self._free = frame.subspace.dimension - search.program.levels
-        self._secants = _Secants()
-        self._best: _Sample | None = None
+        self._secants = search.secants
+        self._best: Sample | None = None
         self._centre: Array | None = None
         self._kind, self._share, self._upper = _Kind.CENTRE, 0.5, np.inf
         self._promised = 0.0
@@ -101,7 +71,7 @@ class Probes:
         for answer in search.latest:
             if answer.gradient is not None:
                 u, slope = subspace.coordinates(answer.point), subspace.restricted(answer.gradient[None])[0]
-                sample = _Sample(u[: self._free], slope[: self._free], answer.value)
+                sample = Sample(u[: self._free], slope[: self._free], answer.value)
                 if self._best is not None:
                     self._secants.learn(self._best, sample)
                 if answer.point is search.best:
@@ -110,7 +80,7 @@ class Probes:
     def _newton(self, best: Array, estimate: float) -> Array | None:
         """None if the step meets a constraint, where it would jam, or promises too little."""
         search, cuts, box = self._search, self._search.cuts, self._search.box
-        if self._best is None or self._secants.inverse is None:
+        if self._best is None or self._secants.inverse is None or len(self._secants.inverse) != self._free:
             return None
         step = -self._secants.inverse @ self._best.slope
         move = self._subspace.direction(step)

@@ -6,8 +6,9 @@ The polytope `A u <= b` lives in the variables and the objective's levels. Its r
     Aᵀy = 0,   y ∘ s = w,   s = r,      r = b - A u,   w = σ + 0.001,
 
 and σ holds the leverages of the rows. The level cut has 2√n more weight, which draws the centre toward
-low costs and saves up to half the calls when the objective is linear. Newton's method solves this from a start with s ≠ r, so a cut may
-be as deep as the oracle makes it. The multipliers y give a lower bound at no cost.
+low costs and saves up to half the calls when the objective is linear. Newton's method solves this from
+a start with s ≠ r, so a cut may be as deep as the oracle makes it. The multipliers y give a lower bound
+at no cost.
 
 Source: K. M. Anstreicher, "Towards a practical volumetric cutting plane method for convex programming",
 SIAM J. Optim. 9 (1998). `volumetric_textbook` has the paper's algorithm to the letter.
@@ -67,7 +68,9 @@ class Volumetric(Method):
 
     @property
     def cut_limit(self) -> int:
-        return max(4, len(self._u) // 2)
+        """Twice what the last call gave: eigenvectors that give no cut are costly to look for."""
+        most = max(4, len(self._u) // 2)
+        return min(most, max((2 * len(answer.cuts) or 2 for answer in self.search.latest), default=most))
 
     @property
     def round_cost(self) -> float:
