@@ -6,26 +6,25 @@ followed by one level t for each part of a nonlinear objective; the objective's 
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum, auto
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_rows
 from volcut_oracles.black_boxes import BlackBox, OpaqueSet
-from volcut_oracles.cones import Cone, Orthant, Separation, Zero
+from volcut_oracles.cones import Orthant, Separation, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
 from volcut_oracles.graph.atom import ALL
-from volcut_oracles.graph.compiler import Compiler, is_light
+from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import Linear, sparse_weights
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
 from volcut_oracles.graph.tape import Adjoints, Ray, Tape
-from volcut_oracles.model import Constraint, Model, joined
+from volcut_oracles.model import Constraint, Model
 from volcut_oracles.presolve.bounds import extract_bounds
+from volcut_oracles.stages import Block, Stage, grouped_by_form
 
 SPARSE_FROM = 150
 """From this many variables on, cuts are sparse matrices."""
@@ -34,43 +33,6 @@ _NEARLY_FEASIBLE = 1e-5
 _OVERFLOW = 1e100
 _MOST_ROWS_CHECKED = 2000
 PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
-
-
-class Stage(IntEnum):
-    """The order of evaluation. The user's code is only called where what comes before it holds."""
-
-    DOMAINS = auto()
-    CONSTRAINTS = auto()
-    SETS = auto()
-    FUNCTIONS = auto()
-    REST = auto()
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Constraints of one form, evaluated together."""
-
-    linear: Linear
-    cone: Cone
-    duals: Array
-    is_domain: bool
-    is_affine: bool
-    is_opaque: bool
-    entries: int
-
-    @property
-    def count(self) -> int:
-        return len(self.duals) // self.cone.width
-
-    @property
-    def stage(self) -> Stage:
-        if self.cone.opaque:
-            return Stage.FUNCTIONS if self.is_domain else Stage.SETS
-        return Stage.REST if self.is_opaque else Stage.DOMAINS if self.is_domain else Stage.CONSTRAINTS
-
-    @property
-    def is_polyhedral(self) -> bool:
-        return self.is_affine and isinstance(self.cone, Orthant | Zero)
 
 
 @dataclass(frozen=True)
@@ -88,15 +50,6 @@ class Answer:
     """A subgradient of a nonlinear objective in z, with zeros for the levels."""
     curved: Mapping[int, Array] = field(default_factory=dict)
     """If the model is not proved convex: by block, the values of the functions that should be."""
-
-
-def _grouped(constraints: Sequence[Constraint], column_of: Array) -> list[Constraint]:
-    groups: dict[object, list[Constraint]] = defaultdict(list)
-    for constraint in constraints:
-        is_affine = bool((column_of[constraint.expression.support] >= 0).all())
-        form = (constraint.cone, constraint.is_domain, is_affine)
-        groups[form if is_light(constraint.expression) else constraint].append(constraint)
-    return [joined(group) for group in groups.values()]
 
 
 def _paired(normals: Array, entries: Array, found: Separation) -> Array:
@@ -122,7 +75,7 @@ class Program:
         self.is_lifted, self.is_disciplined = model.is_lifted, model.is_disciplined
         column_of = np.full(model.slot_count, -1)
         column_of[model.variables] = np.arange(n)
-        grouped = _grouped(model.constraints, column_of)
+        grouped = grouped_by_form(model.constraints, column_of)
         self.bounds, constraints = extract_bounds(grouped if find_bounds else [], column_of, n)
         constraints = constraints if find_bounds else grouped
         roots = [model.objective, *(constraint.expression for constraint in constraints)]
@@ -404,52 +357,6 @@ class Program:
 
     def equality_blocks(self) -> list[int]:
         return [index for index, block in enumerate(self.blocks) if block.cone == Zero()]
-
-    def duals(self, cuts: Cuts, weights: Array, reduced_costs: Array) -> Array:
-        """The flat vector of the constraints' duals, from multipliers on cuts and on bounds."""
-        duals = np.zeros(self.dual_count)
-        for origin, members in cuts.by_origin().items():
-            if origin.block != OBJECTIVE:
-                block, positions = self.blocks[origin.block], cuts.positions[members]
-                normals = block.cone.normals(origin.separation.data[positions])
-                targets = block.duals.reshape(block.count, -1)[origin.separation.index[positions]]
-                np.add.at(duals, targets, normals * (weights[members] / origin.scales[positions])[:, None])
-        self.bounds.add_duals(duals, reduced_costs[: self.n])
-        return duals
-
-    def dual_position(self, origin: Origin, position: int) -> int | None:
-        """Where a cut's constraint starts among the duals; None for a cut on the objective."""
-        if origin.block == OBJECTIVE:
-            return None
-        block = self.blocks[origin.block]
-        return int(block.duals[origin.separation.index[position] * block.cone.width])
-
-    def argument_weights(self, cuts: Cuts, weights: Array) -> Callable[[Array], list[Array]]:
-        """Pull multipliers back to the arguments of maxima, at the points where their cuts were taken.
-
-        Returns what looks these weights up by a node's output slots; nothing for a node that is not in use.
-        """
-        nodes = {s: node for s, node in enumerate(self.graph.nodes, 1) if isinstance(node.atom, Maximum)}
-        totals = {source: np.zeros((len(node.args), len(node.slots))) for source, node in nodes.items()}
-        for origin, members in cuts.by_origin().items():
-            linear = self.objective if origin.block == OBJECTIVE else self.blocks[origin.block].linear
-            if origin.point is None or not totals.keys() & self.graph.needs(linear):
-                continue
-            tape, positions = self.tape(origin.point), cuts.positions[members]
-            tape.value(linear)
-            shares = weights[members] / origin.scales[positions] * (1 if origin.block == OBJECTIVE else -1)
-            seed = np.bincount(origin.separation.index[positions], shares, len(linear.offset))
-            reached = tape.adjoints(linear, seed[None]).of_nodes
-            for source in totals.keys() & reached.keys():
-                totals[source] += np.array(tape.slopes[source](ALL)) * dense(reached[source])
-
-        def look_up(slots: Array) -> list[Array]:
-            for source, node in nodes.items():
-                if len(first := np.flatnonzero(node.slots == slots[0])):
-                    return list(totals[source][:, first[0] : first[0] + len(slots)])
-            return []
-
-        return look_up
 
     def descends_forever(self, z: Array, direction: Array) -> bool:
         """Whether the ray from the feasible point z stays feasible while the objective falls linearly."""

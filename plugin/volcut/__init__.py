@@ -3,11 +3,12 @@
     import volcut
     problem.solve(solver="VOLCUT")
 
-Only the names in `__all__` are public. The submodules may change.
+Only the names in `__all__`, here and in `volcut.plots`, are public. The other submodules may change.
 """
 
 from volcut import cvxpy_solver, pyomo_solver
 from volcut.black_box_api import find_matrix, find_point, minimize
+from volcut.history import Round
 from volcut.modeling import convex_function, convex_set
 from volcut.result import Result
 from volcut_oracles import ModelError, NonconvexError, OracleError
@@ -18,6 +19,7 @@ __all__ = [
     "NonconvexError",
     "OracleError",
     "Result",
+    "Round",
     "convex_function",
     "convex_set",
     "find_matrix",

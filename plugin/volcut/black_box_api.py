@@ -9,6 +9,7 @@ import scipy.optimize
 
 from volcut.driver.planning import PRACTICAL, Plan
 from volcut.driver.solve import Wishes, solve
+from volcut.driver.unknowns import Unknowns
 from volcut.methods.analytic_textbook import TextbookMatrixAnalytic
 from volcut.options import COUNT, POSITIVE, Options, parse_options, require
 from volcut.result import Result, Status
@@ -60,9 +61,15 @@ def _confine(model: Model, x: Affine, separate: Function, shape: tuple[int, ...]
     model.constrain(x, OpaqueSet(SetBox(separate, shape, "separate"), max_cuts), lambda _: "separate")
 
 
-def _search(model: Model, options: Options, shown: Array, wishes: Wishes) -> Result:
+def _unknowns(x: Affine, shape: tuple[int, ...]) -> Unknowns:
+    return Unknowns(
+        x.slots, lambda: [f"x{list(index)}" for index in np.ndindex(shape)], lambda flat: flat.reshape(shape)
+    )
+
+
+def _search(model: Model, options: Options, unknowns: Unknowns, wishes: Wishes) -> Result:
     """A search for any point: with no objective, "optimal" means "feasible"."""
-    result = solve(model, options, shown, wishes).result
+    result = solve(model, options, unknowns, wishes).result
     if result.status is Status.OPTIMAL:
         return replace(result, status=Status.FEASIBLE, message="The oracle accepted the point.")
     return result
@@ -94,9 +101,7 @@ def minimize(
     model.objective = total(
         [apply_function(model, FunctionBox(part, start.shape, name), x) for name, part in parts.items()]
     )
-    result = solve(model, parsed, x.slots).result
-    x_, ray = (None if flat is None else flat.reshape(start.shape) for flat in (result.x, result.ray))
-    return replace(result, x=x_, ray=ray)
+    return solve(model, parsed, _unknowns(x, start.shape)).result
 
 
 def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: float = 2**-20, **options: Any) -> Result:
@@ -117,7 +122,7 @@ def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: floa
     x = model.new_variables(int(n), 0.0)
     _bound(model, x, -radius, radius)
     _confine(model, x, separate, (int(n),))
-    return _search(model, parsed, x.slots, Wishes(min_radius))
+    return _search(model, parsed, _unknowns(x, (int(n),)), Wishes(min_radius))
 
 
 def find_matrix(
@@ -157,5 +162,5 @@ def find_matrix(
         plan = Plan(
             TextbookMatrixAnalytic if parsed.textbook else PRACTICAL["analytic"], False, "the unknown is a matrix"
         )
-    result = _search(model, parsed, y.slots, Wishes(min_radius, tau, plan))
-    return replace(result, x=None if result.x is None else smat(result.x))
+    unknowns = Unknowns(y.slots, lambda: [f"Y{list(index)}" for index in np.ndindex(order, order)], smat)
+    return _search(model, parsed, unknowns, Wishes(min_radius, tau, plan))

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from volcut.driver.solve import Solution, Wishes, solve
+from volcut.driver.unknowns import Unknowns
 from volcut.driver.warm_start import WarmStart
 from volcut.options import ALGORITHMS, parse_options
 from volcut.result import Result, Status
@@ -87,7 +88,8 @@ class CvxpySolver(private.Solver):
             with np.errstate(all="ignore"):
                 translator = Translator(data, warm_start, memory.pieces if data.parameters() else None)
             setup_seconds = time.perf_counter() - started
-            solution = solve(translator.model, options, translator.user_slots, Wishes(warm_start=memory.warm_start))
+            unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0)
+            solution = solve(translator.model, options, unknowns, Wishes(warm_start=memory.warm_start))
             return _Solved(translator, solution, setup_seconds)
         except ModelError as error:
             raise BadModel(str(error)) from None

@@ -32,6 +32,8 @@ class Options:
     executor: Any = None
     seed: int = 0
     master: str = "HIGHS"
+    callback: Callable[[Any], Any] | None = None
+    history: bool = False
     verbose: bool = False
 
 
@@ -71,6 +73,8 @@ _CHECKS: dict[str, Check] = {
     ),
     "seed": (lambda value: isinstance(value, Integral) and int(value) >= 0, "a whole number, 0 or more"),
     "master": (lambda value: isinstance(value, str), "the name of an LP solver that CVXPY has installed"),
+    "callback": (callable, "a function of one round"),
+    "history": _FLAG,
     "verbose": _FLAG,
 }
 

@@ -25,6 +25,7 @@ from pyomo.core.kernel.suffix import import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
 from volcut.driver.solve import Solution, solve
+from volcut.driver.unknowns import Unknowns
 from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.result import Status
 from volcut_oracles.from_pyomo.translator import Translator
@@ -38,6 +39,7 @@ _CONDITIONS = {
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
     Status.INTERRUPTED: TerminationCondition.interrupted,
+    Status.STOPPED: TerminationCondition.interrupted,
 }
 _NO_POINT = (Status.UNBOUNDED, Status.UNBOUNDED_INACCURATE)
 
@@ -122,9 +124,11 @@ class PyomoSolver(SolverBase):
             with PauseGC():  # translation makes many objects and no garbage
                 translator = Translator(model)
             _warn_of(translator.undecided)
-            solution = solve(
-                translator.model, options, np.arange(len(translator.variables)), streams=[log, *config.tee]
+            variables = translator.variables
+            unknowns = Unknowns(
+                np.arange(len(variables)), lambda: [v.name for v in variables], maximises=translator.sign < 0
             )
+            solution = solve(translator.model, options, unknowns, streams=[log, *config.tee])
             results.solution_loader = loader = Loader(model, translator, solution, options)
         StaleFlagManager.mark_all_as_stale()
         result, has_point = solution.result, bool(loader.get_number_of_solutions())

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+import numpy as np
+
+from volcut.history import History
 from volcut_oracles.arrays import Array
 
 
@@ -20,13 +23,14 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
+    STOPPED = "stopped"
     STALLED = "stalled"
 
     def __repr__(self) -> str:
         return repr(self.value)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. A maximisation is reported as the minimisation of the negated objective."""
 
@@ -46,3 +50,16 @@ class Result:
     newton_steps: int
     max_cuts_held: int
     seconds: float
+    history: History | None = None
+    """The rounds, if the option `history` was set."""
+
+    def __repr__(self) -> str:
+        point = "none" if self.x is None else np.array2string(self.x, 100, 6, threshold=8, prefix=" " * 15)
+        work = f"{self.rounds} rounds, {self.oracle_calls} oracle calls, {self.seconds:.2g} s"
+        return (
+            f"{self.status}: {self.message}\n"
+            f"  fun          {self.fun:.10g}\n"
+            f"  lower_bound  {self.lower_bound:.10g}\n"
+            f"  x            {point}\n"
+            f"  algorithm    {self.algorithm} ({work})"
+        )

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from volcut_oracles.arrays import Array, dense
+from volcut_oracles.duals import dual_position
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.translator import Translator
@@ -59,7 +60,7 @@ class CvxpyOracle:
         violations, normals = cuts.violations(x), dense(cuts.normals)
         found = []
         for k in np.argsort(-violations, kind="stable")[:max_cuts]:
-            dual = self._program.dual_position(cuts.origins[k], cuts.positions[k]) or 0
+            dual = dual_position(self._program, cuts.origins[k], cuts.positions[k])
             source = self._sources[bisect_right(self._translator.first_duals, dual) - 1]
             name = self._translator.model.name(dual)
             found.append(Cut(self._split(normals[k]), float(cuts.offsets[k]), float(violations[k]), source, name))

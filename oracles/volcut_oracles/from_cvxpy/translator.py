@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import cvxpy as cp
@@ -66,7 +67,7 @@ class Translator:
             self.placed[variable.id] = place(self.model, variable, use_values)
         self.user_slots = self.model.variables
         for number, constraint in enumerate(problem.constraints):
-            self.model.context = lambda c=constraint, k=number: describe(c, k)  # type: ignore[misc]
+            self.model.context = cache(partial(describe, constraint, number))
             self.first_duals.append(self.model.dual_count)
             if entered := self.constraint(constraint):
                 self.entered.append(entered)
@@ -90,6 +91,10 @@ class Translator:
             pieces.update({key: piece for key, piece in lasting.items() if key not in inner or not piece[0].args})
         self._done, self._arrays, self._columns = {}, {}, {}
         self.model.forget_applications()
+
+    def names(self) -> list[str]:
+        """For each of `user_slots`."""
+        return [name for placed in self.placed.values() for name in placed.names()]
 
     def values(self, slot_values: Array) -> dict[int, Any]:
         return {key: placed.value(slot_values) for key, placed in self.placed.items()}

@@ -28,6 +28,14 @@ class Placed:
         rows = np.flatnonzero(self.slots >= 0)
         return Affine(rows, self.slots.ravel()[rows], np.ones(len(rows)), np.zeros(self.slots.size))
 
+    def names(self) -> list[str]:
+        """For each slot, the first entry that it holds."""
+        slots, firsts = np.unique(self.slots, return_index=True)
+        name, shape = self.variable.name(), self.slots.shape
+        if not shape:
+            return [name]
+        return [f"{name}{index}" for index in np.transpose(np.unravel_index(firsts[slots >= 0], shape)).tolist()]
+
     def read(self, slot_values: Array) -> Array:
         return np.where(self.slots >= 0, slot_values[self.slots], 0.0)
 

@@ -37,6 +37,11 @@ class Subspace:
         step[self.free[: len(u)]] = u
         return step
 
+    def ellipsoid(self, axes: Array) -> Array:
+        """The matrix, in the variables, of the ellipsoid of all `axes @ v` with ‖v‖ <= 1 in the coordinates."""
+        images = np.array([self.direction(axis) for axis in axes.T])
+        return np.asarray(images.T @ images)
+
     def coordinates(self, point: Array) -> Array:
         return (point - self.origin)[self.free]
 

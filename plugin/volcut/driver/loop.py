@@ -9,6 +9,7 @@ from volcut import proofs
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.rays import find_ray
+from volcut.driver.recorder import Recorder
 from volcut.driver.scores import Scores
 from volcut.linear_programs import Verdict
 from volcut.methods.base import Method, Step
@@ -45,7 +46,12 @@ class Counts:
 
 
 class Loop:
-    def __init__(self, form: Formulation, method: Method, scores: Scores, counts: Counts, log: Log) -> None:
+    def __init__(
+        self, form: Formulation, method: Method, scores: Scores, counts: Counts, log: Log, recorder: Recorder | None
+    ) -> None:
+        self._recorder = recorder
+        if recorder:
+            recorder.begin(form, method, scores)
         self.form, self.method, self.scores, self.counts, self.log = form, method, scores, counts, log
         self.search: Search = method.search
         self.options: Options = method.options
@@ -71,13 +77,15 @@ class Loop:
                     self._finish_at_vertex()
         except KeyboardInterrupt:
             ending = Ending(Status.INTERRUPTED, "The solve was interrupted.")
-        if ending.status in (Status.INTERRUPTED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        if ending.status in (Status.INTERRUPTED, Status.STOPPED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
             self.search.deadline = time.perf_counter() + 0.5
             if not self.scores.is_proved and program.size < _MANY_VARIABLES:
                 self._prove_by_program(self.search.cuts)
             ending = self._optimal() if self.scores.is_proved else ending
         self.counts.newton_steps += self.method.newton_steps
         self._report(force=True)
+        if self._recorder:
+            self._recorder.end(self.counts.calls)
         return ending
 
     def _iterate(self) -> Ending:
@@ -89,11 +97,19 @@ class Loop:
             if outcome is None:
                 outcome = self._limit() or self._advance()
                 continue
-            self.counts.rounds += 1
-            self._ask(self._sampler.points(outcome))
-            self._report()
+            self._round(outcome)
             outcome = self._proved_ending() or self._unbounded() or self._limit()
         return outcome
+
+    def _round(self, point: Array) -> None:
+        counts, recorder = self.counts, self._recorder
+        counts.rounds += 1
+        if recorder:
+            recorder.before_call(point)
+        self._ask(self._sampler.points(point))
+        self._report()
+        if recorder:
+            recorder.after_call(counts.rounds, counts.calls, self._estimate)
 
     def _ask(self, points: list[Array]) -> None:
         search = self.search
@@ -191,6 +207,8 @@ class Loop:
         return self._optimal() if self.scores.is_fine or self.counts.rounds >= self._last_round else None
 
     def _limit(self) -> Ending | None:
+        if self._recorder and self._recorder.wants_stop:
+            return Ending(Status.STOPPED, "The callback stopped the solve.")
         if self.options.max_iters is not None and self.counts.rounds >= self.options.max_iters:
             return Ending(Status.ITERATION_LIMIT, f"The limit of {self.options.max_iters} rounds was reached.")
         if time.perf_counter() >= self.search.deadline:
@@ -298,6 +316,8 @@ class Loop:
             if vertex is None:
                 return
             self._ask([vertex])
+            if self._recorder:
+                self._recorder.after_extra_call()
             answer = search.latest[0]
             if answer.violation <= scores.strict_tol and answer.value - scores.lower <= 1e-13 * (1 + abs(answer.value)):
                 scores.strict = scores.loose = answer

@@ -80,7 +80,9 @@ def make_plans(model: Model, program: Program, options: Options, may_lift: bool)
         return [plan("kelley", "the options name a master")]
     fits = free <= frame.MAX_DIMENSION and program.n <= frame.MAX_VARIABLES
     if fits and not lifted and not options.textbook:
-        why = "the model is tall" if too_tall or not may_lift else "a black box or a non-DCP term gives one cut a call"
+        why = "the model is tall" if too_tall or is_tall else "the model is not to be lifted"
+        if not can_lift(model):
+            why = "a black box or a non-DCP term gives one cut a call"
         order_of_methods, reason = ["volumetric", "analytic"], f"{why}, and {free} variables are free"
     elif program.is_piecewise_linear and not is_tall and not options.textbook:
         order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"

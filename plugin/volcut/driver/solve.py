@@ -12,8 +12,11 @@ from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.loop import Counts, Ending, Loop
 from volcut.driver.planning import Plan, make_plans, objective_parts, slacks_worth_removing
+from volcut.driver.recorder import Recorder
 from volcut.driver.scores import Scores
+from volcut.driver.unknowns import Unknowns
 from volcut.driver.warm_start import WarmStart
+from volcut.history import FEW_VARIABLES
 from volcut.methods.frame import MAX_DIMENSION
 from volcut.methods.volumetric import Volumetric
 from volcut.options import Options
@@ -21,6 +24,7 @@ from volcut.result import Result, Status
 from volcut.search import Search
 from volcut_oracles.arrays import Array
 from volcut_oracles.domains import pull_inside
+from volcut_oracles.duals import argument_weights, constraint_duals
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.least_squares import compress_norms
 from volcut_oracles.presolve.parts import split_objective
@@ -83,6 +87,7 @@ def _run(
     wishes: Wishes,
     counts: Counts,
     log: Log,
+    recorder: Recorder | None,
 ) -> _Attempt:
     """Run one method. It starts from the last one's best point, and keeps its cuts if the form is the same."""
     log.note(f"Method: {plan}.")
@@ -108,14 +113,14 @@ def _run(
     if last and inherits:
         search.add(last.search.cuts[last.search.permanent :])
         scores.proof = last.scores.proof
-    ending = Loop(form, plan.method(search, options), scores, counts, log).run()
+    ending = Loop(form, plan.method(search, options), scores, counts, log, recorder).run()
     return _Attempt(plan, form, search, scores, ending)
 
 
 def solve(
-    model: Model, options: Options, shown: Array, wishes: Wishes | None = None, streams: Sequence[TextIO] = ()
+    model: Model, options: Options, unknowns: Unknowns, wishes: Wishes | None = None, streams: Sequence[TextIO] = ()
 ) -> Solution:
-    """Solve a model. `shown` are the slots that `Result.x` reports. The log goes to the `streams`."""
+    """Solve a model. The log goes to the `streams`."""
     if options.verbose and sys.stdout not in streams:
         streams = [*streams, sys.stdout]
     log, counts, wishes = Log(streams), Counts(), wishes or Wishes()
@@ -128,21 +133,28 @@ def solve(
         # The duals of eliminated rows come from replaying cuts, which only works for the winner of a maximum.
         judge.takes_runners_up &= not elimination.steps and not options.textbook
         log.note(_describe(judge))
+        is_traced = options.history or options.callback is not None
+        recorder = Recorder(options, unknowns, elimination, log.started) if is_traced else None
+        may_lift = not elimination.steps and not (options.history and len(unknowns.slots) <= FEW_VARIABLES)
         attempts: list[_Attempt] = []
-        for plan in [wishes.plan] if wishes.plan else make_plans(model, judge, options, may_lift=not elimination.steps):
-            attempts.append(_run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log))
+        for plan in [wishes.plan] if wishes.plan else make_plans(model, judge, options, may_lift):
+            attempts.append(
+                _run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log, recorder)
+            )
             if attempts[-1].ending.status is not Status.STALLED:
                 break
         else:
             attempts.sort(key=lambda attempt: attempt.rank, reverse=True)
-        solution = _solution(attempts[-1], elimination, counts, log, shown)
+        solution = _solution(attempts[-1], elimination, counts, log, unknowns, recorder)
     if solution.result.status is Status.OPTIMAL and solution.slot_values is not None:
         wishes.warm_start.record(solution.slot_values[model.variables])
     log.note(f"Status: {solution.result.status}. {solution.result.message}")
     return solution
 
 
-def _solution(attempt: _Attempt, elimination: Elimination, counts: Counts, log: Log, shown: Array) -> Solution:
+def _solution(
+    attempt: _Attempt, elimination: Elimination, counts: Counts, log: Log, unknowns: Unknowns, recorder: Recorder | None
+) -> Solution:
     form, ending, scores = attempt.form, attempt.ending, attempt.scores
     judge, best, status = form.judge, scores.best, ending.status
     feasible, values, ray = scores.is_feasible(best), None, None
@@ -152,29 +164,30 @@ def _solution(attempt: _Attempt, elimination: Elimination, counts: Counts, log: 
         if ending.ray is not None:
             far = _FAR * (1 + np.abs(x).max())
             ray = (
-                ((elimination.values(x + far * ending.ray) - values) / far)[shown]
+                (elimination.values(x + far * ending.ray) - values) / far
                 if elimination.steps
-                else elimination.values(ending.ray)[shown]
+                else elimination.values(ending.ray)
             )
     proof = ending.certificate or (scores.proof if values is not None and ray is None else None)
     value = scores.value
     result = Result(
         status=status,
         message=ending.message + ("" if feasible or values is None else " The point given is not feasible."),
-        x=None if values is None else values[shown],
+        x=None if values is None else unknowns.arrange(values[unknowns.slots]),
         fun=value,
         lower_bound=min(proof.bound if proof else -np.inf, value),
-        ray=ray,
+        ray=None if ray is None else unknowns.arrange(ray[unknowns.slots]),
         algorithm=attempt.plan.method.name,
         rounds=counts.rounds,
         oracle_calls=counts.calls,
         newton_steps=counts.newton_steps,
         max_cuts_held=counts.rows,
         seconds=log.seconds,
+        history=recorder.history(judge) if recorder else None,
     )
     if proof is None:
         return Solution(result, values, None)
-    duals = form.program.duals(proof.cuts, proof.weights, proof.reduced_costs)
+    duals = constraint_duals(form.program, proof.cuts, proof.weights, proof.reduced_costs)
     if elimination.steps:
-        elimination.add_duals(duals, judge.argument_weights(proof.cuts, proof.weights), float(proof is scores.proof))
+        elimination.add_duals(duals, argument_weights(judge, proof.cuts, proof.weights), float(proof is scores.proof))
     return Solution(result, values, duals)

@@ -16,7 +16,7 @@ import time
 
 import numpy as np
 
-from volcut.methods.base import Method, Step
+from volcut.methods.base import Method, Step, View
 from volcut.methods.centring import Centring
 from volcut.methods.selection import select_cuts
 from volcut.options import Options
@@ -25,7 +25,8 @@ from volcut.search import Search
 from volcut_oracles.arrays import Array, dense, row_norms, scale_rows
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.errors import TooLargeError
-from volcut_oracles.program import Block, Program
+from volcut_oracles.program import Program
+from volcut_oracles.stages import Block
 
 MAX_MATRIX_VARIABLES = 6000
 _WARM_STEPS, _COLD_STEPS = 40, 150
@@ -242,6 +243,17 @@ class Analytic(Method):
     def spread(self, count: int, rng: np.random.Generator) -> Array:
         steps = self._centring.sampled_steps(count, rng).T
         return self._centring.z + steps * rng.uniform(1, 2, (count, 1)) / np.sqrt(self.search.program.size)
+
+    def view(self, whole: bool) -> View:
+        """The Hessian is that of the last Newton step, so its ellipsoid is shrunk to fit the box and the cuts."""
+        centring, search, z = self._centring, self.search, self._centring.z
+        if not (whole and self._is_warm and centring.system is not None):
+            return View()
+        inverse = centring.gap / centring.degree * centring.system.solve_roughly(np.eye(len(z)))
+        normals = np.concatenate([np.eye(len(z)), dense(search.cuts.normals)])
+        slacks = np.r_[np.minimum(search.box.upper - z, z - search.box.lower), -search.cuts.violations(z)]
+        overshoots = np.einsum("ij,jk,ik->i", normals, inverse, normals) / slacks**2
+        return View(z, inverse / overshoots[slacks > 0].max(initial=1.0))
 
     def multipliers(self) -> Multipliers | None:
         centring = self._centring

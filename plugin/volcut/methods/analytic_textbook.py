@@ -72,13 +72,13 @@ class WorkingSet:
         gradient, root = self._barrier(self.y)
         scaled = self.normals / self.slacks[:, None]
         self.gradient = gradient + scaled.sum(axis=0)
-        self._root = np.linalg.qr(np.concatenate([root, scaled]), mode="r")
+        self.root = np.asarray(np.linalg.qr(np.concatenate([root, scaled]), mode="r"))
 
     def _whitened(self, vectors: Array) -> Array:
-        return scipy.linalg.solve_triangular(self._root, vectors, trans="T", check_finite=False)
+        return scipy.linalg.solve_triangular(self.root, vectors, trans="T", check_finite=False)
 
     def _move(self, whitened: Array) -> None:
-        step = scipy.linalg.solve_triangular(self._root, whitened, check_finite=False)
+        step = scipy.linalg.solve_triangular(self.root, whitened, check_finite=False)
         self.y, self.slacks = self.y + step, self.slacks - self.normals @ step
         self._linearise()
 
@@ -140,6 +140,10 @@ class TextbookAnalytic(CentralCuts):
 
     def _position(self) -> Array:
         return self._set.y
+
+    def _geometry(self) -> tuple[Array, Array, Array]:
+        held, axes = self._set, np.eye(self._n)
+        return np.concatenate([axes, -axes, held.normals]), np.r_[1 - held.y, 1 + held.y, held.slacks], held.root
 
 
 class TextbookMatrixAnalytic(TextbookAnalytic):

@@ -24,6 +24,17 @@ class Step:
     """The set holds no ball of radius `Search.min_radius`."""
 
 
+@dataclass(frozen=True)
+class View:
+    """What a method shows of itself in a trace."""
+
+    centre: Array | None = None
+    ellipsoid: Array | None = None
+    """The inverse of the barrier's Hessian."""
+    polytope: tuple[Array, Array] | None = None
+    """Its rows, where they differ from the search's box and cuts."""
+
+
 class Method:
     name: ClassVar[str]
     growth: ClassVar[float] = 100.0
@@ -84,6 +95,14 @@ class Method:
     def spread(self, count: int, rng: np.random.Generator) -> Array:
         """Points around the last centre, about on the boundary of the method's ellipsoid."""
         raise NotImplementedError
+
+    def view(self, whole: bool) -> View:
+        """The state after the last `propose`. Unless `whole`, only the centre is wanted."""
+        return View()
+
+    def serials_held(self) -> Array:
+        """The serial numbers of the cuts in use."""
+        return self.search.serials
 
     def multipliers(self) -> Multipliers | None:
         """The method's own attempt at a proof. Without one, the loop solves a linear program."""

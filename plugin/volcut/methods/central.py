@@ -6,7 +6,7 @@ The search keeps the oracle's own, deeper cuts beside them. Those prove the boun
 import numpy as np
 
 from volcut import proofs
-from volcut.methods.base import Method, Step
+from volcut.methods.base import Method, Step, View
 from volcut.methods.frame import Frame, check_dense_size
 from volcut.options import Options
 from volcut.search import Search
@@ -45,9 +45,18 @@ class CentralCuts(Method):
     def _is_too_small(self) -> bool:
         raise NotImplementedError
 
-    def _serials_held(self) -> list[int] | None:
-        """The serial numbers of the cuts still in use; None if the method drops none."""
-        return None
+    def _geometry(self) -> tuple[Array, Array, Array]:
+        """The rows a with `a @ (y - x) <= slack`, those slacks, and the R whose RᵀR is the barrier's Hessian."""
+        raise NotImplementedError
+
+    def view(self, whole: bool) -> View:
+        if not (whole and self._version):
+            return View()
+        (rows, slacks, root), subspace, centre = self._geometry(), self._frame.subspace, self._point()
+        normals = np.zeros((len(rows), len(centre)))
+        normals[:, subspace.free[: self._n]] = rows / self._half
+        axes = self._half[:, None] * np.linalg.inv(root)
+        return View(centre, subspace.ellipsoid(axes), (normals, normals @ centre + slacks))
 
     @classmethod
     def held_blocks(cls, program: Program) -> list[int]:
@@ -142,8 +151,8 @@ class CentralCuts(Method):
         return False
 
     def _forget(self) -> None:
-        search, held = self.search, self._serials_held()
-        if held is not None and len(search.cuts) > 50 * self._n:
-            kept = np.isin(search.serials, held) | (search.serials >= search.arrived - 25 * self._n)
+        search = self.search
+        if len(search.cuts) > 50 * self._n:
+            kept = np.isin(search.serials, self.serials_held()) | (search.serials >= search.arrived - 25 * self._n)
             kept[: search.permanent] = True
             search.keep(kept)

@@ -19,7 +19,7 @@ from volcut import proofs
 from volcut.cvxpy_master import CvxpyMaster
 from volcut.highs_master import HighsMaster
 from volcut.linear_programs import Master, Sides, Verdict, Vertex
-from volcut.methods.base import Method, Step
+from volcut.methods.base import Method, Step, View
 from volcut.options import SAMPLERS, Options
 from volcut.search import Search
 from volcut_oracles.arrays import Array, balancing_scales, normalised, row_norms, stack_rows
@@ -189,6 +189,9 @@ class Kelley(Method):
             search.keep(kept)
             self._idle, self._factors = self._idle[kept], self._factors[kept]
             self._vertex = Vertex(vertex.verdict, vertex.point, vertex.weights[kept], vertex.equality_weights)
+
+    def view(self, whole: bool) -> View:
+        return View(self._point)
 
     def multipliers(self) -> proofs.Multipliers | None:
         if self._vertex is None:

@@ -19,7 +19,7 @@ from collections.abc import Callable
 import numpy as np
 
 from volcut.methods.barrier import Ellipsoid
-from volcut.methods.base import Method, Step
+from volcut.methods.base import Method, Step, View
 from volcut.methods.frame import Frame, check_dense_size
 from volcut.methods.probes import Probes
 from volcut.options import Options
@@ -104,6 +104,12 @@ class Volumetric(Method):
         if self._ellipsoid is None:
             return np.zeros((0, self.search.program.size))
         return self._probes.spread(self._ellipsoid, count, rng)
+
+    def view(self, whole: bool) -> View:
+        if self._ellipsoid is None:
+            return View()
+        subspace = self._frame.subspace
+        return View(subspace.point(self._u), subspace.ellipsoid(np.linalg.inv(self._ellipsoid.r)) if whole else None)
 
     def _fails_a_constant_row(self, z: Array) -> bool:
         """Whether a row that the equalities make constant is violated beyond the tolerance."""

@@ -97,5 +97,8 @@ class TextbookVolumetric(CentralCuts):
     def _position(self) -> Array:
         return self._polytope.x
 
-    def _serials_held(self) -> list[int]:
-        return self._serials
+    def _geometry(self) -> tuple[Array, Array, Array]:
+        return -self._polytope.normals, self._polytope.slacks, self._polytope.ellipsoid.r
+
+    def serials_held(self) -> Array:
+        return np.array(self._serials) if self._version else self.search.serials

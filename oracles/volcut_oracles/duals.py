@@ -1,0 +1,58 @@
+"""The way back from multipliers on cuts to the constraints that gave those cuts."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin
+from volcut_oracles.graph.atom import ALL
+from volcut_oracles.graph.elementwise import Maximum
+from volcut_oracles.program import Program
+
+
+def constraint_duals(program: Program, cuts: Cuts, weights: Array, reduced_costs: Array) -> Array:
+    """The flat vector of the constraints' duals, from multipliers on cuts and on bounds."""
+    duals = np.zeros(program.dual_count)
+    for origin, members in cuts.by_origin().items():
+        if origin.block != OBJECTIVE:
+            block, positions = program.blocks[origin.block], cuts.positions[members]
+            normals = block.cone.normals(origin.separation.data[positions])
+            targets = block.duals.reshape(block.count, -1)[origin.separation.index[positions]]
+            np.add.at(duals, targets, normals * (weights[members] / origin.scales[positions])[:, None])
+    program.bounds.add_duals(duals, reduced_costs[: program.n])
+    return duals
+
+
+def dual_position(program: Program, origin: Origin, position: int) -> int:
+    """Where a cut's constraint starts among the duals."""
+    block = program.blocks[origin.block]
+    return int(block.duals[origin.separation.index[position] * block.cone.width])
+
+
+def argument_weights(program: Program, cuts: Cuts, weights: Array) -> Callable[[Array], list[Array]]:
+    """Pull multipliers back to the arguments of maxima, at the points where their cuts were taken.
+
+    Returns what looks these weights up by a node's output slots; nothing for a node that is not in use.
+    """
+    nodes = {s: node for s, node in enumerate(program.graph.nodes, 1) if isinstance(node.atom, Maximum)}
+    totals = {source: np.zeros((len(node.args), len(node.slots))) for source, node in nodes.items()}
+    for origin, members in cuts.by_origin().items():
+        linear = program.objective if origin.block == OBJECTIVE else program.blocks[origin.block].linear
+        if origin.point is None or not totals.keys() & program.graph.needs(linear):
+            continue
+        tape, positions = program.tape(origin.point), cuts.positions[members]
+        tape.value(linear)
+        shares = weights[members] / origin.scales[positions] * (1 if origin.block == OBJECTIVE else -1)
+        seed = np.bincount(origin.separation.index[positions], shares, len(linear.offset))
+        reached = tape.adjoints(linear, seed[None]).of_nodes
+        for source in totals.keys() & reached.keys():
+            totals[source] += np.array(tape.slopes[source](ALL)) * dense(reached[source])
+
+    def look_up(slots: Array) -> list[Array]:
+        for source, node in nodes.items():
+            if len(first := np.flatnonzero(node.slots == slots[0])):
+                return list(totals[source][:, first[0] : first[0] + len(slots)])
+        return []
+
+    return look_up

@@ -1,0 +1,17 @@
+"""How a caller sees the model's variables and objective."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    slots: Array
+    names: Callable[[], Sequence[str]]
+    arrange: Callable[[Array], Array] = np.asarray
+    """Gives a flat point, direction or normal the caller's shape."""
+    maximises: bool = False

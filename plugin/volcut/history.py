@@ -1,0 +1,97 @@
+"""The trace of a solve, in the user's variables. As in `Result`, a maximisation's objective is negated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.program import Program
+
+FEW_VARIABLES = 10
+"""Up to this size, a trace holds polytopes and ellipsoids, and `history=True` keeps the model from being lifted."""
+
+
+@dataclass(frozen=True, eq=False)
+class TracedCut:
+    """`normal @ x <= offset` on the feasible set, or if `on_objective`, `objective >= normal @ x - offset`."""
+
+    name: str
+    normal: Array | None
+    """None if the cut involves variables that the solver added, or the model has over 1,000 variables."""
+    offset: float
+    on_objective: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Round:
+    """The method drops cuts and finds a centre; then the oracle is asked at some points and adds cuts."""
+
+    number: int
+    algorithm: str
+    dropped: tuple[TracedCut, ...]
+    polytope: tuple[Array, Array] | None
+    """(A, b) for the set `A @ x <= b` where the optimum could still lie before this round's cuts."""
+    centre: Array
+    """For Kelley's method, the vertex of the linear program. In the first round, the start."""
+    ellipsoid: Array | None
+    """The matrix E of the barrier's ellipsoid, the points `centre + sqrt(E) @ u` with ‖u‖ <= 1."""
+    points: Array
+    values: Array
+    """The objective at each point; infinite where it was not evaluated."""
+    violations: Array
+    added: tuple[TracedCut, ...]
+    x: Array | None
+    """The best feasible point so far."""
+    fun: float
+    lower_bound: float
+    """The best proved bound. The proof is only attempted near the end."""
+    estimate: float
+    """The method's bound within the artificial box, which proves nothing beyond that box."""
+    oracle_calls: int
+    seconds: float
+
+    def __repr__(self) -> str:
+        bounds = f"best {self.fun:.8g}, bound {self.lower_bound:.8g}, estimate {self.estimate:.8g}"
+        return f"<Round {self.number}: cuts +{len(self.added)} -{len(self.dropped)}; {bounds}>"
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The model's oracle, for pictures of the feasible set and the objective."""
+
+    program: Program
+
+    def ask(self, x: Array) -> tuple[float, Array, Array]:
+        """The objective at x, and cuts (A, b) from the constraints that x violates. x must keep its bounds."""
+        program, n = self.program, self.program.n
+        for box in program.boxes:
+            box.forget()
+        with np.errstate(all="ignore"):
+            answer = program.query(np.pad(x, (0, program.levels)), 10, eager=True)
+        normals = dense(answer.cuts.normals)
+        on_constraints = ~normals[:, n:].any(axis=1)
+        return answer.value, normals[on_constraints, :n], answer.cuts.offsets[on_constraints]
+
+
+class History(Sequence[Round]):
+    def __init__(self, rounds: Sequence[Round], names: Sequence[str], maximises: bool, probe: Probe | None) -> None:
+        self._rounds, self._probe = tuple(rounds), probe
+        self.names = tuple(names)
+        """The name of each entry of a flattened point."""
+        self.maximises = maximises
+
+    def __len__(self) -> int:
+        return len(self._rounds)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._rounds[index]
+
+    def __repr__(self) -> str:
+        return f"<History of {len(self)} rounds in {len(self.names)} variables>"
+
+
+def probe_of(history: History) -> Probe | None:
+    """None if the model has hidden variables, or many."""
+    return history._probe

@@ -1,0 +1,45 @@
+"""What all pictures share: colours, and the checks on their arguments."""
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+from volcut.history import History, Probe, Round, probe_of
+from volcut.result import Result
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers. Lines differ in style as well.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
+    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def history_of(result: Result) -> History:
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"A picture takes a volcut.Result, not a {type(result).__name__}. In CVXPY that is "
+            "problem.solver_stats.extra_stats, and in Pyomo results.volcut."
+        )
+    if result.history is None:
+        raise ValueError("This result has no history. Solve again with the option history=True.")
+    if not result.history:
+        raise ValueError(f"The solve ended ({result.status}) before its first round, so there is nothing to draw.")
+    return result.history
+
+
+def probe_in(history: History, variables: int) -> Probe:
+    if len(history.names) != variables:
+        raise ValueError(
+            f"This picture is for models in {variables} of your variables, and this one has {len(history.names)}. "
+            "plots.bounds and plots.gap take any model."
+        )
+    if (probe := probe_of(history)) is None:
+        raise ValueError("An atom of this model needs hidden variables. Use the native atoms that docs/atoms.md lists.")
+    return probe
+
+
+def round_of(history: History, number: int | None, default: int) -> Round:
+    number = min(default, len(history)) if number is None else number
+    if number not in range(1, len(history) + 1):
+        raise ValueError(f"A round must be a number from 1 to {len(history)}, but is {number!r}.")
+    return history[int(number) - 1]

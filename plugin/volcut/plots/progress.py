@@ -1,0 +1,81 @@
+"""Bounds and gaps, for models of any size."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from volcut.history import History
+from volcut.options import one_of, require
+from volcut.plots.common import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes_or_new, history_of
+from volcut.result import Result
+from volcut_oracles.arrays import Array
+
+_CLOCKS = {"calls": ("oracle_calls", "oracle calls"), "rounds": ("number", "rounds"), "seconds": ("seconds", "seconds")}
+_STYLES = [(BLUE, "-"), (VERMILION, "--"), (GREEN, "-."), (PURPLE, ":"), (ORANGE, "-"), (SKY, "--"), ("black", "-.")]
+_LEAST_GAP = 1e-16
+
+
+def _clock(ax: Axes, history: History, against: str) -> Array:
+    field, label = _CLOCKS[against]
+    ax.set_xlabel(label)
+    ax.grid(visible=True, color="0.9")
+    return np.array([getattr(each, field) for each in history])
+
+
+def _series(history: History) -> tuple[Array, Array]:
+    """The best value, and the best bound so far. An estimate counts unless a wider box later refuted it."""
+    best = np.array([each.fun for each in history])
+    estimates = np.array([each.estimate for each in history])
+    estimates[estimates > best.min()] = -np.inf
+    proved = [each.lower_bound for each in history]
+    return best, np.maximum.accumulate(np.maximum(estimates, proved))
+
+
+def bounds(result: Result, ax: Axes | None = None, against: str = "calls") -> Axes:
+    """The best value and the bound, in the sense of the user's objective, against calls, rounds or seconds."""
+    history = history_of(result)
+    require("against", against, one_of(tuple(_CLOCKS)))
+    ax, sign = axes_or_new(ax), -1 if history.maximises else 1
+    clock, (best, bound) = _clock(ax, history, against), _series(history)
+    proved = np.array([each.lower_bound for each in history])
+    ax.plot(clock, sign * best, color=BLUE, drawstyle="steps-post", label="best value")
+    ax.plot(clock, sign * bound, "--", color=VERMILION, drawstyle="steps-post", label="bound from the cuts")
+    risen = proved > np.r_[-np.inf, proved[:-1]]
+    ax.plot(clock[risen], sign * proved[risen], "^", color="black", markersize=4, label="proved bound")
+    if len(shown := np.flatnonzero(np.isfinite(best - bound))):
+        # The first bounds are often far off, and would flatten the rest.
+        first = shown[min(len(shown) // 10, 10)]
+        low, high = sorted(sign * np.array([bound[first], best[first]]))
+        if high > low:
+            ax.set_ylim(low - 0.25 * (high - low), high + 0.25 * (high - low))
+    ax.set(ylabel="objective", title=f"{result.algorithm}: {result.status}")
+    ax.legend()
+    return ax
+
+
+def gap(result: Result, ax: Axes | None = None, against: str = "calls", label: str | None = None) -> Axes:
+    """The distance between the best value and the bound, on a log scale. Further calls add lines."""
+    history = history_of(result)
+    require("against", against, one_of(tuple(_CLOCKS)))
+    ax, (best, bound) = axes_or_new(ax), _series(history)
+    colour, style = _STYLES[len(ax.lines) % len(_STYLES)]
+    gaps = np.maximum(best - bound, _LEAST_GAP)
+    clock, name = _clock(ax, history, against), label or result.algorithm
+    ax.plot(clock, gaps, color=colour, linestyle=style, marker="o", markevery=[-1], markersize=4, label=name)
+    if np.isfinite(gaps).any():
+        ax.set_yscale("log")
+    ax.set_ylabel("gap between best value and bound")
+    ax.legend(loc="upper right", fontsize="small")
+    return ax
+
+
+def compare(results: Mapping[str, Result] | Sequence[Result], ax: Axes | None = None, against: str = "calls") -> Axes:
+    """The gaps of several solves of one model, labelled by their keys or else by their methods."""
+    labelled = list(results.items()) if isinstance(results, Mapping) else [(None, result) for result in results]
+    for _, result in labelled:
+        history_of(result)
+    ax = axes_or_new(ax)
+    for label, result in labelled:
+        gap(result, ax, against, None if label is None else str(label))
+    return ax

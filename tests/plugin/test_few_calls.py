@@ -1,0 +1,72 @@
+"""What saves oracle calls: warm starts, probes and runners-up. Calls are counted; nothing is timed."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import small_models
+import volcut
+
+
+def sweep(build, values, **options):
+    knob = cp.Parameter(nonneg=True)
+    problem, rounds = build(np.random.default_rng(1), knob), 0
+    for knob.value in values:
+        problem.solve(solver="VOLCUT", **options)
+        assert problem.status == "optimal"
+        rounds += problem.solver_stats.num_iters
+        twin = build(np.random.default_rng(1), knob.value)
+        assert problem.value == pytest.approx(twin.solve(solver="CLARABEL"), rel=2e-6, abs=2e-6)
+    return rounds
+
+
+@pytest.mark.parametrize("name", ["markowitz", "lasso", "logistic", "risk_limit"])
+def test_a_warm_sweep_is_right_and_saves_rounds(name):
+    build, values = getattr(small_models, name), np.linspace(1, 2, 8)
+    assert sweep(build, values) < sweep(build, values, warm_start=False)
+
+
+@pytest.mark.parametrize("name", ["markowitz", "lasso", "risk_limit"])
+def test_a_wrong_forecast_does_no_harm(name):
+    assert sweep(getattr(small_models, name), [1, 1, 1, 1 + 1e-9, 300, 0.001, 0.001, 5]) > 0
+
+
+def test_a_sweep_through_infeasible_and_unbounded_values():
+    x, low, slope = cp.Variable(2), cp.Parameter(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(slope * x[1]), [cp.square(x[0]) <= 1, x[0] >= low, x[1] >= x[0]])
+    steps = [(0.1, 1, 0.1), (0.2, 1, 0.2), (0.3, 1, 0.3), (2, 1, np.inf), (0.4, 1, 0.4), (0.4, -1, -np.inf), (0, 1, 0)]
+    for low.value, slope.value, value in steps:
+        assert problem.solve(solver="VOLCUT") == pytest.approx(value, abs=1e-6)
+
+
+def test_data_in_a_parameter_is_never_stale():
+    rng, x, A = np.random.default_rng(0), cp.Variable(3), cp.Parameter((3000, 3))
+    b = rng.standard_normal(3000)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)))
+    A.value = data = rng.standard_normal((3000, 3))
+    for _ in range(3):
+        data += rng.standard_normal((3000, 3)) + b[:, None]
+        A.value = data
+        problem.solve(solver="VOLCUT")
+        assert np.allclose(x.value, np.linalg.lstsq(data, b)[0], atol=1e-5)
+
+
+def test_probes_beat_the_centres_on_a_smooth_function():
+    scales = np.logspace(0, 2, 10)
+    practical, textbook = (
+        volcut.minimize(lambda x: (scales @ (x - 1) ** 2, 2 * scales * (x - 1)), np.zeros(10), textbook=flag)
+        for flag in (False, True)
+    )
+    assert practical.fun < 1e-6 and practical.oracle_calls < textbook.oracle_calls / 2
+
+
+def test_cuts_from_further_eigenvalues_are_valid():
+    rng, x = np.random.default_rng(0), cp.Variable(4)
+    M = rng.standard_normal((5, 12, 12))
+    M = M + M.transpose(0, 2, 1)
+    problem = cp.Problem(cp.Minimize(2 * cp.lambda_max(M[0] + sum(x[k] * M[k + 1] for k in range(4))) + cp.norm1(x)))
+    problem.solve(solver="VOLCUT_VOLUMETRIC", history=True)
+    history, points = problem.solver_stats.extra_stats.history, rng.standard_normal((200, 4)) / 3
+    values = 2 * np.linalg.eigvalsh(M[0] + np.tensordot(points, M[1:], 1))[:, -1] + np.abs(points).sum(axis=1)
+    assert len(history[2].added) > 1
+    assert all((points @ cut.normal - cut.offset <= values + 1e-9).all() for each in history for cut in each.added)

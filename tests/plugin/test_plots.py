@@ -1,0 +1,103 @@
+"""What the pictures draw, read back from their axes."""
+
+import subprocess
+import sys
+
+import cvxpy as cp
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import volcut
+from volcut import plots
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def on_disc(more=lambda x: [], **options):
+    x = cp.Variable(2, name="x")
+    problem = cp.Problem(cp.Maximize(x[0] + 2 * x[1]), [(cp.norm(x) <= 1).set_label("disc"), *more(x)])
+    problem.solve(solver="VOLCUT", **{"history": True, **options})
+    return problem.solver_stats.extra_stats
+
+
+def drawn(ax, label):
+    (artist,) = [artist for artist in ax.get_children() if artist.get_label() == label]
+    return artist.get_xy() if hasattr(artist, "get_xy") else artist.get_xydata()
+
+
+def area(corners):
+    x, y = corners.T
+    return abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
+
+
+def test_bounds_close_on_the_maximum():
+    _, ax = plt.subplots()
+    assert plots.bounds(on_disc(), ax, against="seconds") is ax and ax.get_xlabel() == "seconds"
+    best, bound = drawn(ax, "best value")[:, 1], drawn(ax, "bound from the cuts")[:, 1]
+    assert (best <= np.sqrt(5) + 1e-6).all() and (bound >= np.sqrt(5) - 1e-6).all()
+    assert (best[-1], bound[-1]) == pytest.approx((np.sqrt(5), np.sqrt(5)))
+
+
+def test_methods_are_compared_in_distinct_styles():
+    ax = plots.compare([on_disc(algorithm=name) for name in ("volumetric", "analytic", "kelley")])
+    assert [line.get_label() for line in ax.lines] == ["volumetric", "analytic", "kelley"]
+    assert len({line.get_linestyle() for line in ax.lines}) == 3
+    assert all(line.get_ydata()[-1] < 3e-6 for line in ax.lines)
+
+
+@pytest.mark.parametrize("textbook", [False, True])
+@pytest.mark.parametrize("algorithm", ["volumetric", "analytic", "kelley"])
+def test_the_polytope_shrinks_around_the_feasible_set(algorithm, textbook):
+    result = on_disc(algorithm=algorithm, textbook=textbook, radius=2)
+    early, late = plots.strip(result, [2, 9], limits=((-2, 2), (-2, 2)), contours=False)
+    assert area(drawn(early, "feasible set")) == pytest.approx(np.pi, rel=3e-3)
+    assert area(drawn(late, "polytope")) < 0.8 * area(drawn(early, "polytope"))
+    assert np.allclose(drawn(late, "centre or vertex"), result.history[8].centre)
+    late.figure.canvas.draw()
+
+
+def test_an_equality_leaves_a_segment():
+    ax = plots.still(on_disc(lambda x: [x[0] == x[1]]), 2, limits=((-2, 2), (-2, 2)))
+    assert np.allclose(np.abs(drawn(ax, "feasible set")), np.sqrt(0.5), atol=3e-3) and ax.get_xlabel() == "x[0]"
+
+
+def test_the_animation_plays_in_a_notebook():
+    assert plots.animate(on_disc(), range(1, 4))._repr_html_().count("data:image/png") == 3
+    assert not plt.get_fignums()
+
+
+def test_kelleys_model_is_the_envelope_of_the_tangents():
+    result = volcut.minimize(lambda x: (x @ x, 2 * x), [2.0], (-1, 2), algorithm="kelley", textbook=True, history=True)
+    x, model = drawn(plots.kelley_model(result, 2), "Kelley's model").T
+    assert np.allclose(model, np.maximum(4 * x - 4, -2 * x - 1))
+
+
+@pytest.mark.parametrize(
+    ("draw", "error", "words"),
+    [
+        (lambda: plots.gap(on_disc(history=False)), ValueError, "history=True"),
+        (lambda: plots.gap(3.0), TypeError, "extra_stats"),
+        (lambda: plots.bounds(on_disc(), against="time"), ValueError, "'seconds'"),
+        (lambda: plots.still(on_disc(), 0), ValueError, "from 1 to"),
+        (lambda: plots.still(on_disc(), limits=(0, 1)), ValueError, "x_low"),
+        (lambda: plots.kelley_model(on_disc()), ValueError, "this one has 2"),
+    ],
+)
+def test_bad_input_opens_no_figure(draw, error, words):
+    with pytest.raises(error, match=words):
+        draw()
+    assert not plt.get_fignums()
+
+
+def test_a_missing_extra_names_the_install_command():
+    code = "import sys; sys.modules['matplotlib'] = None; import volcut; print('solver ready'); import volcut.plots"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert "solver ready" in run.stdout and 'pip install ".[plot]"' in run.stderr
