@@ -149,6 +149,8 @@ def find_matrix(
     require("max_cuts", order if max_cuts is None else max_cuts, COUNT)
     require("tau", tau, (lambda value: POSITIVE[0](value) and value >= 1, "a number of at least 1"))
     require("min_radius", min_radius, POSITIVE)
+    if options.get("radius") is not None:
+        raise ValueError("find_matrix searches 0 ⪯ Y ⪯ I and takes no radius. Scale your matrix into that range.")
     if (order := int(order)) > _LARGEST_ORDER:
         raise TooLargeError(f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS.")
     parsed, model, identity = parse_options({**options, "radius": 2.0}), Model(), np.eye(order)

@@ -3,10 +3,13 @@
 import ast
 import datetime
 import io
+import sys
 import time
+import traceback
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -158,10 +161,12 @@ def _warn_of(undecided: Sequence[Any]) -> None:
     if undecided:
         names = ", ".join(f"'{component.name}'" for component in undecided[:8])
         more = f" and {len(undecided) - 8} more" if len(undecided) > 8 else ""
+        callers = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe()))
+        inside = takewhile(lambda module: module.startswith(("volcut.", "pyomo.")), callers)
         warnings.warn(
             f"VOLCUT could not prove {names}{more} convex, and found no counterexample. It solves the model as "
             "if convex; if it is not, the answer may be wrong.",
-            stacklevel=3,
+            stacklevel=len(list(inside)) + 1,
         )
 
 

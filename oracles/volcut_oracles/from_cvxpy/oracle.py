@@ -19,7 +19,10 @@ from volcut_oracles.program import Program
 
 @dataclass(frozen=True)
 class Cut:
-    """`sum(coefficients[v] * v) <= bound`, summed over the variables v, holds on the feasible set."""
+    """`sum(coefficients[v] * v) <= bound`, summed over the variables v, holds on the feasible set.
+
+    It is scaled so that its largest coefficient is 1 in size.
+    """
 
     coefficients: dict[cp.Variable, Array]
     bound: float

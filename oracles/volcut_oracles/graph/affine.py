@@ -126,11 +126,17 @@ class Affine:
         counts = np.bincount(self.rows, minlength=self.size)
         return np.argsort(self.rows, kind="stable"), np.cumsum(counts) - counts, counts
 
+    @cached_property
+    def _picks(self) -> Iterator[bool]:
+        return iter([True] * 3)
+
     def _pick(self, index: Array) -> tuple[Array, Array]:
         """The triples of these entries, and the new row of each."""
         if not len(self.slots):
             return _NO_INDEX, _NO_INDEX
-        if len(self.slots) > 10 * DENSE_FROM and len(index) > 1 and (index[1:] > index[:-1]).all():
+        # Single entries tend to be taken one after the other, and then an index by row pays.
+        is_one_off = len(self.slots) > 10 * DENSE_FROM and (len(index) > 1 or next(self._picks, None))
+        if is_one_off and (index[1:] > index[:-1]).all():
             wanted = np.zeros(self.size, dtype=bool)  # no sort, and nothing kept
             wanted[index] = True
             picked = wanted[self.rows]

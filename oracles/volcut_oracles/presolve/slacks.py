@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
@@ -194,6 +195,21 @@ def _by_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     return _replaced(grown, gone, definitions, definitions), steps
 
 
+def _bounding_entries(model: Model, rows: Affine, others: Sequence[Constraint], candidates: Array) -> Array:
+    """The triples in which a row holds its only candidate back, against the push of all else."""
+    is_own = np.bincount(rows.rows[candidates[rows.slots]], minlength=rows.size) == 1
+    low, high = _pushes(model, rows, others, is_own)
+    directions = np.where(candidates & ~(low & high), np.where(high, -1, 1), 0).astype(np.int8)[rows.slots]
+    return np.flatnonzero(is_own[rows.rows] & (directions != 0) & (directions == np.sign(rows.coefficients)))
+
+
+def _by_count(rows: Affine, entries: Array) -> list[list[Array]]:
+    """For the slacks that have k bounding rows, k arrays: the triple of each slack's first row, second, and so on."""
+    entries = entries[np.lexsort((rows.rows[entries], rows.slots[entries]))]
+    _, firsts, counts = np.unique(rows.slots[entries], return_index=True, return_counts=True)
+    return [[entries[firsts[counts == count] + k] for k in range(count)] for count in distinct(counts)]
+
+
 def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     """The model with a node in the place of each slack's own rows. The slacks are still in it."""
     candidates = _candidates(model)
@@ -201,30 +217,22 @@ def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     if inequalities is None:
         return model, []
     rows = inequalities.expression
-    is_own = np.bincount(rows.rows[candidates[rows.slots]], minlength=rows.size) == 1
-    low, high = _pushes(model, rows, others, is_own)
-    directions = np.where(candidates & ~(low & high), np.where(high, -1, 1), 0).astype(np.int8)
-    entries = np.flatnonzero(
-        is_own[rows.rows]
-        & (directions[rows.slots] == np.sign(rows.coefficients).astype(np.int8))
-        & (directions != 0)[rows.slots]
-    )
-    if not len(entries):
+    if not (groups := _by_count(rows, _bounding_entries(model, rows, others, candidates))):
         return model, []
-    entries = entries[np.lexsort((rows.rows[entries], rows.slots[entries]))]
-    slots, firsts, counts = np.unique(rows.slots[entries], return_index=True, return_counts=True)
-    goes, grown, steps = np.bincount(slots, minlength=model.slot_count) > 0, model.copy(), []
-    for count in distinct(counts):
-        group, chosen = slots[counts == count], [entries[firsts[counts == count] + k] for k in range(count)]
-        sizes = [np.abs(rows.coefficients[each]) for each in chosen]
+    grown, steps, goes = model.copy(), [], np.zeros(model.slot_count, dtype=bool)
+    grown.constraints = [*others, *_leftover(inequalities, rows.rows[np.concatenate(list(chain(*groups)))])]
+    for chosen in groups:
+        goes[rows.slots[chosen[0]]] = True
+    for chosen in groups:
         args = tuple(
-            _without(rows.take(rows.rows[each]), goes) * (-1 / size) for each, size in zip(chosen, sizes, strict=True)
+            _without(rows.take(rows.rows[each]), goes) * (-1 / np.abs(rows.coefficients[each])) for each in chosen
         )
-        node = Node(elementwise.Maximum(), args, grown.new_slots(len(group)))
+        node = Node(elementwise.Maximum(), args, grown.new_slots(len(chosen[0])))
         grown.nodes.append(node)
         duals = [inequalities.duals[rows.rows[each]] for each in chosen]
-        steps.append(_Defined(group, Affine.of(node.slots) * directions[group].astype(float), node.slots, duals, sizes))
-    grown.constraints = [*others, *_leftover(inequalities, rows.rows[entries])]
+        sizes = [np.abs(rows.coefficients[each]) for each in chosen]
+        definition = Affine.of(node.slots) * np.sign(rows.coefficients[chosen[0]])
+        steps.append(_Defined(rows.slots[chosen[0]], definition, node.slots, duals, sizes))
     return grown, steps
 
 

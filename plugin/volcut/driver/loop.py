@@ -301,6 +301,9 @@ class Loop:
                 return Ending(Status.UNBOUNDED_INACCURATE, f"The objective keeps falling {searched}, but on no ray.")
             self.scores.strict = self.scores.loose = min(settled, key=lambda a: a.value + 1e-14 * np.abs(a.point).max())
             return Ending(Status.OPTIMAL_INACCURATE, f"The point is the best {searched}, but no bound holds beyond it.")
+        if any(block.cone.opaque for block in self.form.judge.blocks) and not self.scores.is_feasible(best):
+            advice = "If its set has no interior, let it accept points within a tolerance."
+            return Ending(Status.STALLED, f"The cuts left no room before your code accepted a point. {advice}")
         return Ending(Status.STALLED, "Rounding errors stopped the progress. Rescale the model, or loosen tol.")
 
     def _finish_at_vertex(self) -> None:

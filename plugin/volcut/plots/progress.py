@@ -13,7 +13,7 @@ from volcut_oracles.arrays import Array
 
 _CLOCKS = {"calls": ("oracle_calls", "oracle calls"), "rounds": ("number", "rounds"), "seconds": ("seconds", "seconds")}
 _STYLES = [(BLUE, "-"), (VERMILION, "--"), (GREEN, "-."), (PURPLE, ":"), (ORANGE, "-"), (SKY, "--"), ("black", "-.")]
-_LEAST_GAP = 1e-16
+_LEAST_GAP = 1e-12  # or an exact end would take up the axis
 
 
 def _clock(ax: Axes, history: History, against: str) -> Array:
