@@ -24,6 +24,7 @@ from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
 from volcut_oracles.graph.tape import Adjoints, Ray, Tape
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.presolve.bounds import extract_bounds
+from volcut_oracles.presolve.kinks import kink_weights
 from volcut_oracles.stages import Block, Stage, grouped_by_form
 
 SPARSE_FROM = 150
@@ -90,6 +91,7 @@ class Program:
         self.levels = model.objective.size if self.graph.needs(self.objective) else 0
         self.takes_runners_up = self.levels == 1 and model.is_disciplined
         """Whether a maximum in the objective gives cuts for its runners-up, too."""
+        self.kinks = kink_weights(model, column_of)
         self.size = n + self.levels
         self.sparse = self.size >= SPARSE_FROM
         self._no_cuts = Cuts.none(self.size, self.sparse)

@@ -36,6 +36,8 @@ class Search:
         self.upper = np.inf
         self.goal = 0.0
         """The gap at which the loop would stop."""
+        self.last_goal = 0.0
+        """The same, after any refinement."""
         self.is_refining = False
         """Whether the answer is proved already, and the loop only goes on for more digits."""
         self.relaxation = 0.0
@@ -45,6 +47,8 @@ class Search:
         self.tau: float | None = None
         """Where given, the analytic method selects among the cuts of a call with this threshold."""
         self.secants = Secants()
+        self.may_hurry, self.has_hurried = True, False
+        """Whether shortcuts may be taken, and were. They can find the optimum before the cuts can prove it."""
         self.deadline = np.inf
 
     def add(self, cuts: Cuts, infinite_at: Array | None = None) -> None:

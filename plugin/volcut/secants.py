@@ -24,7 +24,8 @@ class Secants:
     def learn(self, old: Sample, new: Sample) -> None:
         step, change = new.u - old.u, new.slope - old.slope
         curvature = step @ change
-        if not curvature > 1e-10 * np.sqrt((step @ step) * (change @ change)):
+        is_noise = change @ change <= 1e-24 * (old.slope @ old.slope) or step @ step <= 1e-26 * (old.u @ old.u) + 1e-190
+        if is_noise or not curvature > 1e-10 * np.sqrt((step @ step) * (change @ change)):
             return
         bend = (new.value - old.value - old.slope @ step) / curvature
         self.roughness += 0.2 * (min(abs(bend - 0.5), 0.5) - self.roughness)

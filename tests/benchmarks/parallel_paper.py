@@ -61,7 +61,7 @@ def draw(cases, results, path):
             ylabel="mean log₁₀ regret",
         )
         axes.set_xticks(range(1, len(values) + 1))
-    figure.legend(*grid.flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=8)
+    figure.legend(*grid.flat[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=90)
 
 

@@ -3,9 +3,12 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import small_models
 import volcut
+from volcut.methods.quasi_newton import QuasiNewton, nearest_within
 
 
 def sweep(build, values, **options):
@@ -70,3 +73,27 @@ def test_cuts_from_further_eigenvalues_are_valid():
     values = 2 * np.linalg.eigvalsh(M[0] + np.tensordot(points, M[1:], 1))[:, -1] + np.abs(points).sum(axis=1)
     assert len(history[2].added) > 1
     assert all((points @ cut.normal - cut.offset <= values + 1e-9).all() for each in history for cut in each.added)
+
+
+@given(st.integers(0, 10_000))
+def test_the_nearest_point_within_walls(seed):
+    rng, y = np.random.default_rng(seed), cp.Variable(4)
+    normals, offsets, point, root = rng.normal(size=(7, 4)), rng.random(7), rng.normal(size=4), rng.normal(size=(6, 4))
+    best = cp.Problem(cp.Minimize(cp.sum_squares(root @ (y - point))), [normals @ y <= offsets]).solve("CLARABEL")
+    found = nearest_within(normals, offsets, point, np.linalg.inv(root.T @ root))
+    assert (normals @ found <= offsets + 1e-9).all()
+    assert np.sum((root @ (found - point)) ** 2) == pytest.approx(best, abs=1e-6)
+
+
+def test_a_sprint_lands_on_the_kinks_of_a_lasso():
+    x, target = cp.Variable(8), np.linspace(-2, 2.2, 8)
+    problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(x - target) + cp.norm1(x)))
+    problem.solve(solver="VOLCUT")
+    assert np.allclose(x.value, np.sign(target) * np.maximum(np.abs(target) - 1, 0), atol=1e-7)
+    assert (x.value[np.abs(target) < 1] == 0).all() and problem.solver_stats.num_iters < 30
+
+
+@pytest.mark.parametrize("name", ["markowitz", "lasso", "logistic"])
+def test_the_answer_is_proved_even_if_every_fence_fails(name, monkeypatch):
+    monkeypatch.setattr(QuasiNewton, "fence", lambda self, z, gap: [])
+    assert sweep(getattr(small_models, name), np.linspace(1, 2, 6)) > 0

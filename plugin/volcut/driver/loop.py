@@ -1,6 +1,7 @@
 """The loop: ask the oracle, keep its cuts, let the method choose the next point, and stop on a proof."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,7 +56,10 @@ class Loop:
         self.form, self.method, self.scores, self.counts, self.log = form, method, scores, counts, log
         self.search: Search = method.search
         self.options: Options = method.options
-        self._near = self.search.program.start
+        program = self.search.program
+        scores.refines = self.options.tol is None and not program.is_opaque and program.entries < _SMALL_DATA
+        self._near = program.start
+        self._fence: list[Array] | None = None
         self._sampler = Sampler(method)
         self._estimate = -np.inf
         self._last_round: float | None = None
@@ -106,17 +110,21 @@ class Loop:
         counts.rounds += 1
         if recorder:
             recorder.before_call(point)
-        self._ask(self._sampler.points(point))
+        fence, self._fence = self._fence, None
+        self._ask(self._sampler.points(point), fence or ())
+        if fence is not None:
+            self._prove_by_program(self.search.cuts)
         self._report()
         if recorder:
             recorder.after_call(counts.rounds, counts.calls, self._estimate)
 
-    def _ask(self, points: list[Array]) -> None:
+    def _ask(self, points: list[Array], for_cuts_only: Sequence[Array] = ()) -> None:
         search = self.search
-        search.latest = self.form.ask(points, self.method.cut_limit, search.held, self.method.eager)
-        self.counts.calls += len(points)
+        search.latest = self.form.ask([*points, *for_cuts_only], self.method.cut_limit, search.held, self.method.eager)
+        self.counts.calls += len(search.latest)
         for answer in search.latest:
             search.add(answer.cuts, answer.point if answer.value == np.inf else None)
+        for answer in search.latest[: len(points)]:
             self.scores.offer(answer)
         self.scores.publish(search, fine=self._last_round is not None)
 
@@ -128,7 +136,7 @@ class Loop:
             self.counts.rows = max(self.counts.rows, self.method.rows_held)
             if step.too_small:
                 return self._too_small()
-            self._estimate = step.estimate
+            self._estimate, self._fence = step.estimate, step.fence
             if step.point is not None:
                 self._near = np.clip(step.point, search.program.lower, search.program.upper)
             if step.pressed and search.box.gives_way:
@@ -200,8 +208,7 @@ class Loop:
         if self._last_round is None:
             program, rounds = self.search.program, self.counts.rounds
             affordable = _REFINEMENT_BUDGET / (self.method.round_cost + 5 * program.entries)
-            wanted = self.options.tol is None and not program.is_opaque and program.entries < _SMALL_DATA
-            self._last_round = rounds + wanted * min(int(affordable), 2 * rounds + 100)
+            self._last_round = rounds + self.scores.refines * min(int(affordable), 2 * rounds + 100)
             self._foresight = max(self._foresight, 4.0)
             self.scores.publish(self.search, fine=True)
         return self._optimal() if self.scores.is_fine or self.counts.rounds >= self._last_round else None

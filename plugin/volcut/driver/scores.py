@@ -27,6 +27,8 @@ class Scores:
         """The point within `feas_tol` that is nearest to the bound, or else the least infeasible one."""
         self.proof: Proof | None = None
         self._first_value = np.nan
+        self.refines = False
+        """Whether the loop will go on toward the fine standard."""
 
     @property
     def lower(self) -> float:
@@ -68,6 +70,7 @@ class Scores:
             search.best, search.upper = self.strict.point, self.strict.value
         value = self.value if self.value < np.inf else 0.0
         search.goal, search.is_refining = self.goal(value, fine), fine
+        search.last_goal = self.goal(value, self.refines)
 
     def goal(self, value: float, fine: bool) -> float:
         """The gap to reach. The fine one shrinks with an objective of small scale."""

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TextIO
 
 import numpy as np
@@ -33,6 +33,7 @@ from volcut_oracles.presolve.units import variable_units
 from volcut_oracles.program import Program
 
 _FAR = 1e12
+_UNPROVED = (Status.STALLED, Status.OPTIMAL_INACCURATE)
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Wishes:
     tau: float | None = None
     plan: Plan | None = None
     warm_start: WarmStart = field(default_factory=WarmStart)
+    may_hurry: bool = True
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ def _run(
     form = last.form if last and inherits else Formulation(model, judge, plan.lifted, options.executor)
     program = form.program
     plan.method.check_size(program)
+    start = program.start.copy()
     if last and last.scores.best:
         program.start[: judge.n] = last.scores.best.point[: judge.n]
     guess = None if last else wishes.warm_start.guess(program.start[: judge.n])
@@ -109,11 +112,17 @@ def _run(
         box = Box(program, np.ones(judge.n), options.radius, is_given=True)
     search, scores = Search(program, box, plan.method.held_blocks(program)), Scores(options)
     search.min_radius, search.tau, search.secants = wishes.min_radius, wishes.tau, wishes.warm_start.secants
+    search.may_hurry, search.has_hurried = wishes.may_hurry, box.is_forecast
     search.deadline = log.started + (np.inf if options.time_limit is None else options.time_limit)
     if last and inherits:
         search.add(last.search.cuts[last.search.permanent :])
         scores.proof = last.scores.proof
     ending = Loop(form, plan.method(search, options), scores, counts, log, recorder).run()
+    if search.has_hurried and ending.status in _UNPROVED:
+        again = replace(plan, reason="its shortcuts ended without a proof")
+        wishes = replace(wishes, may_hurry=False, warm_start=WarmStart())
+        program.start = start
+        return _run(again, model, judge, last, options, wishes, counts, log, recorder)
     return _Attempt(plan, form, search, scores, ending)
 
 

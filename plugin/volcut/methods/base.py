@@ -22,6 +22,8 @@ class Step:
     """The box is in the way."""
     too_small: bool = False
     """The set holds no ball of radius `Search.min_radius`."""
+    fence: list[Array] | None = None
+    """If the point is thought optimal: more points to ask with it, whose cuts should complete the proof."""
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,14 @@ from enum import Enum, auto
 import numpy as np
 
 from volcut.methods.barrier import Ellipsoid
+from volcut.methods.base import Step
 from volcut.methods.frame import Frame
+from volcut.methods.quasi_newton import QuasiNewton
+from volcut.methods.sprint import Sprint
 from volcut.search import Search
-from volcut.secants import Sample
 from volcut_oracles.arrays import Array
 
 _LEAST_SHARE, _LEAST_ROUGH_SHARE, _MOST_SHARE = 0.2, 0.5, 0.8
-_SMOOTH = 0.15
 _LONGEST_WAIT = 4
 _WORTHWHILE = 0.004  # the least gain, as a share of the gap, for which a quasi-Newton step is tried
 
@@ -32,36 +33,43 @@ class _Kind(Enum):
 
 
 class Probes:
-    def __init__(self, search: Search, frame: Frame) -> None:
+    def __init__(self, search: Search, frame: Frame, may_sprint: bool) -> None:
         self._search, self._subspace = search, frame.subspace
-        self._free = frame.subspace.dimension - search.program.levels
-        self._secants = search.secants
-        self._best: Sample | None = None
+        self._newton = QuasiNewton(search, frame)
+        self._sprint = Sprint(search, self._newton) if may_sprint else None
         self._centre: Array | None = None
         self._kind, self._share, self._upper = _Kind.CENTRE, 0.5, np.inf
         self._promised = 0.0
         self._wait = self._waited = 0
 
-    @property
-    def _is_smooth(self) -> bool:
-        return self._secants.roughness < _SMOOTH
+    def sprint(self) -> Step | None:
+        """Take in the last answers. Returns a step that needs no recentring, if there is one."""
+        if self._search.best is not None:
+            self._learn()
+        if step := self._sprint.step() if self._sprint else None:
+            self._kind, self._centre = _Kind.CENTRE, None
+        return step
 
     def choose(self, centre: Array, estimate: float) -> Array:
         best, last, self._centre = self._search.best, self._centre, centre
-        if best is not None:
-            self._learn()
         if best is None or last is None or (self._kind is not _Kind.NEWTON and not self._was_cut_off(last)):
             self._kind = _Kind.CENTRE
             return centre
         self._waited += 1
-        if self._is_smooth and self._waited > self._wait and (point := self._newton(best, estimate)) is not None:
+        if (
+            self._newton.is_smooth
+            and self._waited > self._wait
+            and (point := self._worthwhile_step(best, estimate)) is not None
+        ):
             self._kind = _Kind.NEWTON
             return point
         self._kind = _Kind.BETWEEN
-        return best + (self._share if self._is_smooth else max(self._share, _LEAST_ROUGH_SHARE)) * (centre - best)
+        return best + (self._share if self._newton.is_smooth else max(self._share, _LEAST_ROUGH_SHARE)) * (
+            centre - best
+        )
 
     def _learn(self) -> None:
-        search, subspace = self._search, self._subspace
+        search = self._search
         gained, self._upper = self._upper - search.upper, search.upper
         if self._kind is _Kind.NEWTON:
             self._wait = 0 if gained > 0.1 * self._promised else min(2 * self._wait + 1, _LONGEST_WAIT)
@@ -69,28 +77,12 @@ class Probes:
         elif self._kind is _Kind.BETWEEN:
             self._share = min(max(self._share * (1.2 if gained > 0 else 0.85), _LEAST_SHARE), _MOST_SHARE)
         for answer in search.latest:
-            if answer.gradient is not None:
-                u, slope = subspace.coordinates(answer.point), subspace.restricted(answer.gradient[None])[0]
-                sample = Sample(u[: self._free], slope[: self._free], answer.value)
-                if self._best is not None:
-                    self._secants.learn(self._best, sample)
-                if answer.point is search.best:
-                    self._best = sample
+            self._newton.learn(answer)
 
-    def _newton(self, best: Array, estimate: float) -> Array | None:
-        """None if the step meets a constraint, where it would jam, or promises too little."""
-        search, cuts, box = self._search, self._search.cuts, self._search.box
-        if self._best is None or self._secants.inverse is None or len(self._secants.inverse) != self._free:
-            return None
-        step = -self._secants.inverse @ self._best.slope
-        move = self._subspace.direction(step)
-        room, needed = -cuts.violations(best), cuts.normals @ move
-        if ((needed > room) & (cuts.give > 0)).any() or ((best + move > box.upper) | (best + move < box.lower)).any():
-            return None
-        length = min(1.0, 0.7 * (room / needed)[needed > 0].min(initial=np.inf))
-        self._promised = -0.5 * length * (self._best.slope @ step)
-        is_worthwhile = self._promised > max(0.1 * search.goal, _WORTHWHILE * (search.upper - estimate))
-        return best + length * move if is_worthwhile else None
+    def _worthwhile_step(self, best: Array, estimate: float) -> Array | None:
+        point, self._promised = self._newton.step(best) or (None, 0.0)
+        least = max(0.1 * self._search.goal, _WORTHWHILE * (self._search.upper - estimate))
+        return point if self._promised > least else None
 
     def _was_cut_off(self, centre: Array) -> bool:
         search, program = self._search, self._search.program
@@ -107,5 +99,5 @@ class Probes:
         steps = np.array([self._subspace.direction(ellipsoid.direction(direction)) for direction in directions])
         if best is None:
             return self._centre + steps
-        shares = np.linspace(*((0.2, 0.5) if self._is_smooth else (0.6, 1.0)), count)[:, None]
+        shares = np.linspace(*((0.2, 0.5) if self._newton.is_smooth else (0.6, 1.0)), count)[:, None]
         return best + shares * (self._centre - best) + np.sqrt(shares) * steps

@@ -54,7 +54,10 @@ class Volumetric(Method):
         self._s = self._y = np.zeros(0)
         self._ellipsoid: Ellipsoid | None = None
         self._setting: object = None
-        self._probes = Probes(search, self._frame)
+        self._is_sprinting = False
+        # A fence is many calls in one round, which would upset `batch` and the budget of a black box.
+        may_sprint = search.may_hurry and options.batch == 1 and not search.program.is_opaque
+        self._probes = Probes(search, self._frame, may_sprint)
 
     @classmethod
     def held_blocks(cls, program: Program) -> list[int]:
@@ -78,6 +81,10 @@ class Volumetric(Method):
 
     def propose(self) -> Step:
         search, frame = self.search, self._frame
+        step = self._probes.sprint()
+        self._is_sprinting = step is not None
+        if step:
+            return step
         self._normals = np.concatenate([self._normals, frame.normals(len(self._normals) - self._first_cut)])
         self.rows_held = len(self._normals)
         normals, live = self._rows_in_force()
@@ -106,7 +113,7 @@ class Volumetric(Method):
         return self._probes.spread(self._ellipsoid, count, rng)
 
     def view(self, whole: bool) -> View:
-        if self._ellipsoid is None:
+        if self._ellipsoid is None or self._is_sprinting:
             return View()
         subspace = self._frame.subspace
         return View(subspace.point(self._u), subspace.ellipsoid(np.linalg.inv(self._ellipsoid.r)) if whole else None)

@@ -1,0 +1,23 @@
+"""The L1 penalties of an objective. Knowing them, a method can treat the rest as smooth."""
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.graph.elementwise import Abs
+from volcut_oracles.model import Model
+
+
+def kink_weights(model: Model, column_of: Array) -> Array:
+    """For each variable x, the weight of |x| among the objective's terms."""
+    objective, kinks = model.objective, np.zeros(len(model.variables))
+    nodes = [node for node in model.nodes if type(node.atom) is Abs and len(node.slots) <= len(kinks)]
+    if nodes:
+        by_slot = objective.slot_weights(np.ones(objective.size), model.slot_count)
+    for node in nodes:
+        arg, weights = node.args[0], by_slot[node.slots]
+        is_plain = (
+            (np.bincount(arg.rows, minlength=arg.size) == 1) & (arg.offset == 0) & (weights > 0) & ~arg.product_rows()
+        )
+        chosen = is_plain[arg.rows] & (column_of[arg.slots] >= 0)
+        np.add.at(kinks, column_of[arg.slots[chosen]], (weights[arg.rows] * np.abs(arg.coefficients))[chosen])
+    return kinks
