@@ -39,7 +39,7 @@ def test_statistics_and_silence(capfd, algorithm):
 
 def test_the_log(capsys):
     problem = markowitz()
-    problem.solve(solver="VOLCUT", solver_verbose=True)
+    problem.solve(solver="VOLCUT", solver_verbose=True, textbook=True)
     text = capsys.readouterr().out
     assert "6 variables" in text and "Method: volumetric" in text and "Status: optimal" in text
     assert len(text.splitlines()) < 30 < problem.solver_stats.num_iters
