@@ -43,7 +43,7 @@ def tall_fit(rng, knob):
     )
 
 
-def compare(build):
+def measure(build):
     knob = cp.Parameter(nonneg=True, value=1.0)
     problems = [build(np.random.default_rng(0), knob) for _ in range(4)]
     one, peer = timed(problems[0], "VOLCUT"), timed(problems[1], "CLARABEL")
@@ -54,7 +54,13 @@ def compare(build):
             values.append(problem.solve(solver="VOLCUT", warm_start=warm_start))
         sweeps.append(time.perf_counter() - start)
     assert np.allclose(values[:POINTS], values[POINTS:], rtol=2e-6, atol=2e-6)
-    return [build.__name__, f"{one:.3f}", f"{peer:.3f}", *(f"{s:.2f}" for s in sweeps), f"{sweeps[1] / sweeps[0]:.0%}"]
+    return one, peer, *sweeps
+
+
+def compare(build):
+    """The least of five times."""
+    one, peer, cold, warm = np.min([measure(build) for _ in range(5)], axis=0)
+    return [build.__name__, f"{one:.3f}", f"{peer:.3f}", f"{cold:.2f}", f"{warm:.2f}", f"{warm / cold:.0%}"]
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ PEERS = {"lowpass_filter": "HIGHS", **dict.fromkeys(EIGENVALUE_MODELS, "SDPA")}
 def _solve(name, solver, scale):
     problem = tall_models.build(name, scale=scale)
     seconds = timed(problem, solver)
-    assert problem.status == "optimal"
+    assert problem.status == "optimal" or solver != "VOLCUT"  # a peer is judged by the column of errors
     return (
         seconds,
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,

@@ -97,3 +97,10 @@ def test_a_sprint_lands_on_the_kinks_of_a_lasso():
 def test_the_answer_is_proved_even_if_every_fence_fails(name, monkeypatch):
     monkeypatch.setattr(QuasiNewton, "fence", lambda self, z, gap: [])
     assert sweep(getattr(small_models, name), np.linspace(1, 2, 6)) > 0
+
+
+def test_auto_sprints_on_a_smooth_loss_of_many_variables():
+    rng, w = np.random.default_rng(0), cp.Variable(60)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic((rng.standard_normal((300, 60)) + 0.05) @ w)) + cp.norm1(w)))
+    assert problem.solve(solver="CLARABEL") == pytest.approx(problem.solve(solver="VOLCUT", warm_start=False), rel=1e-6)
+    assert problem.solver_stats.extra_stats.algorithm == "volumetric" and problem.solver_stats.num_iters < 150

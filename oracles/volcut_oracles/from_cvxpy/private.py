@@ -27,7 +27,7 @@ try:
     from cvxpy.atoms.quad_form import QuadForm
     from cvxpy.constraints.constraint import Constraint
     from cvxpy.constraints.nonpos import Inequality, NonPos
-    from cvxpy.constraints.psd import PSD, SvecPSD
+    from cvxpy.constraints.psd import PSD
     from cvxpy.constraints.zero import Equality
     from cvxpy.problems.problem_form import make_problem_form
     from cvxpy.reductions.complex2real import complex2real
@@ -71,7 +71,6 @@ __all__ = [
     "Solution",
     "Solver",
     "Sum",
-    "SvecPSD",
     "Trace",
     "Vstack",
     "Wrap",

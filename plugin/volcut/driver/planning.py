@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from volcut.methods import frame
 from volcut.methods.analytic import Analytic
 from volcut.methods.analytic_textbook import TextbookAnalytic
@@ -22,6 +24,7 @@ TEXTBOOK: dict[str, type[Method]] = {"volumetric": TextbookVolumetric, "analytic
 _FEW = 20
 _SEVERAL = 100
 _TERMS_PER_VARIABLE = 20
+_SMOOTH_TERMS_PER_VARIABLE = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,13 @@ def _is_quadratic_program(program: Program) -> bool:
     simple = (*PIECEWISE_LINEAR, elementwise.Square, reductions.SumSquares, reductions.QuadForm)
     has_rows_only = all(block.is_polyhedral for block in program.blocks)
     return has_rows_only and all(isinstance(node.atom, simple) for node in program.graph.nodes)
+
+
+def _is_smooth_loss(program: Program) -> bool:
+    """Whether the volumetric method can sprint: a smooth objective, perhaps with an L1 penalty, on linear rows."""
+    rough = [node for node in program.graph.nodes if isinstance(node.atom, PIECEWISE_LINEAR)]
+    is_penalty = sum(len(node.slots) for node in rough) <= int(np.count_nonzero(program.kinks))
+    return is_penalty and all(block.is_polyhedral for block in program.blocks) and not _is_quadratic_program(program)
 
 
 def objective_parts(options: Options) -> int:
@@ -79,6 +89,7 @@ def make_plans(model: Model, program: Program, options: Options, may_lift: bool)
     if options.master != "HIGHS":
         return [plan("kelley", "the options name a master")]
     fits = free <= frame.MAX_DIMENSION and program.n <= frame.MAX_VARIABLES
+    is_loss = terms >= _SMOOTH_TERMS_PER_VARIABLE * program.n
     if fits and not lifted and not options.textbook:
         why = "the model is tall" if too_tall or is_tall else "the model is not to be lifted"
         if not can_lift(model):
@@ -90,6 +101,8 @@ def make_plans(model: Model, program: Program, options: Options, may_lift: bool)
         order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"only {free} variables are free"
     elif order:
         order_of_methods, reason = ["analytic"], f"the model has matrices and {free} free variables"
+    elif fits and is_loss and (is_tall or free <= _SEVERAL) and _is_smooth_loss(program):
+        order_of_methods, reason = ["volumetric", "analytic"], f"the objective is smooth, with {terms} terms"
     elif program.is_piecewise_linear or not lifted:
         order_of_methods, reason = ["kelley", "analytic"], f"{free} variables are free"
     elif _is_quadratic_program(program) and program.n - free < max(free / 2, 500):

@@ -11,16 +11,18 @@ from volcut.methods.quasi_newton import QuasiNewton
 from volcut.search import Search
 from volcut_oracles.arrays import Array
 
-_MOST_RUNS = 3
+_LEAST_RUNS = 3  # more with many variables, where a centre costs far more than a step
+_LONGEST_REST = 10
 _MOST_MISSES = 3
 _NOISE = 1e-15
+_FENCE_SHARE = 0.25  # of the gap to prove
 
 
 class Sprint:
     def __init__(self, search: Search, newton: QuasiNewton) -> None:
         self._search, self._newton = search, newton
         self._runs = self._steps_left = self._misses = self._rest = 0
-        self._upper, self._promised = np.inf, 0.0
+        self._upper, self._promised, self._trust = np.inf, 0.0, 1.0
         self._fenced: Array | None = None
 
     def step(self) -> Step | None:
@@ -28,34 +30,43 @@ class Sprint:
         search, n = self._search, self._search.program.n
         self._rest -= 1
         fenced, self._fenced = self._fenced, None
-        if fenced is not None and not search.is_refining and search.last_goal < search.goal:
-            # The fence proved nothing. A wider one is better conditioned.
-            return Step(fenced, fence=self._newton.fence(fenced, 0.5 * search.goal))
+        if fenced is not None and not search.is_refining:
+            # Nothing is proved. The second fence knows the curvature from the first, and need not be as fine.
+            return Step(fenced, fence=self._newton.fence(fenced, _FENCE_SHARE * search.goal))
         if search.best is None or not self._newton.is_smooth or search.relaxation:
             return self._end()
         if self._steps_left:
-            self._misses = 0 if self._upper - search.upper > 0.1 * self._promised else self._misses + 1
-        elif self._runs < _MOST_RUNS and self._rest < 0:
-            self._steps_left, self._misses = 5 * n + 20, 0
+            has_paid = self._upper - search.upper > 0.1 * self._promised
+            self._misses, self._trust = (
+                (0, min(2 * self._trust, 1.0)) if has_paid else (self._misses + 1, self._trust / 4)
+            )
+        elif self._runs < _LEAST_RUNS + n // 10 and self._rest < 0:
+            self._steps_left, self._misses, self._trust = 5 * n + 20, 0, 1.0
         else:
             return None
-        if self._misses >= _MOST_MISSES or (step := self._newton.step(search.best)) is None:
+        if self._misses >= _MOST_MISSES + n // 50 or (step := self._newton.step(search.best)) is None:
             return self._end()
-        (point, self._promised), self._upper, search.has_hurried = step, search.upper, True
-        if search.box.is_near_face(point, 0.03):
-            if not (search.box.is_forecast and search.box.gives_way) or search.box.has_grown:
+        search.has_hurried = True
+        return self._toward(search.best, *step)
+
+    def _toward(self, best: Array, target: Array, promised: float) -> Step | None:
+        search, box = self._search, self._search.box
+        point = target if self._trust == 1 else best + self._trust * (target - best)
+        self._upper, self._promised = search.upper, self._trust * promised
+        if box.is_near_face(point, 0.03):
+            if not (box.is_forecast and box.gives_way) or box.has_grown:
                 return self._end()
             self._promised = -np.inf
             return Step(point, pressed=True)
-        if self._promised <= max(search.last_goal / (10 * (n + 1) ** 2), _NOISE * abs(search.upper)):
+        if promised <= max(search.last_goal / (20 * (search.program.n + 1) ** 2), _NOISE * abs(search.upper)):
             self._end()
-            self._fenced = point
-            return Step(point, fence=self._newton.fence(point, 0.5 * search.last_goal))
+            self._fenced = target
+            return Step(target, fence=self._newton.fence(target, _FENCE_SHARE * search.last_goal))
         self._steps_left -= 1
         self._runs += not self._steps_left
         return Step(point)
 
     def _end(self) -> Step | None:
         if self._steps_left:
-            self._steps_left, self._runs, self._rest = 0, self._runs + 1, self._search.program.n
+            self._steps_left, self._runs, self._rest = 0, self._runs + 1, min(self._search.program.n, _LONGEST_REST)
         return None
