@@ -92,8 +92,8 @@ def variables():
         A = rng.standard_normal((20_000, n))
         problem = cp.Problem(cp.Minimize(cp.norm1(A @ cp.Variable(n) - A.sum(axis=1) - rng.standard_t(3, 20_000))))
         ours = timed(problem, "VOLCUT")
-        calls, theirs = problem.solver_stats.num_iters, timed(problem, "CLARABEL")
-        yield [str(n), str(calls), f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.0f}"]
+        rounds, theirs = problem.solver_stats.num_iters, timed(problem, "CLARABEL")
+        yield [str(n), str(rounds), f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.0f}"]
 
 
 def least_deviation_in_pyomo(count=20_000, n=10):
@@ -119,10 +119,10 @@ def pyomo():
 
 
 TABLES = {
-    peers: ["model", "calls", "VOLCUT s", "MB", "peer", "peer s", "MB", "ratio", "error"],
+    peers: ["model", "rounds", "VOLCUT s", "MB", "peer", "peer s", "MB", "ratio", "error"],
     oracle: ["model", "oracle call ms", "bare products ms", "ratio"],
     rows: ["model", "1× rows s", "10× rows s", "growth", "added memory / data"],
-    variables: ["variables", "calls", "VOLCUT s", "Clarabel s", "ratio"],
+    variables: ["variables", "rounds", "VOLCUT s", "Clarabel s", "ratio"],
     pyomo: ["volcut s", "highs s", "ratio", "error"],
 }
 

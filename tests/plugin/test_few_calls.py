@@ -8,7 +8,10 @@ from hypothesis import strategies as st
 
 import small_models
 import volcut
+from support.models import ORDINARY
+from volcut.driver.loop import Ending, Loop
 from volcut.methods.quasi_newton import QuasiNewton, nearest_within
+from volcut.result import Status
 
 
 def sweep(build, values, **options):
@@ -104,3 +107,21 @@ def test_auto_sprints_on_a_smooth_loss_of_many_variables():
     problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic((rng.standard_normal((300, 60)) + 0.05) @ w)) + cp.norm1(w)))
     assert problem.solve(solver="CLARABEL") == pytest.approx(problem.solve(solver="VOLCUT", warm_start=False), rel=1e-6)
     assert problem.solver_stats.extra_stats.algorithm == "volumetric" and problem.solver_stats.num_iters < 150
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_a_solve_that_starts_at_the_optimum_proves_it_again(name):
+    problem = ORDINARY[name](np.random.default_rng(0))
+    first = problem.solve(solver="VOLCUT")
+    assert problem.solve(solver="VOLCUT") == pytest.approx(first, rel=2e-6, abs=2e-6) and problem.status == "optimal"
+
+
+def test_shortcuts_that_end_without_a_proof_are_undone(monkeypatch):
+    run = Loop.run
+
+    def stall_if_hurried(loop):
+        ending = run(loop)
+        return Ending(Status.STALLED, "") if loop.search.has_hurried else ending
+
+    monkeypatch.setattr(Loop, "run", stall_if_hurried)
+    assert sweep(small_models.lasso, [1, 1.1, 1.2], algorithm="volumetric") > 100

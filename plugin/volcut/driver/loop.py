@@ -23,6 +23,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.cuts import Cuts
 from volcut_oracles.program import Answer
 
+LIMITS = (Status.INTERRUPTED, Status.STOPPED, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
 _REFINEMENT_BUDGET = 1e8  # in the nanoseconds of `Method.round_cost`
 _SMALL_DATA = 300_000
 _MANY_VARIABLES = 600
@@ -81,7 +82,7 @@ class Loop:
                     self._finish_at_vertex()
         except KeyboardInterrupt:
             ending = Ending(Status.INTERRUPTED, "The solve was interrupted.")
-        if ending.status in (Status.INTERRUPTED, Status.STOPPED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+        if ending.status in LIMITS:
             self.search.deadline = time.perf_counter() + 0.5
             if not self.scores.is_proved and program.size < _MANY_VARIABLES:
                 self._prove_by_program(self.search.cuts)

@@ -97,7 +97,7 @@ def make_plans(model: Model, program: Program, options: Options, may_lift: bool)
         order_of_methods, reason = ["volumetric", "analytic"], f"{why}, and {free} variables are free"
     elif program.is_piecewise_linear and not is_tall and not options.textbook:
         order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"
-    elif fits and (options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= _SEVERAL)):
+    elif fits and (options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= 2 * _SEVERAL)):
         order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"only {free} variables are free"
     elif order:
         order_of_methods, reason = ["analytic"], f"the model has matrices and {free} free variables"

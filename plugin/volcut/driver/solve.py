@@ -10,7 +10,7 @@ import numpy as np
 from volcut.box import Box
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
-from volcut.driver.loop import Counts, Ending, Loop
+from volcut.driver.loop import LIMITS, Counts, Ending, Loop
 from volcut.driver.planning import Plan, make_plans, objective_parts, slacks_worth_removing
 from volcut.driver.recorder import Recorder
 from volcut.driver.scores import Scores
@@ -97,7 +97,6 @@ def _run(
     form = last.form if last and inherits else Formulation(model, judge, plan.lifted, options.executor)
     program = form.program
     plan.method.check_size(program)
-    start = program.start.copy()
     if last and last.scores.best:
         program.start[: judge.n] = last.scores.best.point[: judge.n]
     guess = None if last else wishes.warm_start.guess(program.start[: judge.n])
@@ -118,12 +117,16 @@ def _run(
         search.add(last.search.cuts[last.search.permanent :])
         scores.proof = last.scores.proof
     ending = Loop(form, plan.method(search, options), scores, counts, log, recorder).run()
-    if search.has_hurried and ending.status in _UNPROVED:
-        again = replace(plan, reason="its shortcuts ended without a proof")
+    attempt = _Attempt(plan, form, search, scores, ending)
+    has_head_start = last is None and np.isfinite(model.start).any() and not (program.is_opaque or options.textbook)
+    if wishes.may_hurry and ending.status in _UNPROVED and (search.has_hurried or has_head_start):
+        # At the optimum itself the set has no room left, before any cuts surround the point.
+        cold, again = model.copy(), replace(plan, reason="its shortcuts ended without a proof")
+        cold.start, judge.start = np.full(judge.n, np.nan), np.clip(np.zeros(judge.size), judge.lower, judge.upper)
         wishes = replace(wishes, may_hurry=False, warm_start=WarmStart())
-        program.start = start
-        return _run(again, model, judge, last, options, wishes, counts, log, recorder)
-    return _Attempt(plan, form, search, scores, ending)
+        second = _run(again, cold, judge, last, options, wishes, counts, log, recorder)
+        return attempt if second.ending.status in LIMITS and attempt.rank <= second.rank else second
+    return attempt
 
 
 def solve(
