@@ -101,3 +101,23 @@ def test_a_missing_extra_names_the_install_command():
     code = "import sys; sys.modules['matplotlib'] = None; import volcut; print('solver ready'); import volcut.plots"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "solver ready" in run.stdout and 'pip install ".[plot]"' in run.stderr
+
+
+def test_a_linear_objective_cuts_through_the_best_point():
+    a, b = cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Maximize(3 * a + 5 * b), [a >= 0, b >= 0, a <= 4, b <= 6, 3 * a + 2 * b <= 18])
+    problem.solve(solver="VOLCUT_VOLUMETRIC", history=True)
+    result = problem.solver_stats.extra_stats
+    ax = plots.still(result, 2)
+    (line,) = [line for line in ax.lines if line.get_linestyle() == "--" and len(line.get_xdata())]
+    assert np.allclose(line.get_xydata() @ [3, 5], -result.history[1].fun) and "new best value" in ax.get_title()
+
+
+def test_frames_suit_the_scales():
+    a, b = cp.Variable(bounds=[0, 1e4]), cp.Variable(bounds=[0, 0.1])
+    problem = cp.Problem(cp.Minimize(cp.square(a - 5000) / 1e6 + cp.abs(b - 0.02)))
+    problem.solve(solver="VOLCUT", history=True)
+    assert np.ptp(plots.still(problem.solver_stats.extra_stats, 2).get_ylim()) < 0.3
+    problem = cp.Problem(cp.Maximize(cp.log(a) - a), [a <= 4])
+    problem.solve(solver="VOLCUT_KELLEY", history=True, textbook=True, warm_start=False)
+    assert np.ptp(plots.kelley_model(problem.solver_stats.extra_stats).get_ylim()) < 20

@@ -41,7 +41,16 @@ def kelley_model(result: Result, round: int | None = None, ax: Axes | None = Non
     if last.number < len(history):
         following = history[last.number].points.ravel()[0]
         ax.plot(following, sign * np.interp(following, x, model), "D", color=VERMILION, label="next query")
-    ax.set(xlim=limits, ylim=ax.get_ylim(), xlabel=history.names[0], ylabel="objective", title=f"round {last.number}")
+    # Beside a domain's edge the model can tower over the objective, so that alone sets the top.
+    low, high = model.min(), values[np.isfinite(values)].max(initial=model.min())
+    margin = 0.08 * (high - low) or 1.0
+    ax.set(
+        xlim=limits,
+        ylim=sorted([sign * (low - margin), sign * (high + margin)]),
+        xlabel=history.names[0],
+        ylabel="objective",
+        title=f"round {last.number}",
+    )
     ax.plot(x, sign * lines.T, color="0.7", linewidth=0.7, zorder=1)[0].set_label("cuts")
     ax.legend()
     return ax

@@ -34,12 +34,15 @@ def _limits(shown: Sequence[Round], last: Round, limits: Any) -> Array:
         points += [] if each.x is None else [each.x]
     flat = np.array([point.ravel() for point in points])
     low, high = flat.min(axis=0), flat.max(axis=0)
-    if shown[0].polytope is not None:  # it joins the frame if it is not far larger
-        reach = 2 * (high - low).max()
-        corners = clipped(rectangle(np.c_[low - reach, high + reach]), *shown[0].polytope)
-        if len(corners) and (corners > low - reach).all() and (corners < high + reach).all():
-            low, high = np.minimum(low, corners.min(axis=0)), np.maximum(high, corners.max(axis=0))
-    margins = np.maximum(0.15 * (high - low), 0.1 * (high - low).max()) if (high > low).any() else np.ones(2)
+    has_span = high - low > 1e-9 * np.abs(flat).max(axis=0)
+    spans = np.where(has_span, high - low, (high - low)[has_span].max() if has_span.any() else 2.0)
+    if shown[0].polytope is not None:  # each side of it joins the frame if it is not far away
+        corners = clipped(rectangle(np.c_[low - 3 * spans, high + 3 * spans]), *shown[0].polytope)
+        if len(corners):
+            least, most = corners.min(axis=0), corners.max(axis=0)
+            low = np.where(least > low - 2.9 * spans, np.minimum(low, least), low)
+            high = np.where(most < high + 2.9 * spans, np.maximum(high, most), high)
+    margins = 0.15 * np.maximum(high - low, spans)
     return np.c_[low - margins, high + margins]
 
 
@@ -49,7 +52,7 @@ class _Scene:
     def __init__(self, history: History, shown: Sequence[Round], limits: Any, contours: bool) -> None:
         probe = probe_in(history, 2)
         self._names, self._limits = history.names, _limits(shown, history[-1], limits)
-        self._feasible = feasible_set(probe, self._limits)
+        self._program, self._feasible = probe.program, feasible_set(probe, self._limits)
         self._grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in self._limits))
         self._heights = np.full((_GRID, _GRID), np.nan)
         if contours and probe.program.cost.any():
@@ -72,27 +75,37 @@ class _Scene:
             angles = np.linspace(0, 2 * np.pi, 100)
             rim = (vectors * np.sqrt(np.abs(values))) @ [np.cos(angles), np.sin(angles)]
             ax.plot(*(each.centre.reshape(2, 1) + rim), "-.", color=GREEN, label="ellipsoid")
-        self._draw_cuts(ax, each)
+        ax.plot([], [], "--", color=VERMILION, label="new cut")
+        for _, normal, offset in (cuts := self._new_cuts(each)):
+            self._draw_line(ax, normal, offset)
         ax.plot(*each.centre.ravel(), "+", color="black", markersize=11, label="centre or vertex")
         ax.plot(*each.points.reshape(-1, 2).T, "o", color=VERMILION, markersize=5, label="query point")
         best = np.zeros((2, 0)) if each.x is None else each.x.ravel()
         ax.plot(*best, "*", markerfacecolor="none", color="black", markersize=12, label="best point")
-        names = list(dict.fromkeys(cut.name for cut in each.added))
-        sources = textwrap.shorten(", ".join(names), 76, placeholder=" ...") or "the best value alone"
-        ax.set_title(f"round {each.number}\n" + textwrap.fill(f"cut by {sources}", 44), fontsize="medium")
+        sources = textwrap.shorten(", ".join(dict.fromkeys(name for name, _, _ in cuts)), 76, placeholder=" ...")
+        caption = textwrap.fill(f"cut by {sources}" if cuts else "no new cut", 44)
+        ax.set_title(f"round {each.number}\n{caption}", fontsize="medium")
         ax.set(xlim=self._limits[0], ylim=self._limits[1], xlabel=self._names[0], ylabel=self._names[1])
 
-    def _draw_cuts(self, ax: Axes, each: Round) -> None:
-        """A cut on the objective shows where its tangent plane reaches the best value."""
-        ax.plot([], [], "--", color=VERMILION, label="new cut")
-        middle = self._limits.mean(axis=1)
+    def _new_cuts(self, each: Round) -> list[tuple[str, Array, float]]:
+        """Names and lines. A cut on the objective shows where its tangent plane reaches the best value."""
+        points, program, lines = each.points.reshape(-1, 2), self._program, []
         for cut in each.added:
-            offset = cut.offset + (each.fun if cut.on_objective else 0.0)
-            if cut.normal is not None and cut.normal.any() and np.isfinite(offset):
-                normal = cut.normal.ravel()
-                foot = middle + normal * (offset - normal @ middle) / (normal @ normal)
-                along = np.ptp(self._limits, axis=1).sum() * np.array([-normal[1], normal[0]]) / np.hypot(*normal)
-                ax.plot(*np.c_[foot - along, foot + along], "--", color=VERMILION)
+            normal = np.zeros(2) if cut.normal is None else cut.normal.ravel()
+            separates = (points[each.violations > 0] @ normal >= cut.offset - 1e-12 * abs(cut.offset)).any()
+            if cut.on_objective or separates:
+                lines.append((cut.name, normal, cut.offset + (each.fun if cut.on_objective else 0.0)))
+        if not program.levels and program.cost.any() and np.isfinite(each.fun) and each.fun in each.values:
+            lines.append(("the new best value", program.cost, each.fun - program.constant))
+        return lines
+
+    def _draw_line(self, ax: Axes, normal: Array, offset: float) -> None:
+        if normal.any() and np.isfinite(offset):
+            middle, widths = self._limits.mean(axis=1), np.ptp(self._limits, axis=1)
+            scaled = normal * widths
+            foot = middle + widths * scaled * (offset - normal @ middle) / (scaled @ scaled)
+            along = widths * np.array([-scaled[1], scaled[0]]) / np.hypot(*scaled)
+            ax.plot(*np.c_[foot - along, foot + along], "--", color=VERMILION)
 
 
 def _chosen(history: History, rounds: Iterable[int] | None, count: int) -> list[Round]:

@@ -49,6 +49,8 @@ def bounds(result: Result, ax: Axes | None = None, against: str = "calls") -> Ax
         low, high = sorted(sign * np.array([bound[first], best[first]]))
         if high > low:
             ax.set_ylim(low - 0.25 * (high - low), high + 0.25 * (high - low))
+    if not np.isfinite([best, bound]).any():
+        ax.text(0.5, 0.3, "no feasible point and no bound", transform=ax.transAxes, horizontalalignment="center")
     ax.set(ylabel="objective", title=f"{result.algorithm}: {result.status}")
     ax.legend()
     return ax
