@@ -91,6 +91,12 @@ class Model:
     def new_variables(self, count: int, start: Array | float = np.nan) -> Affine:
         return self.declare(self.new_slots(count), start)
 
+    def columns(self) -> Array:
+        """By slot, its place among the variables; -1 for the others."""
+        column_of = np.full(self.slot_count, -1)
+        column_of[self.variables] = np.arange(len(self.variables))
+        return column_of
+
     def is_affine(self, expression: Affine) -> bool:
         return bool(np.isin(expression.support, self.variables, assume_unique=True).all())
 

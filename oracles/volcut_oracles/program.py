@@ -74,8 +74,7 @@ class Program:
         self.n = n = len(model.variables)
         self.slot_count, self.dual_count = model.slot_count, model.dual_count
         self.is_lifted, self.is_disciplined = model.is_lifted, model.is_disciplined
-        column_of = np.full(model.slot_count, -1)
-        column_of[model.variables] = np.arange(n)
+        column_of = model.columns()
         grouped = grouped_by_form(model.constraints, column_of)
         self.bounds, constraints = extract_bounds(grouped if find_bounds else [], column_of, n)
         constraints = constraints if find_bounds else grouped

@@ -223,6 +223,10 @@ class Affine:
             found |= np.diff(product.left_matrix().indptr) > 0
         return found
 
+    def plain_rows(self) -> Array:
+        """Which entries are a multiple of one slot and nothing more."""
+        return (np.bincount(self.rows, minlength=self.size) == 1) & (self.offset == 0) & ~self.product_rows()
+
     def __add__(self, other: Affine | Array | float) -> Affine:
         if isinstance(other, Affine):
             return total([self, other])

@@ -45,6 +45,12 @@ class Subspace:
     def coordinates(self, point: Array) -> Array:
         return (point - self.origin)[self.free]
 
+    def axes(self, variables: Array) -> Array:
+        """Each of these variables as a linear form in the coordinates u."""
+        units = np.zeros((len(variables), len(self.origin)))
+        units[np.arange(len(variables)), variables] = 1.0
+        return self.restricted(units)
+
     def restricted(self, normals: Array) -> Array:
         """Linear forms in the coordinates u. What is left of a cancellation is set to zero."""
         if self.basis is None:

@@ -15,9 +15,6 @@ def kink_weights(model: Model, column_of: Array) -> Array:
         by_slot = objective.slot_weights(np.ones(objective.size), model.slot_count)
     for node in nodes:
         arg, weights = node.args[0], by_slot[node.slots]
-        is_plain = (
-            (np.bincount(arg.rows, minlength=arg.size) == 1) & (arg.offset == 0) & (weights > 0) & ~arg.product_rows()
-        )
-        chosen = is_plain[arg.rows] & (column_of[arg.slots] >= 0)
+        chosen = (arg.plain_rows() & (weights > 0))[arg.rows] & (column_of[arg.slots] >= 0)
         np.add.at(kinks, column_of[arg.slots[chosen]], (weights[arg.rows] * np.abs(arg.coefficients))[chosen])
     return kinks

@@ -181,8 +181,9 @@ def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], is_own: Ar
             if is_known and type(node.atom) in _RISING + _RISING_REDUCTIONS:
                 push(arg.slots, arg.coefficients > 0, arg.coefficients < 0)
             else:
-                plain = (np.bincount(arg.rows, minlength=arg.size) == 1) & (arg.offset == 0) & ~arg.product_rows()
-                rises = plain[arg.rows] & nonnegative[arg.slots] & (is_known and isinstance(node.atom, _EVEN))
+                rises = (
+                    arg.plain_rows()[arg.rows] & nonnegative[arg.slots] & (is_known and isinstance(node.atom, _EVEN))
+                )
                 push(arg.slots, True, ~rises)
     return low, high
 

@@ -25,10 +25,7 @@ _MOST_COEFFICIENTS = 1000
 class Recorder:
     def __init__(self, options: Options, unknowns: Unknowns, elimination: Elimination, started: float) -> None:
         self._options, self._unknowns, self._elimination, self._started = options, unknowns, elimination, started
-        model = elimination.model
-        column_of = np.full(model.slot_count, -1)
-        column_of[model.variables] = np.arange(len(model.variables))
-        self._columns = column_of[unknowns.slots]
+        self._columns = elimination.model.columns()[unknowns.slots]
         """Each of the user's variables in the program; -1 for a slack that presolve removed."""
         self._is_small = len(self._columns) <= FEW_VARIABLES and bool((self._columns >= 0).all())
         self._rounds: list[Round] = []

@@ -44,9 +44,7 @@ class Frame:
         if len(equalities) and self.is_consistent:
             search.box.move_to(origin)
         self._boxed = np.flatnonzero(~fixed[: program.n])
-        axes = np.zeros((len(self._boxed), program.size))
-        axes[np.arange(len(axes)), self._boxed] = 1.0
-        axes = self.subspace.restricted(axes)
+        axes = self.subspace.axes(self._boxed)
         self.box_normals = np.concatenate([axes, -axes])
         self.cost = self.subspace.restricted(program.cost[None])[0]
 

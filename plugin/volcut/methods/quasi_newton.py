@@ -47,9 +47,7 @@ class QuasiNewton:
         self._free = frame.subspace.dimension - search.program.levels
         self._kinked = np.flatnonzero(search.program.kinks)
         self._kinks = search.program.kinks[self._kinked]
-        axes = np.zeros((len(self._kinked), search.program.size))
-        axes[np.arange(len(axes)), self._kinked] = 1.0
-        self._axes = frame.subspace.restricted(axes)[:, : self._free]
+        self._axes = frame.subspace.axes(self._kinked)[:, : self._free]
         self._best: Sample | None = None
 
     @property
