@@ -5,16 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.csgraph
 
 from volcut_oracles.arrays import Array, Matrix, dense
 from volcut_oracles.from_pyomo.terms import Factors, Sum
-from volcut_oracles.presolve.square_roots import sparse_root, square_root
-
-ROUNDING, ROUGH_DATA = 1e-10, 1e-5
-"""How far below zero, beside the largest, the eigenvalues of a semidefinite matrix may come out."""
-
-_LARGEST_DENSE = 2000
+from volcut_oracles.presolve.square_roots import square_root
 
 Pair = tuple[float, Sum, Sum]
 
@@ -67,23 +61,3 @@ class Quadratic:
         """Sums whose squares add up to the form of this semidefinite matrix."""
         root = square_root(matrix)
         return [self.row(dense(root[[k]])[0]) for k in range(root.shape[0])]
-
-
-def negativity(matrix: Matrix) -> float:
-    """-λmin / λmax once the diagonal is scaled to 1, at worst over the connected parts; 0 if semidefinite."""
-    diagonal, used = matrix.diagonal(), np.flatnonzero(np.diff(matrix.indptr))
-    if (diagonal[used] <= 0).any():
-        return np.inf
-    sizes = np.sqrt(diagonal[used])
-    unit = sp.csr_array(matrix[used][:, used] / sizes / sizes[:, None])
-    _, labels = scipy.sparse.csgraph.connected_components(unit, directed=False)
-    worst = 0.0
-    for label in np.flatnonzero(np.bincount(labels) > 1):
-        members = np.flatnonzero(labels == label)
-        part = unit[members][:, members]
-        if len(members) <= _LARGEST_DENSE:
-            values = np.linalg.eigvalsh(dense(part))
-            worst = max(worst, -values[0] / values[-1])
-        elif sparse_root(part + 1e-8 * sp.eye_array(len(members))) is None:
-            return np.inf
-    return float(worst)

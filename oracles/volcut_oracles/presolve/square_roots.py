@@ -9,7 +9,11 @@ from scipy.linalg import lapack
 from volcut_oracles.arrays import Array, Matrix, dense
 from volcut_oracles.errors import TooLargeError
 
+ROUNDING, ROUGH_DATA = 1e-10, 1e-5
+"""How far below zero, beside the largest, the eigenvalues of a semidefinite matrix may come out."""
+
 _LARGEST_DENSE = 5000
+_LARGEST_SPECTRUM = 2000
 _SPARSE_FROM = 300
 
 
@@ -59,3 +63,23 @@ def square_root(matrix: Matrix) -> Matrix:
     joined, columns = sp.coo_array(sp.block_diag(roots)), used[np.concatenate(groups)]
     entries = (joined.data * sizes[columns[joined.col]], (joined.row, columns[joined.col]))
     return sp.csr_array(entries, (joined.shape[0], matrix.shape[0]))
+
+
+def negativity(matrix: Matrix) -> float:
+    """-λmin / λmax once the diagonal is scaled to 1, at worst over the connected parts; 0 if semidefinite."""
+    diagonal, used = matrix.diagonal(), np.flatnonzero(np.diff(matrix.indptr))
+    if (diagonal[used] <= 0).any():
+        return np.inf
+    sizes = np.sqrt(diagonal[used])
+    unit = sp.csr_array(matrix[used][:, used] / sizes / sizes[:, None])
+    _, labels = scipy.sparse.csgraph.connected_components(unit, directed=False)
+    worst = 0.0
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = np.flatnonzero(labels == label)
+        part = unit[members][:, members]
+        if len(members) <= _LARGEST_SPECTRUM:
+            values = np.linalg.eigvalsh(dense(part))
+            worst = max(worst, -values[0] / values[-1])
+        elif sparse_root(part + 1e-8 * sp.eye_array(len(members))) is None:
+            return np.inf
+    return float(worst)

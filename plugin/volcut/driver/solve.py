@@ -23,6 +23,7 @@ from volcut.options import Options
 from volcut.result import Result, Status
 from volcut.search import Search
 from volcut_oracles.arrays import Array
+from volcut_oracles.audit import audit_point, audit_ray
 from volcut_oracles.domains import pull_inside
 from volcut_oracles.duals import argument_weights, constraint_duals
 from volcut_oracles.model import Model
@@ -42,6 +43,8 @@ class Solution:
     slot_values: Array | None
     duals: Array | None
     """Optimal multipliers, Farkas multipliers, or after a limit those that prove the bound."""
+    slot_ray: Array | None = None
+    failed_audit: bool = False
 
 
 def _describe(program: Program) -> str:
@@ -64,6 +67,10 @@ class Wishes:
     plan: Plan | None = None
     warm_start: WarmStart = field(default_factory=WarmStart)
     may_hurry: bool = True
+    absolute_gap: float = 0.0
+    """A gap that is small enough whatever the tolerance says."""
+    seconds_spent: float = 0.0
+    """On translation. They count toward the time limit."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +119,9 @@ def _run(
     search, scores = Search(program, box, plan.method.held_blocks(program)), Scores(options)
     search.min_radius, search.tau, search.secants = wishes.min_radius, wishes.tau, wishes.warm_start.secants
     search.may_hurry, search.has_hurried = wishes.may_hurry, box.is_forecast
-    search.deadline = log.started + (np.inf if options.time_limit is None else options.time_limit)
+    search.deadline = log.started + (
+        np.inf if options.time_limit is None else options.time_limit - wishes.seconds_spent
+    )
     if last and inherits:
         search.add(last.search.cuts[last.search.permanent :])
         scores.proof = last.scores.proof
@@ -158,10 +167,27 @@ def solve(
         else:
             attempts.sort(key=lambda attempt: attempt.rank, reverse=True)
         solution = _solution(attempts[-1], elimination, counts, log, unknowns, recorder)
+        solution = _audited(solution, unknowns, options)
     if solution.result.status is Status.OPTIMAL and solution.slot_values is not None:
         wishes.warm_start.record(solution.slot_values[model.variables])
     log.note(f"Status: {solution.result.status}. {solution.result.message}")
     return solution
+
+
+def _audited(solution: Solution, unknowns: Unknowns, options: Options) -> Solution:
+    result, point = solution.result, solution.slot_values
+    if unknowns.original is None or point is None or result.status not in (Status.OPTIMAL, Status.UNBOUNDED):
+        return solution
+    if result.ray is None:
+        gap = (options.tol or 1e-6) * max(1.0, abs(result.fun))
+        fault = audit_point(unknowns.original, point, result.fun, gap, options.feas_tol)
+    else:
+        fault = audit_ray(unknowns.original, point, solution.slot_ray, options.feas_tol)
+    if fault is None:
+        return solution
+    message = f"On the model as you wrote it, {fault}. Rescale or centre the data."
+    result = replace(result, status=Status.STALLED, message=message, lower_bound=-np.inf, ray=None)
+    return replace(solution, result=result, failed_audit=True)
 
 
 def _solution(
@@ -198,7 +224,7 @@ def _solution(
         history=recorder.history(judge) if recorder else None,
     )
     if proof is None:
-        return Solution(result, values, None)
+        return Solution(result, values, None, ray)
     duals = constraint_duals(form.program, proof.cuts, proof.weights, proof.reduced_costs)
     if elimination.steps:
         elimination.add_duals(duals, argument_weights(judge, proof.cuts, proof.weights), float(proof is scores.proof))

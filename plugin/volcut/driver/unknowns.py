@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.audit import Original
 
 
 @dataclass(frozen=True)
@@ -15,3 +16,5 @@ class Unknowns:
     arrange: Callable[[Array], Array] = np.asarray
     """Gives a flat point, direction or normal the caller's shape."""
     maximises: bool = False
+    original: Original | None = None
+    """The model as the user wrote it, for the audit. Plain functions are their own model, and need none."""
