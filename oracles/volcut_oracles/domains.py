@@ -17,6 +17,7 @@ _ATTEMPTS = 6
 _LARGEST_MOVE = 1e-9
 _LEAST_EIGENVALUE = 1e-11
 _MOST_ROWS = 2000
+_MOST_NUMBERS = 20_000_000
 
 
 def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Array] | None:
@@ -24,12 +25,11 @@ def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Arra
     cone, points = block.cone, tape.value(block.linear).reshape(block.count, -1)
     is_matrix = isinstance(cone, Semidefinite)
     inward, size = np.eye(round(cone.width**0.5)).ravel(), np.abs(points).max() if is_matrix else 1.0
-    found = cone.separate(points - _LARGEST_MOVE * size * inward, _MOST_ROWS)
+    found = cone.separate(points - _LARGEST_MOVE * size * inward, min(_MOST_ROWS, 1 + _MOST_NUMBERS // cone.width))
     if found is None:
         return None
-    normals = cone.normals(found.data)
-    gradients = sp.csr_array(tape.pullback(block.linear, Program.weights(block, found.index, normals)))
-    slacks = (normals * points[found.index]).sum(axis=1)
+    gradients = sp.csr_array(tape.pullback(block.linear, Program.weights(block, found)))
+    slacks = cone.values(found, points)
     margins = 4 * EPSILON * (abs(gradients) @ np.abs(x)) + is_matrix * _LEAST_EIGENVALUE * size
     return (gradients, slacks, margins) if (slacks < margins).any() else None
 

@@ -17,11 +17,25 @@ def constraint_duals(program: Program, cuts: Cuts, weights: Array, reduced_costs
     for origin, members in cuts.by_origin().items():
         if origin.block != OBJECTIVE:
             block, positions = program.blocks[origin.block], cuts.positions[members]
-            normals = block.cone.normals(origin.separation.data[positions])
-            targets = block.duals.reshape(block.count, -1)[origin.separation.index[positions]]
-            np.add.at(duals, targets, normals * (weights[members] / origin.scales[positions])[:, None])
+            rows, sums = block.cone.combined(origin.separation[positions], weights[members] / origin.scales[positions])
+            np.add.at(duals, block.duals.reshape(block.count, -1)[rows], sums)
     program.bounds.add_duals(duals, reduced_costs[: program.n])
     return duals
+
+
+def price_of_violations(program: Program, z: Array, duals: Array) -> float:
+    """About how much the objective gains at z by breaking constraints: each violation times its dual."""
+    tape, price = program.tape(z), 0.0
+    for block in program.blocks:
+        prices = duals[block.duals].reshape(block.count, -1)
+        if block.is_opaque or not prices.any():
+            continue
+        points = tape.value(block.linear).reshape(block.count, -1)
+        if found := block.cone.separate(points, block.count):
+            lengths = np.linalg.norm(block.cone.normals(found.data), axis=1)
+            distances = np.maximum(-block.cone.values(found, points), 0.0) / lengths
+            price += float(distances @ np.linalg.norm(prices, axis=1)[found.index])
+    return price
 
 
 def dual_position(program: Program, origin: Origin, position: int) -> int:

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_rows
+from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, distinct, row_sizes, scale_rows, stack_rows
 from volcut_oracles.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.cones import Orthant, Separation, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
@@ -31,12 +31,14 @@ SPARSE_FROM = 150
 """From this many variables on, cuts are sparse matrices."""
 
 _NEARLY_FEASIBLE = 1e-5
+_WIDE = 1000  # a cone with more entries may be worth a look at which of them vary
+_MOST_NUMBERS = 8_000_000  # in the normals of one batch of cuts from a wide cone
 _OVERFLOW = 1e100
 _MOST_ROWS_CHECKED = 2000
 PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Answer:
     """What the oracle says about a point."""
 
@@ -53,12 +55,16 @@ class Answer:
     """If the model is not proved convex: by block, the values of the functions that should be."""
 
 
-def _paired(normals: Array, entries: Array, found: Separation) -> Array:
-    """Each cut's value at the point of its row."""
-    points = entries.reshape(-1, normals.shape[1])
-    return (
-        normals @ points[0] if len(points) == 1 else np.einsum("ij,ij->i", normals, points[found.index])
-    ) + found.offsets
+def _varying(constraint: Constraint) -> Array | None:
+    expression, width = constraint.expression, constraint.cone.width
+    if width < _WIDE or expression.products:
+        return None
+    entries = distinct(expression.rows % width)
+    return entries if 4 * len(entries) < width else None
+
+
+def _most_cuts(block: Block) -> int:
+    return max(_MOST_NUMBERS // (block.cone.width if block.varying is None else len(block.varying) + 1), 1)
 
 
 def _worst(violations: Array) -> float:
@@ -111,7 +117,8 @@ class Program:
         is_affine = not self.graph.needs(linear)
         is_opaque = constraint.cone.opaque or self._calls_black_box(linear)
         entries = constraint.expression.entries
-        return Block(linear, constraint.cone, constraint.duals, constraint.is_domain, is_affine, is_opaque, entries)
+        cone, duals, varying = constraint.cone, constraint.duals, _varying(constraint)
+        return Block(linear, cone, duals, constraint.is_domain, is_affine, is_opaque, entries, varying)
 
     @property
     def is_opaque(self) -> bool:
@@ -223,7 +230,7 @@ class Program:
         points = tape.value(block.linear).reshape(block.count, -1)
         if not block.is_affine and not np.isfinite(points.sum()):
             return self.no_cuts(), np.inf
-        if (found := block.cone.separate(points, limit)) is None:
+        if (found := block.cone.separate(points, min(limit, _most_cuts(block)))) is None:
             return self.no_cuts(), self._hidden_violation(block, z, tape, points)
         cuts, worst = self.cuts_from(index, z, tape, found)
         if worst <= _NEARLY_FEASIBLE and len(found.index) < block.count and block.cone.width == 1:
@@ -245,12 +252,14 @@ class Program:
     def cuts_from(self, index: int, z: Array, tape: Tape, found: Separation) -> tuple[Cuts, float]:
         """A block's separation as cuts on z, and the violation that they show."""
         block = self.blocks[index]
-        normals = block.cone.normals(found.data)
-        gradients = tape.pullback(block.linear, self.weights(block, found.index, normals))
-        slacks = _paired(normals, tape.value(block.linear), found)
+        most = _most_cuts(block)
+        batches = [found[start : start + most] for start in range(0, len(found.index), most)]
+        pulled = [tape.pullback(block.linear, self.weights(block, batch)) for batch in batches]
+        gradients = pulled[0] if len(pulled) == 1 else stack_rows(pulled)
+        slacks = block.cone.values(found, tape.value(block.linear).reshape(block.count, -1))
         terms = abs(gradients) @ np.abs(z[: self.n])
         if block.is_affine:
-            offsets = _paired(normals, block.linear.offset, found)
+            offsets = block.cone.values(found, block.linear.offset.reshape(block.count, -1))
         else:
             offsets = slacks - gradients @ z[: self.n] + 2 * EPSILON * (terms + np.abs(slacks))
         cuts, units = self._batch(index, z, found, -gradients, offsets)
@@ -261,12 +270,14 @@ class Program:
         return cuts, _worst(excess)
 
     @staticmethod
-    def weights(block: Block, rows: Array, normals: Array) -> Matrix:
-        """Normals on some rows of a block, as weights on its whole expression."""
-        count, width = normals.shape
-        if block.count == 1:
+    def weights(block: Block, found: Separation) -> Matrix:
+        """The normals of a separation, as weights on the block's whole expression."""
+        cone, entries = block.cone, block.varying
+        normals = cone.normals(found.data) if entries is None else cone.normals_at(found.data, entries)
+        if block.count == 1 and entries is None:
             return normals
-        columns = (rows[:, None] * width + np.arange(width)).ravel()
+        count, width = normals.shape
+        columns = (found.index[:, None] * cone.width + (np.arange(width) if entries is None else entries)).ravel()
         return sparse_weights((count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel())
 
     def _objective_cuts(self, z: Array, gradients: Array, values: Array, parts: Array) -> Cuts:
@@ -344,6 +355,8 @@ class Program:
         batches, tape = [self.no_cuts()], self.tape(self.start)
         for index in indices:
             block = self.blocks[index]
+            if block.cone.width > _WIDE and _most_cuts(block) ** 2 < block.cone.width:
+                continue  # a matrix so large that its diagonal alone is too many cuts
             if found := block.cone.first_cuts(tape.value(block.linear).reshape(block.count, -1)):
                 batches.append(self.cuts_from(index, self.start, tape, found)[0])
         cuts = join(batches)

@@ -33,6 +33,8 @@ class Block:
     is_affine: bool
     is_opaque: bool
     entries: int
+    varying: Array | None = None
+    """For a wide cone in which few entries vary: those of a row that do."""
 
     @property
     def count(self) -> int:

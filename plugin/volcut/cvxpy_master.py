@@ -1,11 +1,14 @@
 """The linear master problem on any LP solver that CVXPY has installed. It is rebuilt for each solve."""
 
+import time
 import warnings
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from volcut.background import run_in_background
 from volcut.linear_programs import Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix, stack_rows
 
@@ -16,6 +19,19 @@ _VERDICTS = {
     cp.UNBOUNDED: Verdict.UNBOUNDED,
 }
 _MOSEK_LICENCE_CODES = range(1000, 1030)
+
+
+def _time_limit(solver: str, seconds: float) -> dict[str, Any]:
+    """In the solver's own words. One that is not listed is left behind at the deadline, and runs to its end."""
+    options: dict[str, dict[str, Any]] = {
+        "CLARABEL": {"time_limit": seconds},
+        "OSQP": {"time_limit": seconds},
+        "SCS": {"time_limit_secs": seconds},
+        "SCIPY": {"scipy_options": {"method": "highs", "time_limit": seconds}},
+        "SCIP": {"scip_params": {"limits/time": seconds}},
+        "MOSEK": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+    }
+    return options.get(solver, {}) if np.isfinite(seconds) else {}
 
 
 def check_installed(name: str) -> None:
@@ -55,10 +71,15 @@ class CvxpyMaster:
         low, high = np.flatnonzero(np.isfinite(sides.lower)), np.flatnonzero(np.isfinite(sides.upper))
         constraints = [*rows, z[low] >= sides.lower[low], z[high] <= sides.upper[high]]
         problem = cp.Problem(cp.Minimize(cost / unit @ z), [c for c in constraints if c.size])
+        limit = _time_limit(self._solver, max(deadline - time.perf_counter(), 0.05))
         try:
+            data, chain, inverse = problem.get_problem_data(self._solver, solver_opts={})
+            raw = run_in_background(lambda: chain.solve_via_data(problem, data, solver_opts=limit), deadline)
+            if raw is None:
+                return Vertex.without_point(Verdict.FAILED)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)  # of inaccuracy; the proofs check for themselves
-                problem.solve(solver=self._solver)
+                problem.unpack_results(raw, chain, inverse)
         except cp.SolverError:
             return Vertex.without_point(Verdict.FAILED)
         if (verdict := _VERDICTS.get(problem.status, Verdict.FAILED)) is not Verdict.SOLVED:

@@ -10,10 +10,13 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
+from volcut.background import run_in_background
 from volcut.linear_programs import Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix
 
 _HIGHS_INFINITY = 1e20
+_WIDEST_PRESOLVED = 1e9  # HiGHS's presolve has crashed, and given wrong optima, on wider bounds
+_INTERRUPTIBLE_FROM = 50_000  # rows times columns; a smaller program ends sooner than a check for Ctrl-C would pay
 
 
 _VERDICTS = {
@@ -31,13 +34,15 @@ class HighsMaster:
     """One HiGHS model, warm-started from solve to solve. Rows must have entries of size at most 1."""
 
     def __init__(self, equalities: Matrix, presolve: bool = False) -> None:
+        """`presolve` pays only on a program that is a user's whole model."""
         self._highs = highspy.Highs()
+        self._may_presolve = presolve
         self._equality_count, self._size = equalities.shape
         self._row_count = 0
         self._broken = False
         settings = {
             "output_flag": False,
-            "presolve": "on" if presolve else "off",
+            "threads": 1,
             "primal_feasibility_tolerance": 1e-9,
             "dual_feasibility_tolerance": 1e-10,
             "small_matrix_value": 1e-12,
@@ -79,13 +84,18 @@ class HighsMaster:
                 if satisfied
                 else Vertex.without_point(Verdict.INFEASIBLE)
             )
+        if self._broken:
+            return Vertex.without_point(Verdict.FAILED)
         highs, columns = self._highs, _indices(self._size)
+        ends = np.abs(np.concatenate([sides.lower, sides.upper, upper]))
+        presolves = self._may_presolve and ends[np.isfinite(ends)].max(initial=0.0) <= _WIDEST_PRESOLVED
+        self._check(highs.setOptionValue("presolve", "on" if presolves else "off"))
         self._check(highs.changeColsCost(self._size, columns, cost / unit))
         self._check(highs.changeColsBounds(self._size, columns, sides.lower, sides.upper))
         if self._row_count:
             self._check(highs.changeRowsBounds(self._row_count, _indices(self._row_count), lower, upper))
         verdict = self._run(deadline)
-        if verdict is Verdict.FAILED and time.perf_counter() < deadline:
+        if verdict is Verdict.FAILED and not self._broken and time.perf_counter() < deadline:
             self._check(highs.clearSolver())
             verdict = self._run(deadline)
         if verdict is not Verdict.SOLVED:
@@ -103,6 +113,13 @@ class HighsMaster:
                 "simplex_iteration_limit", 1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50)
             )
         )
-        if self._broken or highs.run() == highspy.HighsStatus.kError:
+        if self._broken:
+            return Verdict.FAILED
+        if self._row_count * self._size >= _INTERRUPTIBLE_FROM and not highs.HandleUserInterrupt:
+            highs.HandleUserInterrupt = True
+        self._broken = True  # for good, if the run is left behind on its thread
+        status = run_in_background(highs.run, deadline, highs.cancelSolve)
+        self._broken = status is None
+        if status in (None, highspy.HighsStatus.kError):
             return Verdict.FAILED
         return _VERDICTS.get(highs.getModelStatus(), Verdict.FAILED)

@@ -14,6 +14,7 @@ from volcut.cvxpy_master import check_installed
 ALGORITHMS = ("auto", "volumetric", "analytic", "kelley")
 SAMPLERS = ("regular", "extended-regular", "gaussian", "special-gaussian", "billiard", "special-billiard", "dikin")
 DEFAULT_TOL = 1e-6
+MAX_BATCH = 10_000
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ def one_of(names: tuple[str, ...]) -> Check:
 
 POSITIVE: Check = (lambda value: _is_number(value) and 0 < value < math.inf, "a positive number")
 COUNT: Check = (lambda value: _is_whole(value) and value >= 1, "a whole number of at least 1")
+_BATCH: Check = (lambda value: _is_whole(value) and 1 <= value <= MAX_BATCH, f"a whole number from 1 to {MAX_BATCH}")
 _FRACTION: Check = (lambda value: _is_number(value) and 0 < value < 1, "a number between 0 and 1")
 _FLAG: Check = (lambda value: isinstance(value, Integral | np.bool_) and value in (0, 1), "True or False")
 
@@ -65,7 +67,7 @@ _CHECKS: dict[str, Check] = {
     "time_limit": (lambda value: _is_number(value) and value >= 0, "a number of seconds, 0 or more"),
     "radius": POSITIVE,
     "textbook": _FLAG,
-    "batch": COUNT,
+    "batch": _BATCH,
     "sampler": one_of(SAMPLERS),
     "executor": (
         lambda value: callable(getattr(value, "submit", None)) and not isinstance(value, type),
@@ -104,7 +106,7 @@ def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
         if value is not None:
             values[name] = value.lower() if name == "algorithm" and isinstance(value, str) else value
             require(f"The option {name}", values[name], _CHECKS[name])
-            values[name] = int(value) if _CHECKS[name] is COUNT else values[name]
+            values[name] = int(value) if _CHECKS[name] in (COUNT, _BATCH) else values[name]
     options = Options(**{"algorithm": algorithm, **values, "master": values.get("master", "HIGHS").upper()})
     if algorithm not in ("auto", options.algorithm):
         raise ValueError(f"The solver's name says {algorithm!r}, but the option algorithm says {options.algorithm!r}.")

@@ -7,7 +7,7 @@ multiplier. Even then it is charged to the bound, over a distance that grows wit
 terms. The artificial box plays no part, and neither does the solver that found the multipliers.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,7 +32,7 @@ class Multipliers:
     """Further size, for each variable, of terms that the cuts have summed up already."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Proof:
     """The rows that carry weight (equalities too), and what is left for the bounds to carry."""
 
@@ -40,6 +40,8 @@ class Proof:
     cuts: Cuts
     weights: Array
     reduced_costs: Array
+    terms: float = 0.0
+    """The size of what cancels in the bound, by which its rounding error goes."""
 
 
 def _check(search: Search, cost: Array, multipliers: Multipliers, near: Array) -> Proof:
@@ -60,13 +62,15 @@ def _check(search: Search, cost: Array, multipliers: Multipliers, near: Array) -
     reach = np.minimum(reach, horizon * np.maximum(1.0, np.abs(near)))
     losses = np.abs(reduced) * np.where(reduced == 0, 0.0, reach)
     bound = cost @ near + weights @ rows.violations(near) - losses.sum()
-    return Proof(float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf)), rows, weights, reduced)
+    return Proof(
+        float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf)), rows, weights, reduced, float(terms @ np.abs(near))
+    )
 
 
 def lower_bound(search: Search, multipliers: Multipliers, near: Array) -> Proof:
     """The bound that these multipliers prove; -inf if none. `near` only guards against cancellation."""
     proof = _check(search, search.program.cost, multipliers, near)
-    return Proof(proof.bound + search.program.constant, proof.cuts, proof.weights, proof.reduced_costs)
+    return replace(proof, bound=proof.bound + search.program.constant)
 
 
 def first_multipliers(search: Search) -> Multipliers:
@@ -88,7 +92,7 @@ def _solve(cost: Array, normals: Matrix, equalities: Matrix, sides: Sides, colum
     """A linear program, solved in the variables z / columns."""
     visible = np.where((sides.lower == 0) & (sides.upper == 0), 0.0, columns)  # a fixed variable may be steep
     (rows, factors), (equality_rows, equality_factors) = (normalised(normals, visible), normalised(equalities, visible))
-    master = HighsMaster(equality_rows, presolve=len(cost) > 500)
+    master = HighsMaster(equality_rows)
     master.add(rows)
     scaled = Sides(
         sides.offsets * factors, sides.targets * equality_factors, sides.lower / columns, sides.upper / columns
@@ -123,6 +127,22 @@ def boxed_bound(search: Search, near: Array) -> float:
     if vertex.verdict is Verdict.SOLVED:
         return float(search.program.cost @ vertex.point) + search.program.constant
     return np.inf if vertex.verdict is Verdict.INFEASIBLE else -np.inf
+
+
+def least_point(search: Search, level: float, n: int) -> Array | None:
+    """The point of the cuts with a cost of at most `level` whose first n entries have the least absolute sum."""
+    program, cuts, equalities = search.program, search.cuts, search.equalities
+    axes, sizes = sp.eye_array(n, program.size), -sp.eye_array(n)
+    rows = sp.csr_array(stack_rows([cuts.normals, program.cost[None]]))
+    normals = sp.block_array([[rows, None], [axes, sizes], [-axes, sizes]], format="csr")
+    tied = sp.hstack([sp.csr_array(equalities.normals), sp.csr_array((len(equalities), n))], format="csr")
+    offsets = np.r_[cuts.offsets, level - program.constant, np.zeros(2 * n)]
+    sides = Sides(
+        offsets, equalities.offsets, np.r_[program.lower, np.zeros(n)], np.r_[program.upper, np.full(n, np.inf)]
+    )
+    cost = np.r_[np.zeros(program.size), np.ones(n)]
+    vertex = _solve(cost, normals, tied, sides, np.ones(len(cost)), search.deadline)
+    return vertex.point[: program.size] if vertex.verdict is Verdict.SOLVED else None
 
 
 def deepest_point(

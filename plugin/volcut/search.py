@@ -51,13 +51,14 @@ class Search:
         """Whether shortcuts may be taken, and were. They can find the optimum before the cuts can prove it."""
         self.deadline = np.inf
 
-    def add(self, cuts: Cuts, infinite_at: Array | None = None) -> None:
-        """`infinite_at` is the point of the call, if the objective was infinite there."""
-        central = np.full(len(cuts), np.nan) if infinite_at is None else cuts.normals @ infinite_at
-        self._central_offsets = np.concatenate([self._central_offsets, central])
-        self.cuts = join([self.cuts, cuts])
-        self.serials = np.concatenate([self.serials, np.arange(self.arrived, self.arrived + len(cuts))])
-        self.arrived += len(cuts)
+    def add(self, batches: Sequence[tuple[Cuts, Array | None]]) -> None:
+        """With each batch comes the point of its call, if the objective was infinite there."""
+        central = [np.full(len(cuts), np.nan) if at is None else cuts.normals @ at for cuts, at in batches]
+        self._central_offsets = np.concatenate([self._central_offsets, *central])
+        count = sum(len(cuts) for cuts, _ in batches)
+        self.cuts = join([self.cuts, *(cuts for cuts, _ in batches)])
+        self.serials = np.concatenate([self.serials, np.arange(self.arrived, self.arrived + count)])
+        self.arrived += count
 
     def keep(self, kept: Array) -> None:
         self.cuts, self.serials = self.cuts[kept], self.serials[kept]

@@ -22,6 +22,10 @@ class Separation:
     data: Array
     offsets: Array | float = 0.0
 
+    def __getitem__(self, chosen: Array | slice) -> "Separation":
+        offsets = self.offsets[chosen] if isinstance(self.offsets, np.ndarray) else self.offsets
+        return Separation(self.index[chosen], self.data[chosen], offsets)
+
 
 @dataclass(frozen=True)
 class Cone:
@@ -43,6 +47,20 @@ class Cone:
     def normals(self, data: Array) -> Array:
         return data
 
+    def normals_at(self, data: Array, entries: Array) -> Array:
+        """Only these entries of each normal."""
+        return data[:, entries]
+
+    def values(self, found: Separation, points: Array) -> Array:
+        """Each cut's value at the point of its row."""
+        if len(points) == 1:
+            return found.data @ points[0] + found.offsets
+        return np.einsum("ij,ij->i", found.data, points[found.index]) + found.offsets
+
+    def combined(self, found: Separation, weights: Array) -> tuple[Array, Array]:
+        """Rows, which may repeat, and for each a weighted sum of its cuts' normals."""
+        return found.index, found.data * weights[:, None]
+
     def first_cuts(self, points: Array) -> Separation | None:
         """A coarse outer approximation, for methods that keep cuts on every row from the start."""
         return None
@@ -52,9 +70,8 @@ class Cone:
         found = self.separate(directions, len(directions))
         if found is None:
             return True
-        outside = directions[found.index]
-        violations = -(self.normals(found.data) * outside).sum(axis=1)
-        return bool((violations <= 1e-11 * np.abs(outside).max(axis=1)).all())
+        violations = found.offsets - self.values(found, directions)
+        return bool((violations <= 1e-11 * np.abs(directions).max(axis=1)[found.index]).all())
 
 
 def spread(violations: Array, limit: int) -> Array:

@@ -9,6 +9,8 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row
 from volcut_oracles.graph.spectral import extreme_eigenpairs, outer_squares, symmetric_parts
 
+_SMALL_ORDER = 8  # up to here, a matrix for each cut costs less than a loop over the rows
+
 
 @dataclass(frozen=True)
 class Semidefinite(Cone):
@@ -35,6 +37,27 @@ class Semidefinite(Cone):
 
     def normals(self, data: Array) -> Array:
         return outer_squares(data)
+
+    def normals_at(self, data: Array, entries: Array) -> Array:
+        rows, columns = np.divmod(entries, self.order)
+        return data[:, rows] * data[:, columns]
+
+    def values(self, found: Separation, points: Array) -> Array:
+        matrices = points.reshape(-1, self.order, self.order)
+        if self.order <= _SMALL_ORDER:
+            return np.einsum("ki,kij,kj->k", found.data, matrices[found.index], found.data)
+        values = np.empty(len(found.index))
+        for row in np.unique(found.index):
+            vectors = found.data[found.index == row]
+            values[found.index == row] = np.einsum("ki,ki->k", vectors @ matrices[row], vectors)
+        return values
+
+    def combined(self, found: Separation, weights: Array) -> tuple[Array, Array]:
+        if self.order <= _SMALL_ORDER:
+            return found.index, outer_squares(found.data) * weights[:, None]
+        rows = np.unique(found.index)
+        sums = [(found.data[mine].T * weights[mine]) @ found.data[mine] for mine in found.index == rows[:, None]]
+        return rows, np.reshape(sums, (len(rows), -1))
 
     def first_cuts(self, points: Array) -> Separation:
         return on_every_row(len(points), np.eye(self.order))

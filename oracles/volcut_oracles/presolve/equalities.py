@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.csgraph
 
 from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, row_sizes
 
 _RANK_TOLERANCE = 1e-12
+_MOST_FOR_EXACT_RANK = 3e7  # operations
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,19 @@ class Subspace:
         reduced = normals @ self.basis
         reduced[np.abs(reduced) <= 1e-13 * (np.abs(normals) @ np.abs(self.basis))] = 0.0
         return reduced
+
+
+def estimated_rank(normals: Matrix) -> int:
+    """Exact for a small matrix. A large one's rank is no more than this, which sees zero and repeated rows."""
+    if not min(normals.shape):
+        return 0
+    if min(normals.shape) ** 2 * max(normals.shape) <= _MOST_FOR_EXACT_RANK:
+        return int(np.linalg.matrix_rank(dense(normals) / np.maximum(column_sizes(normals), 1e-300)))
+    rows = sp.csr_array(normals, copy=True)
+    rows.eliminate_zeros()
+    first, second = np.random.default_rng(0).uniform(1, 2, (2, rows.shape[1]))
+    directions = np.nan_to_num(np.abs(rows @ first) / (abs(rows) @ second))
+    return int(scipy.sparse.csgraph.structural_rank(rows[np.unique(directions.round(14), return_index=True)[1]]))
 
 
 def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array) -> Subspace:

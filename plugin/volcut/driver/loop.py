@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut import proofs
+from volcut.driver import polish
 from volcut.driver.formulation import Formulation
 from volcut.driver.log import Log
 from volcut.driver.rays import find_ray
@@ -28,6 +29,7 @@ _REFINEMENT_BUDGET = 1e8  # in the nanoseconds of `Method.round_cost`
 _SMALL_DATA = 300_000
 _MANY_VARIABLES = 600
 _VERTEX_STEPS = 30
+_SHRINKING_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,11 @@ class Loop:
         program = self.search.program
         scores.refines = self.options.tol is None and not program.is_opaque and program.entries < _SMALL_DATA
         self._near = program.start
+        if not form.judge.levels:
+            scores.observe(
+                0.0, float(np.abs(form.judge.cost) @ self.search.box.sizes[: form.judge.n]) / method.first_radius
+            )
+        self._relaxations = 0
         self._fence: list[Array] | None = None
         self._sampler = Sampler(method)
         self._estimate = -np.inf
@@ -80,6 +87,7 @@ class Loop:
                 ending = self._iterate()
                 if ending.status is Status.OPTIMAL:
                     self._finish_at_vertex()
+                    self._polish()
         except KeyboardInterrupt:
             ending = Ending(Status.INTERRUPTED, "The solve was interrupted.")
         if ending.status in LIMITS:
@@ -123,8 +131,7 @@ class Loop:
         search = self.search
         search.latest = self.form.ask([*points, *for_cuts_only], self.method.cut_limit, search.held, self.method.eager)
         self.counts.calls += len(search.latest)
-        for answer in search.latest:
-            search.add(answer.cuts, answer.point if answer.value == np.inf else None)
+        search.add([(answer.cuts, answer.point if answer.value == np.inf else None) for answer in search.latest])
         for answer in search.latest[: len(points)]:
             self.scores.offer(answer)
         self.scores.publish(search, fine=self._last_round is not None)
@@ -238,20 +245,28 @@ class Loop:
                 return Ending(Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof)
             if search.min_radius is not None and proofs.holds_no_ball(search, self._near):
                 return self._too_small()
-            box_may_matter = witness is not None or search.relaxation > 0.4 * scores.feas_tol
+            box_may_matter = witness is not None or self._relaxations == 2
         if (step.point is None or not closed) and self.method.is_interior and not search.held_cones:
             bound = proofs.boxed_bound(search, self._near if search.best is None else search.best)
             closed = bound == np.inf or self._gap(bound) <= search.goal or (closed and bound == -np.inf)
         if closed and search.box.can_grow and box_may_matter:
             return self._grow()
-        if search.relaxation < 0.4 * scores.feas_tol:
+        if self._relaxations < 2:
+            self._relaxations += 1
             if search.relaxation:
                 scores.loosen()
-            search.relaxation = 0.5 * scores.strict_tol
+            search.relaxation = max(search.relaxation, min(0.5 * scores.strict_tol, self._affordable_relaxation()))
             scores.publish(search, fine=self._last_round is not None)
             self._progress = (np.inf, np.inf, 0)
             return None
+        scores.is_exhausted = True
         return self._optimal() if scores.is_proved else self._give_up(closed)
+
+    def _affordable_relaxation(self) -> float:
+        """How far the cuts can move out before that lowers the optimum by a share of the gap."""
+        proof = self.scores.proof
+        sensitivity = 0.0 if proof is None else float(np.abs(proof.weights) @ proof.cuts.give)
+        return 0.25 * self.search.goal / sensitivity if sensitivity and self.search.goal else np.inf
 
     def _refute(self) -> tuple[proofs.Proof | None, Array | None]:
         """A proof of infeasibility, or else a point that the cuts allow, or neither."""
@@ -326,13 +341,42 @@ class Loop:
             vertex = self._prove_by_program(search.cuts)
             if vertex is None:
                 return
-            self._ask([vertex])
-            if self._recorder:
-                self._recorder.after_extra_call()
-            answer = search.latest[0]
-            if answer.violation <= scores.strict_tol and answer.value - scores.lower <= 1e-13 * (1 + abs(answer.value)):
+            answer = self._ask_once_more(vertex)
+            is_exact = answer.value - scores.lower <= 1e-13 * (1 + abs(answer.value))
+            if answer.violation <= scores.strict_tol and is_exact and scores.closes(answer):
                 scores.strict = scores.loose = answer
                 return
+
+    def _ask_once_more(self, point: Array) -> Answer:
+        self._ask([point])
+        if self._recorder:
+            self._recorder.after_extra_call()
+        return self.search.latest[0]
+
+    def _adopts(self, point: Array) -> bool:
+        """Take the point in the place of the best one, if it is as good."""
+        scores, best = self.scores, self.scores.best
+        assert best is not None
+        answer = self._ask_once_more(point)
+        is_fine = scores.closes(answer, fine=True) or answer.value - best.value <= max(best.value - scores.lower, 0.0)
+        if (
+            is_adopted := answer.violation <= max(best.violation, scores.strict_tol)
+            and is_fine
+            and scores.closes(answer)
+        ):
+            best = answer
+        scores.strict = scores.loose = best
+        return is_adopted
+
+    def _polish(self) -> None:
+        search, scores, n = self.search, self.scores, self.form.judge.n
+        for _ in range(_SHRINKING_STEPS if search.program.size < _MANY_VARIABLES else 0):
+            assert scores.best is not None
+            least = polish.more_modest(search, scores.best.point, scores.best.value, n)
+            if least is None or self._adopts(least):
+                break
+        assert scores.best is not None and scores.proof is not None
+        any(map(self._adopts, polish.on_bounds(search, scores.best.point, scores.proof, n)))
 
     def _report(self, force: bool = False) -> None:
         if force or self.log.is_due(self.counts.rounds):

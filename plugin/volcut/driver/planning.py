@@ -94,13 +94,13 @@ def make_plans(model: Model, program: Program, options: Options, may_lift: bool)
         why = "the model is tall" if too_tall or is_tall else "the model is not to be lifted"
         if not can_lift(model):
             why = "a black box or a non-DCP term gives one cut a call"
-        order_of_methods, reason = ["volumetric", "analytic"], f"{why}, and {free} variables are free"
+        order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"{why}, and {free} variables are free"
     elif program.is_piecewise_linear and not is_tall and not options.textbook:
         order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"
     elif fits and (options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= 2 * _SEVERAL)):
         order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"only {free} variables are free"
     elif order:
-        order_of_methods, reason = ["analytic"], f"the model has matrices and {free} free variables"
+        order_of_methods, reason = ["analytic", "kelley"], f"the model has matrices and {free} free variables"
     elif fits and is_loss and (is_tall or free <= _SEVERAL) and _is_smooth_loss(program):
         order_of_methods, reason = ["volumetric", "analytic"], f"the objective is smooth, with {terms} terms"
     elif program.is_piecewise_linear or not lifted:

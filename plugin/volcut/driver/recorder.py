@@ -20,6 +20,7 @@ from volcut_oracles.presolve.slacks import Elimination
 from volcut_oracles.program import Program
 
 _MOST_COEFFICIENTS = 1000
+_MOST_DRAWN = 2  # pictures of more variables do not call the model, so their history holds none of its data
 
 
 class Recorder:
@@ -79,7 +80,7 @@ class Recorder:
     def history(self, judge: Program) -> History | None:
         if not self._options.history:
             return None
-        probe = Probe(judge) if self._is_small and judge.n == len(self._columns) else None
+        probe = Probe(judge) if self._is_small and judge.n == len(self._columns) <= _MOST_DRAWN else None
         return History(self._rounds, self._unknowns.names(), self._unknowns.maximises, probe)
 
     def _point(self, z: Array) -> Array:

@@ -5,6 +5,9 @@ one is far tighter. When the user gave no `tol`, the loop goes on toward it for 
 because a gap of 1e-6 leaves only three digits of a smooth optimum and of its duals.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 
 from volcut.options import DEFAULT_TOL, Options
@@ -14,11 +17,15 @@ from volcut_oracles.program import Answer
 
 _FINE_GAP = 1e-11
 _FINE_FEASIBILITY = 1e-11
+_ZERO = 1e-9  # beside the objective's scale, a value this small counts as zero
+_CANCELLATION = 1e-8  # the least scale, beside the terms that cancel in the objective
 
 
 class Scores:
-    def __init__(self, options: Options) -> None:
-        self._tol = options.tol or DEFAULT_TOL
+    def __init__(self, options: Options, absolute_gap: float, price: Callable[[Answer, Proof], float]) -> None:
+        """`price` says how much a point gains by its violations, at the proof's multipliers."""
+        self._tol, self._absolute_gap = options.tol, absolute_gap
+        self._price = lru_cache(4)(price)
         self.feas_tol = options.feas_tol
         self.strict_tol = min(options.feas_tol, _FINE_FEASIBILITY)
         self.strict: Answer | None = None
@@ -27,8 +34,22 @@ class Scores:
         """The point within `feas_tol` that is nearest to the bound, or else the least infeasible one."""
         self.proof: Proof | None = None
         self._first_value = np.nan
+        self._lowest, self._highest = np.inf, -np.inf
+        self._terms = 0.0
+        self.is_exhausted = False
+        """Whether rounding has ended the progress, so that the objective's scale must do as the gap's measure."""
         self.refines = False
         """Whether the loop will go on toward the fine standard."""
+
+    @property
+    def scale(self) -> float:
+        """How much the objective varies, up to 1; more only where far larger terms cancel in it."""
+        spread = self._highest - self._lowest
+        return max(min(spread, 1.0) if spread > 0 else 0.0, _CANCELLATION * self._terms)
+
+    def observe(self, low: float, high: float) -> None:
+        """Values that the objective takes."""
+        self._lowest, self._highest = min(self._lowest, low), max(self._highest, high)
 
     @property
     def lower(self) -> float:
@@ -48,6 +69,8 @@ class Scores:
         return False, abs(answer.value - self.lower) if np.isfinite(self.lower) else answer.value
 
     def offer(self, answer: Answer) -> None:
+        if answer.value < np.inf:
+            self.observe(answer.value, answer.value)
         if self.loose is None or self._rank(answer) <= self._rank(self.loose):
             self.loose = answer
         if answer.violation <= self.strict_tol and answer.value < (self.strict.value if self.strict else np.inf):
@@ -58,6 +81,7 @@ class Scores:
     def offer_proof(self, proof: Proof) -> None:
         if proof.bound > self.lower:
             self.proof = proof
+            self._terms = proof.terms
 
     def loosen(self) -> None:
         """Give up the fine standard of feasibility."""
@@ -74,28 +98,38 @@ class Scores:
 
     def goal(self, value: float, fine: bool) -> float:
         """The gap to reach. The fine one shrinks with an objective of small scale."""
-        if not fine:
-            return self._tol * max(1.0, abs(value))
-        return _FINE_GAP * max(abs(value), min(max(1e-8, abs(self._first_value - value)), 1.0))
+        size, scale = abs(value), self.scale
+        if self._tol is not None:
+            required = self._tol * max(1.0, size)
+        elif self.is_exhausted:
+            required = DEFAULT_TOL * max(size, scale)
+        else:
+            required = DEFAULT_TOL * size if size > _ZERO * scale else _ZERO * scale
+        if fine:
+            return min(required, _FINE_GAP * max(size, min(max(1e-8, abs(self._first_value - value)), 1.0)))
+        return max(required, self._absolute_gap)
 
-    def _closes(self, answer: Answer | None, fine: bool) -> bool:
-        if answer is None or not self.is_feasible(answer):
+    def closes(self, answer: Answer | None, fine: bool = False) -> bool:
+        if answer is None or self.proof is None or not self.is_feasible(answer):
             return False
-        gap = answer.value - self.lower
+        gap, goal = answer.value - self.lower, self.goal(answer.value, fine)
+        if not answer.violation:
+            return gap <= goal
         # A point that uses up the tolerance can lie below the optimum. That is an error like any other.
-        return (gap if answer is self.strict else abs(gap)) <= self.goal(answer.value, fine)
+        required = self.goal(answer.value, False)
+        return -required <= gap <= goal and self._price(answer, self.proof) <= required
 
     @property
     def is_proved(self) -> bool:
-        return self._closes(self.strict, False) or self._closes(self.loose, False)
+        return self.closes(self.strict, False) or self.closes(self.loose, False)
 
     @property
     def is_fine(self) -> bool:
-        return self._closes(self.strict, True)
+        return self.closes(self.strict, True)
 
     @property
     def best(self) -> Answer | None:
         """The point to report."""
-        if self.strict is None or self.loose is None or self.strict is self.loose or self._closes(self.strict, True):
+        if self.strict is None or self.loose is None or self.strict is self.loose or self.closes(self.strict, True):
             return self.strict or self.loose
-        return min(self.strict, self.loose, key=self._rank)
+        return min(self.strict, self.loose, key=lambda answer: (not self.closes(answer), self._rank(answer)))

@@ -25,12 +25,13 @@ from volcut.search import Search
 from volcut_oracles.arrays import Array
 from volcut_oracles.audit import audit_point, audit_ray
 from volcut_oracles.domains import pull_inside
-from volcut_oracles.duals import argument_weights, constraint_duals
+from volcut_oracles.duals import argument_weights, constraint_duals, price_of_violations
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.least_squares import compress_norms
 from volcut_oracles.presolve.parts import split_objective
 from volcut_oracles.presolve.slacks import Elimination, eliminate_slacks
 from volcut_oracles.presolve.units import variable_units
+from volcut_oracles.presolve.void_rows import drop_void_rows
 from volcut_oracles.program import Program
 
 _FAR = 1e12
@@ -87,6 +88,14 @@ class _Attempt:
         return self.scores.value - self.scores.lower, self.scores.value
 
 
+def form_price(form: Formulation):  # type: ignore[no-untyped-def]
+    def price(answer, proof):  # type: ignore[no-untyped-def]
+        duals = constraint_duals(form.program, proof.cuts, proof.weights, proof.reduced_costs)
+        return price_of_violations(form.judge, answer.point, duals)
+
+    return price
+
+
 def _run(
     plan: Plan,
     model: Model,
@@ -116,14 +125,17 @@ def _run(
         box = Box(program, units, plan.method.first_radius)
     else:
         box = Box(program, np.ones(judge.n), options.radius, is_given=True)
-    search, scores = Search(program, box, plan.method.held_blocks(program)), Scores(options)
+    search, scores = (
+        Search(program, box, plan.method.held_blocks(program)),
+        Scores(options, wishes.absolute_gap, form_price(form)),
+    )
     search.min_radius, search.tau, search.secants = wishes.min_radius, wishes.tau, wishes.warm_start.secants
     search.may_hurry, search.has_hurried = wishes.may_hurry, box.is_forecast
     search.deadline = log.started + (
         np.inf if options.time_limit is None else options.time_limit - wishes.seconds_spent
     )
     if last and inherits:
-        search.add(last.search.cuts[last.search.permanent :])
+        search.add([(last.search.cuts[last.search.permanent :], None)])
         scores.proof = last.scores.proof
     ending = Loop(form, plan.method(search, options), scores, counts, log, recorder).run()
     attempt = _Attempt(plan, form, search, scores, ending)
@@ -146,7 +158,9 @@ def solve(
         streams = [*streams, sys.stdout]
     log, counts, wishes = Log(streams), Counts(), wishes or Wishes()
     with np.errstate(all="ignore"):
-        elimination = eliminate_slacks(model, MAX_DIMENSION, lambda left: slacks_worth_removing(left, options))
+        elimination = eliminate_slacks(
+            drop_void_rows(model), MAX_DIMENSION, lambda left: slacks_worth_removing(left, options)
+        )
         if elimination.steps:
             log.note(f"Presolve: {len(model.variables) - len(elimination.model.variables)} slack variables eliminated.")
         model = split_objective(compress_norms(elimination.model), objective_parts(options))
@@ -162,7 +176,11 @@ def solve(
             attempts.append(
                 _run(plan, model, judge, attempts[-1] if attempts else None, options, wishes, counts, log, recorder)
             )
-            if attempts[-1].ending.status is not Status.STALLED:
+            if attempts[-1].ending.status not in (
+                *_UNPROVED,
+                Status.INFEASIBLE_INACCURATE,
+                Status.UNBOUNDED_INACCURATE,
+            ):
                 break
         else:
             attempts.sort(key=lambda attempt: attempt.rank, reverse=True)

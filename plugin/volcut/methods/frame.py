@@ -7,7 +7,7 @@ import numpy as np
 from volcut.search import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.errors import TooLargeError
-from volcut_oracles.presolve.equalities import solve_equalities
+from volcut_oracles.presolve.equalities import estimated_rank, solve_equalities
 from volcut_oracles.program import Program
 
 MAX_DIMENSION = 400
@@ -15,9 +15,12 @@ MAX_VARIABLES = 4000
 
 
 def dimension(program: Program) -> int:
-    """The number of variables that neither bounds nor equalities fix, if no equality is redundant."""
-    movable = int((program.lower < program.upper)[: program.n].sum())
-    return max(movable - sum(program.blocks[index].count for index in program.equality_blocks()), 0)
+    """The number of variables that neither bounds nor equalities fix. On a large model it may be too low."""
+    movable = np.flatnonzero((program.lower < program.upper)[: program.n])
+    count = sum(program.blocks[index].count for index in program.equality_blocks())
+    if count > 1 and len(movable) - count <= MAX_DIMENSION:
+        count = estimated_rank(program.rows(program.equality_blocks()).normals[:, movable])
+    return max(len(movable) - count, 0)
 
 
 def check_dense_size(program: Program, method: str, free: int | None = None) -> None:

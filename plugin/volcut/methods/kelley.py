@@ -27,6 +27,8 @@ from volcut_oracles.cones import Orthant
 from volcut_oracles.cuts import Cuts
 from volcut_oracles.program import Program
 
+_MOST_IDLE_ROUNDS = 200
+"""Among terms that are alike, the vertex may visit one a round, so a cut can be idle for long and still be needed."""
 _PRESSING = 1e-3
 """The box grows once the vertex on its face is wrong by less than this share of the box."""
 
@@ -182,7 +184,7 @@ class Kelley(Method):
         search, program = self.search, self.search.program
         idle = (vertex.weights == 0) & (search.cuts.violations(vertex.point) < 0)
         self._idle = (np.pad(self._idle, (0, len(idle) - len(self._idle))) + 1) * idle
-        kept = self._idle <= (8 if program.is_lifted else 20 + 5 * program.size)
+        kept = self._idle <= (min(20 + program.size, _MOST_IDLE_ROUNDS) if program.is_lifted else 20 + 5 * program.size)
         kept[: search.permanent] = True
         if not self.options.textbook and (~kept).sum() > max(50, len(kept) // 10):
             self._master.keep(kept)

@@ -1,5 +1,7 @@
 """A billiard walk: points spread about evenly over a polytope."""
 
+import time
+
 import numpy as np
 
 from volcut_oracles.arrays import Array
@@ -7,7 +9,9 @@ from volcut_oracles.arrays import Array
 _REFLECTIONS_PER_DIMENSION = 10
 
 
-def billiard_walk(normals: Array, slacks: Array, reach: float, count: int, rng: np.random.Generator) -> Array:
+def billiard_walk(
+    normals: Array, slacks: Array, reach: float, count: int, rng: np.random.Generator, deadline: float = np.inf
+) -> Array:
     """The ends of `count` successive flights in {u : normals @ u <= slacks}, from u = 0.
 
     Each flight has a random direction and an exponential length with mean `reach`, and is reflected by
@@ -16,8 +20,9 @@ def billiard_walk(normals: Array, slacks: Array, reach: float, count: int, rng: 
     lengths = np.linalg.norm(normals, axis=1)
     normals, slacks = normals[lengths > 0] / lengths[lengths > 0, None], slacks[lengths > 0] / lengths[lengths > 0]
     dimension = normals.shape[1]
-    position, ends = np.zeros(dimension), []
-    for _ in range(count):
+    position = np.zeros(dimension)
+    ends: list[Array] = []
+    while len(ends) < count and time.perf_counter() < deadline:
         direction = rng.standard_normal(dimension)
         direction /= np.linalg.norm(direction)
         left = rng.exponential(reach)
@@ -31,4 +36,4 @@ def billiard_walk(normals: Array, slacks: Array, reach: float, count: int, rng: 
             position, left = position + times[wall] * direction, left - times[wall]
             direction = direction - 2 * speeds[wall] * normals[wall]
         ends.append(position)
-    return np.array(ends).reshape(count, dimension)
+    return np.array(ends).reshape(len(ends), dimension)

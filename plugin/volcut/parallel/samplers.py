@@ -13,6 +13,7 @@ Source of all but the last: J. Decock, D. Saint-Pierre and O. Teytaud, "Evolutio
 Artificial Evolution (2015).
 """
 
+import time
 from collections.abc import Callable
 
 import numpy as np
@@ -63,11 +64,13 @@ class Sampler:
         last, self._last, n = self._last, new, self._search.program.n
         if self._count == 1 or last is None:
             return [new]
-        points = [new]
+        points = {new[:n].tobytes(): new}
         for point in map(self._pulled_in, self._draw(last, new)):
-            if np.isfinite(point).all() and not any(np.array_equal(point[:n], other[:n]) for other in points):
-                points.append(point)
-        return points[: self._count]
+            if time.perf_counter() > self._search.deadline:
+                break
+            if np.isfinite(point).all():
+                points.setdefault(point[:n].tobytes(), point)
+        return list(points.values())[: self._count]
 
     def _pulled_in(self, point: Array) -> Array:
         search, box = self._search, self._search.box
@@ -110,7 +113,7 @@ class Sampler:
         walls = np.concatenate([normals @ self._basis, self._basis[:n], -self._basis[:n]])
         slacks = np.concatenate([offsets - normals @ start, (box.upper - start)[:n], (start - box.lower)[:n]])
         reach = 2 * float(np.linalg.norm((new - other)[:n]) or np.linalg.norm((new - last)[:n]))
-        return start + billiard_walk(walls, slacks, reach, count, self._rng) @ self._basis.T
+        return start + billiard_walk(walls, slacks, reach, count, self._rng, search.deadline) @ self._basis.T
 
     def _walk_and_mean(self, last: Array, new: Array) -> Array:
         drawn = self._walk(last, new, max(self._count - 2, 1))

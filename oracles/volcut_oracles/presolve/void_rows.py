@@ -1,0 +1,61 @@
+"""Linear rows that say nothing: 0 = 0 or 0 <= b, exactly or but for rounding.
+
+Rows are normalised later, which would blow such noise up into a constraint. Dropping a row can only lower
+the optimum, so bounds stay valid, and the audit checks the point against the rows that went.
+"""
+
+import numpy as np
+
+from volcut_oracles.arrays import EPSILON, Array
+from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.model import Model
+from volcut_oracles.stages import grouped_by_form
+
+_CANCELLED = 16 * EPSILON  # a sum this small beside its terms is their rounding error
+_NOISE = 1e-13  # noise from the user's own arithmetic is below this size,
+_BESIDE_OTHERS = 1e-13  # and this small beside the same variable's coefficients in other places
+_MOST_EXPANDED = 1_000_000  # entries of a dense block of inequalities; a taller one is cut row by row anyway
+
+
+def _largest(index: Array, values: Array, size: int) -> Array:
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, np.abs(values))
+    return largest
+
+
+def _slot_sizes(model: Model) -> Array:
+    """The largest coefficient of each slot anywhere in the model. Behind a dense matrix it is taken as 1."""
+    expressions = [model.objective, *(c.expression for c in model.constraints)]
+    expressions += [arg for node in model.nodes for arg in node.args]
+    expressions += [product.inner for expression in expressions for product in expression.products]
+    slots = np.concatenate([expression.slots for expression in expressions])
+    return _largest(slots, np.concatenate([expression.coefficients for expression in expressions]), model.slot_count)
+
+
+def _void(rows: Affine, slot_sizes: Array, is_equality: bool) -> Array:
+    terms = _largest(rows.rows, rows.coefficients, rows.size)
+    merged = rows.merged()
+    sizes = np.abs(merged.coefficients)
+    noise = np.maximum(np.minimum(_NOISE, _BESIDE_OTHERS * slot_sizes[merged.slots]), _CANCELLED * terms[merged.rows])
+    is_empty = np.bincount(merged.rows[sizes > noise], minlength=rows.size) == 0
+    shortfall = np.abs(rows.offset) if is_equality else -rows.offset
+    # A tiny row with a constant of ordinary size is a real, distant limit.
+    is_exact = np.bincount(merged.rows, minlength=rows.size) == 0
+    allowed = np.maximum(_NOISE, _CANCELLED * terms)
+    return is_empty & (np.where(is_exact, shortfall, np.abs(rows.offset)) <= allowed)
+
+
+def drop_void_rows(model: Model) -> Model:
+    reduced, slot_sizes = model.copy(), None
+    reduced.constraints = []
+    for constraint in grouped_by_form(model.constraints, model.columns()):
+        rows, is_equality = constraint.expression, constraint.cone == Zero()
+        is_small = is_equality or rows.entries <= _MOST_EXPANDED
+        if isinstance(constraint.cone, Orthant | Zero) and is_small and not constraint.is_domain:
+            slot_sizes = _slot_sizes(model) if slot_sizes is None else slot_sizes
+            void = _void(rows.expanded(), slot_sizes, is_equality)
+            constraint = constraint.rows(np.flatnonzero(~void)) if void.any() else constraint
+        if len(constraint.duals):
+            reduced.constraints.append(constraint)
+    return reduced
