@@ -35,7 +35,7 @@ class Cuts:
 
     normals: Matrix
     offsets: Array
-    give: Array
+    tolerances: Array
     """How far each offset may move for each unit of feasibility tolerance."""
     origins: Array
     """An `Origin` for each cut."""
@@ -52,7 +52,7 @@ class Cuts:
 
     def __getitem__(self, index: Array | slice) -> Cuts:
         return Cuts(
-            self.normals[index], self.offsets[index], self.give[index], self.origins[index], self.positions[index]
+            self.normals[index], self.offsets[index], self.tolerances[index], self.origins[index], self.positions[index]
         )
 
     def violations(self, z: Array) -> Array:
@@ -78,7 +78,7 @@ def join(batches: Sequence[Cuts]) -> Cuts:
     return Cuts(
         stack_rows([batch.normals for batch in filled]),
         np.concatenate([batch.offsets for batch in filled]),
-        np.concatenate([batch.give for batch in filled]),
+        np.concatenate([batch.tolerances for batch in filled]),
         np.concatenate([batch.origins for batch in filled]),
         np.concatenate([batch.positions for batch in filled]),
     )

@@ -11,6 +11,7 @@ import copy
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -53,6 +54,8 @@ class Model:
         """The slots that hold variables. All others hold the outputs of nodes."""
         self.start = np.zeros(0)
         """A first value for each variable, or NaN."""
+        self.pinned = np.zeros(0, dtype=np.intp)
+        """The variables whose bounds a caller may tighten between solves. Presolve leaves them as they are."""
         self.nodes: list[Node] = []
         self.constraints: list[Constraint] = []
         self.objective = Affine.constant(0.0)
@@ -74,6 +77,19 @@ class Model:
         other.nodes, other.constraints = list(self.nodes), list(self.constraints)
         other._first_duals, other._namers, other._applied = list(self._first_duals), list(self._namers), {}
         return other
+
+    @property
+    def expressions(self) -> list[Affine]:
+        """The objective, the constraints and the atoms' arguments."""
+        args = [arg for node in self.nodes for arg in node.args]
+        return [self.objective, *(constraint.expression for constraint in self.constraints), *args]
+
+    def rewrite(self, change: Callable[[Affine], Affine]) -> None:
+        """Replace each of the `expressions`."""
+        change = cache(change)
+        self.objective = change(self.objective)
+        self.constraints = [replace(each, expression=change(each.expression)) for each in self.constraints]
+        self.nodes = [replace(node, args=tuple(map(change, node.args))) for node in self.nodes]
 
     def forget_applications(self) -> None:
         self._applied.clear()

@@ -6,14 +6,17 @@ followed by one level t for each part of a nonlinear objective; the objective's 
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, distinct, row_sizes, scale_rows, stack_rows
 from volcut_oracles.black_boxes import BlackBox, OpaqueSet
+from volcut_oracles.bounds import extract_bounds
 from volcut_oracles.cones import Orthant, Separation, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
 from volcut_oracles.graph.atom import ALL
@@ -22,9 +25,8 @@ from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import Linear, sparse_weights
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
 from volcut_oracles.graph.tape import Adjoints, Ray, Tape
+from volcut_oracles.kinks import kink_weights
 from volcut_oracles.model import Constraint, Model
-from volcut_oracles.presolve.bounds import extract_bounds
-from volcut_oracles.presolve.kinks import kink_weights
 from volcut_oracles.stages import Block, Stage, grouped_by_form
 
 SPARSE_FROM = 150
@@ -76,7 +78,7 @@ def _worst(violations: Array) -> float:
 class Program:
     """Holds arrays only, and no reference to the user's model, so it can be sent to other processes."""
 
-    def __init__(self, model: Model, find_bounds: bool = True) -> None:
+    def __init__(self, model: Model, find_bounds: bool = True, runners_up: bool = True) -> None:
         self.n = n = len(model.variables)
         self.slot_count, self.dual_count = model.slot_count, model.dual_count
         self.is_lifted, self.is_disciplined = model.is_lifted, model.is_disciplined
@@ -94,12 +96,11 @@ class Program:
         """About how many numbers one call reads."""
         self.objective_is_opaque = self._calls_black_box(self.objective)
         self.levels = model.objective.size if self.graph.needs(self.objective) else 0
-        self.takes_runners_up = self.levels == 1 and model.is_disciplined
+        self.takes_runners_up = runners_up and self.levels == 1 and model.is_disciplined
         """Whether a maximum in the objective gives cuts for its runners-up, too."""
         self.kinks = kink_weights(model, column_of)
         self.size = n + self.levels
         self.sparse = self.size >= SPARSE_FROM
-        self._no_cuts = Cuts.none(self.size, self.sparse)
         self.lower = np.r_[self.bounds.lower.values, np.full(self.levels, -np.inf)]
         self.upper = np.r_[self.bounds.upper.values, np.full(self.levels, np.inf)]
         start = np.r_[np.where(np.isfinite(model.start), model.start, 0.0), np.zeros(self.levels)]
@@ -130,21 +131,38 @@ class Program:
         flat = all(isinstance(node.atom, PIECEWISE_LINEAR) for node in self.graph.nodes)
         return flat and all(isinstance(block.cone, Orthant | Zero) for block in self.blocks)
 
+    @cached_property
+    def _empty(self) -> Cuts:
+        return Cuts.none(self.size, self.sparse)
+
     def no_cuts(self) -> Cuts:
-        return self._no_cuts
+        return self._empty
+
+    def within(self, lower: Array, upper: Array, start: Array | None = None) -> Program:
+        """The same compiled program with tighter bounds on its first variables, and perhaps another start."""
+        other = copy.copy(self)
+        rest = (0, self.size - len(lower))
+        other.lower = np.maximum(self.lower, np.pad(lower, rest, constant_values=-np.inf))
+        other.upper = np.minimum(self.upper, np.pad(upper, rest, constant_values=np.inf))
+        if (other.lower > other.upper).any():
+            raise ValueError("The new bounds leave a variable no value.")
+        other.bounds = self.bounds.still_binding(other.lower[: self.n], other.upper[: self.n])
+        point = self.start if start is None else np.concatenate([start, self.start[len(start) :]])
+        other.start = np.clip(point, other.lower, other.upper)
+        return other
 
     def tape(self, z: Array, exact: bool = False) -> Tape:
         return Tape(self.graph, z[: self.n], exact)
 
-    def query(self, z: Array, limit: int, held: Collection[int] = (), eager: bool = False) -> Answer:
+    def query(self, z: Array, limit: int, kept: Collection[int] = (), eager: bool = False) -> Answer:
         """Evaluate at z, clipped to the bounds, and give up to `limit` cuts from each block.
 
-        The `held` blocks are checked but not cut: the method has them whole. Unless `eager`, the objective
+        The `kept` blocks are checked but not cut: the method has them whole. Unless `eager`, the objective
         is only evaluated at a point that is all but feasible.
         """
         z = np.minimum(np.maximum(z, self.lower), self.upper)
         tape = self.tape(z)
-        answer = self._answer(z, tape, limit, held, eager)
+        answer = self._answer(z, tape, limit, kept, eager)
         if self.is_disciplined:
             return answer
         if tape.moved:  # without the rules of composition, only true tangents are safe
@@ -160,7 +178,7 @@ class Program:
             curved[OBJECTIVE] = answer.point[self.n :]
         return replace(answer, curved=curved)
 
-    def _answer(self, z: Array, tape: Tape, limit: int, held: Collection[int], eager: bool) -> Answer:
+    def _answer(self, z: Array, tape: Tape, limit: int, kept: Collection[int], eager: bool) -> Answer:
         batches, violation = [self.no_cuts()], 0.0
         last = Stage.REST
         for index, block in enumerate(self.blocks):
@@ -169,7 +187,7 @@ class Program:
                 break
             cuts, worst = self._separate(index, z, tape, limit)
             violation = max(violation, worst)
-            if index not in held:
+            if index not in kept:
                 batches.append(cuts)
             if self._bars_the_rest(block, worst):
                 last = block.stage
@@ -318,8 +336,8 @@ class Program:
         units = np.minimum(np.maximum(scales, 1e-6), 1.0)
         rigid = index == OBJECTIVE or self.blocks[index].is_domain or self.blocks[index].cone.opaque
         origins = np.full(count, Origin(index, z, found, scales), dtype=object)
-        give = np.zeros(count) if rigid else units / scales
-        cuts = Cuts(scale_rows(normals, 1 / scales), offsets / scales, give, origins, np.arange(count))
+        tolerances = np.zeros(count) if rigid else units / scales
+        cuts = Cuts(scale_rows(normals, 1 / scales), offsets / scales, tolerances, origins, np.arange(count))
         finite = np.isfinite(sizes + offsets)
         return (cuts if finite.all() else cuts[finite]), units
 

@@ -6,10 +6,10 @@
 Only the names in `__all__`, here and in `volcut.plots`, are public. The other submodules may change.
 """
 
-from volcut import cvxpy_solver, pyomo_solver
-from volcut.black_box_api import find_matrix, find_point, minimize
 from volcut.history import Round
-from volcut.modeling import convex_function, convex_set
+from volcut.interfaces import cvxpy_solver, pyomo_solver, retired
+from volcut.interfaces.functions import find_matrix, find_point, minimize
+from volcut.interfaces.modeling import convex_function, convex_set
 from volcut.result import Result
 from volcut_oracles import ModelError, NonconvexError, OracleError
 from volcut_oracles.from_pyomo.memberships import psd
@@ -30,3 +30,4 @@ __all__ = [
 
 cvxpy_solver.register()
 pyomo_solver.register()
+retired.register()

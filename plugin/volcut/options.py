@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from volcut.cvxpy_master import check_installed
-
 ALGORITHMS = ("auto", "volumetric", "analytic", "kelley")
 SAMPLERS = ("regular", "extended-regular", "gaussian", "special-gaussian", "billiard", "special-billiard", "dikin")
 DEFAULT_TOL = 1e-6
@@ -110,8 +108,6 @@ def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
     options = Options(**{"algorithm": algorithm, **values, "master": values.get("master", "HIGHS").upper()})
     if algorithm not in ("auto", options.algorithm):
         raise ValueError(f"The solver's name says {algorithm!r}, but the option algorithm says {options.algorithm!r}.")
-    if options.master != "HIGHS":
-        if options.algorithm not in ("auto", "kelley"):
-            raise ValueError(f"The option master is for algorithm='kelley', not {options.algorithm!r}.")
-        check_installed(options.master)
+    if options.master != "HIGHS" and options.algorithm not in ("auto", "kelley"):
+        raise ValueError(f"The option master is for algorithm='kelley', not {options.algorithm!r}.")
     return options

@@ -25,6 +25,7 @@ class Status(StrEnum):
     INTERRUPTED = "interrupted"
     STOPPED = "stopped"
     STALLED = "stalled"
+    CUT_OFF = "cut_off"
 
     def __repr__(self) -> str:
         return repr(self.value)

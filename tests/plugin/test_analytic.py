@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import volcut
 from support.checks import assert_matches_clarabel
 from support.models import maximise, minimise, symmetric
-from volcut.methods.analytic_textbook import ETA, WorkingSet, matrix_barrier, restoring_weights
-from volcut.methods.selection import select_cuts
+from volcut.methods.analytic.selection import select_cuts
+from volcut.methods.analytic.textbook import ETA, WorkingSet, matrix_barrier, restoring_weights
 from volcut_oracles.arrays import smat, svec
 
 

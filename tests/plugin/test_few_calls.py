@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 import small_models
 import volcut
 from support.models import ORDINARY
-from volcut.driver.loop import Ending, Loop
-from volcut.methods.quasi_newton import QuasiNewton, nearest_within
+from volcut.driver.ending import Ending
+from volcut.driver.loop import Loop
+from volcut.methods.volumetric.quasi_newton import QuasiNewton, nearest_within
 from volcut.result import Status
 
 
@@ -88,7 +89,7 @@ def test_the_nearest_point_within_walls(seed):
     assert np.sum((root @ (found - point)) ** 2) == pytest.approx(best, abs=1e-6)
 
 
-def test_a_sprint_lands_on_the_kinks_of_a_lasso():
+def test_a_descent_lands_on_the_kinks_of_a_lasso():
     x, target = cp.Variable(8), np.linspace(-2, 2.2, 8)
     problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(x - target) + cp.norm1(x)))
     problem.solve(solver="VOLCUT")
@@ -97,12 +98,12 @@ def test_a_sprint_lands_on_the_kinks_of_a_lasso():
 
 
 @pytest.mark.parametrize("name", ["markowitz", "lasso", "logistic"])
-def test_the_answer_is_proved_even_if_every_fence_fails(name, monkeypatch):
-    monkeypatch.setattr(QuasiNewton, "fence", lambda self, z, gap: [])
+def test_the_answer_is_proved_even_if_no_points_surround_the_optimum(name, monkeypatch):
+    monkeypatch.setattr(QuasiNewton, "points_around", lambda self, z, gap: [])
     assert sweep(getattr(small_models, name), np.linspace(1, 2, 6)) > 0
 
 
-def test_auto_sprints_on_a_smooth_loss_of_many_variables():
+def test_auto_descends_on_a_smooth_loss_of_many_variables():
     rng, w = np.random.default_rng(0), cp.Variable(60)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic((rng.standard_normal((300, 60)) + 0.05) @ w)) + cp.norm1(w)))
     assert problem.solve(solver="CLARABEL") == pytest.approx(problem.solve(solver="VOLCUT", warm_start=False), rel=1e-6)
@@ -119,9 +120,9 @@ def test_a_solve_that_starts_at_the_optimum_proves_it_again(name):
 def test_shortcuts_that_end_without_a_proof_are_undone(monkeypatch):
     run = Loop.run
 
-    def stall_if_hurried(loop):
+    def stall_after_shortcuts(loop):
         ending = run(loop)
-        return Ending(Status.STALLED, "") if loop.search.has_hurried else ending
+        return Ending(Status.STALLED, "") if loop.method.took_shortcuts else ending
 
-    monkeypatch.setattr(Loop, "run", stall_if_hurried)
+    monkeypatch.setattr(Loop, "run", stall_after_shortcuts)
     assert sweep(small_models.lasso, [1, 1.1, 1.2], algorithm="volumetric") > 100

@@ -12,9 +12,9 @@ import volcut
 from support.checks import assert_matches_clarabel
 from support.functions import sphere
 from support.models import ORDINARY, maximise, minimise
-from volcut.cvxpy_master import check_installed
+from volcut.masters.through_cvxpy import check_installed
 from volcut.methods.base import Step
-from volcut.methods.kelley import Kelley
+from volcut.methods.kelley.practical import Kelley
 
 HAS_MOSEK = importlib.util.find_spec("mosek") is not None
 
@@ -100,7 +100,7 @@ def test_auto_on_ordinary_shapes(build, method):
 
 def test_auto_goes_on_with_another_method_after_a_stall(monkeypatch, capsys):
     propose = Kelley.propose
-    monkeypatch.setattr(Kelley, "propose", lambda self: propose(self) if self.search.arrived < 400 else Step(None))
+    monkeypatch.setattr(Kelley, "propose", lambda self: propose(self) if self.search.pool.arrived < 400 else Step(None))
     problem = ordinary_shapes.factor_portfolio(np.random.default_rng(0), 100)
     assert_matches_clarabel(problem, solver_verbose=True)
     assert "analytic, in the lifted form, because the last method stalled" in capsys.readouterr().out

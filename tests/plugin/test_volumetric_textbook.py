@@ -9,8 +9,8 @@ import volcut
 from support.checks import assert_matches_clarabel
 from support.functions import ball
 from support.models import ORDINARY
-from volcut.methods.barrier import Ellipsoid
-from volcut.methods.volumetric_textbook import EPSILON, Polytope
+from volcut.methods.volumetric.barrier import Ellipsoid
+from volcut.methods.volumetric.textbook import EPSILON, Polytope
 
 
 @given(st.integers(0, 1000))

@@ -7,7 +7,7 @@ from volcut_oracles.from_pyomo.atoms import Atoms
 from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair
 from volcut_oracles.from_pyomo.terms import Factors, Sum, applied, combination
 from volcut_oracles.graph import elementwise, reductions
-from volcut_oracles.presolve.square_roots import ROUGH_DATA, ROUNDING, negativity
+from volcut_oracles.linalg.square_roots import ROUGH_DATA, ROUNDING, negativity
 
 _FEW_VARIABLES = 8
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, Matrix, dense
 from volcut_oracles.from_pyomo.terms import Factors, Sum
-from volcut_oracles.presolve.square_roots import square_root
+from volcut_oracles.linalg.square_roots import square_root
 
 Pair = tuple[float, Sum, Sum]
 

@@ -10,6 +10,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.reductions import Norm2, SumSquares
 from volcut_oracles.model import Model
+from volcut_oracles.presolve.step import Aims, Reduction
 
 _CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
 _MOST_COLUMNS = 3000
@@ -30,7 +31,7 @@ def _triangle(expression: Affine) -> Array:
     return triangle
 
 
-def compress_norms(model: Model) -> Model:
+def compress_norms(model: Model, aims: Aims) -> Reduction | None:
     compressed = model.copy()
     for index, node in enumerate(model.nodes):
         if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
@@ -42,4 +43,4 @@ def compress_norms(model: Model) -> Model:
                     triangle = _triangle(rows)
                     _compressed[rows] = Affine.of(rows.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
                 compressed.nodes[index] = replace(node, args=(_compressed[rows],))
-    return compressed
+    return None if compressed.nodes == model.nodes else Reduction(compressed)

@@ -18,8 +18,8 @@ from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine, side_by_side, stack
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compiler import Node, fused_nodes
+from volcut_oracles.linalg.square_roots import square_root
 from volcut_oracles.model import Constraint, Model
-from volcut_oracles.presolve.square_roots import square_root
 
 _SHORT_ROW = 3
 

@@ -12,8 +12,8 @@ put on its expression, found by pulling them back through the graph at the point
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
@@ -24,8 +24,10 @@ from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
+from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 
 _MOST_USES = 8
+_FAR = 1e12  # along a ray, beside the size of its start: where each maximum has found its last winner
 _RISING = (elementwise.Pos, elementwise.Maximum, elementwise.Exp, elementwise.Logistic)
 _RISING_REDUCTIONS = (reductions.Max, reductions.LogSumExp, reductions.SumLargest)
 _EVEN = (
@@ -36,9 +38,6 @@ _EVEN = (
     reductions.Norm2,
     reductions.NormInf,
 )
-
-ArgumentWeights = Callable[[Array], list[Array]]
-"""For the node with these output slots, the weight that the multipliers put on each of its arguments."""
 
 
 @dataclass(frozen=True)
@@ -55,43 +54,43 @@ class _Defined:
 
 
 @dataclass(frozen=True)
-class Elimination:
-    model: Model
-    steps: list[_Defined] = field(default_factory=list)
+class _Elimination(Reduction):
+    steps: Sequence[_Defined] = ()
+    replays_cuts = True
 
-    def values(self, x: Array) -> Array:
-        """The value of each original variable's slot, from those of the variables that are left."""
-        values = np.full(self.model.slot_count, np.nan)
-        values[self.model.variables] = x
+    def restore_values(self, values: Array) -> None:
         for step in reversed(self.steps):
             values[step.slots] = self.model.evaluate(step.definition, values)
-        return values
 
-    def add_duals(self, duals: Array, weights_on: ArgumentWeights, objective_weight: float) -> None:
+    def restore_ray(self, values: Array, ray: Array) -> None:
+        distance = _FAR * (1 + np.abs(values[self.model.variables]).max(initial=0.0))
+        far = values + distance * ray
+        self.restore_values(far)
+        for step in self.steps:
+            ray[step.slots] = (far - values)[step.slots] / distance
+
+    def restore_duals(self, duals: Array, pressure: Pressure) -> None:
+        weights_on = pressure.argument_weights()
         for step in reversed(self.steps):
             weights = weights_on(step.node)
             if step.users is not None:
-                pressure = objective_weight * step.users.objective.slot_weights(np.ones(1), self.model.slot_count)
+                net = pressure.objective_weight * step.users.objective.slot_weights(np.ones(1), self.model.slot_count)
                 for constraint in step.users.constraints:
-                    pressure -= constraint.expression.slot_weights(duals[constraint.duals], len(pressure))
-                weights = [pressure[step.slots] + sum(weights)]
+                    net -= constraint.expression.slot_weights(duals[constraint.duals], len(net))
+                weights = [net[step.slots] + sum(weights)]
             for positions, coefficients, weight in zip(step.duals, step.coefficients, weights, strict=False):
                 duals[positions] = weight / coefficients
 
 
-def _expressions(model: Model) -> list[Affine]:
-    args = [arg for node in model.nodes for arg in node.args]
-    return [model.objective, *(constraint.expression for constraint in model.constraints), *args]
-
-
 def _candidates(model: Model) -> Array:
     """By slot: the variables that occur in few places, and never behind a dense matrix."""
-    expressions = _expressions(model)
+    expressions = model.expressions
     uses = np.bincount(np.concatenate([e.slots for e in expressions]), minlength=model.slot_count)
     found = np.zeros(model.slot_count, dtype=bool)
     found[model.variables] = uses[model.variables] <= _MOST_USES
     for product in (product for expression in expressions for product in expression.products):
         found[product.inner.support] = False
+    found[model.pinned] = False
     return found
 
 
@@ -237,15 +236,19 @@ def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     return grown, steps
 
 
-def eliminate_slacks(model: Model, most_left: int, least_gone: Callable[[int], float]) -> Elimination:
-    """The reduced model, if at most `most_left` variables stay and at least `least_gone(those)` go."""
+def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
     n = len(model.variables)
-    if n < least_gone(1) or n - (core := n - int(_candidates(model).sum())) < least_gone(core) or core > most_left:
-        return Elimination(model)
-    reduced, steps = model, []
+
+    def is_worthwhile(left: int) -> bool:
+        return left <= aims.most_variables and n - left >= aims.least_slacks(left)
+
+    if n < aims.least_slacks(1) or not is_worthwhile(n - int(_candidates(model).sum())):
+        return None
+    reduced = model
+    steps: list[_Defined] = []
     for eliminate in (_by_equalities, _by_maxima, _by_maxima):
-        if _candidates(reduced).sum() > least_gone(1) / 2:
+        if _candidates(reduced).sum() > aims.least_slacks(1) / 2:
             reduced, more = eliminate(reduced)
             steps += more
     left = len(reduced.variables)
-    return Elimination(reduced, steps) if left <= most_left and n - left >= least_gone(left) else Elimination(model)
+    return _Elimination(reduced, f"{n - left} slack variables eliminated", steps) if is_worthwhile(left) else None

@@ -4,12 +4,15 @@ Rows are normalised later, which would blow such noise up into a constraint. Dro
 the optimum, so bounds stay valid, and the audit checks the point against the rows that went.
 """
 
+from functools import cache
+
 import numpy as np
 
 from volcut_oracles.arrays import EPSILON, Array
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
+from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.stages import grouped_by_form
 
 _CANCELLED = 16 * EPSILON  # a sum this small beside its terms is their rounding error
@@ -26,8 +29,7 @@ def _largest(index: Array, values: Array, size: int) -> Array:
 
 def _slot_sizes(model: Model) -> Array:
     """The largest coefficient of each slot anywhere in the model. Behind a dense matrix it is taken as 1."""
-    expressions = [model.objective, *(c.expression for c in model.constraints)]
-    expressions += [arg for node in model.nodes for arg in node.args]
+    expressions = model.expressions
     expressions += [product.inner for expression in expressions for product in expression.products]
     slots = np.concatenate([expression.slots for expression in expressions])
     return _largest(slots, np.concatenate([expression.coefficients for expression in expressions]), model.slot_count)
@@ -46,16 +48,18 @@ def _void(rows: Affine, slot_sizes: Array, is_equality: bool) -> Array:
     return is_empty & (np.where(is_exact, shortfall, np.abs(rows.offset)) <= allowed)
 
 
-def drop_void_rows(model: Model) -> Model:
-    reduced, slot_sizes = model.copy(), None
+def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
+    slot_sizes = cache(lambda: _slot_sizes(model))
+    reduced = model.copy()
     reduced.constraints = []
+    dropped = 0
     for constraint in grouped_by_form(model.constraints, model.columns()):
-        rows, is_equality = constraint.expression, constraint.cone == Zero()
-        is_small = is_equality or rows.entries <= _MOST_EXPANDED
+        is_equality = constraint.cone == Zero()
+        is_small = is_equality or constraint.expression.entries <= _MOST_EXPANDED
         if isinstance(constraint.cone, Orthant | Zero) and is_small and not constraint.is_domain:
-            slot_sizes = _slot_sizes(model) if slot_sizes is None else slot_sizes
-            void = _void(rows.expanded(), slot_sizes, is_equality)
+            void = _void(constraint.expression.expanded(), slot_sizes(), is_equality)
+            dropped += int(void.sum())
             constraint = constraint.rows(np.flatnonzero(~void)) if void.any() else constraint
         if len(constraint.duals):
             reduced.constraints.append(constraint)
-    return reduced
+    return Reduction(reduced, f"{dropped} rows that say nothing dropped") if dropped else None

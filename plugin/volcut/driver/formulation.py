@@ -8,18 +8,20 @@ import numpy as np
 from volcut.driver.watch import ConvexityWatch
 from volcut.parallel.workers import Workers
 from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import Cuts
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.lifting import lift
 from volcut_oracles.program import Answer, Program
+from volcut_oracles.units import variable_units
 
 
-def _query(programs: tuple[Program, Program], point: Array, limit: int, held: Collection[int], eager: bool) -> Answer:
-    program, judge = programs
+def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Collection[int], eager: bool) -> Answer:
+    program, unlifted = programs
     with np.errstate(all="ignore"):
-        answer = program.query(point, limit, held, eager)
-        if program is judge:
+        answer = program.query(point, limit, kept, eager)
+        if program is unlifted:
             return answer
-        verdict = judge.query(np.pad(answer.point[: judge.n], (0, judge.levels)), 1, eager=True)
+        verdict = unlifted.query(np.pad(answer.point[: unlifted.n], (0, unlifted.levels)), 1, eager=True)
     return Answer(answer.point, verdict.value, verdict.violation, answer.cuts)
 
 
@@ -28,25 +30,31 @@ def _call(codes: list[Callable[[Any], Any]], index: int, argument: Any) -> Any:
 
 
 class Formulation:
-    def __init__(self, model: Model, judge: Program, lifted: bool, executor: Any = None) -> None:
-        self.judge = judge
+    def __init__(self, model: Model, unlifted: Program, lifted: bool, executor: Any = None) -> None:
+        self.unlifted = unlifted
         self.model = lift(model) if lifted else model
-        self.program = Program(self.model) if lifted else judge
-        """The source of cuts. Its first variables are those of `judge`, which decides about points."""
-        self._watch, self._boxes = ConvexityWatch(model, judge), judge.boxes
+        self.program = Program(self.model) if lifted else unlifted
+        """The source of cuts. Its first variables are those of `unlifted`, which decides about points."""
+        self._watch, self._boxes = ConvexityWatch(model, unlifted), unlifted.boxes
         # With black boxes their code alone travels, and each call is a task. Otherwise each point is one.
-        content = [box.code for box in self._boxes] or (self.program, judge)
+        content = [box.code for box in self._boxes] or (self.program, unlifted)
         self._workers = None if executor is None else Workers(executor, content)
+        self.units = variable_units(model)
+        self.cuts: Cuts | None = None
+        """What earlier runs have left. A cut holds whatever the bounds are."""
 
-    def ask(self, points: list[Array], limit: int, held: Collection[int], eager: bool) -> list[Answer]:
+    def keep_cuts(self, cuts: Cuts) -> None:
+        self.cuts = cuts
+
+    def ask(self, points: list[Array], limit: int, kept: Collection[int], eager: bool) -> list[Answer]:
         for box in self._boxes:
             box.forget()
         if self._workers and not self._boxes:
-            answers = self._workers.map(_query, [(point, limit, held, eager) for point in points])
+            answers = self._workers.map(_query, [(point, limit, kept, eager) for point in points])
         else:
             if self._workers:
                 self._call_ahead(self._workers, points)
-            answers = [_query((self.program, self.judge), point, limit, held, eager) for point in points]
+            answers = [_query((self.program, self.unlifted), point, limit, kept, eager) for point in points]
         for answer in answers:
             if answer.curved:
                 self._watch.check(answer)

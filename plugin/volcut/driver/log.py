@@ -6,7 +6,20 @@ from typing import TextIO
 
 import numpy as np
 
+from volcut_oracles.program import Program
+
 _HEADER = "  round   calls       best value            bound       gap   rows  seconds"
+
+
+def describe(program: Program) -> str:
+    kinds = [f"{block.count} {'' if block.is_affine else 'nonlinear '}{block.cone.label}" for block in program.blocks]
+    bounded = int((np.isfinite(program.lower) | np.isfinite(program.upper)).sum())
+    objective = "nonlinear" if program.levels else "linear"
+    return (
+        f"VOLCUT: {program.n} variables ({bounded} with bounds), a {objective} objective, "
+        f"{len(program.graph.nodes)} array nodes over {program.entries:,} numbers.\n"
+        f"Constraints: {', '.join(kinds[:6]) or 'none'}{', ...' * (len(kinds) > 6)}."
+    )
 
 
 class Log:

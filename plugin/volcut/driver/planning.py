@@ -1,25 +1,35 @@
 """Which method runs, on which form of the model, and why. docs/performance.md has the measurements."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from volcut.driver.request import Request, Unknowns
+from volcut.history import FEW_VARIABLES
 from volcut.methods import frame
-from volcut.methods.analytic import Analytic
-from volcut.methods.analytic_textbook import TextbookAnalytic
+from volcut.methods.analytic.practical import Analytic
+from volcut.methods.analytic.textbook import TextbookAnalytic, TextbookMatrixAnalytic
 from volcut.methods.base import Method
-from volcut.methods.kelley import Kelley
-from volcut.methods.volumetric import Volumetric
-from volcut.methods.volumetric_textbook import TextbookVolumetric
+from volcut.methods.kelley.practical import Kelley
+from volcut.methods.kelley.textbook import TextbookKelley
+from volcut.methods.volumetric.practical import Volumetric
+from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.options import Options
 from volcut_oracles.cones import Semidefinite
 from volcut_oracles.graph import elementwise, reductions, spectral
-from volcut_oracles.model import Model
 from volcut_oracles.presolve.lifting import can_lift, lifted_terms
+from volcut_oracles.presolve.pipeline import Presolved
+from volcut_oracles.presolve.step import Aims
 from volcut_oracles.program import PIECEWISE_LINEAR, Program
 
 PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
-TEXTBOOK: dict[str, type[Method]] = {"volumetric": TextbookVolumetric, "analytic": TextbookAnalytic, "kelley": Kelley}
+TEXTBOOK: dict[str, type[Method]] = {
+    "volumetric": TextbookVolumetric,
+    "analytic": TextbookAnalytic,
+    "kelley": TextbookKelley,
+}
 
 _FEW = 20
 _SEVERAL = 100
@@ -32,6 +42,12 @@ class Plan:
     method: type[Method]
     lifted: bool
     reason: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The keywords of the method's constructor."""
+
+    def without_shortcuts(self) -> "Plan":
+        settings = {name: value for name, value in self.settings.items() if name not in self.method.shortcuts}
+        return replace(self, reason="its shortcuts ended without a proof", settings=settings)
 
     def __str__(self) -> str:
         form = "the lifted form" if self.lifted else "the model's own variables"
@@ -58,21 +74,43 @@ def _is_smooth_loss(program: Program) -> bool:
     return is_penalty and all(block.is_polyhedral for block in program.blocks) and not _is_quadratic_program(program)
 
 
-def objective_parts(options: Options) -> int:
-    """Into how many parts, at most, a sum of black boxes is split.
-
-    More parts always saved calls where we measured it, but each costs a centre method a dimension.
-    """
-    return 1 if options.textbook else 300 if options.algorithm == "kelley" else 60
+def _shows_cuts(options: Options, unknowns: Unknowns) -> bool:
+    return options.history and len(unknowns.slots) <= FEW_VARIABLES
 
 
-def slacks_worth_removing(left: int, options: Options) -> float:
-    """How many slack variables must go for a model to be better off in the `left` others."""
-    return 50 if options.textbook or options.algorithm == "volumetric" else max(30 * left, 500)
+def presolve_aims(options: Options, unknowns: Unknowns) -> Aims:
+    """More parts of a sum always saved calls where we measured it, but each costs a centre method a dimension."""
+    needs_few_variables = options.textbook or options.algorithm == "volumetric"
+    return Aims(
+        most_variables=frame.MAX_DIMENSION,
+        least_slacks=lambda left: 50 if needs_few_variables else max(30 * left, 500),
+        objective_parts=1 if options.textbook else 300 if options.algorithm == "kelley" else 60,
+        keeps_coordinates=options.textbook or _shows_cuts(options, unknowns),
+    )
 
 
-def make_plans(model: Model, program: Program, options: Options, may_lift: bool) -> list[Plan]:
-    """The plan to run, and under `auto` those to go on with if it stalls."""
+def _settings(name: str, program: Program, options: Options, request: Request) -> dict[str, Any]:
+    settings: dict[str, Any] = {"min_radius": request.min_radius}
+    if name == "kelley":
+        settings["master"] = options.master
+    elif name == "analytic":
+        settings["tau"] = request.tau
+    elif not options.textbook:
+        settings["secants"] = request.warm_start.secants
+        # A descent ends in many calls at once, which would upset `batch` and the budget of a black box.
+        settings["may_descend"] = options.batch == 1 and not program.is_opaque
+    return settings
+
+
+def make_plans(
+    presolved: Presolved, program: Program, options: Options, request: Request, unknowns: Unknowns
+) -> list[Plan]:
+    """The plan to run, and under `auto` those to go on with if it ends without a proof."""
+    if request.tau is not None and options.algorithm in ("auto", "analytic"):
+        method = TextbookMatrixAnalytic if options.textbook else Analytic
+        return [Plan(method, False, "the unknown is a matrix", _settings("analytic", program, options, request))]
+    model = presolved.model
+    may_lift = not presolved.replays_cuts and not _shows_cuts(options, unknowns)
     free, order = frame.dimension(program), _largest_matrix(program)
     terms = lifted_terms(model)
     rows = sum(block.count for block in program.blocks if block.cone.width == 1)
@@ -82,7 +120,7 @@ def make_plans(model: Model, program: Program, options: Options, may_lift: bool)
     methods = TEXTBOOK if options.textbook else PRACTICAL
 
     def plan(name: str, reason: str) -> Plan:
-        return Plan(methods[name], lifted and name != "volumetric", reason)
+        return Plan(methods[name], lifted and name != "volumetric", reason, _settings(name, program, options, request))
 
     if options.algorithm != "auto":
         return [plan(options.algorithm, "the options name it")]

@@ -1,20 +1,113 @@
-"""Candidates for a tidier optimum. Each is only a guess: the oracle decides whether it replaces the point."""
+"""A tidier optimum: an exact vertex, a modest point among equally good ones, and variables exactly on their bounds.
+
+Each candidate is only a guess. The oracle decides whether it replaces the incumbent.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse.linalg
 
-from volcut import proofs
-from volcut.search import Search
+from volcut.driver.loop import Loop
+from volcut.methods.base import MANY_VARIABLES, SMALL_DATA
+from volcut.proofs.checker import Proof
 from volcut_oracles.arrays import Array, row_sizes, scale_columns
+from volcut_oracles.program import Answer, Program
 
-_NEAR = (1e-4, 1e-7, 1e-10)  # distances from a bound, beside the variable's size, from bold to cautious
+_VERTEX_STEPS = 30
+_EXACT = 1e-13  # the relative gap of a vertex
+_SHRINKING_STEPS = 10
 _MODEST = 30.0  # a point of smaller entries is left as it is
 _WORTH_SHRINKING = 0.2  # the share of its size below which a smaller optimum is preferred
+_NEAR = (1e-4, 1e-7, 1e-10)  # distances from a bound, beside the variable's size, from bold to cautious
 
 
-def _on_active_rows(proof: proofs.Proof, z: Array, moved: Array, is_free: Array, n: int) -> Array:
+def polish(loop: Loop) -> None:
+    if loop.search.program.size < MANY_VARIABLES:
+        _finish_at_vertex(loop)
+        _shrink(loop)
+    _move_onto_bounds(loop)
+
+
+def _ask(loop: Loop, point: Array) -> Answer:
+    (answer,) = loop.ask([point])
+    loop.monitor.after_extra_call()
+    return answer
+
+
+def _incumbent(loop: Loop) -> Answer:
+    assert loop.search.bracket.incumbent is not None
+    return loop.search.bracket.incumbent
+
+
+def _adopts(loop: Loop, point: Array) -> bool:
+    """Take the point in the place of the incumbent, if it is as good."""
+    bracket = loop.search.bracket
+    before = _incumbent(loop)
+    answer = _ask(loop, point)
+    keeps_digits = bracket.closes(answer, fine=True) or answer.value - before.value <= abs(before.value - bracket.lower)
+    is_as_good = (
+        keeps_digits and answer.violation <= max(before.violation, bracket.strict_tol) and bracket.closes(answer)
+    )
+    bracket.adopt(answer if is_as_good else before)
+    return is_as_good
+
+
+def _finish_at_vertex(loop: Loop) -> None:
+    """On a piecewise linear model, a few steps of Kelley's method land on the exact vertex."""
+    search = loop.search
+    bracket = search.bracket
+    unlifted = loop.oracle.unlifted
+    is_cheap = not unlifted.graph.nodes or unlifted.entries < SMALL_DATA
+    if not (loop.method.is_interior and unlifted.is_piecewise_linear and is_cheap and search.program.cost.any()):
+        return
+    for _ in range(_VERTEX_STEPS):
+        if (vertex := loop.prover.prove_by_program(search.pool.cuts)) is None:
+            return
+        answer = _ask(loop, vertex)
+        is_exact = answer.value - bracket.lower <= _EXACT * (1 + abs(answer.value))
+        if is_exact and answer.violation <= bracket.strict_tol and bracket.closes(answer):
+            bracket.adopt(answer)
+            return
+
+
+def _shrink(loop: Loop) -> None:
+    """Try the least point that the cuts allow at the incumbent's value, for as long as that is far smaller."""
+    search = loop.search
+    n = loop.oracle.unlifted.n
+    for _ in range(_SHRINKING_STEPS):
+        incumbent = _incumbent(loop)
+        sizes = np.abs(incumbent.point[:n])
+        if sizes.max(initial=0.0) <= _MODEST:
+            return
+        least = search.programs.least_point(search.pool.cuts, incumbent.value, n)
+        if least is None or np.abs(least[:n]).sum() >= _WORTH_SHRINKING * sizes.sum() or _adopts(loop, least):
+            return
+
+
+def _move_onto_bounds(loop: Loop) -> None:
+    search = loop.search
+    assert search.bracket.proof is not None
+    for point in _on_bounds(search.program, _incumbent(loop).point, search.bracket.proof, loop.oracle.unlifted.n):
+        if _adopts(loop, point):
+            return
+
+
+def _on_bounds(program: Program, z: Array, proof: Proof, n: int) -> Iterator[Array]:
+    """The point with those of its first n variables that are next to a bound put on it."""
+    nearest = np.where(z - program.lower <= program.upper - z, program.lower, program.upper)
+    distances = np.abs(z - nearest)
+    sizes = np.maximum(np.abs(nearest), min(np.abs(z[:n]).max(initial=0.0), 1.0) or 1.0)
+    count = 0
+    for near in _NEAR:
+        is_close = (distances < near * sizes) & (np.arange(len(z)) < n)
+        moving = int((is_close & (distances > 0)).sum())
+        if moving not in (0, count):
+            count = moving
+            yield _on_active_rows(proof, z, np.where(is_close, nearest, z), ~is_close, n)
+
+
+def _on_active_rows(proof: Proof, z: Array, moved: Array, is_free: Array, n: int) -> Array:
     """Correct the free variables so that the constraints of the proof keep the values that they have at z."""
     rows = proof.cuts.normals[np.flatnonzero(row_sizes(proof.cuts.normals[:, n:]) == 0)]
     misses = rows @ (z - moved)
@@ -23,26 +116,3 @@ def _on_active_rows(proof: proofs.Proof, z: Array, moved: Array, is_free: Array,
     weights = np.abs(z) * is_free
     step = scipy.sparse.linalg.lsqr(scale_columns(rows, weights), misses, atol=1e-12, btol=1e-12, iter_lim=200)[0]
     return moved + weights * step
-
-
-def on_bounds(search: Search, z: Array, proof: proofs.Proof, n: int) -> Iterator[Array]:
-    """The point with those of its first n variables that are next to a bound put on it."""
-    program = search.program
-    nearest = np.where(z - program.lower <= program.upper - z, program.lower, program.upper)
-    distances = np.abs(z - nearest)
-    sizes = np.maximum(np.abs(nearest), min(np.abs(z[:n]).max(initial=0.0), 1.0) or 1.0)
-    count = 0
-    for near in _NEAR:
-        is_close = (distances < near * sizes) & (np.arange(len(z)) < n)
-        if (moving := int((is_close & (distances > 0)).sum())) not in (0, count):
-            count = moving
-            yield _on_active_rows(proof, z, np.where(is_close, nearest, z), ~is_close, n)
-
-
-def more_modest(search: Search, z: Array, value: float, n: int) -> Array | None:
-    """The least point, in its first n entries, that the cuts allow at this value; None unless it is far smaller."""
-    if np.abs(z[:n]).max(initial=0.0) <= _MODEST:
-        return None
-    least = proofs.least_point(search, value, n)
-    is_smaller = least is not None and np.abs(least[:n]).sum() < _WORTH_SHRINKING * np.abs(z[:n]).sum()
-    return least if is_smaller else None

@@ -7,37 +7,39 @@ from typing import Any
 import numpy as np
 
 from volcut.driver.formulation import Formulation
-from volcut.driver.scores import Scores
-from volcut.driver.unknowns import Unknowns
+from volcut.driver.request import Unknowns
 from volcut.history import FEW_VARIABLES, History, Probe, Round, TracedCut
 from volcut.methods.base import Method
 from volcut.options import Options
-from volcut.search import Search
+from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.cuts import OBJECTIVE, Cuts
 from volcut_oracles.duals import dual_position
-from volcut_oracles.presolve.slacks import Elimination
-from volcut_oracles.program import Program
+from volcut_oracles.presolve.pipeline import Presolved
 
 _MOST_COEFFICIENTS = 1000
 _MOST_DRAWN = 2  # pictures of more variables do not call the model, so their history holds none of its data
 
 
 class Recorder:
-    def __init__(self, options: Options, unknowns: Unknowns, elimination: Elimination, started: float) -> None:
-        self._options, self._unknowns, self._elimination, self._started = options, unknowns, elimination, started
-        self._columns = elimination.model.columns()[unknowns.slots]
-        """Each of the user's variables in the program; -1 for a slack that presolve removed."""
-        self._is_small = len(self._columns) <= FEW_VARIABLES and bool((self._columns >= 0).all())
+    def __init__(self, options: Options, unknowns: Unknowns, started: float) -> None:
+        self._options = options
+        self._unknowns = unknowns
+        self._started = started
         self._rounds: list[Round] = []
         self._held: dict[int, TracedCut] = {}
         self._fields: dict[str, Any] = {}
         self._seen = 0
         self.wants_stop = False
 
-    def begin(self, form: Formulation, method: Method, scores: Scores) -> None:
+    def begin(self, presolved: Presolved, form: Formulation, method: Method) -> None:
         """A method takes over, and numbers its cuts anew."""
-        self._form, self._method, self._scores = form, method, scores
+        self._presolved = presolved
+        self._form = form
+        self._method = method
+        self._columns = presolved.model.columns()[self._unknowns.slots]
+        """Each of the user's variables in the program; -1 for one that presolve removed."""
+        self._is_small = len(self._columns) <= FEW_VARIABLES and bool((self._columns >= 0).all())
         self._held, self._seen = {-1 - k: cut for k, cut in enumerate(self._held.values())}, 0
 
     def before_call(self, point: Array) -> None:
@@ -77,35 +79,36 @@ class Recorder:
         if self._rounds:
             self._rounds[-1] = replace(self._rounds[-1], **self._standing(calls))
 
-    def history(self, judge: Program) -> History | None:
+    def history(self) -> History | None:
         if not self._options.history:
             return None
-        probe = Probe(judge) if self._is_small and judge.n == len(self._columns) <= _MOST_DRAWN else None
+        unlifted = self._form.unlifted
+        probe = Probe(unlifted) if self._is_small and unlifted.n == len(self._columns) <= _MOST_DRAWN else None
         return History(self._rounds, self._unknowns.names(), self._unknowns.maximises, probe)
 
     def _point(self, z: Array) -> Array:
-        return self._unknowns.arrange(self._elimination.values(z[: self._form.judge.n])[self._unknowns.slots])
+        return self._unknowns.arrange(self._presolved.values(z[: self._form.unlifted.n])[self._unknowns.slots])
 
     def _standing(self, calls: int) -> dict[str, Any]:
-        scores = self._scores
+        bracket = self._method.search.bracket
         return {
-            "x": self._point(scores.best.point) if scores.best and scores.is_feasible(scores.best) else None,
-            "fun": scores.value,
-            "lower_bound": min(scores.lower, scores.value),
+            "x": self._point(bracket.incumbent.point) if bracket.incumbent and bracket.has_feasible_point else None,
+            "fun": bracket.value,
+            "lower_bound": min(bracket.lower, bracket.value),
             "oracle_calls": calls,
             "seconds": time.perf_counter() - self._started,
         }
 
     def _answers(self) -> dict[str, Any]:
         search = self._method.search
-        fresh, self._seen = search.serials >= self._seen, search.arrived
-        cuts = zip(search.serials[fresh].tolist(), self._traced(search.cuts[fresh]), strict=True)
+        fresh, self._seen = search.pool.serials >= self._seen, search.pool.arrived
+        cuts = zip(search.pool.serials[fresh].tolist(), self._traced(search.pool.cuts[fresh]), strict=True)
         added = {serial: cut for serial, cut in cuts if cut is not None}
         self._held |= added
         return {
-            "points": np.array([self._point(answer.point) for answer in search.latest]),
-            "values": np.array([answer.value for answer in search.latest]),
-            "violations": np.array([answer.violation for answer in search.latest]),
+            "points": np.array([self._point(answer.point) for answer in search.pool.latest]),
+            "values": np.array([answer.value for answer in search.pool.latest]),
+            "violations": np.array([answer.violation for answer in search.pool.latest]),
             "added": tuple(dict.fromkeys(added.values())),
         }
 
@@ -136,21 +139,21 @@ class Recorder:
 
     def _polytope(self, search: Search) -> tuple[Array, Array]:
         """The box, the equalities and the cuts, with the objective held below its best value."""
-        program, n, equalities = search.program, search.program.n, dense(search.equalities.normals)
-        identity, normals = np.eye(len(self._columns), program.size), dense(search.cuts.normals)
+        program, n, equalities = search.program, search.program.n, dense(search.pool.equalities.normals)
+        identity, normals = np.eye(len(self._columns), program.size), dense(search.pool.cuts.normals)
         on_constraints = ~normals[:, n:].any(axis=1)
         parts = [
             (identity, search.box.upper[: len(identity)]),
             (-identity, -search.box.lower[: len(identity)]),
-            (equalities, search.equalities.offsets),
-            (-equalities, -search.equalities.offsets),
-            (normals[on_constraints], search.cuts.offsets[on_constraints]),
+            (equalities, search.pool.equalities.offsets),
+            (-equalities, -search.pool.equalities.offsets),
+            (normals[on_constraints], search.pool.cuts.offsets[on_constraints]),
         ]
-        if search.best is not None and not program.levels and program.cost.any():
-            parts.append((program.cost[None], np.array([search.upper - program.constant])))
-        for cut in dict.fromkeys(self._held.values()) if search.best is not None else ():
+        if search.bracket.point is not None and not program.levels and program.cost.any():
+            parts.append((program.cost[None], np.array([search.bracket.upper - program.constant])))
+        for cut in dict.fromkeys(self._held.values()) if search.bracket.point is not None else ():
             if cut.on_objective and cut.normal is not None:
-                parts.append((cut.normal.ravel()[None] @ identity, np.array([cut.offset + search.upper])))
+                parts.append((cut.normal.ravel()[None] @ identity, np.array([cut.offset + search.bracket.upper])))
         return np.concatenate([rows for rows, _ in parts]), np.concatenate([offsets for _, offsets in parts])
 
     def _projected(self, normals: Array, offsets: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from volcut.secants import Secants
+from volcut.methods.volumetric.secants import Secants
 from volcut_oracles.arrays import Array
 
 _SAFETY = 3.0
@@ -25,7 +25,7 @@ class WarmStart:
     def record(self, x: Array) -> None:
         self.optima = [*self.optima[-3:], x]
 
-    def guess(self, start: Array) -> tuple[Array, Array] | None:
+    def forecast(self, start: Array) -> tuple[Array, Array] | None:
         """The centre and the radii of a small first box, by the extrapolation that did best last time.
 
         None, and the past is forgotten, if the solve does not start from the last optimum.
@@ -33,7 +33,8 @@ class WarmStart:
         if not self.optima or not (
             start.shape == self.optima[-1].shape and np.allclose(start, self.optima[-1], 1e-9, 0)
         ):
-            self.optima, self.secants = [], Secants()
+            self.optima = []
+            self.secants.forget()
         if len(self.optima) < 2:
             return None
         errors = [np.abs(point - self.optima[-1]) for point in _extrapolations(self.optima[:-1])]

@@ -5,11 +5,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from volcut.options import SAMPLERS, Options
-from volcut.proofs import Multipliers
-from volcut.search import Search
+from volcut.options import SAMPLERS
+from volcut.proofs.checker import Multipliers
+from volcut.search.state import Search
 from volcut_oracles.arrays import Array
 from volcut_oracles.program import Program
+
+MANY_VARIABLES = 600
+"""From here on a linear program over the cuts is costly, and BLAS threads pay in a method's own algebra."""
+SMALL_DATA = 300_000
+"""With fewer numbers than this, a further oracle call costs next to nothing."""
 
 
 @dataclass(frozen=True)
@@ -21,8 +26,8 @@ class Step:
     pressed: bool = False
     """The box is in the way."""
     too_small: bool = False
-    """The set holds no ball of radius `Search.min_radius`."""
-    fence: list[Array] | None = None
+    """The set holds no ball of radius `Method.min_radius`."""
+    proof_points: list[Array] | None = None
     """If the point is thought optimal: more points to ask with it, whose cuts should complete the proof."""
 
 
@@ -48,13 +53,20 @@ class Method:
     eager: ClassVar[bool] = False
     """Whether the method wants cuts on the objective at infeasible points, too."""
 
-    def __init__(self, search: Search, options: Options) -> None:
-        self.search, self.options = search, options
+    takes_forecasts: ClassVar[bool] = False
+    """Whether a small first box around a forecast of the optimum helps it."""
+    shortcuts: ClassVar[tuple[str, ...]] = ()
+    """The settings that may lead it to the optimum before its cuts can prove that. A cold restart leaves them out."""
+
+    def __init__(self, search: Search, min_radius: float | None = None) -> None:
+        self.search = search
+        self.min_radius = min_radius
+        """In a search for any point: the radius of a ball that is too small to look for."""
         self.newton_steps = 0
         self.rows_held = 0
 
     @classmethod
-    def held_blocks(cls, program: Program) -> list[int]:
+    def kept_blocks(cls, program: Program) -> list[int]:
         """The blocks that the method takes whole. The oracle cuts the others."""
         raise NotImplementedError
 
@@ -64,6 +76,10 @@ class Method:
 
         `free` is the number of free variables, once redundant equalities are known.
         """
+
+    @property
+    def took_shortcuts(self) -> bool:
+        return False
 
     @property
     def sampler(self) -> str:
@@ -104,7 +120,7 @@ class Method:
 
     def serials_held(self) -> Array:
         """The serial numbers of the cuts in use."""
-        return self.search.serials
+        return self.search.pool.serials
 
     def multipliers(self) -> Multipliers | None:
         """The method's own attempt at a proof. Without one, the loop solves a linear program."""

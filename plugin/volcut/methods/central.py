@@ -5,11 +5,9 @@ The search keeps the oracle's own, deeper cuts beside them. Those prove the boun
 
 import numpy as np
 
-from volcut import proofs
 from volcut.methods.base import Method, Step, View
 from volcut.methods.frame import Frame, check_dense_size
-from volcut.options import Options
-from volcut.search import Search
+from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.program import Program
 
@@ -22,8 +20,8 @@ class CentralCuts(Method):
 
     samplers = ()
 
-    def __init__(self, search: Search, options: Options) -> None:
-        super().__init__(search, options)
+    def __init__(self, search: Search, min_radius: float | None = None) -> None:
+        super().__init__(search, min_radius)
         self._frame = Frame(search, self.check_size)
         self._n = self._frame.subspace.dimension - search.program.levels
         self._version = self._seen = self._rounds = 0
@@ -59,7 +57,7 @@ class CentralCuts(Method):
         return View(centre, subspace.ellipsoid(axes), (normals, normals @ centre + slacks))
 
     @classmethod
-    def held_blocks(cls, program: Program) -> list[int]:
+    def kept_blocks(cls, program: Program) -> list[int]:
         return []
 
     @classmethod
@@ -96,10 +94,11 @@ class CentralCuts(Method):
         if not (self._take_answer() and self._enter_box()):
             return Step(None)
         if self._is_too_small():
-            return Step(None, too_small=search.min_radius is not None)
+            return Step(None, too_small=self.min_radius is not None)
         point = self._point()
-        if search.min_radius is None and self._rounds % (1 + self._n // 2) == 0:
-            self._estimate = proofs.boxed_bound(search, point if search.best is None else search.best)
+        if self.min_radius is None and self._rounds % (1 + self._n // 2) == 0:
+            near = point if search.bracket.point is None else search.bracket.point
+            self._estimate = search.programs.boxed_bound(search.pool.cuts, near, search.box.limits)
             self._forget()
         return Step(point, self._estimate, search.box.is_near_face(point, 0.03))
 
@@ -109,19 +108,19 @@ class CentralCuts(Method):
         middle, self._half = self._cube()
         self._middle = self._frame.subspace.coordinates(middle)[: self._n]
         self._version, self._estimate = search.box.version, -np.inf
-        self._least_radius = (search.min_radius or _RESOLUTION) / self._half.max()
+        self._least_radius = (self.min_radius or _RESOLUTION) / self._half.max()
         self._restart(self._n)
         n = search.program.n
-        return not (search.latest and np.array_equal(search.latest[0].point[:n], self._point()[:n]))
+        return not (search.pool.latest and np.array_equal(search.pool.latest[0].point[:n], self._point()[:n]))
 
     def _take_answer(self) -> bool:
         """Cut with the violated constraints, or else with the objective."""
-        search, answer = self.search, self.search.latest[0]
+        search, answer = self.search, self.search.pool.latest[0]
         cuts, n = answer.cuts, search.program.n
         normals = dense(cuts.normals)
-        serials = search.arrived - sum(len(a.cuts) for a in search.latest) + np.arange(len(cuts))
+        serials = search.pool.arrived - sum(len(a.cuts) for a in search.pool.latest) + np.arange(len(cuts))
         on_levels = normals[:, n:].any(axis=1)
-        if not on_levels.all() and (answer.value < search.upper or answer.value == np.inf):
+        if not on_levels.all() and (answer.value < search.bracket.upper or answer.value == np.inf):
             chosen = np.flatnonzero(~on_levels)
             chosen = chosen[np.argsort(-cuts.violations(answer.point)[chosen], kind="stable")]
             normals, serials = normals[chosen], serials[chosen]
@@ -143,7 +142,11 @@ class CentralCuts(Method):
         frame = self._frame
         for _ in range(_MOST_BOX_CUTS):
             point = self._point()
-            slacks = frame.box_slacks(point) + self.search.relaxation * frame.box_give() + 1e-15 * np.abs(point).max()
+            slacks = (
+                frame.box_slacks(point)
+                + self.search.pool.relaxation * frame.box_tolerances()
+                + 1e-15 * np.abs(point).max()
+            )
             if slacks.min() >= 0:
                 return True
             if not self._cut_in_cube(frame.box_normals[[slacks.argmin()]], np.array([-1])):
@@ -152,7 +155,9 @@ class CentralCuts(Method):
 
     def _forget(self) -> None:
         search = self.search
-        if len(search.cuts) > 50 * self._n:
-            kept = np.isin(search.serials, self.serials_held()) | (search.serials >= search.arrived - 25 * self._n)
-            kept[: search.permanent] = True
-            search.keep(kept)
+        if len(search.pool.cuts) > 50 * self._n:
+            kept = np.isin(search.pool.serials, self.serials_held()) | (
+                search.pool.serials >= search.pool.arrived - 25 * self._n
+            )
+            kept[: search.pool.permanent] = True
+            search.pool.keep(kept)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volcut.search import Search
+from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.errors import TooLargeError
-from volcut_oracles.presolve.equalities import estimated_rank, solve_equalities
+from volcut_oracles.linalg.equalities import estimated_rank, solve_equalities
 from volcut_oracles.program import Program
 
 MAX_DIMENSION = 400
@@ -36,13 +36,13 @@ class Frame:
     """u = 0 is the point of the equalities nearest to the start. The objective's levels come last in u."""
 
     def __init__(self, search: Search, check_size: Callable[[Program, int], None]) -> None:
-        program, equalities = search.program, search.equalities
+        program, equalities = search.program, search.pool.equalities
         self._search = search
         fixed = program.lower == program.upper
         self.subspace = solve_equalities(equalities.normals, equalities.offsets, fixed, program.start)
         check_size(program, self.subspace.dimension - program.levels)
         origin = self.subspace.origin
-        allowed = 1e-7 * equalities.give + equalities.rounding(origin)
+        allowed = 1e-7 * equalities.tolerances + equalities.rounding(origin)
         self.is_consistent = bool((np.abs(equalities.violations(origin)) <= allowed).all())
         if len(equalities) and self.is_consistent:
             search.box.move_to(origin)
@@ -53,13 +53,15 @@ class Frame:
 
     def normals(self, first: int) -> Array:
         """The normals of the cuts from this one on."""
-        return self.subspace.restricted(dense(self._search.cuts.normals[first:]))
+        return self.subspace.restricted(dense(self._search.pool.cuts.normals[first:]))
 
     def box_slacks(self, z: Array) -> Array:
         box, boxed = self._search.box, self._boxed
         return np.concatenate([box.upper[boxed] - z[boxed], z[boxed] - box.lower[boxed]])
 
-    def box_give(self) -> Array:
+    def box_tolerances(self) -> Array:
         """How far a bound may be relaxed, so that clipping to it again leaves the equalities intact."""
-        give = self._search.equalities.give
-        return np.full(2 * len(self._boxed), give.min() / len(self._boxed) if len(give) and len(self._boxed) else 0.0)
+        tolerances = self._search.pool.equalities.tolerances
+        return np.full(
+            2 * len(self._boxed), tolerances.min() / len(self._boxed) if len(tolerances) and len(self._boxed) else 0.0
+        )

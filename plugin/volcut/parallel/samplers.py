@@ -13,27 +13,32 @@ Source of all but the last: J. Decock, D. Saint-Pierre and O. Teytaud, "Evolutio
 Artificial Evolution (2015).
 """
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 
 from volcut.methods.base import Method
 from volcut.methods.frame import MAX_VARIABLES
+from volcut.options import Options
 from volcut.parallel.billiard import billiard_walk
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.errors import TooLargeError
-from volcut_oracles.presolve.equalities import solve_equalities
+from volcut_oracles.linalg.equalities import solve_equalities
 
 
 class Sampler:
-    def __init__(self, method: Method) -> None:
-        self._method, self._search, options = method, method.search, method.options
+    def __init__(self, method: Method, options: Options) -> None:
+        self._method = method
+        self._search = method.search
         self._count, self._rng = options.batch, np.random.default_rng(options.seed)
         self._last: Array | None = None
         if self._count == 1:
             return
-        name, program, equalities = options.sampler or method.sampler, method.search.program, method.search.equalities
+        name, program, equalities = (
+            options.sampler or method.sampler,
+            method.search.program,
+            method.search.pool.equalities,
+        )
         if name not in method.samplers:
             usable = ", ".join(map(repr, method.samplers)) or "only batch=1"
             form = "textbook " * options.textbook
@@ -66,7 +71,7 @@ class Sampler:
             return [new]
         points = {new[:n].tobytes(): new}
         for point in map(self._pulled_in, self._draw(last, new)):
-            if time.perf_counter() > self._search.deadline:
+            if self._search.is_out_of_time:
                 break
             if np.isfinite(point).all():
                 points.setdefault(point[:n].tobytes(), point)
@@ -74,12 +79,12 @@ class Sampler:
 
     def _pulled_in(self, point: Array) -> Array:
         search, box = self._search, self._search.box
-        if not len(search.equalities):
+        if not len(search.pool.equalities):
             point = np.clip(point, box.lower, box.upper)
-        anchor = self._last if search.best is None else search.best
+        anchor = self._last if search.bracket.point is None else search.bracket.point
         assert anchor is not None
-        rows, step = search.cuts[: search.permanent], point - anchor
-        is_row = rows.give > 0
+        rows, step = search.pool.cuts[: search.pool.permanent], point - anchor
+        is_row = rows.tolerances > 0
         room = np.concatenate([-rows.violations(anchor)[is_row], box.upper - anchor, anchor - box.lower])
         needed = np.concatenate([(rows.normals @ step)[is_row], step, -step])
         blocked = needed > np.maximum(room, 0.0) + 1e-12 * np.abs(step).max()
@@ -98,18 +103,21 @@ class Sampler:
     def _walk(self, last: Array, new: Array, count: int) -> Array:
         """The cuts are read at levels that add up to the best value."""
         search, program, box = self._search, self._search.program, self._search.box
-        other = last if search.best is None else search.best
+        other = last if search.bracket.point is None else search.bracket.point
         start, n = new if self._method.is_interior else (new + other) / 2, program.n
         if not self._basis.shape[1]:
             return np.zeros((0, program.size))
-        normals, offsets = dense(search.cuts.normals), search.cuts.offsets
-        if search.best is None:
-            offsets, usable = search.feasibility_offsets(offsets)
+        normals, offsets = dense(search.pool.cuts.normals), search.pool.cuts.offsets
+        if search.bracket.point is None:
+            offsets, usable = search.pool.feasibility_offsets(offsets)
             normals, offsets = normals[usable], offsets[usable]
         elif program.levels:
-            start = np.concatenate([start[:n], start[n:] + (search.upper - start[n:].sum()) / program.levels])
+            start = np.concatenate([start[:n], start[n:] + (search.bracket.upper - start[n:].sum()) / program.levels])
         else:
-            normals, offsets = np.vstack([normals, program.cost]), np.append(offsets, search.upper - program.constant)
+            normals, offsets = (
+                np.vstack([normals, program.cost]),
+                np.append(offsets, search.bracket.upper - program.constant),
+            )
         walls = np.concatenate([normals @ self._basis, self._basis[:n], -self._basis[:n]])
         slacks = np.concatenate([offsets - normals @ start, (box.upper - start)[:n], (start - box.lower)[:n]])
         reach = 2 * float(np.linalg.norm((new - other)[:n]) or np.linalg.norm((new - last)[:n]))

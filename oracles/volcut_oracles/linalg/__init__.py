@@ -1,0 +1,1 @@
+"""Factorisations that the translators, presolve and the methods share."""

@@ -1,0 +1,123 @@
+"""A change of variables that takes nearly collinear columns apart, such as dates beside an intercept.
+
+Left as they are, such columns leave the cuts a long, thin valley, in which rounding hides the slope. Each
+free variable x is replaced by u minus multiples of the other variables, chosen so that their columns become
+orthogonal to its own. That is Gram-Schmidt on a sample of the rows, and centring is its first step.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.linalg
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.bounds import extract_bounds
+from volcut_oracles.graph.affine import Affine, Product, total
+from volcut_oracles.model import Model
+from volcut_oracles.presolve.step import Aims, Reduction
+from volcut_oracles.stages import grouped_by_form
+
+_ROWS_A_VARIABLE = 4
+_LEAST_ROWS = 100
+_MOST_EXPRESSIONS = 50  # the largest ones stand for the model
+_COLLINEAR = 1e-4  # a column this near to the span of those before it, beside its length, calls for the step
+_DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
+
+
+@dataclass(frozen=True)
+class _Substitution(Reduction):
+    slots: Array = field(kw_only=True)
+    definition: Affine = field(kw_only=True)
+
+    def restore_values(self, values: Array) -> None:
+        values[self.slots] = self.definition.at(values)
+
+    def restore_ray(self, values: Array, ray: Array) -> None:
+        self.restore_values(ray)
+
+
+def _sampled_columns(model: Model) -> Array:
+    """The variables' coefficients in some rows of the atoms' arguments and of the constraints."""
+    n = len(model.variables)
+    column_of = model.columns()
+    expressions = [*(arg for node in model.nodes for arg in node.args), *(c.expression for c in model.constraints)]
+    most = max(_LEAST_ROWS, _ROWS_A_VARIABLE * n)
+    blocks: list[Array] = [np.zeros((0, n))]
+    for expression in sorted(expressions, key=lambda each: -each.entries)[:_MOST_EXPRESSIONS]:
+        rows = expression.take(np.linspace(0, expression.size - 1, min(expression.size, most)).astype(np.intp))
+        rows = rows.expanded()
+        own = column_of[rows.slots] >= 0
+        places = rows.rows[own] * n + column_of[rows.slots[own]]
+        blocks.append(np.bincount(places, rows.coefficients[own], rows.size * n).reshape(rows.size, n))
+    return np.concatenate(blocks)
+
+
+def _free_columns(model: Model) -> Array:
+    """Those of the variables that no bound holds."""
+    n = len(model.variables)
+    column_of = model.columns()
+    bounds, _ = extract_bounds(grouped_by_form(model.constraints, column_of), column_of, n)
+    is_free = np.isinf(bounds.lower.values) & np.isinf(bounds.upper.values)
+    return np.flatnonzero(is_free & ~np.isin(model.variables, model.pinned))
+
+
+def _triangle(columns: Array) -> Array:
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
+def _distances(columns: Array) -> Array:
+    """Of each column from the span of those before it, beside its length."""
+    lengths = np.linalg.norm(columns, axis=0)
+    pivots = np.abs(_triangle(columns / np.where(lengths > 0, lengths, 1.0)).diagonal())
+    return np.pad(pivots, (0, len(lengths) - len(pivots)))
+
+
+def _substituted(expression: Affine, index: Array, definition: Affine) -> Affine:
+    """Dense data is multiplied out, so that the cancellation happens once and not in each call."""
+    terms = [replace(expression, products=()).substituted(index, definition)]
+    for product in expression.products:
+        if (index[product.inner.support] >= 0).any():
+            inner = product.inner.expanded().substituted(index, definition)
+            matrix, slots = inner.matrix()
+            is_vector = product.columns == 1
+            changed = Product(product.matrix @ matrix.toarray(), Affine.of(slots)) if is_vector else product
+            product = replace(changed, left=product.left) if is_vector else replace(product, inner=inner)
+        terms.append(replace(Affine.constant(np.zeros(expression.size)), products=(product,)))
+    return total(terms)
+
+
+def decorrelate(model: Model, aims: Aims) -> Reduction | None:
+    n = len(model.variables)
+    is_opaque = any(constraint.cone.opaque for constraint in model.constraints)
+    if not 1 < n <= aims.most_variables or aims.keeps_coordinates or is_opaque:
+        return None
+    sample = _sampled_columns(model)
+    distances = _distances(sample)
+    if not ((distances > _DEPENDENT) & (distances < _COLLINEAR)).any():
+        return None
+    free = _free_columns(model)
+    free = free[_distances(sample[:, free]) > _DEPENDENT]
+    if not len(free):
+        return None
+
+    order = np.concatenate([free, np.setdiff1d(np.arange(n), free)])
+    is_apart = _distances(sample[:, order]) > _DEPENDENT
+    is_apart[: len(free)] = True
+    order = order[is_apart]
+    triangle = _triangle(sample[:, order])[: len(free)]
+    forward = triangle / triangle.diagonal()[:, None]  # u = forward @ x
+    right = np.c_[np.eye(len(free)), -forward[:, len(free) :]]
+    backward = scipy.linalg.solve_triangular(forward[:, : len(free)], right, unit_diagonal=True)
+
+    changed = model.copy()
+    slots = model.variables[free]
+    changed.variables = model.variables.copy()
+    changed.variables[free] = changed.new_slots(len(free))
+    changed.start = model.start.copy()
+    if np.isfinite(model.start).any():
+        changed.start[free] = forward @ np.nan_to_num(model.start[order])
+    definition = Affine.from_matrix(backward, changed.variables[order], np.zeros(len(free)))
+    index = np.full(changed.slot_count, -1)
+    index[slots] = np.arange(len(free))
+    changed.rewrite(lambda expression: _substituted(expression, index, definition))
+    return _Substitution(changed, "nearly collinear columns taken apart", slots=slots, definition=definition)

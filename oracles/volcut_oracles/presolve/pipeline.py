@@ -1,0 +1,66 @@
+"""The presolve steps, in their order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.model import Model
+from volcut_oracles.presolve.collinear import decorrelate
+from volcut_oracles.presolve.least_squares import compress_norms
+from volcut_oracles.presolve.parts import split_objective
+from volcut_oracles.presolve.slacks import eliminate_slacks
+from volcut_oracles.presolve.step import Aims, Pressure, Reduction, Step
+from volcut_oracles.presolve.void_rows import drop_void_rows
+
+STEPS: tuple[Step, ...] = (drop_void_rows, eliminate_slacks, compress_norms, decorrelate, split_objective)
+SAFE_STEPS: tuple[Step, ...] = (split_objective,)
+"""Those that round nothing."""
+
+
+@dataclass(frozen=True)
+class Presolved:
+    model: Model
+    reductions: Sequence[Reduction]
+
+    @property
+    def notes(self) -> list[str]:
+        return [reduction.note for reduction in self.reductions if reduction.note]
+
+    @property
+    def replays_cuts(self) -> bool:
+        return any(reduction.replays_cuts for reduction in self.reductions)
+
+    def _by_slot(self, x: Array) -> Array:
+        values = np.full(self.model.slot_count, np.nan)
+        values[self.model.variables] = x
+        return values
+
+    def values(self, x: Array) -> Array:
+        """The value of each original variable's slot, from those of the variables that are left."""
+        values = self._by_slot(x)
+        for reduction in reversed(self.reductions):
+            reduction.restore_values(values)
+        return values
+
+    def ray(self, x: Array, direction: Array) -> Array:
+        values = self.values(x)
+        ray = self._by_slot(direction)
+        for reduction in reversed(self.reductions):
+            reduction.restore_ray(values, ray)
+        return ray
+
+    def duals(self, duals: Array, pressure: Pressure) -> Array:
+        for reduction in reversed(self.reductions):
+            reduction.restore_duals(duals, pressure)
+        return duals
+
+
+def presolve(model: Model, steps: Sequence[Step], aims: Aims) -> Presolved:
+    reductions = []
+    for step in steps:
+        if reduction := step(model, aims):
+            reductions.append(reduction)
+            model = reduction.model
+    return Presolved(model, reductions)

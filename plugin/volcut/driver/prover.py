@@ -1,0 +1,119 @@
+"""When to try for a proof, and from which multipliers: the method's own, or those of a linear program."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from volcut.masters.base import Verdict
+from volcut.methods.base import MANY_VARIABLES, Method, Step
+from volcut.proofs.checker import Multipliers, Proof
+from volcut.proofs.programs import CutPrograms
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import Cuts
+
+# A linear program over the cuts proves more than a centre method estimates. It is solved once the estimated gap
+# is within an expected factor of the goal: a bold one if calls run the user's code, and so cost the most.
+_FIRST_ADVANTAGE = {False: 8.0, True: 100.0}
+_TRUST_IN_LAST_ADVANTAGE = {False: 0.9, True: 1.5}
+_ADVANTAGE_WHILE_REFINING = 4.0
+_AFTER_A_MISS = 1 / 3
+_FARKAS_TOLERANCE = 0.25  # the share of `feas_tol` within which a contradiction must still hold
+_LAST_PROOF_SECONDS = 0.5
+
+
+class Prover:
+    def __init__(self, search: Search, method: Method) -> None:
+        self._search = search
+        self._method = method
+        self._advantage = _FIRST_ADVANTAGE[search.program.is_opaque]
+        self._is_refining = False
+        self.near = search.program.start
+        """The method's last point."""
+        self.estimate = -np.inf
+        """The method's last bound within the box."""
+        floor = search.pool.floor
+        weights = np.array([origin.scales[0] for origin in floor.origins])
+        self._offer(Multipliers(floor, weights, np.zeros(len(search.pool.equalities))), self.near)
+
+    def _offer(self, multipliers: Multipliers, near: Array) -> Proof:
+        proof = self._search.checker.lower_bound(multipliers, near)
+        self._search.bracket.offer_proof(proof)
+        return proof
+
+    @property
+    def best_or_near(self) -> Array:
+        point = self._search.bracket.point
+        return self.near if point is None else point
+
+    def note(self, step: Step) -> None:
+        self.estimate = step.estimate
+        if step.point is not None:
+            self.near = np.clip(step.point, self._search.program.lower, self._search.program.upper)
+
+    def after_round(self, step: Step) -> None:
+        if step.proof_points is not None:
+            self.prove_by_program(self._search.pool.cuts)
+
+    def raise_bound(self, step: Step, is_stalled: bool) -> None:
+        """Try for a better bound, if the step's estimate promises one that matters."""
+        bracket = self._search.bracket
+        if bracket.is_refining and not self._is_refining:
+            self._is_refining = True
+            self._advantage = max(self._advantage, _ADVANTAGE_WHILE_REFINING)
+        is_near = bracket.gap_to(step.estimate) <= self._advantage * bracket.goal
+        if self._method.is_interior and not (is_stalled or is_near):
+            return
+        own = self._method.multipliers()
+        if own is not None and np.isfinite(step.estimate):
+            self._offer(own, self.near)
+        if self._program_may_help(own, is_stalled):
+            self.prove_by_program(self._search.pool.cuts if own is None else own.cuts, thorough=is_stalled)
+            self._learn_advantage(step)
+
+    def _program_may_help(self, own: Multipliers | None, is_stalled: bool) -> bool:
+        bracket = self._search.bracket
+        program = self._search.program
+        has_target = bracket.has_feasible_point or bracket.cutoff < np.inf
+        is_cheap = self._method.is_interior and program.size < MANY_VARIABLES and not program.is_lifted
+        is_wanted = own is None or is_cheap or (is_stalled and not bracket.is_proved)
+        return has_target and is_wanted and bracket.gap_to(bracket.lower) > bracket.goal
+
+    def _learn_advantage(self, step: Step) -> None:
+        bracket = self._search.bracket
+        left = bracket.gap_to(bracket.lower)
+        seen = bracket.gap_to(step.estimate) / left if bracket.goal < left < np.inf else self._advantage * _AFTER_A_MISS
+        self._advantage = max(1.0, seen * _TRUST_IN_LAST_ADVANTAGE[self._search.program.is_opaque])
+
+    def prove_by_program(self, cuts: Cuts, thorough: bool = False, programs: CutPrograms | None = None) -> Array | None:
+        """Take the multipliers of the linear program over the cuts. Returns its vertex."""
+        bracket = self._search.bracket
+        near = self.best_or_near
+        point = None
+        for local in (True, False):
+            vertex = (programs or self._search.programs).lowest_vertex(cuts, near, local=local)
+            if vertex.verdict is Verdict.UNBOUNDED:
+                break
+            if vertex.verdict is Verdict.SOLVED:
+                bound = self._offer(Multipliers(cuts, vertex.weights, vertex.equality_weights), near).bound
+                point = vertex.point
+                if bracket.gap_to(bound) <= bracket.goal or (np.isfinite(bound) and not thorough):
+                    break
+        return point
+
+    def prove_after_limit(self) -> None:
+        """A limit has ended the run, but a quick bound is still worth having."""
+        search = self._search
+        if not search.bracket.is_proved and search.program.size < MANY_VARIABLES:
+            programs = replace(search.programs, deadline=time.perf_counter() + _LAST_PROOF_SECONDS)
+            self.prove_by_program(search.pool.cuts, programs=programs)
+
+    def refute(self) -> tuple[Proof | None, Array | None]:
+        """A proof of infeasibility, or else a point that the cuts allow, or neither."""
+        search = self._search
+        tolerance = _FARKAS_TOLERANCE * search.bracket.feas_tol
+        own = self._method.multipliers()
+        if own and (proof := search.checker.infeasibility(own, self.near, tolerance)):
+            return proof, None
+        return search.programs.farkas(own.cuts if own else search.pool.cuts, self.near, tolerance)

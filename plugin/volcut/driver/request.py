@@ -1,0 +1,39 @@
+"""What an interface hands to the driver beside the model and the options."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TextIO
+
+import numpy as np
+
+from volcut.driver.warm_start import WarmStart
+from volcut_oracles.arrays import Array
+from volcut_oracles.audit import Original
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """How a caller sees the model's variables and objective."""
+
+    slots: Array
+    names: Callable[[], Sequence[str]]
+    arrange: Callable[[Array], Array] = np.asarray
+    """Gives a flat point, direction or normal the caller's shape."""
+    maximises: bool = False
+    original: Original | None = None
+    """The model as the user wrote it, for the audit. Plain functions are their own model, and need none."""
+
+
+@dataclass(frozen=True)
+class Request:
+    streams: Sequence[TextIO] = ()
+    """Where the log goes, whatever `verbose` says."""
+    warm_start: WarmStart = field(default_factory=WarmStart)
+    seconds_spent: float = 0.0
+    """On translation. They count toward the time limit."""
+    absolute_gap: float = 0.0
+    """A gap that is small enough whatever the tolerance says."""
+    min_radius: float | None = None
+    """In a search for any point: the radius of a ball that is too small to look for."""
+    tau: float | None = None
+    """Given if the unknown is a matrix within 0 ⪯ Y ⪯ I: the threshold for the selection of cuts."""

@@ -1,0 +1,139 @@
+"""One run of one method on one form of the model."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from volcut.driver.ending import INTERRUPTED, LIMITS, OPTIMAL, Ending
+from volcut.driver.formulation import Formulation
+from volcut.driver.loop import Loop
+from volcut.driver.monitor import Monitor
+from volcut.driver.planning import Plan
+from volcut.driver.polish import polish
+from volcut.driver.prover import Prover
+from volcut.driver.request import Request
+from volcut.driver.stalls import Stalls
+from volcut.driver.stopping import Stopping
+from volcut.driver.threads import one_blas_thread
+from volcut.methods.base import MANY_VARIABLES, SMALL_DATA, Method
+from volcut.options import Options
+from volcut.parallel.samplers import Sampler
+from volcut.proofs.checker import Proof
+from volcut.result import Status
+from volcut.search.accuracy import Accuracy
+from volcut.search.box import Box, Source
+from volcut.search.bracket import Bracket
+from volcut.search.pool import CutPool
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array
+from volcut_oracles.duals import constraint_duals, price_of_violations
+from volcut_oracles.presolve.pipeline import Presolved
+from volcut_oracles.program import Answer, Program
+
+
+@dataclass(frozen=True)
+class Task:
+    """What stays the same for all runs of one solve. The bounds are those of the presolved variables."""
+
+    options: Options
+    request: Request
+    monitor: Monitor
+    presolved: Presolved
+    lower: Array
+    upper: Array
+    cutoff: float
+    deadline: float
+
+
+@dataclass(frozen=True)
+class Start:
+    point: Array | None = None
+    """In the presolved variables. By default, the model's own start."""
+    radii: Array | None = None
+    """A forecast of how far each variable will move."""
+    proof: Proof | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    form: Formulation
+    unlifted: Program
+    """With the task's bounds."""
+    method: Method
+    ending: Ending
+
+    @property
+    def bracket(self) -> Bracket:
+        return self.method.search.bracket
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Among unproved outcomes, lower is better."""
+        return self.bracket.value - self.bracket.lower, self.bracket.value
+
+
+def _price(program: Program, unlifted: Program, answer: Answer, proof: Proof) -> float:
+    duals = constraint_duals(program, proof.cuts, proof.weights, proof.reduced_costs)
+    return price_of_violations(unlifted, answer.point, duals)
+
+
+def _first_box(program: Program, form: Formulation, plan: Plan, start: Start, radius: float | None) -> Box:
+    n = form.unlifted.n
+    if radius is not None:
+        return Box(program, np.ones(n), radius, Source.USER)
+    if start.radii is not None:
+        return Box(program, start.radii, 1.0, Source.FORECAST)
+    return Box(program, np.maximum(form.units, np.abs(program.start[:n])), plan.method.first_radius, Source.DATA)
+
+
+def _search(task: Task, form: Formulation, plan: Plan, start: Start) -> Search:
+    options = task.options
+    program = form.program.within(task.lower, task.upper, start.point)
+    plan.method.check_size(program)
+    box = _first_box(program, form, plan, start, options.radius)
+    pool = CutPool(program, plan.method.kept_blocks(program), form.cuts)
+
+    accuracy = Accuracy(options.tol, task.request.absolute_gap)
+    if not form.unlifted.levels:  # a linear objective shows its scale without a call
+        accuracy.note_value(0.0)
+        accuracy.note_value(float(np.abs(form.unlifted.cost) @ box.sizes[: form.unlifted.n]) / plan.method.first_radius)
+    will_refine = options.tol is None and not program.is_opaque and program.entries < SMALL_DATA
+    bracket = Bracket(accuracy, options.feas_tol, partial(_price, program, form.unlifted), will_refine, task.cutoff)
+    if start.proof:
+        bracket.offer_proof(start.proof)
+    return Search(program, pool, box, bracket, task.deadline)
+
+
+def _finished(loop: Loop) -> Ending:
+    program = loop.search.program
+    is_small = not program.is_opaque and program.size < MANY_VARIABLES
+    try:
+        with one_blas_thread(is_small, spare_numpy=program.entries >= SMALL_DATA):
+            ending = loop.run()
+            if ending.status is Status.OPTIMAL:
+                polish(loop)
+    except KeyboardInterrupt:
+        ending = INTERRUPTED
+    if ending.status not in LIMITS:
+        return ending
+    loop.prover.prove_after_limit()
+    return OPTIMAL if loop.search.bracket.is_proved else ending
+
+
+def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
+    options = task.options
+    monitor = task.monitor
+    monitor.log.note(f"Method: {plan}.")
+    search = _search(task, form, plan, start)
+    unlifted = form.unlifted.within(task.lower, task.upper)
+    method = plan.method(search, **plan.settings)
+    prover = Prover(search, method)
+    stalls = Stalls(search, unlifted, method, prover, task.request.min_radius)
+    stopping = Stopping(search, method, options, monitor)
+    sampler = Sampler(method, options)
+
+    monitor.begin(task.presolved, form, method)
+    ending = _finished(Loop(form, search, method, sampler, prover, stalls, stopping, monitor))
+    monitor.end()
+    return Outcome(form, unlifted, method, ending)

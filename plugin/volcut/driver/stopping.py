@@ -1,0 +1,45 @@
+"""The tests that end a run: a proof, or a limit."""
+
+from volcut.driver.ending import CUT_OFF, OPTIMAL, Ending
+from volcut.driver.monitor import Monitor
+from volcut.methods.base import Method
+from volcut.options import Options
+from volcut.result import Status
+from volcut.search.state import Search
+
+_REFINEMENT_BUDGET = 1e8  # in the nanoseconds of `Method.round_cost`
+_NANOSECONDS_AN_ENTRY = 5  # of the data, in an oracle call
+_MOST_REFINING_ROUNDS = 100  # beyond twice those that the proof took
+
+
+class Stopping:
+    def __init__(self, search: Search, method: Method, options: Options, monitor: Monitor) -> None:
+        self._search = search
+        self._method = method
+        self._options = options
+        self._monitor = monitor
+        self._last_round = 0
+        """Once the required gap is proved: the round at which refinement must end."""
+
+    def proved(self) -> Ending | None:
+        """Stop if the answer is proved, unless more digits are cheap."""
+        bracket = self._search.bracket
+        rounds = self._monitor.rounds
+        if not bracket.is_proved:
+            return CUT_OFF if bracket.lower >= bracket.cutoff - bracket.goal else None
+        if not bracket.is_refining:
+            cost = self._method.round_cost + _NANOSECONDS_AN_ENTRY * self._search.program.entries
+            affordable = min(int(_REFINEMENT_BUDGET / cost), 2 * rounds + _MOST_REFINING_ROUNDS)
+            self._last_round = rounds + bracket.will_refine * affordable
+            bracket.refine()
+        return OPTIMAL if bracket.is_fine or rounds >= self._last_round else None
+
+    def limit(self) -> Ending | None:
+        options = self._options
+        if self._monitor.wants_stop:
+            return Ending(Status.STOPPED, "The callback stopped the solve.")
+        if options.max_iters is not None and self._monitor.rounds >= options.max_iters:
+            return Ending(Status.ITERATION_LIMIT, f"The limit of {options.max_iters} rounds was reached.")
+        if self._search.is_out_of_time:
+            return Ending(Status.TIME_LIMIT, f"The time limit of {options.time_limit} s was reached.")
+        return None

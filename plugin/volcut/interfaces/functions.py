@@ -1,0 +1,161 @@
+"""The solver for plain Python functions, with no modeling language."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from volcut.driver.request import Request, Unknowns
+from volcut.driver.solver import Solver
+from volcut.options import COUNT, POSITIVE, Options, parse_options, require
+from volcut.result import Result, Status
+from volcut_oracles.arrays import Array, smat, svec, symmetric_positions
+from volcut_oracles.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
+from volcut_oracles.cones import Orthant, Semidefinite
+from volcut_oracles.errors import TooLargeError
+from volcut_oracles.graph.affine import Affine, total
+from volcut_oracles.model import Model
+
+Function = Callable[[Any], Any]
+
+_LARGEST_ORDER = 60
+
+
+def _start(x0: Any) -> Array:
+    try:
+        start = np.atleast_1d(np.asarray(x0, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"x0 must be an array of numbers, but is {x0!r:.80}.") from error
+    if not start.size or not np.isfinite(start).all():
+        raise ValueError(f"x0 must hold at least one number, and all must be finite, but it is {x0!r:.80}.")
+    return start
+
+
+def _limits(bounds: Any, n: int) -> tuple[Array, Array]:
+    """Bounds as SciPy takes them: a `Bounds`, or a pair for each variable or one for all. None is open."""
+    wanted = f"bounds must be scipy.optimize.Bounds, or {n} pairs (low, high), or one pair for all"
+    try:
+        if isinstance(bounds, scipy.optimize.Bounds):
+            bounds = np.stack(np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub)), axis=1)
+        pairs = np.broadcast_to(np.array(list(bounds), dtype=object), (n, 2))
+        lower, upper = np.where(np.equal(pairs, None), [-np.inf, np.inf], pairs).astype(float).T  # type: ignore[call-overload]
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{wanted}, but is {bounds!r:.80}.") from error
+    wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
+    if wrong.any():
+        k = int(wrong.argmax())
+        raise ValueError(f"bounds[{k}] is ({lower[k]}, {upper[k]}), which holds no number. Put the lower one first.")
+    return lower, upper
+
+
+def _bound(model: Model, x: Affine, lower: Array | float, upper: Array | float) -> None:
+    model.constrain(x - lower, Orthant(), lambda k: f"the lower bound of x[{k}]")
+    model.constrain(upper - x, Orthant(), lambda k: f"the upper bound of x[{k}]")
+
+
+def _confine(model: Model, x: Affine, separate: Function, shape: tuple[int, ...], max_cuts: int | None = None) -> None:
+    model.constrain(x, OpaqueSet(SetBox(separate, shape, "separate"), max_cuts), lambda _: "separate")
+
+
+def _unknowns(x: Affine, shape: tuple[int, ...]) -> Unknowns:
+    return Unknowns(
+        x.slots, lambda: [f"x{list(index)}" for index in np.ndindex(shape)], lambda flat: flat.reshape(shape)
+    )
+
+
+def _search(model: Model, options: Options, unknowns: Unknowns, request: Request) -> Result:
+    """A search for any point: with no objective, "optimal" means "feasible"."""
+    result = Solver(model, options, unknowns, request).solve().result
+    if result.status is Status.OPTIMAL:
+        return replace(result, status=Status.FEASIBLE, message="The oracle accepted the point.")
+    return result
+
+
+def minimize(
+    f: Function | Sequence[Function], x0: Any, bounds: Any = None, separate: Function | None = None, **options: Any
+) -> Result:
+    """Minimise a convex function that is given as code.
+
+    Args:
+        f: `f(x)` returns `(value, subgradient)`, or `(inf, (a, b))` with a cut outside its domain. A list of
+            such functions stands for their sum.
+        x0: The first point to try. Every `x` has its shape.
+        bounds: As in SciPy: `Bounds`, or a pair `(low, high)` for each entry, with None for no bound.
+            The code is never called outside them.
+        separate: The feasible set, as for `find_point`. `f` is only called at points that it accepts.
+        **options: See docs/options.md.
+    """
+    parsed, start, model = parse_options(options), _start(x0), Model()
+    x = model.new_variables(start.size, start.ravel())
+    if bounds is not None:
+        _bound(model, x, *_limits(bounds, start.size))
+    if separate is not None:
+        _confine(model, x, separate, start.shape)
+    parts = {f"f[{k}]": part for k, part in enumerate(f)} if isinstance(f, Iterable) and not callable(f) else {"f": f}
+    if not parts:
+        raise ValueError("f is an empty list. Give at least one function, or use find_point.")
+    model.objective = total(
+        [apply_function(model, FunctionBox(part, start.shape, name), x) for name, part in parts.items()]
+    )
+    return Solver(model, parsed, _unknowns(x, start.shape)).solve().result
+
+
+def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: float = 2**-20, **options: Any) -> Result:
+    """Find a point of a convex set in the cube ‖x‖∞ <= radius.
+
+    Args:
+        separate: `separate(x)` returns None if x is in the set. Otherwise it returns `(a, b)` with
+            `a @ y <= b` on the set and `a @ x >= b`. `a` may be a stack of rows and `b` a vector.
+        n: The number of variables.
+        radius: Half the side of the cube.
+        min_radius: The search ends with the status `too_small` once the set can hold no ball of this radius.
+        **options: See docs/options.md.
+    """
+    require("n", n, COUNT)
+    require("radius", radius, POSITIVE)
+    require("min_radius", min_radius, POSITIVE)
+    parsed, model = parse_options({**options, "radius": radius}), Model()
+    x = model.new_variables(int(n), 0.0)
+    _bound(model, x, -radius, radius)
+    _confine(model, x, separate, (int(n),))
+    return _search(model, parsed, _unknowns(x, (int(n),)), Request(min_radius=min_radius))
+
+
+def find_matrix(
+    separate: Function,
+    order: int,
+    max_cuts: int | None = None,
+    tau: float = 5,
+    *,
+    min_radius: float = 2**-20,
+    **options: Any,
+) -> Result:
+    """Find a point of a convex set of symmetric matrices within 0 ⪯ Y ⪯ I.
+
+    Args:
+        separate: `separate(Y)` returns None if Y is in the set. Otherwise it returns `(A, b)` with
+            `sum(A * X) <= b` on the set and `sum(A * Y) >= b`. `A` may be a stack of matrices and `b` a vector.
+        order: The number of rows of Y.
+        max_cuts: The most cuts taken from one call, deepest first. The default is `order`.
+        tau: The threshold by which the analytic method drops cuts that repeat others; at least 1.
+        min_radius: As for `find_point`, in the Frobenius norm.
+        **options: See docs/options.md. The default algorithm is "analytic".
+    """
+    require("order", order, COUNT)
+    require("max_cuts", order if max_cuts is None else max_cuts, COUNT)
+    require("tau", tau, (lambda value: POSITIVE[0](value) and value >= 1, "a number of at least 1"))
+    require("min_radius", min_radius, POSITIVE)
+    if options.get("radius") is not None:
+        raise ValueError("find_matrix searches 0 ⪯ Y ⪯ I and takes no radius. Scale your matrix into that range.")
+    if (order := int(order)) > _LARGEST_ORDER:
+        raise TooLargeError(f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS.")
+    parsed, model, identity = parse_options({**options, "radius": 2.0}), Model(), np.eye(order)
+    y = model.new_variables(order * (order + 1) // 2, svec(identity / 2))
+    matrix = y.take(symmetric_positions(order)) * smat(np.ones(y.size)).ravel()
+    for side in (matrix, identity.ravel() - matrix):
+        model.constrain(side, Semidefinite(order), lambda _: "0 ⪯ Y ⪯ I", is_domain=True)
+    _confine(model, matrix, separate, (order, order), int(max_cuts or order))
+    unknowns = Unknowns(y.slots, lambda: [f"Y{list(index)}" for index in np.ndindex(order, order)], smat)
+    return _search(model, parsed, unknowns, Request(min_radius=min_radius, tau=tau))

@@ -1,0 +1,1 @@
+"""Solvers of the linear master problems: HiGHS, and the others through CVXPY."""

@@ -1,0 +1,125 @@
+"""The linear master problem, on HiGHS.
+
+HiGHS works to absolute tolerances. So callers move the origin to a point near the answer and
+magnify the distances from there, which keeps the basis and gains the digits of the magnification.
+"""
+
+import time
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.masters.background import run_in_background
+from volcut.masters.base import Sides, Verdict, Vertex
+from volcut_oracles.arrays import Array, Matrix
+
+_HIGHS_INFINITY = 1e20
+_WIDEST_PRESOLVED = 1e9  # HiGHS's presolve has crashed, and given wrong optima, on wider bounds
+_INTERRUPTIBLE_FROM = 50_000  # rows times columns; a smaller program ends sooner than a check for Ctrl-C would pay
+
+
+_VERDICTS = {
+    highspy.HighsModelStatus.kOptimal: Verdict.SOLVED,
+    highspy.HighsModelStatus.kInfeasible: Verdict.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Verdict.UNBOUNDED,
+}
+
+
+def _indices(count: int) -> Array:
+    return np.arange(count, dtype=np.int32)
+
+
+class HighsMaster:
+    """One HiGHS model, warm-started from solve to solve. Rows must have entries of size at most 1."""
+
+    def __init__(self, equalities: Matrix, presolve: bool = False) -> None:
+        """`presolve` pays only on a program that is a user's whole model."""
+        self._highs = highspy.Highs()
+        self._may_presolve = presolve
+        self._equality_count, self._size = equalities.shape
+        self._row_count = 0
+        self._broken = False
+        settings = {
+            "output_flag": False,
+            "threads": 1,
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-10,
+            "small_matrix_value": 1e-12,
+        }
+        for name, value in settings.items():
+            self._check(self._highs.setOptionValue(name, value))
+        self._check(self._highs.addVars(self._size, np.zeros(self._size), np.zeros(self._size)))
+        self.add(equalities)
+
+    def _check(self, status: highspy.HighsStatus) -> None:
+        """A warning is about entries too small to keep. Proofs are checked on the true rows."""
+        self._broken |= status == highspy.HighsStatus.kError
+
+    def add(self, normals: Matrix) -> None:
+        rows, count = sp.csr_array(normals), normals.shape[0]
+        if count:
+            rows.sum_duplicates()
+            starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+            lower, upper = np.full(count, -np.inf), np.zeros(count)
+            self._check(self._highs.addRows(count, lower, upper, rows.nnz, starts, columns, rows.data))
+            self._row_count += count
+
+    def keep(self, kept: Array) -> None:
+        dropped = (np.flatnonzero(~kept) + self._equality_count).astype(np.int32)
+        self._check(self._highs.deleteRows(len(dropped), dropped))
+        self._row_count -= len(dropped)
+
+    def solve(self, cost: Array, sides: Sides, deadline: float = np.inf) -> Vertex:
+        """Minimise `cost @ z`. A side that HiGHS would take for infinite fails the solve if it binds."""
+        unit = np.abs(cost).max(initial=0.0) or 1.0
+        lower = np.concatenate([sides.targets, np.full(len(sides.offsets), -np.inf)])
+        upper = np.concatenate([sides.targets, sides.offsets])
+        if max(-upper.min(initial=0.0), lower.max(initial=0.0)) >= _HIGHS_INFINITY:
+            return Vertex.without_point(Verdict.FAILED)
+        if not self._size:
+            satisfied = (lower <= 1e-9).all() and (upper >= -1e-9).all()
+            return (
+                Vertex(Verdict.SOLVED, cost, 0 * sides.offsets, 0 * sides.targets)
+                if satisfied
+                else Vertex.without_point(Verdict.INFEASIBLE)
+            )
+        if self._broken:
+            return Vertex.without_point(Verdict.FAILED)
+        highs, columns = self._highs, _indices(self._size)
+        ends = np.abs(np.concatenate([sides.lower, sides.upper, upper]))
+        presolves = self._may_presolve and ends[np.isfinite(ends)].max(initial=0.0) <= _WIDEST_PRESOLVED
+        self._check(highs.setOptionValue("presolve", "on" if presolves else "off"))
+        self._check(highs.changeColsCost(self._size, columns, cost / unit))
+        self._check(highs.changeColsBounds(self._size, columns, sides.lower, sides.upper))
+        if self._row_count:
+            self._check(highs.changeRowsBounds(self._row_count, _indices(self._row_count), lower, upper))
+        verdict = self._run(deadline)
+        if verdict is Verdict.FAILED and not self._broken and time.perf_counter() < deadline:
+            self._check(highs.clearSolver())
+            verdict = self._run(deadline)
+        if verdict is not Verdict.SOLVED:
+            return Vertex.without_point(verdict)
+        solution = highs.getSolution()
+        duals, split = -unit * np.array(solution.row_dual), self._equality_count
+        return Vertex(verdict, np.array(solution.col_value), np.maximum(duals[split:], 0.0), duals[:split])
+
+    def _run(self, deadline: float) -> Verdict:
+        highs = self._highs
+        # HiGHS counts its time limit over all runs of a model.
+        self._check(highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.perf_counter(), 0.05)))
+        self._check(
+            highs.setOptionValue(
+                "simplex_iteration_limit", 1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50)
+            )
+        )
+        if self._broken:
+            return Verdict.FAILED
+        if self._row_count * self._size >= _INTERRUPTIBLE_FROM and not highs.HandleUserInterrupt:
+            highs.HandleUserInterrupt = True
+        self._broken = True  # for good, if the run is left behind on its thread
+        status = run_in_background(highs.run, deadline, highs.cancelSolve)
+        self._broken = status is None
+        if status in (None, highspy.HighsStatus.kError):
+            return Verdict.FAILED
+        return _VERDICTS.get(highs.getModelStatus(), Verdict.FAILED)

@@ -1,0 +1,1 @@
+"""Kelley's method: its practical and textbook forms."""

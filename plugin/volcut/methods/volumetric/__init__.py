@@ -1,0 +1,1 @@
+"""The volumetric method: its practical and textbook forms, and its choice of query points."""

@@ -1,0 +1,263 @@
+"""The volumetric method in its practical form: deep cuts, and primal-dual recentring.
+
+The polytope `A u <= b` lives in the variables and the objective's levels. Its rows are: the level cut
+`cost <= best value`, the box, and the cuts. The method asks near the polytope's volumetric centre, where
+
+    Aᵀy = 0,   y ∘ s = w,   s = r,      r = b - A u,   w = σ + 0.001,
+
+and σ holds the leverages of the rows. The level cut has 2√n more weight, which draws the centre toward
+low costs and saves up to half the calls when the objective is linear. Newton's method solves this from
+a start with s ≠ r, so a cut may be as deep as the oracle makes it. The multipliers y give a lower bound
+at no cost.
+
+Source: K. M. Anstreicher, "Towards a practical volumetric cutting plane method for convex programming",
+SIAM J. Optim. 9 (1998). `textbook` has the paper's algorithm to the letter.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from volcut.methods.base import Method, Step, View
+from volcut.methods.frame import Frame, check_dense_size
+from volcut.methods.volumetric.barrier import Ellipsoid
+from volcut.methods.volumetric.probes import Probes
+from volcut.methods.volumetric.secants import Secants
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array, row_sizes
+from volcut_oracles.cones import Orthant
+from volcut_oracles.program import Program
+
+_LEAST_WEIGHT = 1e-3
+_IDLE_LEVERAGE = 0.04
+_PROXIMITY = 0.6
+_LEVEL_WEIGHT = 2.0
+_WARM_STEPS, _COLD_STEPS = 30, 120
+_NEAR_FACE = 0.03
+
+
+def _step_length(relative_changes: Array) -> float:
+    """The longest step up to 1 that goes at most 0.9 of the way to zero."""
+    worst = -relative_changes.min()
+    return 1.0 if worst <= 0.9 else 0.9 / worst
+
+
+class Volumetric(Method):
+    name = "volumetric"
+    takes_forecasts = True
+    shortcuts = ("secants", "may_descend")
+
+    def __init__(
+        self, search: Search, min_radius: float | None = None, secants: Secants | None = None, may_descend: bool = False
+    ) -> None:
+        super().__init__(search, min_radius)
+        self._frame = Frame(search, self.check_size)
+        self._first_cut = 1 + len(self._frame.box_normals)
+        self._normals = np.concatenate([self._frame.cost[None], self._frame.box_normals])
+        self._u = np.zeros(self._frame.subspace.dimension)
+        self._s = self._y = np.zeros(0)
+        self._ellipsoid: Ellipsoid | None = None
+        self._setting: object = None
+        self._is_descending = False
+        self._probes = Probes(search, self._frame, secants or Secants(), may_descend)
+
+    @classmethod
+    def kept_blocks(cls, program: Program) -> list[int]:
+        """Linear rows go in from the start if they are few."""
+        few = 2 * program.n + 10
+        return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
+
+    @classmethod
+    def check_size(cls, program: Program, free: int | None = None) -> None:
+        check_dense_size(program, "volumetric method", free)
+
+    @property
+    def took_shortcuts(self) -> bool:
+        return self._probes.has_descended
+
+    @property
+    def cut_limit(self) -> int:
+        """Twice what the last call gave: eigenvectors that give no cut are costly to look for."""
+        most = max(4, len(self._u) // 2)
+        return min(most, max((2 * len(answer.cuts) or 2 for answer in self.search.pool.latest), default=most))
+
+    @property
+    def round_cost(self) -> float:
+        return 3e5 + 4 * len(self._u) ** 3
+
+    def propose(self) -> Step:
+        search, frame = self.search, self._frame
+        step = self._probes.descend()
+        self._is_descending = step is not None
+        if step:
+            return step
+        self._normals = np.concatenate([self._normals, frame.normals(len(self._normals) - self._first_cut)])
+        self.rows_held = len(self._normals)
+        normals, live = self._rows_in_force()
+        z = frame.subspace.point(self._u)
+        if not frame.is_consistent or (not live[1:].all() and self._fails_a_constant_row(z)):
+            return Step(None, np.inf)
+        if not normals.shape[1]:
+            return Step(None if self._setting else z, self._settle(z))
+        setting = (search.bracket.point is None, search.pool.relaxation)
+        warm = self._setting == setting and self._ellipsoid is not None
+        self._setting = setting
+        estimate = self._recentre(normals, live, self._warm_start, _WARM_STEPS) if warm else None
+        if estimate is None:
+            estimate = self._recentre(normals, live, self._cold_start, _COLD_STEPS)
+        if estimate is None or self._ellipsoid is None:
+            self._ellipsoid = None
+            return Step(None, -np.inf if estimate is None else estimate)
+        centre, too_small = frame.subspace.point(self._u), self._is_too_small(self._ellipsoid)
+        point = self._probes.choose(centre, estimate)
+        self._drop_idle(self._ellipsoid.leverages)
+        return Step(point, estimate, search.box.is_near_face(centre, _NEAR_FACE), too_small)
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        if self._ellipsoid is None:
+            return np.zeros((0, self.search.program.size))
+        return self._probes.spread(self._ellipsoid, count, rng)
+
+    def view(self, whole: bool) -> View:
+        if self._ellipsoid is None or self._is_descending:
+            return View()
+        subspace = self._frame.subspace
+        return View(subspace.point(self._u), subspace.ellipsoid(np.linalg.inv(self._ellipsoid.r)) if whole else None)
+
+    def _fails_a_constant_row(self, z: Array) -> bool:
+        """Whether a row that the equalities make constant is violated beyond the tolerance."""
+        cuts, tolerance = self.search.pool.cuts, self.search.bracket.feas_tol
+        of_box = self._frame.box_slacks(z) + tolerance + 1e-14 * np.abs(z).max(initial=0.0)
+        of_cuts = (
+            tolerance * np.where(cuts.tolerances > 0, cuts.tolerances, 1.0) + cuts.rounding(z) - cuts.violations(z)
+        )
+        return bool((np.concatenate([of_box, of_cuts])[row_sizes(self._normals[1:]) == 0] < 0).any())
+
+    def _settle(self, z: Array) -> float:
+        """With no freedom left, one call decides."""
+        self._setting = True
+        return self.search.bracket.upper if self.search.bracket.point is not None else -np.inf
+
+    def _rows_in_force(self) -> tuple[Array, Array]:
+        """The normals, and which are not zero. The objective plays no part until a point is feasible."""
+        normals = self._normals
+        if self.search.bracket.point is None:
+            free = normals.shape[1] - self.search.program.levels
+            usable = np.ones(len(normals), dtype=bool)
+            usable[self._first_cut :] = self.search.pool.feasibility_offsets(self.search.pool.cuts.offsets)[1]
+            normals = normals[:, :free] * usable[:, None]
+            normals[0] = 0.0
+        return normals, np.asarray(normals.any(axis=1))
+
+    def _true_slacks(self, live: Array) -> Array:
+        """r at the current point. A row that plays no part has 1."""
+        search, frame, program = self.search, self._frame, self.search.program
+        z = frame.subspace.point(self._u)
+        offsets, box = search.pool.relaxed_offsets(z), frame.box_slacks(z)
+        if search.bracket.point is None:
+            offsets = search.pool.feasibility_offsets(offsets)[0]
+        if search.pool.relaxation:
+            box += search.pool.relaxation * frame.box_tolerances()
+        level = search.bracket.upper - program.constant - program.cost @ z
+        return np.where(live, np.concatenate([[level], box, offsets - search.pool.cuts.normals @ z]), 1.0)
+
+    def _warm_start(self, normals: Array, live: Array) -> Array:
+        """Stay at the last centre, and give each new row a slack as wide as the old ellipsoid."""
+        assert self._ellipsoid is not None
+        r, old = self._true_slacks(live), len(self._s)
+        fresh = np.maximum(np.maximum(r[old:], self._ellipsoid.widths(normals[old:])), -r[old:] / 2)
+        kept = np.maximum(self._s, r[:old])
+        self._s, self._y = (np.concatenate([kept, fresh]), np.concatenate([self._y * self._s / kept, 0.5 / fresh]))
+        return r
+
+    def _cold_start(self, normals: Array, live: Array) -> Array:
+        """Start from the best point, or the box's centre, with slacks that are a share of the box."""
+        search, subspace = self.search, self._frame.subspace
+        z = search.box.centre if search.bracket.point is None else search.bracket.point
+        self._u = subspace.coordinates(z)
+        r, free = self._true_slacks(live), len(self._u) - search.program.levels
+        widths = (search.box.upper - search.box.lower)[subspace.free[:free]]
+        floors = 0.05 * (np.abs(normals[:, :free]) @ widths)
+        if normals.shape[1] > free:
+            # A level moves as far as the cut that is nearest below the best point rises across the box.
+            on_levels = np.abs(normals[:, free:]).sum(axis=1)
+            sloped = np.flatnonzero((on_levels > 0) & (floors > 0))
+            nearest = sloped[np.argmin(r[sloped] / on_levels[sloped])] if len(sloped) else None
+            floors += on_levels * (
+                1.0
+                if nearest is None
+                else min(floors[nearest] / on_levels[nearest], 1e3 * (1 + abs(search.bracket.upper)))
+            )
+        self._s = np.maximum(np.abs(r), floors)
+        self._y = 0.3 / self._s
+        return r
+
+    def _recentre(
+        self, normals: Array, live: Array, start: Callable[[Array, Array], Array], steps: int
+    ) -> float | None:
+        """Newton's method for the centre. Returns the bound within the box, or None on failure.
+
+        It stops early, with no ellipsoid, if the multipliers show that the gap is closed or the set empty.
+        """
+        r = start(normals, live)
+        s, y, u, columns = self._s, self._y, self._u.copy(), normals.shape[1]
+        inside = balanced = False
+        level_weight = _LEVEL_WEIGHT * np.sqrt(columns) * live[0]
+        for step in range(steps):
+            ellipsoid = Ellipsoid(normals, s)
+            products = y * s
+            w = ellipsoid.leverages + _LEAST_WEIGHT
+            w[0] += level_weight
+            if inside and balanced and ((products - w) ** 2 / w).sum() < _PROXIMITY**2:
+                self._u, self._s, self._y, self._ellipsoid = u, s, y, ellipsoid
+                return self._estimate(y, r, live)
+            if step >= 3:
+                w = 0.5 * (w + products)
+            gaps = r / s - 1
+            move = ellipsoid.solve(products, products * gaps - w)
+            ds = gaps - ellipsoid.u @ move  # both relative to the current values
+            dy = w / products - 1 - ds
+            self.newton_steps += 1
+            if not np.isfinite(ds.sum()):
+                return None
+            primal, dual = _step_length(ds), _step_length(dy)
+            du = primal * ellipsoid.direction(move)
+            u[:columns] += du
+            r = r - normals @ du
+            s, y = s * (1 + primal * ds), y * (1 + dual * dy)
+            inside, balanced = inside or primal == 1, balanced or dual == 1
+            if inside:
+                if r.min() <= 0:
+                    return None  # the slacks are lost in rounding
+                s = r
+            elif (
+                balanced
+                and step >= 5
+                and (y @ r < 0 or self._estimate(y, r, live) >= self.search.bracket.upper - self.search.bracket.goal)
+            ):
+                self._ellipsoid = None
+                return np.inf if self.search.bracket.point is None else self._estimate(y, r, live)
+        return None
+
+    def _estimate(self, y: Array, r: Array, live: Array) -> float:
+        if self.search.bracket.point is None:
+            return -np.inf
+        return self.search.bracket.upper - (float(y @ (r * live) / y[0]) if live[0] else 0.0)
+
+    def _is_too_small(self, ellipsoid: Ellipsoid) -> bool:
+        """Since Σ w r / s is constant on the polytope, a multiple of the ellipsoid holds all of it."""
+        if self.min_radius is None:
+            return False
+        w = self._y * self._s
+        multiple = w.sum() / w.min() + np.sqrt(len(w))
+        return bool(ellipsoid.barrier >= len(ellipsoid.r) * np.log(multiple / self.min_radius))
+
+    def _drop_idle(self, leverages: Array) -> None:
+        first = self._first_cut + self.search.pool.permanent
+        idle = first + np.flatnonzero(leverages[first:] < _IDLE_LEVERAGE)
+        most = max(3, len(leverages) - first - 4 * len(self._u))
+        if len(idle):
+            kept = np.ones(len(leverages), dtype=bool)
+            kept[idle[np.argsort(leverages[idle])[:most]]] = False
+            self._normals, self._s, self._y = self._normals[kept], self._s[kept], self._y[kept]
+            self.search.pool.keep(kept[self._first_cut :])

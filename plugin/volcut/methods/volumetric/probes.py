@@ -1,0 +1,108 @@
+"""Where to ask, given the centre. A cut is valid wherever it was taken, so any choice is safe.
+
+The centre promises a fixed share of the volume, whatever the function. Two other points often do better:
+
+- A point part of the way from the best point to the centre. Its cut lies nearer to the optimum. The
+  share grows when the point turns out better than the best one, and shrinks when it does not. If the
+  centre survives the cut, it is asked next.
+- A quasi-Newton step from the best point, while the objective looks nearly quadratic between the points
+  asked. It lowers the level cut quickly. Each time that it fails to, the wait for the next one grows.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from volcut.methods.base import Step
+from volcut.methods.frame import Frame
+from volcut.methods.volumetric.barrier import Ellipsoid
+from volcut.methods.volumetric.descent import Descent
+from volcut.methods.volumetric.quasi_newton import QuasiNewton
+from volcut.methods.volumetric.secants import Secants
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array
+
+_LEAST_SHARE, _LEAST_ROUGH_SHARE, _MOST_SHARE = 0.2, 0.5, 0.8
+_LONGEST_WAIT = 4
+_WORTHWHILE = 0.004  # the least gain, as a share of the gap, for which a quasi-Newton step is tried
+
+
+class _Kind(Enum):
+    CENTRE = auto()
+    BETWEEN = auto()
+    NEWTON = auto()
+
+
+class Probes:
+    def __init__(self, search: Search, frame: Frame, secants: Secants, may_descend: bool) -> None:
+        self._search, self._subspace = search, frame.subspace
+        self._newton = QuasiNewton(search, frame, secants)
+        self._descent = Descent(search, self._newton) if may_descend else None
+        self._centre: Array | None = None
+        self._kind, self._share, self._upper = _Kind.CENTRE, 0.5, np.inf
+        self._promised = 0.0
+        self._wait = self._waited = 0
+
+    @property
+    def has_descended(self) -> bool:
+        return self._descent is not None and self._descent.has_stepped
+
+    def descend(self) -> Step | None:
+        """Take in the last answers. Returns a step that needs no recentring, if there is one."""
+        if self._search.bracket.point is not None:
+            self._learn()
+        if step := self._descent.step() if self._descent else None:
+            self._kind, self._centre = _Kind.CENTRE, None
+        return step
+
+    def choose(self, centre: Array, estimate: float) -> Array:
+        best, last, self._centre = self._search.bracket.point, self._centre, centre
+        if best is None or last is None or (self._kind is not _Kind.NEWTON and not self._was_cut_off(last)):
+            self._kind = _Kind.CENTRE
+            return centre
+        self._waited += 1
+        if (
+            self._newton.is_smooth
+            and self._waited > self._wait
+            and (point := self._worthwhile_step(best, estimate)) is not None
+        ):
+            self._kind = _Kind.NEWTON
+            return point
+        self._kind = _Kind.BETWEEN
+        return best + (self._share if self._newton.is_smooth else max(self._share, _LEAST_ROUGH_SHARE)) * (
+            centre - best
+        )
+
+    def _learn(self) -> None:
+        search = self._search
+        gained, self._upper = self._upper - search.bracket.upper, search.bracket.upper
+        if self._kind is _Kind.NEWTON:
+            self._wait = 0 if gained > 0.1 * self._promised else min(2 * self._wait + 1, _LONGEST_WAIT)
+            self._waited = 0
+        elif self._kind is _Kind.BETWEEN:
+            self._share = min(max(self._share * (1.2 if gained > 0 else 0.85), _LEAST_SHARE), _MOST_SHARE)
+        for answer in search.pool.latest:
+            self._newton.learn(answer)
+
+    def _worthwhile_step(self, best: Array, estimate: float) -> Array | None:
+        point, self._promised = self._newton.step(best) or (None, 0.0)
+        least = max(0.1 * self._search.bracket.goal, _WORTHWHILE * (self._search.bracket.upper - estimate))
+        return point if self._promised > least else None
+
+    def _was_cut_off(self, centre: Array) -> bool:
+        search, program = self._search, self._search.program
+        if program.cost @ centre + program.constant >= search.bracket.upper:
+            return True
+        return any((answer.cuts.violations(centre) > 0).any() for answer in search.pool.latest)
+
+    def spread(self, ellipsoid: Ellipsoid, count: int, rng: np.random.Generator) -> Array:
+        """Points one or two ellipsoids from the centre, drawn toward the best point as a single probe is."""
+        assert self._centre is not None
+        best = self._search.bracket.point
+        directions = rng.standard_normal((count, len(ellipsoid.r)))
+        directions *= rng.uniform(1, 2, (count, 1)) / np.linalg.norm(directions, axis=1, keepdims=True)
+        steps = np.array([self._subspace.direction(ellipsoid.direction(direction)) for direction in directions])
+        if best is None:
+            return self._centre + steps
+        shares = np.linspace(*((0.2, 0.5) if self._newton.is_smooth else (0.6, 1.0)), count)[:, None]
+        return best + shares * (self._centre - best) + np.sqrt(shares) * steps

@@ -1,0 +1,124 @@
+"""A quasi-Newton step from the best point, as a place to ask.
+
+The objective is read as a smooth part plus `Σ κ |x|`, where κ is nonzero for the variables under an L1
+penalty. BFGS learns the smooth part. The step minimises the quadratic model within the bounds, the linear
+rows and one orthant of the penalised variables, so it can land on a face or a kink.
+"""
+
+import numpy as np
+from scipy.linalg import lapack, null_space
+from scipy.optimize import nnls
+
+from volcut.methods.frame import Frame
+from volcut.methods.volumetric.secants import Sample, Secants
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.program import Answer
+
+_SMOOTH = 0.15
+_TOUCH = 1e-11
+
+
+def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array) -> Array | None:
+    """The nearest point with `normals @ y <= offsets`, in the metric that has this inverse; None on failure.
+
+    This is a least-distance problem, whose dual is nonnegative least squares.
+    """
+    excess = normals @ point - offsets
+    if not (excess > 0).any():
+        return point
+    root, failed = lapack.dpotrf(inverse, lower=True)
+    rows = normals @ root
+    sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    rows, excess = (rows / sizes[:, None])[sizes > 0], (excess / sizes)[sizes > 0]
+    if failed or not np.isfinite(excess).all() or not (scale := excess.max(initial=0.0)) > 0:
+        return None
+    system = np.vstack([-rows.T, excess / scale])
+    try:
+        fit = system @ nnls(system, np.eye(len(system))[-1])[0]
+    except RuntimeError:  # its limit of iterations
+        return None
+    return point + root @ fit[:-1] * scale / (1 - fit[-1]) if fit[-1] < 1 - 1e-12 else None
+
+
+class QuasiNewton:
+    def __init__(self, search: Search, frame: Frame, secants: Secants) -> None:
+        self._search, self._frame, self._secants = search, frame, secants
+        self._free = frame.subspace.dimension - search.program.levels
+        self._kinked = np.flatnonzero(search.program.kinks)
+        self._kinks = search.program.kinks[self._kinked]
+        self._axes = frame.subspace.axes(self._kinked)[:, : self._free]
+        self._best: Sample | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        return self._secants.roughness < _SMOOTH
+
+    def learn(self, answer: Answer) -> None:
+        if answer.gradient is None:
+            return
+        subspace, x = self._frame.subspace, answer.point[self._kinked]
+        u, slope = subspace.coordinates(answer.point), subspace.restricted(answer.gradient[None])[0]
+        sample = Sample(u[: self._free], slope[: self._free], answer.value)
+        if len(x):
+            sample = Sample(
+                sample.u, sample.slope - (self._kinks * np.sign(x)) @ self._axes, sample.value - self._kinks @ np.abs(x)
+            )
+        if self._best is not None:
+            self._secants.learn(self._best, sample)
+        if answer.point is self._search.bracket.point:
+            self._best = sample
+
+    def _walls(self, z: Array) -> tuple[Array, Array, Array]:
+        """The normals of the box and the linear rows, their distances from z, and which cuts are among them."""
+        search, frame, cuts = self._search, self._frame, self._search.pool.cuts
+        is_wall = (np.arange(len(cuts)) < search.pool.permanent) & (cuts.tolerances > 0)
+        normals = np.concatenate([frame.box_normals, frame.subspace.restricted(dense(cuts.normals[is_wall]))])
+        return normals[:, : self._free], np.concatenate([frame.box_slacks(z), -cuts.violations(z)[is_wall]]), is_wall
+
+    def _touch(self, z: Array) -> float:
+        """A distance that counts as none."""
+        return _TOUCH * float(np.abs(z[: self._search.program.n]).max())
+
+    def step(self, best: Array) -> tuple[Array, float] | None:
+        """The point and the gain that it promises. None if it meets a curved constraint, where it would jam."""
+        cuts, inverse, x = self._search.pool.cuts, self._secants.inverse, best[self._kinked]
+        if self._best is None or inverse is None or len(inverse) != self._free:
+            return None
+        signs = np.where(np.where(np.abs(x) <= self._touch(best), -self._axes @ self._best.slope, x) < 0, -1.0, 1.0)
+        slope = self._best.slope + (self._kinks * signs) @ self._axes
+        walls, distances, is_wall = self._walls(best)
+        walls, distances = np.concatenate([walls, -signs[:, None] * self._axes]), np.concatenate([distances, signs * x])
+        if (step := nearest_within(walls, np.maximum(distances, 0.0), -inverse @ slope, inverse)) is None:
+            return None
+        move = self._frame.subspace.direction(step)
+        room, needed = -cuts.violations(best), (cuts.normals @ move) * ~is_wall
+        if ((needed > np.maximum(room, 0.0)) & (cuts.tolerances > 0)).any():
+            return None
+        length = min(1.0, 0.7 * (room / needed)[needed > 0].min(initial=np.inf))
+        point = best + length * move
+        point[self._kinked[np.abs(point[self._kinked]) <= 1e-3 * self._touch(point)]] = 0.0
+        return point, -0.5 * length * (slope @ step)
+
+    def points_around(self, z: Array, gap: float) -> list[Array]:
+        """Points around the optimum z whose cuts leave about this gap.
+
+        They are a simplex in z's face, and for k kinks, k + 1 patterns of signs whose hull holds the subgradient.
+        """
+        assert self._best is not None
+        root, failed = lapack.dpotrf(self._secants.inverse, lower=True)
+        if failed:
+            return []
+        (walls, distances, _), touch, x = self._walls(z), self._touch(z), z[self._kinked]
+        at_kink = np.abs(x) <= touch
+        active = np.concatenate([self._axes[at_kink], walls[distances <= touch]])
+        axes = (root @ null_space(active @ root) if len(active) else root).T * np.sqrt(2 * gap)
+        corners = [*axes, -axes.sum(axis=0) / np.sqrt(len(axes))] if len(axes) else []
+        points = [z + self._frame.subspace.direction(corner) for corner in corners]
+        if count := int(at_kink.sum()):
+            slope = self._best.slope + (self._kinks * np.sign(x) * ~at_kink) @ self._axes
+            shares = np.linalg.lstsq(active.T, -slope)[0][:count] / self._kinks[at_kink]
+            ranks, stairs = np.argsort(np.argsort(shares)), np.tile(z, (count + 1, 1))
+            stairs[:, self._kinked[at_kink]] = np.where(ranks < np.arange(count + 1)[:, None], -1e-100, 1e-100)
+            points += list(stairs)
+        return points

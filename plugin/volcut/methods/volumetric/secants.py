@@ -1,0 +1,39 @@
+"""What the slopes at the points asked say about the objective's curvature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    u: Array
+    slope: Array
+    value: float
+
+
+class Secants:
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self.inverse: Array | None = None
+        """The BFGS estimate of the inverse Hessian."""
+        self.roughness = 1.0
+        """A running mean that is 0 for a quadratic, and up to 0.5 across a kink."""
+
+    def learn(self, old: Sample, new: Sample) -> None:
+        step, change = new.u - old.u, new.slope - old.slope
+        curvature = step @ change
+        is_noise = change @ change <= 1e-24 * (old.slope @ old.slope) or step @ step <= 1e-26 * (old.u @ old.u) + 1e-190
+        if is_noise or not curvature > 1e-10 * np.sqrt((step @ step) * (change @ change)):
+            return
+        bend = (new.value - old.value - old.slope @ step) / curvature
+        self.roughness += 0.2 * (min(abs(bend - 0.5), 0.5) - self.roughness)
+        if self.inverse is None or len(self.inverse) != len(step):
+            self.inverse = np.eye(len(step)) * curvature / (change @ change)
+        mapped = self.inverse @ change
+        half = step[:, None] * ((0.5 * (1 + change @ mapped / curvature) * step - mapped) / curvature)
+        self.inverse += half + half.T

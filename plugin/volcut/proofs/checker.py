@@ -1,0 +1,83 @@
+"""Lower bounds and infeasibility, proved by multipliers on valid cuts.
+
+For multipliers y >= 0 on `A z <= b` and ν on `E z = e`, let r = cost + Aᵀy + Eᵀν. Then every feasible z
+has `cost @ z >= r @ z - y @ b - ν @ e`. Each entry of r must press on a true bound or vanish, where
+"vanish" means that it is rounding error beside the terms that it is the sum of, or beside the largest
+multiplier. Even then it is charged to the bound, over a distance that grows with its share of those
+terms. The artificial box plays no part, and neither does the solver that found the multipliers.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from volcut_oracles.arrays import Array, column_sizes
+from volcut_oracles.cuts import Cuts, join
+from volcut_oracles.program import Program
+
+_ROUNDING = 1e-13  # a residual this small beside its terms is charged over the variable's own size
+_CANCELLATION = 1e-8  # one above this share is no rounding error, and must press on a bound
+_FAR = 1e6  # the distance over which the jitter of the multipliers is charged, in the same unit
+_ROUNDING_ALLOWED = 0.1  # the share of a cut's worst rounding error by which a contradiction must exceed it
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    cuts: Cuts
+    weights: Array
+    equality_weights: Array
+    magnitudes: Array | float = 0.0
+    """Further size, for each variable, of terms that the cuts have summed up already."""
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """The rows that carry weight (equalities too), and what is left for the bounds to carry."""
+
+    bound: float
+    cuts: Cuts
+    weights: Array
+    reduced_costs: Array
+    terms: float = 0.0
+    """The size of what cancels in the bound, by which its rounding error goes."""
+
+
+@dataclass(frozen=True)
+class Checker:
+    """In both checks, `near` is any point close to the answer. It only guards against cancellation."""
+
+    program: Program
+    equalities: Cuts
+
+    def lower_bound(self, multipliers: Multipliers, near: Array) -> Proof:
+        """The bound that these multipliers prove; -inf if none."""
+        proof = self._check(self.program.cost, multipliers, near)
+        return replace(proof, bound=proof.bound + self.program.constant)
+
+    def infeasibility(self, multipliers: Multipliers, near: Array, tolerance: float) -> Proof | None:
+        """A proof that no point is feasible even within the tolerance, scaled to a contradiction of 0 >= 1."""
+        proof = self._check(np.zeros(self.program.size), multipliers, near)
+        slack = tolerance * proof.cuts.tolerances + _ROUNDING_ALLOWED * proof.cuts.rounding(near)
+        if not proof.bound > np.abs(proof.weights) @ slack:
+            return None
+        return Proof(np.inf, proof.cuts, proof.weights / proof.bound, proof.reduced_costs / proof.bound)
+
+    def _check(self, cost: Array, multipliers: Multipliers, near: Array) -> Proof:
+        used = multipliers.weights > 0
+        rows = join([multipliers.cuts[used], self.equalities])
+        weights = np.concatenate([multipliers.weights[used], multipliers.equality_weights])
+        reduced = cost + weights @ rows.normals
+        terms = np.abs(cost) + np.abs(weights) @ abs(rows.normals) + multipliers.magnitudes
+
+        share = np.abs(reduced) / terms
+        horizon = np.where(share <= _CANCELLATION, np.maximum(1.0, share / _ROUNDING), np.inf)
+        sizes = np.maximum(column_sizes(multipliers.cuts.normals), column_sizes(self.equalities.normals))
+        jitter = _ROUNDING * np.abs(weights).max(initial=0.0) * sizes
+        horizon = np.where(np.abs(reduced) <= jitter, np.minimum(horizon, _FAR), horizon)
+
+        reach = np.where(reduced > 0, near - self.program.lower, self.program.upper - near)
+        reach = np.minimum(reach, horizon * np.maximum(1.0, np.abs(near)))
+        losses = np.abs(reduced) * np.where(reduced == 0, 0.0, reach)
+        bound = cost @ near + weights @ rows.violations(near) - losses.sum()
+        bound = float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf))
+        return Proof(bound, rows, weights, reduced, float(terms @ np.abs(near)))
