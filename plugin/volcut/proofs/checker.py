@@ -17,6 +17,7 @@ from volcut_oracles.program import Program
 
 _ROUNDING = 1e-13  # a residual this small beside its terms is charged over the variable's own size
 _CANCELLATION = 1e-8  # one above this share is no rounding error, and must press on a bound
+_OUTWEIGHS = 10.0
 _FAR = 1e6  # the distance over which the jitter of the multipliers is charged, in the same unit
 _ROUNDING_ALLOWED = 0.1  # the share of a cut's worst rounding error by which a contradiction must exceed it
 
@@ -75,8 +76,11 @@ class Checker:
         jitter = _ROUNDING * np.abs(weights).max(initial=0.0) * sizes
         horizon = np.where(np.abs(reduced) <= jitter, np.minimum(horizon, _FAR), horizon)
 
+        # A variable's size is at least 1, unless a far smaller move already outweighs all that is in the rows.
+        total = float(terms @ np.abs(near) + np.abs(weights) @ np.abs(rows.offsets))
+        units = np.fmin(1.0, _OUTWEIGHS * total / terms) if total else 1.0
         reach = np.where(reduced > 0, near - self.program.lower, self.program.upper - near)
-        reach = np.minimum(reach, horizon * np.maximum(1.0, np.abs(near)))
+        reach = np.minimum(reach, horizon * np.maximum(units, np.abs(near)))
         losses = np.abs(reduced) * np.where(reduced == 0, 0.0, reach)
         bound = cost @ near + weights @ rows.violations(near) - losses.sum()
         bound = float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf))
