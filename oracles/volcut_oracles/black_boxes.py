@@ -6,6 +6,7 @@ about one point several times at the price of one call. It also checks each answ
 
 from __future__ import annotations
 
+import array
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +38,18 @@ class Reply:
 
 def name_of(code: Any) -> str:
     return str(getattr(code, "__name__", type(code).__name__))
+
+
+def detached(returned: Any) -> Any:
+    """What the code returned, sharing no array with it: the next call may write into the same one."""
+    if isinstance(returned, tuple):
+        return tuple(map(detached, returned))
+    if isinstance(returned, list):
+        return list(map(detached, returned))
+    if hasattr(returned, "toarray"):
+        return returned.toarray()
+    is_array = hasattr(returned, "__array__") or isinstance(returned, array.array | memoryview)
+    return np.asarray(returned).copy() if is_array else returned
 
 
 class _Recent:
@@ -147,8 +160,8 @@ class BlackBox:
             raise self._fault(point, f"the cut does not separate it (b - a @ x = {slack.min():.3g}): {wanted}.")
         return Reply(np.inf, None, normals, offsets)
 
-    def _fits(self, array: Array) -> bool:
-        return np.squeeze(array).shape == tuple(length for length in self.shape if length != 1)
+    def _fits(self, numbers: Array) -> bool:
+        return np.squeeze(numbers).shape == tuple(length for length in self.shape if length != 1)
 
 
 class FunctionBox(BlackBox):

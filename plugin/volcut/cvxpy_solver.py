@@ -1,7 +1,7 @@
 """VOLCUT as a CVXPY solver: options in, statuses and duals out."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -10,12 +10,14 @@ import numpy as np
 from volcut.driver.solve import Solution, Wishes, solve
 from volcut.driver.unknowns import Unknowns
 from volcut.driver.warm_start import WarmStart
-from volcut.options import ALGORITHMS, parse_options
+from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.result import Result, Status
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
+from volcut_oracles.from_cvxpy.cache import Cache, Pieces
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
-from volcut_oracles.from_cvxpy.translator import Pieces, Translator
+from volcut_oracles.from_cvxpy.translator import Translator
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -26,6 +28,7 @@ _STATUSES = {
     Status.UNBOUNDED_INACCURATE: cp.UNBOUNDED_INACCURATE,
 }
 _NEARLY_OPTIMAL = 1e-3
+_BISECTION_OPTIONS = ("low", "high", "eps", "verbose", "max_iters", "max_iters_interval_search")
 _HOST_OPTIONS = ("use_quad_obj",)  # CVXPY passes these on, but they are about its own conic form
 
 
@@ -48,12 +51,39 @@ class _Solved:
     setup_seconds: float
 
 
-@dataclass(frozen=True)
 class _Memory:
-    """What is kept from one solve of a problem with parameters to the next."""
+    """What is kept from one solve of a problem with parameters to the next. A pickle or a copy starts afresh."""
 
-    pieces: Pieces = field(default_factory=dict)
-    warm_start: WarmStart = field(default_factory=WarmStart)
+    def __init__(self) -> None:
+        self.cache = Cache()
+        self.warm_start = WarmStart()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Memory, ()
+
+    def __setstate__(self, state: object) -> None:
+        """A pickle of an earlier release holds a cache, whose ids now belong to other objects."""
+        _Memory.__init__(self)
+
+
+def _attempt(
+    problem: cp.Problem,
+    options: Options,
+    use_values: bool,
+    pieces: Pieces | None,
+    warm_start: WarmStart,
+    started: float,
+) -> _Solved:
+    try:
+        with np.errstate(all="ignore"):
+            translator = Translator(problem, use_values, pieces)
+        seconds = time.perf_counter() - started
+        original = CvxpyOriginal(problem, translator)
+        unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0, original=original)
+        solution = solve(translator.model, options, unknowns, Wishes(warm_start=warm_start, seconds_spent=seconds))
+    except ModelError as error:
+        raise BadModel(str(error)) from None
+    return _Solved(translator, solution, seconds)
 
 
 class CvxpySolver(private.Solver):
@@ -79,20 +109,22 @@ class CvxpySolver(private.Solver):
     def solve_via_data(
         self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> _Solved:
-        given = {name: value for name, value in solver_opts.items() if name not in _HOST_OPTIONS}
-        options = parse_options({**given, "verbose": bool(verbose)}, self._algorithm)
-        started, memory = time.perf_counter(), _Memory()
-        if warm_start and solver_cache is not None and data.parameters():
-            memory = solver_cache.setdefault(self.name(), memory)
-        try:
-            with np.errstate(all="ignore"):
-                translator = Translator(data, warm_start, memory.pieces if data.parameters() else None)
-            setup_seconds = time.perf_counter() - started
-            unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0)
-            solution = solve(translator.model, options, unknowns, Wishes(warm_start=memory.warm_start))
-            return _Solved(translator, solution, setup_seconds)
-        except ModelError as error:
-            raise BadModel(str(error)) from None
+        started = time.perf_counter()
+        options = self.options(solver_opts, verbose)
+        if not (warm_start and solver_cache is not None and data.parameters()):
+            return _attempt(data, options, warm_start, None, WarmStart(), started)
+        memory = solver_cache.setdefault(self.name(), _Memory())
+        memory.cache.check(data)
+        is_cached = bool(memory.cache.pieces)
+        solved = _attempt(data, options, True, memory.cache.pieces, memory.warm_start, started)
+        if is_cached and solved.solution.failed_audit:
+            del solver_cache[self.name()]
+            return _attempt(data, options, True, None, WarmStart(), started)
+        return solved
+
+    def options(self, keywords: dict[str, Any], verbose: bool) -> Options:
+        given = {name: value for name, value in keywords.items() if name not in _HOST_OPTIONS}
+        return parse_options({**given, "verbose": bool(verbose)}, self._algorithm)
 
     def invert(self, solution: _Solved, inverse_data: Any) -> Any:
         translator, solved = solution.translator, solution.solution
@@ -112,6 +144,70 @@ class CvxpySolver(private.Solver):
         return private.Solution(status, value, values, duals, statistics)
 
 
+class _Halt(Exception):
+    """Leaves CVXPY's bisection, which would swallow a `SolverError` and go on."""
+
+
+class _BisectionSteps(CvxpySolver):
+    """The solver for the feasibility problems of one bisection. It answers only with what it has proved."""
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options.algorithm)
+        self._options = options
+        self._deadline = time.perf_counter() + (np.inf if options.time_limit is None else options.time_limit)
+        self._count = 0
+        self.incumbent: Any = None
+        """The last feasible point, which is the best: the level only falls."""
+        self.has_stalled = False
+
+    def solve_via_data(
+        self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
+    ) -> _Solved:
+        started = time.perf_counter()
+        if started >= self._deadline:
+            raise _Halt(Status.TIME_LIMIT)
+        options = replace(self._options, time_limit=self._deadline - started if np.isfinite(self._deadline) else None)
+        self._count += 1
+        try:
+            solved = _attempt(data, options, warm_start, None, WarmStart(), started)
+        except BadModel as error:
+            raise _Halt(error) from None
+        result = solved.solution.result
+        if result.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STOPPED):
+            raise _Halt(result.status)
+        if result.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+            self.has_stalled = True
+            raise cp.SolverError(result.message)  # the bisection then tries another level
+        if result.status is Status.OPTIMAL and self._count > 1:  # the first step leaves the objective's variables out
+            self.incumbent = self.invert(solved, None)
+        return solved
+
+
+def _bisect(problem: cp.Problem, solver: CvxpySolver, **keywords: Any) -> Any:
+    """CVXPY's bisection for `qcp=True`, with our options. If it ends early, the best point is the answer."""
+    own = {name: keywords.pop(name) for name in _BISECTION_OPTIONS if name in keywords}
+    verbose = keywords.pop("solver_verbose", False)
+    steps = _BisectionSteps(solver.options(keywords, verbose))
+    try:
+        return private.bisect(problem, steps, **own)
+    except _Halt as halt:
+        (reason,) = halt.args
+    except KeyboardInterrupt:
+        reason = Status.INTERRUPTED
+    except cp.SolverError:
+        if not steps.has_stalled:
+            raise
+        reason = Status.STALLED
+    if isinstance(reason, BadModel):
+        raise reason
+    if steps.incumbent is None and reason is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if steps.incumbent is None:
+        raise cp.SolverError(f"The bisection ended ({reason}) with no feasible point. Give it more time, or rescale.")
+    private.warn(f"Solution may be inaccurate. The bisection ended ({reason}) at a point that is feasible.")
+    return private.Solution(cp.USER_LIMIT, None, steps.incumbent.primal_vars, {}, steps.incumbent.attr)
+
+
 def register() -> None:
     solvers = [CvxpySolver(algorithm) for algorithm in ALGORITHMS]
-    private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes)
+    private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes, _bisect)

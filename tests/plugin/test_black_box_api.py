@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -141,3 +143,17 @@ def test_a_bad_separation_routine(returned, message):
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_code_on_an_executor_may_reuse_its_arrays():
+    slope, normal, offset = np.zeros(2), np.zeros(2), np.zeros(1)
+
+    def f(x):
+        if x.sum() > 1:
+            normal[:], offset[:] = 1 + x[0] ** 2, 1 + x[0] ** 2
+            return np.inf, (normal, offset)
+        return np.abs(x - 1).sum(), np.sign(x - 1, out=slope)
+
+    with ThreadPoolExecutor(1) as pool:
+        result = volcut.minimize(f, np.zeros(2), batch=3, executor=pool)
+    assert result.status == "optimal" and result.fun == pytest.approx(1, 1e-5)

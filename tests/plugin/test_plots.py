@@ -1,5 +1,6 @@
 """What the pictures draw, read back from their axes."""
 
+import io
 import subprocess
 import sys
 
@@ -121,3 +122,16 @@ def test_frames_suit_the_scales():
     problem = cp.Problem(cp.Maximize(cp.log(a) - a), [a <= 4])
     problem.solve(solver="VOLCUT_KELLEY", history=True, textbook=True, warm_start=False)
     assert np.ptp(plots.kelley_model(problem.solver_stats.extra_stats).get_ylim()) < 20
+
+
+def test_users_names_stay_text():
+    x, t = cp.Variable(2, name="US$_per_CA$", bounds=[-2, 2]), cp.Variable(name="$_$", bounds=[-2, 2])
+    disc = (cp.norm(x + 0.3) <= 1).set_label("$5 fee, 10% of $50")
+    plane, line = cp.Problem(cp.Minimize(cp.sum_squares(x - 1.5)), [disc]), cp.Problem(cp.Minimize(cp.exp(t) - t))
+    for problem in (plane, line):
+        problem.solve(solver="VOLCUT_KELLEY", history=True)
+    result = plane.solver_stats.extra_stats
+    compared = plots.compare({"_base": result, "$_$": result})
+    for ax in (compared, plots.strip(result)[0], plots.kelley_model(line.solver_stats.extra_stats)):
+        ax.figure.savefig(io.BytesIO())  # read as mathematics, each of these names is an error
+    assert [text.get_text() for text in compared.get_legend().get_texts()] == ["_base", r"\$_\$"]

@@ -1,44 +1,21 @@
 """CVXPY's affine atoms as operations on affine expressions."""
 
-from __future__ import annotations
+from typing import Any
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
-
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.atom_classes import by_class
+from volcut_oracles.from_cvxpy.reader import Reader, Rule, fibres, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, stack, total
-
-if TYPE_CHECKING:
-    from volcut_oracles.from_cvxpy.translator import Translator
-
-Rule = Callable[["Translator", Any], Affine | None]
-"""Translates one kind of atom, or returns None to leave it to CVXPY's canonicaliser."""
 
 _LONGEST_DENSE_CUMSUM = 500
 
 
-def numbered(shape: tuple[int, ...]) -> Array:
-    """The flat position of each entry of an array."""
-    return np.arange(int(np.prod(shape))).reshape(shape)
-
-
-def fibres(shape: tuple[int, ...], axis: Any, order: str = "C") -> Array:
-    """One row for each output of a reduction over `axis`: the positions of the entries that it reduces."""
-    axes = range(len(shape)) if axis is None or not shape else np.atleast_1d(axis) % len(shape)
-    reduced = list(axes) if order == "C" else list(axes)[::-1]
-    kept = [k for k in range(len(shape)) if k not in reduced]
-    count = int(np.prod([shape[k] for k in kept]))
-    return numbered(shape).transpose(kept + reduced).reshape(count, int(np.prod([shape[k] for k in reduced])))
-
-
-def _rearrange(t: Translator, atom: Any) -> Affine:
+def _rearrange(t: Reader, atom: Any) -> Affine:
     """An atom that only moves entries or fills in zeros: run it on the entries' numbers."""
     ends = np.cumsum([arg.size for arg in atom.args])
     numbers = [numbered(arg.shape) + (end - arg.size + 1) for arg, end in zip(atom.args, ends, strict=True)]
@@ -50,11 +27,11 @@ def _rearrange(t: Translator, atom: Any) -> Affine:
     return entries.take(sources[filled]).gathered(filled, atom.size)
 
 
-def _same(t: Translator, atom: Any) -> Affine:
+def _same(t: Reader, atom: Any) -> Affine:
     return t.expression(atom.args[0])
 
 
-def _multiply(t: Translator, atom: Any) -> Affine:
+def _multiply(t: Reader, atom: Any) -> Affine:
     factor, other = atom.args if atom.args[0].is_constant() else atom.args[::-1]
     factors, scalar = t.factors(factor, atom.shape), other.args[0] if isinstance(other, private.Promote) else other
     if scalar.size == 1 and isinstance(factors, np.ndarray):
@@ -62,14 +39,14 @@ def _multiply(t: Translator, atom: Any) -> Affine:
     return t.broadcast(other, atom.shape) * factors
 
 
-def _divide(t: Translator, atom: Any) -> Affine:
+def _divide(t: Reader, atom: Any) -> Affine:
     divisors = t.factors(atom.args[1], atom.shape, finite=False)
     if not np.all(divisors):
         raise ModelError(f"{t.model.context()} divides by zero. Check the constant or parameter {atom.args[1]}.")
     return t.broadcast(atom.args[0], atom.shape) * (1 / divisors)
 
 
-def _matmul(t: Translator, atom: Any) -> Affine:
+def _matmul(t: Reader, atom: Any) -> Affine:
     left, right = atom.args
     if not left.shape or not right.shape:
         return _multiply(t, atom)
@@ -84,7 +61,7 @@ def _matmul(t: Translator, atom: Any) -> Affine:
     return product.take(numbered((columns, rows)).T)
 
 
-def _batched_matmul(t: Translator, atom: Any) -> Affine:
+def _batched_matmul(t: Reader, atom: Any) -> Affine:
     left, right = atom.args
     left_shape = left.shape if left.ndim > 1 else (1, *left.shape)
     right_shape = right.shape if right.ndim > 1 else (*right.shape, 1)
@@ -98,7 +75,7 @@ def _batched_matmul(t: Translator, atom: Any) -> Affine:
     return t.expression(other).mapped(matrix)
 
 
-def _sum(t: Translator, atom: Any) -> Affine:
+def _sum(t: Reader, atom: Any) -> Affine:
     arg = atom.args[0]
     targets = np.zeros(arg.size, dtype=np.intp)
     if atom.size > 1:
@@ -106,12 +83,12 @@ def _sum(t: Translator, atom: Any) -> Affine:
     return t.expression(arg).gathered(targets, atom.size)
 
 
-def _trace(t: Translator, atom: Any) -> Affine:
+def _trace(t: Reader, atom: Any) -> Affine:
     diagonals = np.diagonal(numbered(atom.args[0].shape), axis1=-2, axis2=-1)
     return t.expression(atom.args[0]).take(diagonals).sums(atom.size)
 
 
-def _cumsum(t: Translator, atom: Any) -> Affine | None:
+def _cumsum(t: Reader, atom: Any) -> Affine | None:
     lines = fibres(atom.args[0].shape, atom.axis)
     if lines.shape[1] > _LONGEST_DENSE_CUMSUM:
         return None
@@ -120,7 +97,7 @@ def _cumsum(t: Translator, atom: Any) -> Affine | None:
     return t.expression(atom.args[0]).mapped(sp.csr_array((np.ones(len(where[0])), where), (atom.size,) * 2))
 
 
-def _kron(t: Translator, atom: Any) -> Affine:
+def _kron(t: Reader, atom: Any) -> Affine:
     left, right = atom.args
     of_left = np.kron(numbered(left.shape), np.ones(right.shape, dtype=np.intp)).ravel()
     of_right = np.kron(np.ones(left.shape, dtype=np.intp), numbered(right.shape)).ravel()
@@ -131,14 +108,14 @@ def _kron(t: Translator, atom: Any) -> Affine:
     return (t.expression(left).take(of_left[filled]) * factors[filled]).gathered(filled, atom.size)
 
 
-def _convolve(t: Translator, atom: Any) -> Affine:
+def _convolve(t: Reader, atom: Any) -> Affine:
     kernel, signal = atom.args if atom.args[0].is_constant() else atom.args[::-1]
     tap, entry = np.indices((kernel.size, signal.size)).reshape(2, -1)
     values = as_array(t.data(kernel)).ravel()[tap]
     return t.expression(signal).mapped(sp.csr_array((values, (tap + entry, entry)), (atom.size, signal.size)))
 
 
-def probed(t: Translator, atom: Any) -> Affine:
+def probed(t: Reader, atom: Any) -> Affine:
     """An affine atom with no rule of its own: read its matrix off its values at unit vectors."""
     values = [as_array(t.data(arg)) if arg.is_constant() else np.zeros(arg.shape) for arg in atom.args]
     base = as_array(atom.numeric(values)).ravel().copy()
@@ -154,15 +131,15 @@ def probed(t: Translator, atom: Any) -> Affine:
     return total(terms)
 
 
-def _add(t: Translator, atom: Any) -> Affine:
+def _add(t: Reader, atom: Any) -> Affine:
     return total([t.broadcast(arg, atom.shape) for arg in atom.args])
 
 
-def _negate(t: Translator, atom: Any) -> Affine:
+def _negate(t: Reader, atom: Any) -> Affine:
     return -t.expression(atom.args[0])
 
 
-def _imaginary_part(t: Translator, atom: Any) -> Affine:
+def _imaginary_part(t: Reader, atom: Any) -> Affine:
     return Affine.constant(np.zeros(atom.size))
 
 
@@ -175,25 +152,26 @@ _REARRANGING = (
     private.Concatenate,
     private.diag_vec,
     private.diag_mat,
-    cp.broadcast_to,
-    cp.reshape,
-    cp.transpose,
-    cp.upper_tri,
+    "broadcast_to",
+    "reshape",
+    "transpose",
+    "upper_tri",
 )
 
-RULES: dict[type, Rule] = {
+_RULES: dict[type | str, Rule] = {
     **dict.fromkeys(_REARRANGING, _rearrange),
-    **dict.fromkeys((private.Wrap, cp.real, cp.conj), _same),
-    cp.imag: _imaginary_part,
+    **dict.fromkeys((private.Wrap, "real", "conj"), _same),
+    "imag": _imaginary_part,
     private.AddExpression: _add,
     private.NegExpression: _negate,
-    cp.multiply: _multiply,
+    "multiply": _multiply,
     private.DivExpression: _divide,
     private.MulExpression: _matmul,
     private.Sum: _sum,
     private.Trace: _trace,
-    cp.cumsum: _cumsum,
-    cp.kron: _kron,
-    cp.conv: _convolve,
-    cp.convolve: _convolve,
+    "cumsum": _cumsum,
+    "kron": _kron,
+    "conv": _convolve,
+    "convolve": _convolve,
 }
+RULES = by_class(_RULES)

@@ -1,10 +1,8 @@
 """CVXPY's constraint classes as cones, and the layout in which each class takes its duals."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,13 +11,10 @@ from volcut_oracles import cones
 from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import OpaqueSet
 from volcut_oracles.from_cvxpy import private
-from volcut_oracles.from_cvxpy.affine_atoms import numbered
 from volcut_oracles.from_cvxpy.opaque import ConvexSet
+from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, side_by_side
-
-if TYPE_CHECKING:
-    from volcut_oracles.from_cvxpy.translator import Translator
 
 
 @dataclass(frozen=True)
@@ -35,30 +30,30 @@ def _shaped(shape: tuple[int, ...]) -> Callable[[Array], Any]:
     return lambda duals: duals.reshape(shape) if shape else float(duals[0])
 
 
-def _difference(cone: cones.Cone) -> Callable[[Translator, Any], Conic]:
-    def rule(t: Translator, constraint: Any) -> Conic:
+def _difference(cone: cones.Cone) -> Callable[[Reader, Any], Conic]:
+    def rule(t: Reader, constraint: Any) -> Conic:
         left, right = (t.broadcast(side, constraint.shape) for side in constraint.args)
         return Conic(right - left, cone, _shaped(constraint.shape))
 
     return rule
 
 
-def _signed(sign: int, cone: cones.Cone) -> Callable[[Translator, Any], Conic]:
+def _signed(sign: int, cone: cones.Cone) -> Callable[[Reader, Any], Conic]:
     return lambda t, c: Conic(t.expression(c.args[0]) * sign, cone, _shaped(c.args[0].shape))
 
 
-def _by_column(t: Translator, array: Any) -> Affine:
+def _by_column(t: Reader, array: Any) -> Affine:
     return t.expression(array).take(numbered(array.shape).T)
 
 
-def _second_order(t: Translator, constraint: Any) -> Conic:
+def _second_order(t: Reader, constraint: Any) -> Conic:
     bound, vectors = constraint.args
     entries = _by_column(t, vectors) if constraint.axis == 0 else t.expression(vectors)
-    cone = cones.SecondOrder(vectors.size // bound.size)
+    cone = cones.SecondOrder(vectors.size // bound.size) if vectors.size else cones.Orthant()
     return Conic(side_by_side([t.expression(bound), entries], bound.size), cone, lambda duals: duals)
 
 
-def _semidefinite(t: Translator, constraint: Any) -> Conic:
+def _semidefinite(t: Reader, constraint: Any) -> Conic:
     matrix = constraint.args[0]
     entries, order = t.expression(matrix), matrix.shape[-1]
 
@@ -75,18 +70,18 @@ def _semidefinite(t: Translator, constraint: Any) -> Conic:
     return Conic(entries, cones.Semidefinite(order), arrange)
 
 
-def _exponential(t: Translator, constraint: Any) -> Conic:
+def _exponential(t: Reader, constraint: Any) -> Conic:
     points = side_by_side([_by_column(t, arg) for arg in constraint.args], constraint.args[0].size)
     return Conic(points, cones.Exponential(), lambda duals: duals)
 
 
-def _power_3d(t: Translator, constraint: Any) -> Conic:
+def _power_3d(t: Reader, constraint: Any) -> Conic:
     alpha = as_array(t.data(constraint.alpha)).ravel(order="F")
     pieces = [*(_by_column(t, arg) for arg in constraint.args), Affine.constant(np.c_[alpha, 1 - alpha])]
     return Conic(side_by_side(pieces, len(alpha)), cones.PowerCone(2), lambda duals: duals.reshape(-1, 5)[:, :3].T)
 
 
-def _power_nd(t: Translator, constraint: Any) -> Conic:
+def _power_nd(t: Reader, constraint: Any) -> Conic:
     bases, bound = constraint.args
     alpha, count = as_array(t.data(constraint.alpha)), bound.size
     entries = _by_column(t, bases) if constraint.axis == 0 else t.expression(bases)
@@ -98,7 +93,7 @@ def _power_nd(t: Translator, constraint: Any) -> Conic:
     )
 
 
-RULES: dict[type, Callable[[Translator, Any], Conic]] = {
+RULES: dict[type, Callable[[Reader, Any], Conic]] = {
     private.Inequality: _difference(cones.Orthant()),
     private.Equality: _difference(cones.Zero()),
     cp.NonNeg: _signed(1, cones.Orthant()),
@@ -111,3 +106,4 @@ RULES: dict[type, Callable[[Translator, Any], Conic]] = {
     cp.PowCone3D: _power_3d,
     cp.PowConeND: _power_nd,
 }
+ENTRYWISE = (private.Inequality, private.Equality, cp.NonNeg, private.NonPos, cp.Zero)

@@ -1,13 +1,16 @@
 """All that VOLCUT uses of CVXPY beyond its public interface, so that a move breaks one file."""
 
+import inspect
+import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
 
 try:
     from cvxpy.atoms.affine.add_expr import AddExpression
+    from cvxpy.atoms.affine.affine_atom import AffAtom
     from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
     from cvxpy.atoms.affine.concatenate import Concatenate
     from cvxpy.atoms.affine.diag import diag_mat, diag_vec
@@ -29,19 +32,24 @@ try:
     from cvxpy.constraints.nonpos import Inequality, NonPos
     from cvxpy.constraints.psd import PSD
     from cvxpy.constraints.zero import Equality
+    from cvxpy.lin_ops.lin_utils import ID_COUNTER
     from cvxpy.problems.problem_form import make_problem_form
+    from cvxpy.reductions.canonicalization import Canonicalization
     from cvxpy.reductions.complex2real import complex2real
     from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
+    from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
     from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+    from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
     from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
     from cvxpy.reductions.eval_params import EvalParams
     from cvxpy.reductions.solution import Solution
-    from cvxpy.reductions.solvers import defines
+    from cvxpy.reductions.solvers import bisection, defines
     from cvxpy.reductions.solvers.solver import Solver
     from cvxpy.reductions.solvers.solving_chain import SolvingChain
     from cvxpy.transforms.partial_optimize import PartialProblem
 
     _construct_chain = cp.Problem._construct_chain
+    bisect = bisection.bisect
 except (ImportError, AttributeError) as error:
     raise ImportError(
         f"VOLCUT needs a part of CVXPY that release {cp.__version__} does not have ({error}). "
@@ -51,6 +59,7 @@ except (ImportError, AttributeError) as error:
 __all__ = [
     "PSD",
     "AddExpression",
+    "AffAtom",
     "Atom",
     "Concatenate",
     "Constraint",
@@ -74,6 +83,7 @@ __all__ = [
     "Trace",
     "Vstack",
     "Wrap",
+    "bisect",
     "diag_mat",
     "diag_vec",
     "index",
@@ -94,12 +104,41 @@ def canonicaliser(atom: Any) -> Callable[..., Any] | None:
     return CANON_METHODS.get(type(atom))
 
 
-def approximated(constraint: Any) -> list[Any] | None:
-    """The conic constraints that define a quadrature constraint; None for any other."""
-    if not isinstance(constraint, cp.RelEntrConeQuad | cp.OpRelEntrConeQuad):
-        return None
-    lead, rest = ApproxCone2Cone.CANON_METHODS[type(constraint)](constraint, constraint.args)
-    return [lead, *rest]
+def conic_form(expression: Any, canonicalisers: Mapping[type, Callable[..., Any]]) -> tuple[Any, list[Any]]:
+    """An affine expression and conic constraints for a whole tree. `canonicalisers` take the place of CVXPY's."""
+    reduction = Dcp2Cone()
+    reduction.cone_canon_methods = {**CANON_METHODS, **canonicalisers}
+    value, constraints = reduction.canonicalize_tree(expression, False)
+    return value, list(constraints)
+
+
+def exact_reduction(kind: type) -> Any:
+    """The reduction by which CVXPY writes constraints of this very class with other cones, or None."""
+    if any(conversion.source is kind for conversion in ExactCone2Cone.CONVERSIONS):
+        return ExactCone2Cone(target_cones={kind})
+    return Canonicalization({kind: CANON_METHODS[kind]}) if kind in CANON_METHODS else None
+
+
+def approximate_reduction(kind: type) -> Any:
+    """The same for a class that CVXPY defines by an approximation, such as a quadrature."""
+    return ApproxCone2Cone(target_cones={kind}) if kind in ApproxCone2Cone.CANON_METHODS else None
+
+
+def has_formula(expression: Any) -> bool:
+    """Whether its value is `numeric` of its arguments' values."""
+    return type(expression)._value_impl is Atom._value_impl
+
+
+def is_even_power(atom: Any) -> bool:
+    """Whether CVXPY's conic form of this power above 1 takes a negative base."""
+    p = float(atom.p.value)
+    is_exact = type(atom) is Power and atom.args[0].is_affine()
+    return p % 2 == 0 and (int(p).bit_count() == 1 or is_exact)
+
+
+def reserve_ids(variables: Iterable[Any]) -> None:
+    """Keep CVXPY from giving new variables the ids of these, which may come from another process's pickle."""
+    ID_COUNTER.count = max([ID_COUNTER.count, *(variable.id + 1 for variable in variables)])
 
 
 def geo_mean_mask(atom: Any) -> Any:
@@ -107,22 +146,49 @@ def geo_mean_mask(atom: Any) -> Any:
     return atom._keep
 
 
-def current_value(variable: cp.Variable) -> Any:
+def current_value(leaf: Any) -> Any:
+    if leaf.sparse_idx is None:
+        return leaf.value
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a hint about variables with a sparsity pattern
-        return variable.value
+        warnings.simplefilter("ignore", RuntimeWarning)  # a hint about leaves with a sparsity pattern
+        return leaf.value
 
 
-def register(solvers: Mapping[str, Any], check_other: Callable[[cp.Problem], None]) -> None:
+def warn(message: str) -> None:
+    """A warning that points at the user's line, however deep in CVXPY and VOLCUT it arises."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("cvxpy", "volcut", "volcut_oracles"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def _transparent(wrapper: Any) -> Any:
+    """CVXPY's warnings point at the first frame outside its folder, so a wrapper must count as inside."""
+    folder = os.path.dirname(inspect.getfile(cp.Problem))
+    wrapper.__code__ = wrapper.__code__.replace(co_filename=os.path.join(folder, "<volcut>"))
+    return wrapper
+
+
+def register(
+    solvers: Mapping[str, Any], check_other: Callable[[cp.Problem], None], bisect_ours: Callable[..., Any]
+) -> None:
     """Make `problem.solve(solver=name)` reach these solvers with the expression tree intact.
 
-    CVXPY's own chain always ends in conic form, so for our names we build another. Every other name
-    passes through `check_other` and then goes where it always went.
+    CVXPY's own chain always ends in conic form, so for our names we build another. With `qcp=True` they
+    go to `bisect_ours`. Every other name passes through `check_other` and then goes where it always went.
     """
+    kinds = tuple({type(solver) for solver in solvers.values()})
 
+    def find(solver: Any) -> Any:
+        if isinstance(solver, str):
+            return solvers.get(solver.upper())
+        return solver if isinstance(solver, kinds) else None
+
+    @_transparent
     def construct_chain(problem: cp.Problem, solver: Any = None, gp: bool = False, *args: Any, **kwargs: Any) -> Any:
-        ours = solvers.get(solver.upper()) if isinstance(solver, str) else None
-        if ours is None:
+        if (ours := find(solver)) is None:
             check_other(problem)
             return _construct_chain(problem, solver, gp, *args, **kwargs)
         check_rules(problem, gp)
@@ -130,5 +196,12 @@ def register(solvers: Mapping[str, Any], check_other: Callable[[cp.Problem], Non
         reductions += [Dgp2Dcp()] if gp else []
         return SolvingChain(reductions=[EvalParams(), *reductions, ours] if reductions else [ours])
 
+    @_transparent
+    def choose_bisection(problem: cp.Problem, solver: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if (ours := find(solver)) is None:
+            return bisect(problem, solver, *args, **kwargs)
+        return bisect_ours(problem, ours, *args, **kwargs)
+
     defines.SOLVER_MAP_CONIC.update(solvers)
     cp.Problem._construct_chain = construct_chain
+    bisection.bisect = choose_bisection

@@ -1,67 +1,77 @@
 """The walk over a CVXPY problem that builds a model, and reads values and duals back."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, by_columns
-from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.arrays import Array
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import affine_atoms, constraints, nonlinear_atoms, private
-from volcut_oracles.from_cvxpy.affine_atoms import numbered
+from volcut_oracles.from_cvxpy.atom_classes import look_up
+from volcut_oracles.from_cvxpy.cache import Pieces
+from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
+from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array, place
-from volcut_oracles.graph.affine import DENSE_FROM, Affine
-from volcut_oracles.model import Model
-
-T = TypeVar("T")
-Pieces = dict[int, tuple[Any, Affine]]
-"""Expressions and their translations, by id."""
+from volcut_oracles.graph.affine import Affine
 
 _ATOM_RULES = {**affine_atoms.RULES, **nonlinear_atoms.RULES}
-_TALL = 10_000
-_NEVER_CHOSEN = 1e100  # stands in for an infinite entry of maximum or minimum
-
-
-def _rule(rules: Mapping[type, T], item: Any) -> T | None:
-    return next((rules[kind] for kind in type(item).__mro__ if kind in rules), None)
 
 
 def describe(constraint: Any, number: int) -> str:
     if constraint.label:
         return f"constraint '{constraint.label}'"
-    text = " ".join(str(constraint).split())
+    try:
+        text = " ".join(str(constraint).split())
+    except RecursionError:  # CVXPY solves deeper trees than it can print
+        return f"constraint {number}"
     return f"constraint {number} ({text if len(text) <= 60 else text[:40] + ' ... ' + text[-15:]})"
+
+
+def _varying_args(expression: Any) -> list[Any]:
+    """The arguments that a rule will ask for as expressions. Constants are read as data."""
+    if not isinstance(expression, private.Atom) or is_constant(expression):
+        return []
+    # A product reads the scalar under a promotion, which saves spreading it over tall data.
+    args = (arg.args[0] if isinstance(arg, private.Promote) else arg for arg in expression.args)
+    return [arg for arg in args if not arg.is_constant()]
 
 
 @dataclass(frozen=True)
 class Entered:
-    """One of the user's constraints, and where its duals are."""
+    """A constraint, and where its duals are."""
 
     constraint: Any
     duals: Array
     arrange: Callable[[Array], Any]
 
 
-class Translator:
+def _duals(entered: Sequence[Entered], flat: Array) -> dict[int, Any]:
+    """By the constraints' ids. One that is listed twice gets the sum of its shares."""
+    shares: dict[tuple[int, int], Array] = {}
+    found = {}
+    for each in entered:
+        key = (each.constraint.id, len(each.duals))
+        shares[key] = shares.get(key, 0.0) + flat[each.duals]
+        found[each.constraint.id] = each.arrange(shares[key])
+    return found
+
+
+class Translator(Reader):
     """The model of a real, DCP problem. A maximisation is negated: `sign` is then -1."""
 
     def __init__(self, problem: cp.Problem, use_values: bool = True, pieces: Pieces | None = None) -> None:
         """`pieces` carries the affine subexpressions that hold no parameter from one translation to the next."""
-        self.model: Model = Model()
+        super().__init__()
         self.placed: dict[int, Placed] = {}
-        self.entered: list[Entered] = []
         self.first_duals: list[int] = []
         """For each variable and then each constraint, the first dual position of what it implies."""
+        self._entered: list[Entered] = []
         self._done: Pieces = dict(pieces or {})
-        self._columns: dict[int, Array] = {}
-        self._arrays: dict[tuple[tuple[int, ...], bytes], list[Array]] = {}
+        private.reserve_ids(problem.variables())
         for variable in problem.variables():
             self.first_duals.append(self.model.dual_count)
             self.placed[variable.id] = place(self.model, variable, use_values)
@@ -69,27 +79,35 @@ class Translator:
         for number, constraint in enumerate(problem.constraints):
             self.model.context = cache(partial(describe, constraint, number))
             self.first_duals.append(self.model.dual_count)
-            if entered := self.constraint(constraint):
-                self.entered.append(entered)
+            self._entered += self._constraint(constraint)
         self.model.context = lambda: "the objective"
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self.model.objective = self.finite(self.expression(problem.objective.expr)) * self.sign
-        self._release(pieces)
-
-    def _release(self, pieces: Pieces | None) -> None:
-        """Let go of the subexpressions, which on tall data take more memory than the model."""
+        for check in self.last_checks:
+            check()
         if pieces is not None:
-            lasting = {
-                key: (expression, entries)
-                for key, (expression, entries) in self._done.items()
-                if expression.is_affine()
-                and not expression.parameters()
-                and (entries.support < len(self.user_slots)).all()
-            }
-            inner = {id(arg) for expression, _ in lasting.values() for arg in expression.args}
+            lasting = self._lasting(problem, pieces)
             pieces.clear()
-            pieces.update({key: piece for key, piece in lasting.items() if key not in inner or not piece[0].args})
-        self._done, self._arrays, self._columns = {}, {}, {}
+            pieces.update(lasting)
+        self._release()
+
+    def _lasting(self, problem: cp.Problem, earlier: Pieces) -> Pieces:
+        """The variables, and the largest trees of affine atoms that hold no parameter and imply no constraint."""
+        roots = [problem.objective.expr, *(arg for constraint in problem.constraints for arg in constraint.args)]
+        fixed = set(earlier)
+        tops = [*roots, *problem.variables()]
+        for node in post_order(roots, lambda node: node.args if isinstance(node, private.Atom) else (), earlier):
+            is_plain = look_up(affine_atoms.RULES, node) is not None and id(node) not in self.rewritings
+            if isinstance(node, cp.Variable | cp.Constant) or (is_plain and fixed.issuperset(map(id, node.args))):
+                fixed.add(id(node))
+            else:
+                tops += node.args
+        return {id(node): self._done[id(node)] for node in tops if id(node) in fixed and id(node) in self._done}
+
+    def _release(self) -> None:
+        """Let go of the subexpressions, which on tall data take more memory than the model."""
+        for held in (self._done, self._arrays, self._columns, self.last_checks):
+            held.clear()
         self.model.forget_applications()
 
     def names(self) -> list[str]:
@@ -100,31 +118,53 @@ class Translator:
         return {key: placed.value(slot_values) for key, placed in self.placed.items()}
 
     def duals(self, flat: Array) -> dict[int, Any]:
-        return {entered.constraint.id: entered.arrange(flat[entered.duals]) for entered in self.entered}
+        return _duals(self._entered, flat)
 
-    def constraint(self, constraint: Any) -> Entered | None:
-        if (parts := private.approximated(constraint)) is not None:
-            for part in parts:
-                self.constraint(part)
-            return None
-        rule = _rule(constraints.RULES, constraint)
+    def _constraint(self, constraint: Any) -> list[Entered]:
+        """Add a constraint to the model. Nothing is returned for one that gets no duals."""
+        kind = type(constraint)
+        rule = look_up(constraints.RULES, constraint)
+        if kind not in constraints.RULES and (reduction := private.exact_reduction(kind)):
+            return self._reduced(constraint, reduction)
+        if rule is None and (reduction := private.approximate_reduction(kind)):
+            self._reduced(constraint, reduction)
+            return []
         if rule is None:
             raise ModelError(
-                f"{self.model.context()} is a {type(constraint).__name__}, which VOLCUT does not take: "
-                "it solves continuous convex models. Use a solver that supports this class."
+                f"{self.model.context()} is a {kind.__name__}, which VOLCUT does not take: it solves continuous "
+                "convex models, and CVXPY has no conic form for this class. Use a solver that supports it."
             )
+        if not any(arg.size for arg in constraint.args) and not isinstance(constraint, constraints.ENTRYWISE):
+            return []
         conic, context = rule(self, constraint), self.model.context
-        shape = constraint.shape if isinstance(conic.cone, Orthant | Zero) and conic.expression.size > 1 else ()
+        is_array = isinstance(constraint, constraints.ENTRYWISE) and conic.expression.size > 1
+        shape = constraint.shape if is_array else ()
 
         def name(entry: int) -> str:
             return context() + (f" at {[int(k) for k in np.unravel_index(entry, shape)]}" if shape else "")
 
-        return Entered(constraint, self.model.constrain(conic.expression, conic.cone, name), conic.arrange)
+        return [Entered(constraint, self.model.constrain(conic.expression, conic.cone, name), conic.arrange)]
+
+    def _reduced(self, constraint: Any, reduction: Any) -> list[Entered]:
+        """A constraint with no rule, as CVXPY writes it with other cones. The reduction also recovers its duals."""
+        reduced, inverse = reduction.apply(cp.Problem(cp.Minimize(0), [constraint]))
+        earlier = self.rewritings.get(id(constraint), Rewriting(constraint, None))
+        self.rewritings[id(constraint)] = Rewriting(constraint, None, [*earlier.constraints, *reduced.constraints])
+        first = self.model.dual_count
+        parts = [entered for part in reduced.constraints for entered in self._constraint(part)]
+
+        def arrange(duals: Array) -> Any:
+            of_parts = private.Solution(cp.OPTIMAL, 0.0, {}, _duals(parts, np.pad(duals, (first, 0))), {})
+            return reduction.invert(of_parts, inverse).dual_vars[constraint.id]
+
+        has_duals = len(parts) == len(reduced.constraints)
+        return [Entered(constraint, np.arange(first, self.model.dual_count), arrange)] if has_duals else []
 
     def expression(self, expression: Any) -> Affine:
-        """The entries in C order. Each subexpression is translated once."""
         if id(expression) not in self._done:
-            self._done[id(expression)] = (expression, self._translated(expression))
+            # From the leaves up, so that each rule finds its arguments done and nothing recurses.
+            for node in post_order([expression], _varying_args, self._done):
+                self._done[id(node)] = (node, self._translated(node))
         return self._done[id(expression)][1]
 
     def _translated(self, expression: Any) -> Affine:
@@ -133,21 +173,20 @@ class Translator:
                 self.placed[expression.id] = place(self.model, expression, use_value=False)
             return self.placed[expression.id].expression()
         if isinstance(expression, private.PartialProblem):
-            return self._with_constraints(expression.args[0].objective.expr, expression.args[0].constraints)
+            return self.rewritten(expression, expression.args[0].objective.expr, expression.args[0].constraints)
         if isinstance(expression, cp.transforms.indicator):
-            return self._with_constraints(cp.Constant(0.0), expression.args)
-        if not expression.size:
-            return Affine.constant(np.zeros(0))
-        if expression.is_constant():
+            return self.rewritten(expression, cp.Constant(0.0), expression.args)
+        if is_constant(expression):
             return Affine.constant(np.broadcast_to(as_array(self.data(expression, finite=False)), expression.shape))
-        rule = _rule(_ATOM_RULES, expression)
+        rule = look_up(_ATOM_RULES, expression)
         native = rule(self, expression) if rule else None
         return self._canonicalised(expression) if native is None else native
 
-    def _with_constraints(self, expression: Any, implied: list[Any]) -> Affine:
+    def rewritten(self, atom: Any, value: Any, implied: Sequence[Any] = ()) -> Affine:
+        self.rewritings[id(atom)] = Rewriting(atom, value, implied)
         for constraint in implied:
-            self.constraint(constraint)
-        return self.expression(expression)
+            self._constraint(constraint)
+        return self.expression(value)
 
     def _canonicalised(self, atom: Any) -> Affine:
         """An atom with no native rule, through CVXPY's conic form of that atom alone."""
@@ -162,57 +201,4 @@ class Translator:
             if not arg.is_affine():
                 implied.append(args[-1] >= arg if arg.is_convex() else args[-1] <= arg)
         value, conic = canonicalise(atom, args)
-        return self._with_constraints(value, [*implied, *conic])
-
-    def broadcast(self, expression: Any, shape: tuple[int, ...]) -> Affine:
-        entries = self.expression(expression)
-        if entries.size == np.prod(shape):
-            return entries
-        return entries.take(np.broadcast_to(numbered(expression.shape), shape))
-
-    def factors(self, constant: Any, shape: tuple[int, ...], finite: bool = True) -> Array | float:
-        """A constant as one number, or as one for each entry of an array of this shape."""
-        if isinstance(constant, private.Promote):
-            constant = constant.args[0]
-        values = as_array(self.data(constant, finite))
-        return float(values.item()) if values.size == 1 else np.broadcast_to(values, shape).reshape(-1)
-
-    def data(self, constant: Any, finite: bool = True) -> Matrix:
-        """The value of a constant expression as floats, sparse if it was. Equal large arrays are one."""
-        value = constant.value
-        if value is None:
-            raise ModelError(f"A parameter in {self.model.context()} has no value. Give it one.")
-        value = value.astype(float) if sp.issparse(value) else np.asarray(np.real(value), dtype=float)
-        numbers = sp.coo_array(value).data if sp.issparse(value) else value
-        if not np.isfinite(numbers.sum()) and (finite or np.isnan(numbers).any()):
-            kind = "NaN" if np.isnan(numbers).any() else "an infinite coefficient"
-            named = ", ".join(parameter.name() for parameter in constant.parameters())
-            where = f"the value of {named}" if named else f"a constant of shape {constant.shape}"
-            raise ModelError(f"The data of {self.model.context()} holds {kind}, in {where}. Replace or drop it.")
-        if sp.issparse(value) or value.size < DENSE_FROM:
-            return value
-        alike = self._arrays.setdefault((value.shape, value.flat[:: value.size // 64].tobytes()), [])
-        same = next((other for other in alike if other is value or np.array_equal(other, value)), None)
-        if same is None:
-            alike.append(same := value)
-        return same
-
-    def left_factor(self, constant: Any, columns: int) -> Matrix:
-        """`data` for a product with a matrix of this many columns, in the memory order that suits it."""
-        matrix = self.data(constant)
-        # With a variable for each row, a model takes enough memory without a copy of its data.
-        if columns > 1 or sp.issparse(matrix) or matrix.ndim < 2 or len(matrix) < max(_TALL, 2 * len(self.user_slots)):
-            return matrix
-        if id(matrix) not in self._columns:
-            self._columns[id(matrix)] = by_columns(matrix)
-        return self._columns[id(matrix)]
-
-    def finite(self, entries: Affine, allow: float = 0.0) -> Affine:
-        """The argument of an atom, whose constants must be finite or equal to `allow`."""
-        if np.isfinite(entries.offset).all():
-            return entries
-        if (np.isfinite(entries.offset) | (entries.offset == allow)).all():
-            return replace(entries, offset=np.maximum(entries.offset, -_NEVER_CHOSEN))
-        raise ModelError(
-            f"{self.model.context()} holds an infinite constant. Only a bound of an inequality may be infinite."
-        )
+        return self.rewritten(atom, value, [*implied, *conic])

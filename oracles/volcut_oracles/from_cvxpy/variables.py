@@ -30,6 +30,8 @@ class Placed:
 
     def names(self) -> list[str]:
         """For each slot, the first entry that it holds."""
+        if not self.slots.size:
+            return []
         slots, firsts = np.unique(self.slots, return_index=True)
         name, shape = self.variable.name(), self.slots.shape
         if not shape:
@@ -37,7 +39,10 @@ class Placed:
         return [f"{name}{index}" for index in np.transpose(np.unravel_index(firsts[slots >= 0], shape)).tolist()]
 
     def read(self, slot_values: Array) -> Array:
-        return np.where(self.slots >= 0, slot_values[self.slots], 0.0)
+        present = self.slots >= 0
+        value = np.zeros(self.slots.shape)
+        value[present] = slot_values[self.slots[present]]
+        return value
 
     def value(self, slot_values: Array) -> Any:
         """The variable's value in the form that CVXPY keeps."""
@@ -51,6 +56,8 @@ def as_array(value: Any) -> Array:
 
 def _positions(variable: cp.Variable) -> Array:
     attributes, shape = variable.attributes, variable.shape
+    if not variable.size:
+        return np.zeros(shape, dtype=int)
     if attributes["diag"]:
         return np.diag(np.arange(1, shape[0] + 1)) - 1
     if attributes["symmetric"] or attributes["PSD"] or attributes["NSD"]:

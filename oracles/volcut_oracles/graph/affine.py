@@ -18,6 +18,8 @@ from volcut_oracles.arrays import Array, Matrix, distinct, ranges, scale_rows, t
 DENSE_FROM = 4096
 """Dense matrices with fewer entries than this are stored as triples, which fuse better."""
 
+_DEEPEST = 24  # products within products: all that reads them recurses, by up to ten frames a level
+
 _NO_INDEX = np.zeros(0, dtype=np.intp)
 _NO_VALUE = np.zeros(0)
 
@@ -74,12 +76,17 @@ class Product:
 
     def expanded(self) -> Affine:
         """The same values as triples alone."""
+        inner = self.inner.expanded()
+        if self.columns == 1 and len(inner.slots) > max(inner.size, inner.size * len(inner.support) // 8):
+            coefficients, slots = inner.matrix()  # nearly full, as in a recurrence: a dense product is much faster
+            rows = self.left_matrix() @ (self.matrix @ np.c_[coefficients.toarray(), inner.offset])
+            return Affine.from_matrix(rows[:, :-1], slots, rows[:, -1].copy())
         left, width = self.left_matrix().tocoo(), self.matrix.shape[1]
         row, column = np.divmod(left.col, self.columns)
         data = (left.data[:, None] * self.matrix[row]).ravel()
         entries = (column[:, None] + self.columns * np.arange(width)).ravel()
         shape = (left.shape[0], width * self.columns)
-        return self.inner.expanded().mapped(sp.csr_array((data, (np.repeat(left.row, width), entries)), shape))
+        return inner.mapped(sp.csr_array((data, (np.repeat(left.row, width), entries)), shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +122,11 @@ class Affine:
         """How many coefficients the expanded form would have, at most."""
         dense = sum(p.matrix.size * p.columns + p.inner.entries for p in self.products)
         return len(self.slots) + dense
+
+    @cached_property
+    def depth(self) -> int:
+        """How many products lie one within the other."""
+        return max((1 + product.inner.depth for product in self.products), default=0)
 
     @cached_property
     def support(self) -> Array:
@@ -175,9 +187,16 @@ class Affine:
 
     def is_unchanged_by(self, change: Callable[[Array], Array]) -> bool:
         """Whether a linear map keeps the values, up to rounding; judged at zero and in a random direction."""
-        slots = np.random.default_rng(0).uniform(1, 2, int(self.support.max(initial=0)) + 1)
-        samples = (self.offset, replace(self, offset=np.zeros(self.size)).at(slots))
+        samples = (self.offset, self._random_slope())
         return all(np.abs(change(values) - values).max() <= 1e-12 * np.abs(values).max() for values in samples)
+
+    def zero_rows(self) -> Array:
+        """Which entries are zero whatever the slots hold; judged in the same way."""
+        return (self.offset == 0) & (self._random_slope() == 0)
+
+    def _random_slope(self) -> Array:
+        slots = np.random.default_rng(0).uniform(1, 2, int(self.support.max(initial=0)) + 1)
+        return replace(self, offset=np.zeros(self.size)).at(slots)
 
     def matrix(self) -> tuple[Matrix, Array]:
         """The triples as a sparse matrix, and the slot of each of its columns."""
@@ -297,6 +316,8 @@ class Affine:
             return Affine.constant(offset)
         if matrix.size >= DENSE_FROM and len(matrix) > 1:
             inner = replace(self, offset=np.zeros(self.size)) if shifted else self
+            if inner.depth >= _DEEPEST:
+                inner = inner.expanded().merged()
             return replace(Affine.constant(offset), products=(Product(matrix, inner, columns),))
         if self.products or len(self.slots) > self.size:
             return self.premultiplied(sp.csr_array(matrix), columns)
@@ -358,5 +379,5 @@ def stack(pieces: Sequence[Affine]) -> Affine:
 def side_by_side(pieces: Sequence[Affine], count: int) -> Affine:
     """Read each piece as a matrix of `count` rows, and join these horizontally."""
     ends = np.cumsum([piece.size for piece in pieces])
-    index = [np.arange(end - p.size, end).reshape(count, -1) for p, end in zip(pieces, ends, strict=True)]
+    index = [np.arange(end - p.size, end).reshape(count, p.size // count) for p, end in zip(pieces, ends, strict=True)]
     return stack(pieces).take(np.hstack(index))

@@ -1,4 +1,7 @@
-"""Factors F with FᵀF = P, which turn a quadratic form into a sum of squares."""
+"""Whether a matrix P is semidefinite, and factors F with FᵀF = P, which turn its form into a sum of squares."""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,8 +9,8 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array, Matrix, dense
-from volcut_oracles.errors import TooLargeError
+from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
+from volcut_oracles.errors import ModelError, TooLargeError
 
 ROUNDING, ROUGH_DATA = 1e-10, 1e-5
 """How far below zero, beside the largest, the eigenvalues of a semidefinite matrix may come out."""
@@ -15,54 +18,163 @@ ROUNDING, ROUGH_DATA = 1e-10, 1e-5
 _LARGEST_DENSE = 5000
 _LARGEST_SPECTRUM = 2000
 _SPARSE_FROM = 300
+_SAFE_PIVOT = 1e-9  # below it, elimination without pivoting may have lost the digits that matter
+_MOST_NOISE = 1e-13  # the errors of a long sum grow far more slowly than their bound
+_SHIFT_STEP = 3.0  # a shift is at most this many times as large as it need be, for about eight factorisations
 
 
-def sparse_root(matrix: Matrix) -> Matrix | None:
-    """By sparse elimination, for a matrix with unit diagonal. None unless it is safely definite."""
+def _is_sparse(matrix: Matrix) -> bool:
+    order = matrix.shape[0]
+    return bool(sp.issparse(matrix) and order >= _SPARSE_FROM and 10 * matrix.nnz < order**2)
+
+
+def _eliminated(matrix: Matrix, least_pivot: float) -> Any:
+    """The sparse factors L D Lᵀ as SuperLU's object, or None unless all pivots are above the least."""
     try:
         lu = scipy.sparse.linalg.splu(
             sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
     except RuntimeError:  # exactly singular
         return None
-    pivots = lu.U.diagonal()
-    if pivots.min() < 1e-9 or not np.array_equal(lu.perm_r, lu.perm_c):
+    return lu if lu.U.diagonal().min() > least_pivot and np.array_equal(lu.perm_r, lu.perm_c) else None
+
+
+def sparse_root(matrix: Matrix) -> Matrix | None:
+    """By sparse elimination, for a matrix with unit diagonal. None unless it is safely definite."""
+    if (lu := _eliminated(matrix, _SAFE_PIVOT)) is None:
         return None
-    return sp.csr_array(sp.diags_array(np.sqrt(pivots)) @ lu.L.T)[:, lu.perm_c]
+    return sp.csr_array(sp.diags_array(np.sqrt(lu.U.diagonal())) @ lu.L.T)[:, lu.perm_c]
 
 
-def _dense_root(matrix: Array) -> Array:
-    """By pivoted Cholesky. A matrix that is indefinite through rounding loses its negative part."""
-    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=1e-13)
-    root = np.triu(factor)[:rank, np.argsort(pivots)]
-    if np.abs(root.T @ root - matrix).max() > 1e-11:
-        values, vectors = np.linalg.eigh(matrix)
-        root = (vectors[:, values > 1e-13] * np.sqrt(values[values > 1e-13])).T
-    return np.where(np.abs(root) < 1e-15, 0.0, root)
+def _noise(order: int) -> float:
+    """Beside the largest entry, the size of the errors that rounding leaves in a matrix of this order."""
+    return min(max(order, 4) * EPSILON, _MOST_NOISE)
+
+
+def _not_semidefinite(eigenvalue: float) -> ModelError:
+    return ModelError(
+        f"The matrix of a quadratic form has the eigenvalue {eigenvalue:.3g}, so the form is not convex. "
+        "Set its negative eigenvalues to zero, or use a solver for nonconvex models."
+    )
+
+
+def _spectral_root(matrix: Array) -> tuple[Array, Array]:
+    """The factor of the positive part, and all eigenvalues."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > _noise(len(matrix)) * np.abs(matrix).max()
+    return (vectors[:, kept] * np.sqrt(values[kept])).T, values
+
+
+def _dense_root(matrix: Array, rounding: float) -> Array:
+    """By pivoted Cholesky with the diagonal scaled to 1, so that an eigenvalue is not lost for being small.
+
+    An eigenvalue above `-rounding` counts as zero, and so does one that `negativity` puts within `ROUGH_DATA`.
+    """
+    rough = None
+    if (matrix.diagonal() > 0).all():
+        sizes = np.sqrt(matrix.diagonal())
+        unit = matrix / sizes / sizes[:, None]
+        factor, pivots, rank, _ = lapack.dpstrf(unit, tol=_noise(len(unit)))
+        root = np.triu(factor)[:rank, np.argsort(pivots)]
+        fault = 0.0
+        if np.abs(root.T @ root - unit).max() > ROUNDING / 10:
+            root, values = _spectral_root(unit)
+            fault = -values[0] / values[-1]
+        root = np.where(np.abs(root) < 4 * EPSILON, 0.0, root) * sizes
+        if fault <= ROUNDING:
+            return root
+        rough = root if fault <= ROUGH_DATA else None
+    # A row of pure rounding errors looks indefinite once it is scaled up.
+    root, values = _spectral_root(matrix)
+    if values[0] >= -rounding:
+        return root
+    if rough is None:
+        raise _not_semidefinite(values[0])
+    return rough
+
+
+def _part_root(part: Matrix, rounding: float) -> Matrix:
+    if _is_sparse(part) and (part.diagonal() > 0).all():
+        sizes = np.sqrt(part.diagonal())
+        if (root := sparse_root(part / sizes / sizes[:, None])) is not None:
+            return scale_columns(root, sizes)
+    if part.shape[0] > _LARGEST_DENSE:
+        raise TooLargeError(
+            f"A quadratic form of order {part.shape[0]} is too large to factor. Write it as a sum of squares."
+        )
+    return sp.csr_array(_dense_root(dense(part), rounding))
 
 
 def square_root(matrix: Matrix) -> Matrix:
-    """A sparse factor of a positive semidefinite matrix, one connected part at a time."""
+    """A sparse factor of a positive semidefinite matrix, one connected part at a time.
+
+    It is exact up to rounding, but for the negative part of rough data, of which the caller must have warned.
+    A matrix that is further from semidefinite is refused.
+    """
     matrix = sp.csr_array(matrix)
-    sizes = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
-    used = np.flatnonzero(sizes)
-    unit = sp.csr_array(matrix[used][:, used] / sizes[used] / sizes[used, None])
-    _, labels = scipy.sparse.csgraph.connected_components(unit, directed=False)
+    diagonal = matrix.diagonal()
+    rounding = 2 * ROUNDING * diagonal.max(initial=0.0)
+    _, labels = scipy.sparse.csgraph.connected_components(matrix != 0, directed=False)
     counts = np.bincount(labels)
-    groups = [np.flatnonzero(counts[labels] == 1)]
-    roots = [sp.eye_array(len(groups[0]))]
+    is_alone = counts[labels] == 1
+    if (least := diagonal[is_alone].min(initial=0.0)) < -rounding:
+        raise _not_semidefinite(least)
+    groups = [np.flatnonzero(is_alone & (diagonal > 0))]
+    roots = [sp.diags_array(np.sqrt(diagonal[groups[0]]))]
     for label in np.flatnonzero(counts > 1):
         groups.append(np.flatnonzero(labels == label))
-        part, order = unit[groups[-1]][:, groups[-1]], len(groups[-1])
-        root = sparse_root(part) if order >= _SPARSE_FROM and 10 * part.nnz < order**2 else None
-        if root is None and order > _LARGEST_DENSE:
-            raise TooLargeError(
-                f"A quadratic form of order {order} is too large to factor. Write it as a sum of squares."
-            )
-        roots.append(sp.csr_array(_dense_root(dense(part)) if root is None else root))
-    joined, columns = sp.coo_array(sp.block_diag(roots)), used[np.concatenate(groups)]
-    entries = (joined.data * sizes[columns[joined.col]], (joined.row, columns[joined.col]))
-    return sp.csr_array(entries, (joined.shape[0], matrix.shape[0]))
+        roots.append(_part_root(matrix[groups[-1]][:, groups[-1]], rounding))
+    joined = sp.coo_array(sp.block_diag(roots))
+    columns = np.concatenate(groups)[joined.col]
+    return sp.csr_array((joined.data, (joined.row, columns)), (joined.shape[0], matrix.shape[0]))
+
+
+def _is_definite(matrix: Matrix, shifts: Array) -> bool:
+    """Whether it is positive definite once these numbers are added to its diagonal."""
+    if sp.issparse(matrix) and (2 * matrix.diagonal() + shifts >= abs(matrix).sum(axis=1)).all():
+        return True  # diagonally dominant
+    if _is_sparse(matrix):
+        return _eliminated(matrix + sp.diags_array(shifts), 0.0) is not None
+    shifted = np.array(dense(matrix).T, order="F")
+    shifted[np.diag_indices(len(shifts))] += shifts
+    return not lapack.dpotrf(shifted, overwrite_a=True, clean=False)[1]
+
+
+@dataclass(frozen=True)
+class Repair:
+    """A semidefinite matrix, which exceeds an indefinite one by at most `shift` times the identity on `rows`."""
+
+    matrix: Matrix
+    rows: Array
+    shift: float
+    largest: float
+    """The largest eigenvalue; for a large sparse matrix, an estimate."""
+
+
+def semidefinite_repair(matrix: Matrix) -> Repair | None:
+    """None if the symmetric matrix is positive semidefinite up to rounding, which one Cholesky factorisation shows.
+
+    Otherwise it loses its negative eigenvalues, or if it is large and sparse its diagonal is raised.
+    """
+    sizes = row_sizes(matrix)
+    rounding = ROUNDING * np.abs(matrix.diagonal()) + _noise(len(sizes)) * sizes.max(initial=0.0)
+    if not sizes.any() or _is_definite(matrix, rounding):
+        return None
+    rows = np.flatnonzero(sizes)
+    if _is_sparse(matrix):
+        shift = rounding.max()
+        while not _is_definite(matrix, np.full(len(sizes), _SHIFT_STEP**3 * shift)):
+            shift *= _SHIFT_STEP**3
+        while not _is_definite(matrix, np.full(len(sizes), shift)):
+            shift *= _SHIFT_STEP
+        largest = float(np.sqrt((matrix * matrix).sum(axis=1).max()))
+        return Repair(sp.csr_array(matrix + sp.diags_array(shift * (sizes > 0))), rows, float(shift), largest)
+    repaired = np.array(dense(matrix))
+    block = np.ix_(rows, rows)
+    values, vectors = np.linalg.eigh(repaired[block])
+    negative = vectors[:, values < 0] * np.sqrt(-values[values < 0])
+    repaired[block] += negative @ negative.T
+    return Repair(repaired, rows, max(float(-values[0]), 0.0), max(float(values[-1]), 0.0))
 
 
 def negativity(matrix: Matrix) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from volcut.driver.watch import ConvexityWatch
 from volcut.parallel.workers import Workers
 from volcut_oracles.arrays import Array
+from volcut_oracles.black_boxes import detached
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.lifting import lift
 from volcut_oracles.program import Answer, Program
@@ -24,7 +25,7 @@ def _query(programs: tuple[Program, Program], point: Array, limit: int, held: Co
 
 
 def _call(codes: list[Callable[[Any], Any]], index: int, argument: Any) -> Any:
-    return codes[index](argument)
+    return detached(codes[index](argument))
 
 
 class Formulation:

@@ -14,6 +14,11 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
+def as_text(name: str) -> str:
+    """A user's name, which Matplotlib must not read as mathematics between dollar signs."""
+    return name.replace("$", r"\$")
+
+
 def history_of(result: Result) -> History:
     if not isinstance(result, Result):
         raise TypeError(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from volcut.plots.common import BLUE, VERMILION, axes_or_new, history_of, probe_in, round_of
+from volcut.plots.common import BLUE, VERMILION, as_text, axes_or_new, history_of, probe_in, round_of
 from volcut.result import Result
 
 _POINTS = 301
@@ -47,7 +47,7 @@ def kelley_model(result: Result, round: int | None = None, ax: Axes | None = Non
     ax.set(
         xlim=limits,
         ylim=sorted([sign * (low - margin), sign * (high + margin)]),
-        xlabel=history.names[0],
+        xlabel=as_text(history.names[0]),
         ylabel="objective",
         title=f"round {last.number}",
     )

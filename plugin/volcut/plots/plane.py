@@ -10,7 +10,7 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 
 from volcut.history import History, Round
-from volcut.plots.common import BLUE, GREEN, SKY, VERMILION, axes_or_new, history_of, probe_in, round_of
+from volcut.plots.common import BLUE, GREEN, SKY, VERMILION, as_text, axes_or_new, history_of, probe_in, round_of
 from volcut.plots.polygons import clipped, feasible_set, rectangle
 from volcut.result import Result
 from volcut_oracles.arrays import Array
@@ -51,7 +51,8 @@ class _Scene:
 
     def __init__(self, history: History, shown: Sequence[Round], limits: Any, contours: bool) -> None:
         probe = probe_in(history, 2)
-        self._names, self._limits = history.names, _limits(shown, history[-1], limits)
+        self._names = [as_text(name) for name in history.names]
+        self._limits = _limits(shown, history[-1], limits)
         self._program, self._feasible = probe.program, feasible_set(probe, self._limits)
         self._grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in self._limits))
         self._heights = np.full((_GRID, _GRID), np.nan)
@@ -84,7 +85,7 @@ class _Scene:
         ax.plot(*best, "*", markerfacecolor="none", color="black", markersize=12, label="best point")
         sources = textwrap.shorten(", ".join(dict.fromkeys(name for name, _, _ in cuts)), 76, placeholder=" ...")
         caption = textwrap.fill(f"cut by {sources}" if cuts else "no new cut", 44)
-        ax.set_title(f"round {each.number}\n{caption}", fontsize="medium")
+        ax.set_title(f"round {each.number}\n{as_text(caption)}", fontsize="medium")
         ax.set(xlim=self._limits[0], ylim=self._limits[1], xlabel=self._names[0], ylabel=self._names[1])
 
     def _new_cuts(self, each: Round) -> list[tuple[str, Array, float]]:

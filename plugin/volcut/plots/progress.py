@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 
 from volcut.history import History
 from volcut.options import one_of, require
-from volcut.plots.common import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, axes_or_new, history_of
+from volcut.plots.common import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, as_text, axes_or_new, history_of
 from volcut.result import Result
 from volcut_oracles.arrays import Array
 
 _CLOCKS = {"calls": ("oracle_calls", "oracle calls"), "rounds": ("number", "rounds"), "seconds": ("seconds", "seconds")}
 _STYLES = [(BLUE, "-"), (VERMILION, "--"), (GREEN, "-."), (PURPLE, ":"), (ORANGE, "-"), (SKY, "--"), ("black", "-.")]
+_GAP = "volcut-gap"  # marks the lines that `gap` drew
 _LEAST_GAP = 1e-12  # or an exact end would take up the axis
 
 
@@ -56,6 +57,15 @@ def bounds(result: Result, ax: Axes | None = None, against: str = "calls") -> Ax
     return ax
 
 
+def _gap_legend(ax: Axes) -> None:
+    """Matplotlib leaves out a label that starts with an underscore, so the texts are set afterwards."""
+    gaps = [line for line in ax.lines if line.get_gid() == _GAP]
+    handles = [*gaps, *(other for other in ax.get_legend_handles_labels()[0] if other not in gaps)]
+    legend = ax.legend(handles, ["gap"] * len(handles), loc="upper right", fontsize="small")
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(handle.get_label())
+
+
 def gap(result: Result, ax: Axes | None = None, against: str = "calls", label: str | None = None) -> Axes:
     """The distance between the best value and the bound, on a log scale. Further calls add lines."""
     history = history_of(result)
@@ -63,12 +73,12 @@ def gap(result: Result, ax: Axes | None = None, against: str = "calls", label: s
     ax, (best, bound) = axes_or_new(ax), _series(history)
     colour, style = _STYLES[len(ax.lines) % len(_STYLES)]
     gaps = np.maximum(best - bound, _LEAST_GAP)
-    clock, name = _clock(ax, history, against), label or result.algorithm
-    ax.plot(clock, gaps, color=colour, linestyle=style, marker="o", markevery=[-1], markersize=4, label=name)
+    clock, name = _clock(ax, history, against), as_text(str(label or result.algorithm))
+    ax.plot(clock, gaps, color=colour, linestyle=style, marker="o", markevery=[-1], markersize=4, label=name, gid=_GAP)
     if np.isfinite(gaps).any():
         ax.set_yscale("log")
     ax.set_ylabel("gap between best value and bound")
-    ax.legend(loc="upper right", fontsize="small")
+    _gap_legend(ax)
     return ax
 
 
