@@ -16,6 +16,7 @@ from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.cache import Cache, Pieces
+from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import Translator
 
@@ -149,16 +150,20 @@ class _Halt(Exception):
 
 
 class _BisectionSteps(CvxpySolver):
-    """The solver for the feasibility problems of one bisection. It answers only with what it has proved."""
+    """The solver for the feasibility problems of one bisection. Only a proved point counts as feasible."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, level: cp.Parameter) -> None:
         super().__init__(options.algorithm)
         self._options = options
         self._deadline = time.perf_counter() + (np.inf if options.time_limit is None else options.time_limit)
-        self._count = 0
+        self._level = level
         self.incumbent: Any = None
         """The last feasible point, which is the best: the level only falls."""
+        self.incumbent_level = np.inf
+        self._incumbent_step: cp.Problem | None = None
         self.has_stalled = False
+        self.is_bound_proved = True
+        """Whether the last infeasible level, which is the highest, has a proof."""
 
     def solve_via_data(
         self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
@@ -167,7 +172,6 @@ class _BisectionSteps(CvxpySolver):
         if started >= self._deadline:
             raise _Halt(Status.TIME_LIMIT)
         options = replace(self._options, time_limit=self._deadline - started if np.isfinite(self._deadline) else None)
-        self._count += 1
         try:
             solved = _attempt(data, options, warm_start, None, WarmStart(), started)
         except BadModel as error:
@@ -175,37 +179,60 @@ class _BisectionSteps(CvxpySolver):
         result = solved.solution.result
         if result.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STOPPED):
             raise _Halt(result.status)
-        if result.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+        if result.status in (Status.INFEASIBLE, Status.INFEASIBLE_INACCURATE):
+            self.is_bound_proved = result.status is Status.INFEASIBLE
+        elif result.status is not Status.OPTIMAL:
             self.has_stalled = True
             raise cp.SolverError(result.message)  # the bisection then tries another level
-        if result.status is Status.OPTIMAL and self._count > 1:  # the first step leaves the objective's variables out
+        elif self._level.value is not None:  # the first step has none, and leaves the objective's variables out
             self.incumbent = self.invert(solved, None)
+            self.incumbent_level = self._level.value
+            self._incumbent_step = data
         return solved
+
+    def move_inside(self, fixed_count: int) -> None:
+        """Move the incumbent off the edge of a level set that is open."""
+        self._level.value = self.incumbent_level
+        if (inside := with_margins(self._incumbent_step, fixed_count)) is not None:
+            self.solve_via_data(inside, False, False, {})
+
+
+def _ending(problem: cp.Problem, steps: _BisectionSteps, keywords: dict[str, Any]) -> Status:
+    try:
+        if private.bisect(problem, steps, **keywords).status == cp.INFEASIBLE:
+            return Status.INFEASIBLE if steps.is_bound_proved else Status.INFEASIBLE_INACCURATE
+        status = Status.OPTIMAL if steps.is_bound_proved else Status.OPTIMAL_INACCURATE
+        steps.move_inside(len(problem.constraints))
+    except _Halt as halt:
+        (reason,) = halt.args
+        if isinstance(reason, BadModel):
+            raise reason from None
+        return Status(reason)
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED
+    except cp.SolverError:
+        if not steps.has_stalled:
+            raise
+        return Status.STALLED
+    return status
 
 
 def _bisect(problem: cp.Problem, solver: CvxpySolver, **keywords: Any) -> Any:
     """CVXPY's bisection for `qcp=True`, with our options. If it ends early, the best point is the answer."""
     own = {name: keywords.pop(name) for name in _BISECTION_OPTIONS if name in keywords}
     verbose = keywords.pop("solver_verbose", False)
-    steps = _BisectionSteps(solver.options(keywords, verbose))
-    try:
-        return private.bisect(problem, steps, **own)
-    except _Halt as halt:
-        (reason,) = halt.args
-    except KeyboardInterrupt:
-        reason = Status.INTERRUPTED
-    except cp.SolverError:
-        if not steps.has_stalled:
-            raise
-        reason = Status.STALLED
-    if isinstance(reason, BadModel):
-        raise reason
-    if steps.incumbent is None and reason is Status.INTERRUPTED:
-        raise KeyboardInterrupt
+    steps = _BisectionSteps(solver.options(keywords, verbose), private.bisection_level(problem))
+    ending = _ending(problem, steps, own)
+    status = _STATUSES.get(ending, cp.USER_LIMIT)
+    if status == cp.USER_LIMIT and steps.incumbent is None:
+        if ending is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        raise cp.SolverError(f"The bisection ended ({ending}) with no feasible point. Give it more time, or rescale.")
+    if status in cp.settings.INACCURATE:
+        private.warn(f"Solution may be inaccurate. The bisection ended ({ending}) without a proof.")
     if steps.incumbent is None:
-        raise cp.SolverError(f"The bisection ended ({reason}) with no feasible point. Give it more time, or rescale.")
-    private.warn(f"Solution may be inaccurate. The bisection ended ({reason}) at a point that is feasible.")
-    return private.Solution(cp.USER_LIMIT, None, steps.incumbent.primal_vars, {}, steps.incumbent.attr)
+        return private.Solution(status, np.inf, {}, {}, {})
+    return private.Solution(status, steps.incumbent_level, steps.incumbent.primal_vars, {}, steps.incumbent.attr)
 
 
 def register() -> None:

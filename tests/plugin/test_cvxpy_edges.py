@@ -161,7 +161,7 @@ def test_a_rounded_covariance_with_bounded_weights_is_solved_with_a_warning(limi
     ("objective", "bounds", "message"),
     [
         (lambda w: cp.quad_form(w, cp.psd_wrap(rounded_covariance())), None, "no bounds"),
-        (lambda w: -cp.quad_form(w, cp.atoms.affine.wraps.nsd_wrap(-rounded_covariance())), None, "negative semi"),
+        (lambda w: -cp.quad_form(w, cp.atoms.affine.wraps.nsd_wrap(-rounded_covariance())), None, "not NSD"),
         (lambda w: cp.quad_form(w[:2], cp.psd_wrap(np.array([[1, 2], [2, 1]]))), [-1, 1], "not convex"),
         (lambda w: cp.quad_form(w[:2], cp.psd_wrap(np.array([[0, 1], [1, 0]]))), [-1, 1], "not convex"),
         (lambda w: cp.quad_form(w[:2], np.diag([1e-11, -1e-11])), [-1, 1], "not convex"),

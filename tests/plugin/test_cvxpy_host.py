@@ -161,7 +161,7 @@ def test_the_bisection_passes_options_on(monkeypatch):
 @pytest.mark.filterwarnings("ignore:Solver failed")
 @pytest.mark.parametrize(
     "change",
-    [interrupt, *map(ending, (Status.INTERRUPTED, Status.TIME_LIMIT, Status.STALLED, Status.INFEASIBLE_INACCURATE))],
+    [interrupt, *map(ending, (Status.INTERRUPTED, Status.TIME_LIMIT, Status.STALLED, Status.OPTIMAL_INACCURATE))],
 )
 def test_an_unproved_step_decides_nothing(monkeypatch, change):
     after_steps(monkeypatch, 8, change)
@@ -170,6 +170,23 @@ def test_an_unproved_step_decides_nothing(monkeypatch, change):
         problem.solve(solver="VOLCUT", qcp=True, max_iters=20)
     assert problem.status == "user_limit" and problem.constraints[0].violation() < 1e-6
     assert 0 < problem.value < (2 * np.e) ** -0.5
+
+
+def test_a_bound_without_a_proof_makes_the_bisection_inaccurate(monkeypatch):
+    doubt = ending(Status.INFEASIBLE_INACCURATE)
+    after_steps(monkeypatch, 0, lambda found: doubt(found) if found.result.status == "infeasible" else found)
+    problem = ratio()
+    with pytest.warns(UserWarning, match="bisection ended"):
+        assert problem.solve(solver="VOLCUT", qcp=True) == pytest.approx((2 * np.e) ** -0.5, abs=1e-5)
+    assert problem.status == "optimal_inaccurate"
+
+
+def test_the_bisection_ends_inside_an_open_level_set():
+    x = cp.Variable()
+    assert cp.Problem(cp.Maximize(cp.ceil(x)), [x >= 11.9, x <= 15.8]).solve(solver="VOLCUT", qcp=True) == 16
+    assert minimise(cp.floor(x), x >= -11.9, x <= -3).solve(solver="VOLCUT", qcp=True) == -12
+    impossible = minimise(cp.ceil(x), x >= 1, x <= 0)
+    assert impossible.solve(solver="VOLCUT", qcp=True) == np.inf and impossible.status == "infeasible"
 
 
 def test_the_time_limit_is_for_the_whole_bisection(monkeypatch):

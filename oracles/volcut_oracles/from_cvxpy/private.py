@@ -124,6 +124,11 @@ def approximate_reduction(kind: type) -> Any:
     return ApproxCone2Cone(target_cones={kind}) if kind in ApproxCone2Cone.CANON_METHODS else None
 
 
+def bisection_level(problem: cp.Problem) -> cp.Parameter:
+    """The parameter that CVXPY's bisection of this reduced problem varies."""
+    return problem._bisection_data[1]
+
+
 def has_formula(expression: Any) -> bool:
     """Whether its value is `numeric` of its arguments' values."""
     return type(expression)._value_impl is Atom._value_impl

@@ -23,9 +23,9 @@ _ROUNDED_DATA = 1e-3  # -λmin / λmax of a singular covariance matrix that was 
 
 def _accept_or_refuse(model: Model, context: Callable[[], str], argument: Affine, repair: Repair, sign: int) -> None:
     """A repair changes the form by at most its shift times |x|², which is small only if x is bounded."""
-    kind = "positive" if sign > 0 else "negative"
+    kind = "PSD" if sign > 0 else "NSD"
     fault = (
-        f"The matrix of a quad_form in {context()} is indefinite, not {kind} semidefinite: it has an eigenvalue of about "
+        f"The matrix of a quad_form in {context()} is indefinite, not {kind}: it has an eigenvalue of about "
         f"{-sign * repair.shift:.2g}, beside a largest of {sign * repair.largest:.2g}."
     )
     cure = "Set the eigenvalues of the wrong sign to zero"
