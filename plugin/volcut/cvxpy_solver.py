@@ -190,6 +190,12 @@ class _BisectionSteps(CvxpySolver):
             self._incumbent_step = data
         return solved
 
+    def invert(self, solution: _Solved, inverse_data: Any) -> Any:
+        inverted = super().invert(solution, inverse_data)
+        if inverted.status == cp.INFEASIBLE_INACCURATE:
+            inverted.status = cp.INFEASIBLE  # or CVXPY would warn of each such level, where only the highest matters
+        return inverted
+
     def move_inside(self, fixed_count: int) -> None:
         """Move the incumbent off the edge of a level set that is open."""
         self._level.value = self.incumbent_level
