@@ -1,7 +1,7 @@
 """VOLCUT as a CVXPY solver: options in, statuses and duals out."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,12 +11,15 @@ from volcut.driver.postsolve import Solution
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.solver import Solver
 from volcut.driver.warm_start import WarmStart
-from volcut.options import ALGORITHMS, parse_options
+from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.result import Result, Status
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
+from volcut_oracles.from_cvxpy.cache import Cache, Pieces
+from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
-from volcut_oracles.from_cvxpy.translator import Pieces, Translator
+from volcut_oracles.from_cvxpy.translator import Translator
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -27,6 +30,7 @@ _STATUSES = {
     Status.UNBOUNDED_INACCURATE: cp.UNBOUNDED_INACCURATE,
 }
 _NEARLY_OPTIMAL = 1e-3
+_BISECTION_OPTIONS = ("low", "high", "eps", "verbose", "max_iters", "max_iters_interval_search")
 _HOST_OPTIONS = ("use_quad_obj",)  # CVXPY passes these on, but they are about its own conic form
 
 
@@ -49,12 +53,41 @@ class _Solved:
     setup_seconds: float
 
 
-@dataclass(frozen=True)
 class _Memory:
-    """What is kept from one solve of a problem with parameters to the next."""
+    """What is kept from one solve of a problem with parameters to the next. A pickle or a copy starts afresh."""
 
-    pieces: Pieces = field(default_factory=dict)
-    warm_start: WarmStart = field(default_factory=WarmStart)
+    def __init__(self) -> None:
+        self.cache = Cache()
+        self.warm_start = WarmStart()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Memory, ()
+
+    def __setstate__(self, state: object) -> None:
+        """A pickle of an earlier release holds a cache, whose ids now belong to other objects."""
+        _Memory.__init__(self)
+
+
+def _attempt(
+    problem: cp.Problem,
+    options: Options,
+    use_values: bool,
+    pieces: Pieces | None,
+    warm_start: WarmStart,
+    started: float,
+) -> _Solved:
+    try:
+        with np.errstate(all="ignore"):
+            translator = Translator(problem, use_values, pieces)
+        seconds = time.perf_counter() - started
+        original = CvxpyOriginal(problem, translator)
+        unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0, original=original)
+        solution = Solver(
+            translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds)
+        ).solve()
+    except ModelError as error:
+        raise BadModel(str(error)) from None
+    return _Solved(translator, solution, seconds)
 
 
 class CvxpySolver(private.Solver):
@@ -80,20 +113,22 @@ class CvxpySolver(private.Solver):
     def solve_via_data(
         self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> _Solved:
-        given = {name: value for name, value in solver_opts.items() if name not in _HOST_OPTIONS}
-        options = parse_options({**given, "verbose": bool(verbose)}, self._algorithm)
-        started, memory = time.perf_counter(), _Memory()
-        if warm_start and solver_cache is not None and data.parameters():
-            memory = solver_cache.setdefault(self.name(), memory)
-        try:
-            with np.errstate(all="ignore"):
-                translator = Translator(data, warm_start, memory.pieces if data.parameters() else None)
-            setup_seconds = time.perf_counter() - started
-            unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0)
-            solution = Solver(translator.model, options, unknowns, Request(warm_start=memory.warm_start)).solve()
-            return _Solved(translator, solution, setup_seconds)
-        except ModelError as error:
-            raise BadModel(str(error)) from None
+        started = time.perf_counter()
+        options = self.options(solver_opts, verbose)
+        if not (warm_start and solver_cache is not None and data.parameters()):
+            return _attempt(data, options, warm_start, None, WarmStart(), started)
+        memory = solver_cache.setdefault(self.name(), _Memory())
+        memory.cache.check(data)
+        is_cached = bool(memory.cache.pieces)
+        solved = _attempt(data, options, True, memory.cache.pieces, memory.warm_start, started)
+        if is_cached and solved.solution.failed_audit:
+            del solver_cache[self.name()]
+            return _attempt(data, options, True, None, WarmStart(), started)
+        return solved
+
+    def options(self, keywords: dict[str, Any], verbose: bool) -> Options:
+        given = {name: value for name, value in keywords.items() if name not in _HOST_OPTIONS}
+        return parse_options({**given, "verbose": bool(verbose)}, self._algorithm)
 
     def invert(self, solution: _Solved, inverse_data: Any) -> Any:
         translator, solved = solution.translator, solution.solution
@@ -113,6 +148,102 @@ class CvxpySolver(private.Solver):
         return private.Solution(status, value, values, duals, statistics)
 
 
+class _Halt(Exception):
+    """Leaves CVXPY's bisection, which would swallow a `SolverError` and go on."""
+
+
+class _BisectionSteps(CvxpySolver):
+    """The solver for the feasibility problems of one bisection. Only a proved point counts as feasible."""
+
+    def __init__(self, options: Options, level: cp.Parameter) -> None:
+        super().__init__(options.algorithm)
+        self._options = options
+        self._deadline = time.perf_counter() + (np.inf if options.time_limit is None else options.time_limit)
+        self._level = level
+        self.incumbent: Any = None
+        """The last feasible point, which is the best: the level only falls."""
+        self.incumbent_level = np.inf
+        self._incumbent_step: cp.Problem | None = None
+        self.has_stalled = False
+        self.is_bound_proved = True
+        """Whether the last infeasible level, which is the highest, has a proof."""
+
+    def solve_via_data(
+        self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
+    ) -> _Solved:
+        started = time.perf_counter()
+        if started >= self._deadline:
+            raise _Halt(Status.TIME_LIMIT)
+        options = replace(self._options, time_limit=self._deadline - started if np.isfinite(self._deadline) else None)
+        try:
+            solved = _attempt(data, options, warm_start, None, WarmStart(), started)
+        except BadModel as error:
+            raise _Halt(error) from None
+        result = solved.solution.result
+        if result.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STOPPED):
+            raise _Halt(result.status)
+        if result.status in (Status.INFEASIBLE, Status.INFEASIBLE_INACCURATE):
+            self.is_bound_proved = result.status is Status.INFEASIBLE
+        elif result.status is not Status.OPTIMAL:
+            self.has_stalled = True
+            raise cp.SolverError(result.message)  # the bisection then tries another level
+        elif self._level.value is not None:  # the first step has none, and leaves the objective's variables out
+            self.incumbent = self.invert(solved, None)
+            self.incumbent_level = self._level.value
+            self._incumbent_step = data
+        return solved
+
+    def invert(self, solution: _Solved, inverse_data: Any) -> Any:
+        inverted = super().invert(solution, inverse_data)
+        if inverted.status == cp.INFEASIBLE_INACCURATE:
+            inverted.status = cp.INFEASIBLE  # or CVXPY would warn of each such level, where only the highest matters
+        return inverted
+
+    def move_inside(self, fixed_count: int) -> None:
+        """Move the incumbent off the edge of a level set that is open."""
+        self._level.value = self.incumbent_level
+        if (inside := with_margins(self._incumbent_step, fixed_count)) is not None:
+            self.solve_via_data(inside, False, False, {})
+
+
+def _ending(problem: cp.Problem, steps: _BisectionSteps, keywords: dict[str, Any]) -> Status:
+    try:
+        if private.bisect(problem, steps, **keywords).status == cp.INFEASIBLE:
+            return Status.INFEASIBLE if steps.is_bound_proved else Status.INFEASIBLE_INACCURATE
+        status = Status.OPTIMAL if steps.is_bound_proved else Status.OPTIMAL_INACCURATE
+        steps.move_inside(len(problem.constraints))
+    except _Halt as halt:
+        (reason,) = halt.args
+        if isinstance(reason, BadModel):
+            raise reason from None
+        return Status(reason)
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED
+    except cp.SolverError:
+        if not steps.has_stalled:
+            raise
+        return Status.STALLED
+    return status
+
+
+def _bisect(problem: cp.Problem, solver: CvxpySolver, **keywords: Any) -> Any:
+    """CVXPY's bisection for `qcp=True`, with our options. If it ends early, the best point is the answer."""
+    own = {name: keywords.pop(name) for name in _BISECTION_OPTIONS if name in keywords}
+    verbose = keywords.pop("solver_verbose", False)
+    steps = _BisectionSteps(solver.options(keywords, verbose), private.bisection_level(problem))
+    ending = _ending(problem, steps, own)
+    status = _STATUSES.get(ending, cp.USER_LIMIT)
+    if status == cp.USER_LIMIT and steps.incumbent is None:
+        if ending is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        raise cp.SolverError(f"The bisection ended ({ending}) with no feasible point. Give it more time, or rescale.")
+    if status in cp.settings.INACCURATE:
+        private.warn(f"Solution may be inaccurate. The bisection ended ({ending}) without a proof.")
+    if steps.incumbent is None:
+        return private.Solution(status, np.inf, {}, {}, {})
+    return private.Solution(status, steps.incumbent_level, steps.incumbent.primal_vars, {}, steps.incumbent.attr)
+
+
 def register() -> None:
     solvers = [CvxpySolver(algorithm) for algorithm in ALGORITHMS]
-    private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes)
+    private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes, _bisect)
