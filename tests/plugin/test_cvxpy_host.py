@@ -23,7 +23,8 @@ from hypothesis import strategies as st
 import volcut
 from support.checks import clarabel
 from support.models import minimise
-from volcut import cvxpy_solver
+from volcut.driver.solver import Solver
+from volcut.interfaces import cvxpy_solver
 from volcut.result import Status
 
 
@@ -129,14 +130,14 @@ def ratio():
 
 def after_steps(monkeypatch, count, change):
     """From this step of the bisection on, `change` sees each solution."""
-    solve, steps = cvxpy_solver.solve, []
+    solve, steps = Solver.solve, []
 
-    def changed(model, options, *rest):
-        steps.append(options)
-        solution = solve(model, options, *rest)
+    def changed(solver):
+        steps.append(solver._options)
+        solution = solve(solver)
         return change(solution) if len(steps) > count else solution
 
-    monkeypatch.setattr(cvxpy_solver, "solve", changed)
+    monkeypatch.setattr(Solver, "solve", changed)
     return steps
 
 

@@ -44,6 +44,8 @@ class Plan:
     reason: str
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The keywords of the method's constructor."""
+    is_size_a_guess: bool = False
+    """Whether the next plan takes over if this method turns out to refuse the model as too large."""
 
     def without_shortcuts(self) -> "Plan":
         settings = {name: value for name, value in self.settings.items() if name not in self.method.shortcuts}
@@ -151,4 +153,5 @@ def make_plans(
     else:
         order_of_methods, reason = (["analytic", "kelley"], f"the model is curved and has {free} free variables")
     later = [] if options.textbook else [plan(name, "the last method stalled") for name in order_of_methods[1:]]
-    return [plan(order_of_methods[0], reason), *later]
+    is_size_a_guess = bool(later) and order_of_methods[0] == "volumetric"
+    return [replace(plan(order_of_methods[0], reason), is_size_a_guess=is_size_a_guess), *later]

@@ -109,7 +109,7 @@ class Solver:
             try:
                 outcome = self._run_plan(task, form, plan, outcomes[-1] if outcomes else None)
             except TooLargeError:
-                if outcomes or plan is not plans[-1]:
+                if outcomes or plan.is_size_a_guess:
                     continue
                 raise
             form.keep_cuts(outcome.method.search.pool.from_oracle)
