@@ -2,35 +2,45 @@
 
 import ast
 import datetime
+import inspect
 import io
+import math
+import os
+import shlex
 import sys
 import time
 import traceback
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from importlib.metadata import version
 from itertools import takewhile
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
-from pyomo.common.collections import ComponentMap
+from pyomo.common.config import ConfigValue, Path
 from pyomo.common.gc_manager import PauseGC
+from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common import util
 from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
-from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.config import BranchAndBoundConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core.base.label import NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.kernel.block import IBlock
-from pyomo.core.kernel.suffix import import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
+from threadpoolctl import threadpool_limits
 
-from volcut.driver.solve import Solution, solve
+from volcut.driver.solve import Solution, Wishes, solve
 from volcut.driver.unknowns import Unknowns
-from volcut.options import ALGORITHMS, Options, parse_options
-from volcut.result import Status
+from volcut.options import ALGORITHMS, DEFAULT_TOL, Options, parse_options
+from volcut.result import Result, Status
+from volcut_oracles.arrays import Array
+from volcut_oracles.audit import audit_point
+from volcut_oracles.from_pyomo.clock import OutOfTimeError
+from volcut_oracles.from_pyomo.loader import Loader
 from volcut_oracles.from_pyomo.translator import Translator
 
 _CONDITIONS = {
@@ -45,55 +55,20 @@ _CONDITIONS = {
     Status.STOPPED: TerminationCondition.interrupted,
 }
 _NO_POINT = (Status.UNBOUNDED, Status.UNBOUNDED_INACCURATE)
+_SMALLEST_GAP, _LARGEST_GAP = 1e-9, 0.999
+"""What `rel_gap` stands for when it is 0, or 1 and more: no `tol` can be either."""
+_SHARPER = 1e-3  # the share of the tolerance for a second solve, whose equalities are then that much tighter
+_SHARPEST = 1e-11  # rounding allows no less
+_SETTINGS = ("rel_gap", "abs_gap", "threads")
+"""Pyomo's own settings, which habit also puts among the options."""
+_POSITIONAL = list(inspect.signature(LegacySolverWrapper.solve).parameters)[2:]
+_IGNORED = ("solnfile", "solver_io", "suffixes", "keepfiles", "warmstart", "writer_config")
+"""Classic keywords. No files are written, the model's own suffixes decide, and initial values always are the start."""
 
 
-def _chosen(pairs: Any, wanted: Sequence[Any] | None) -> Mapping[Any, Any]:
-    found = ComponentMap(pairs)
-    return found if wanted is None else ComponentMap((key, found[key]) for key in wanted)
-
-
-class Loader(SolutionLoader):
-    def __init__(self, block: Any, translator: Translator, solution: Solution, options: Options) -> None:
-        self._pyomo_model, self._translator, self._solution = block, translator, solution
-        self._values = None
-        if (
-            solution.slot_values is not None
-            and np.isfinite(solution.result.fun)
-            and solution.result.status not in _NO_POINT
-        ):
-            self._values = translator.values(solution.slot_values, options.feas_tol).tolist()
-        self.has_duals = self._values is not None and solution.duals is not None
-
-    def get_number_of_solutions(self) -> int:
-        return int(self._values is not None)
-
-    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        if self._values is None:
-            raise util.NoSolutionError()
-        return _chosen(zip(self._translator.variables, self._values, strict=True), vars_to_load)
-
-    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, Any]:
-        duals, slot_values = self._solution.duals, self._solution.slot_values
-        if not self.has_duals or duals is None or slot_values is None:
-            raise util.NoDualsError()
-        return dict(_chosen(self._translator.duals(duals, slot_values), cons_to_load))
-
-    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        if not self.has_duals or self._solution.duals is None:
-            raise util.NoReducedCostsError()
-        costs = self._translator.reduced_costs(self._solution.duals).tolist()
-        return _chosen(zip(self._translator.variables, costs, strict=True), vars_to_load)
-
-    def load_import_suffixes(self) -> None:
-        """As Pyomo does, but also for kernel models, and with no error if a limit left no duals."""
-        if isinstance(self._pyomo_model, IBlock):
-            suffixes = {suffix.storage_key: suffix for suffix in import_suffix_generator(self._pyomo_model)}
-        else:
-            suffixes = self._collect_and_clear_import_suffixes()
-        for name, read in (("dual", self.get_duals), ("rc", self.get_reduced_costs)):
-            if name in suffixes:
-                suffixes[name].clear()
-                suffixes[name].update(read() if self.has_duals else {})
+def _has_point(solution: Solution) -> bool:
+    result = solution.result
+    return solution.slot_values is not None and math.isfinite(result.fun) and result.status not in _NO_POINT
 
 
 def _literal(value: Any) -> Any:
@@ -104,8 +79,122 @@ def _literal(value: Any) -> Any:
         return value
 
 
+def _parsed(text: str) -> dict[str, str]:
+    """Options written as `name=value` pairs."""
+    pairs = [pair for word in shlex.split(text) for pair in word.split()]
+    if lone := [pair for pair in pairs if "=" not in pair]:
+        raise ValueError(f"Options in a string must have the form name=value, but one is {lone[0]!r}.")
+    return dict(pair.split("=", 1) for pair in pairs)
+
+
+def _cut_short(status: Status, options: Options, streams: Sequence[TextIO], started: float) -> Solution:
+    message = "The solve ended before a method gave any point."
+    for stream in streams:
+        stream.write(f"Status: {status}. {message}\n")
+    result = Result(
+        status=status,
+        message=message,
+        x=None,
+        fun=math.inf,
+        lower_bound=-math.inf,
+        ray=None,
+        algorithm=options.algorithm,
+        rounds=0,
+        oracle_calls=0,
+        newton_steps=0,
+        max_cuts_held=0,
+        seconds=time.perf_counter() - started,
+    )
+    return Solution(result, None, None)
+
+
+def _solved(
+    translator: Translator, options: Options, abs_gap: float, streams: Sequence[TextIO], started: float
+) -> Solution:
+    """Solve the model with its nonlinear equalities relaxed, and then make those hold."""
+    variables, tightening = translator.variables, translator.tightening
+    unknowns = Unknowns(
+        np.arange(len(variables)),
+        lambda: [variable.name for variable in variables],
+        maximises=translator.sign < 0,
+        original=translator.relaxation,
+    )
+
+    def relaxed(options: Options, absolute_gap: float) -> Solution:
+        wishes = Wishes(absolute_gap=absolute_gap, seconds_spent=time.perf_counter() - started)
+        return solve(translator.model, options, unknowns, wishes, streams)
+
+    solution = relaxed(options, abs_gap)
+    result, point = solution.result, solution.slot_values
+    if tightening is None or point is None:
+        return solution
+    if result.status in _NO_POINT:
+        tightening.check_ray(point, solution.slot_ray, options.feas_tol)
+    if not _has_point(solution):
+        return solution
+    gap = math.inf
+    if result.status is Status.OPTIMAL and translator.may_be_loose:
+        asked = options.tol * max(1.0, abs(result.fun)) if options.tol else DEFAULT_TOL * abs(result.fun)
+        gap = max(result.fun - result.lower_bound, asked, abs_gap)
+
+    def restored(start: Array, value: float) -> Array | None:
+        points = tightening.candidates(start)
+        return next((x for x in points if not audit_point(translator.original, x, value, gap, options.feas_tol)), None)
+
+    tight = restored(point, result.fun)
+    if tight is None and gap < math.inf:
+        sharper = relaxed(replace(options, tol=max(_SHARPER * (options.tol or DEFAULT_TOL), _SHARPEST)), 0.0)
+        if sharper.result.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
+            result = replace(result, status=sharper.result.status, message=sharper.result.message)
+        elif sharper.slot_values is not None:
+            tight = restored(sharper.slot_values, result.fun)
+    if tight is not None:
+        value = translator.cost(tight)
+        result = replace(result, x=tight[: len(variables)], fun=value, lower_bound=min(result.lower_bound, value))
+        return replace(solution, result=result, slot_values=tight)
+    if result.status is Status.OPTIMAL:
+        if error := tightening.loose(point, options.feas_tol):
+            raise error
+        result = replace(result, status=Status.STALLED, message="The relaxation was solved.")
+    message = f"{result.message} The nonlinear equalities could not be made to hold at its point."
+    return replace(solution, result=replace(result, fun=math.inf, message=message))
+
+
+@contextmanager
+def _timed(timer: Any, phase: str) -> Iterator[None]:
+    timer.start(phase)
+    try:
+        yield
+    finally:
+        timer.stop(phase)
+
+
+def _run(
+    model: Any, options: Options, abs_gap: float, streams: Sequence[TextIO], started: float, timer: Any
+) -> tuple[Translator | None, Solution]:
+    deadline = started + (math.inf if options.time_limit is None else options.time_limit)
+    try:
+        with _timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
+            translator = Translator(model, deadline)
+        _warn_of(translator.undecided)
+        with _timed(timer, "solve"):
+            return translator, _solved(translator, options, abs_gap, streams, started)
+    except OutOfTimeError:
+        return None, _cut_short(Status.TIME_LIMIT, options, streams, started)
+    except KeyboardInterrupt:
+        return None, _cut_short(Status.INTERRUPTED, options, streams, started)
+
+
+def _config() -> Any:
+    config = BranchAndBoundConfig()
+    config.declare("logfile", ConfigValue(domain=Path(), description="A file that gets the log."))
+    config.declare("report_timing", ConfigValue(False, bool, description="Print the time that each phase took."))
+    config.declare("options_string", ConfigValue("", str, description="Options as name=value pairs."))
+    return config
+
+
 class PyomoSolver(SolverBase):
-    CONFIG = SolverConfig()
+    CONFIG = _config()
     algorithm = "auto"
 
     def available(self) -> Availability:
@@ -114,47 +203,80 @@ class PyomoSolver(SolverBase):
     def version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in version("volcut").split(".")[:3])
 
-    def _options(self, config: Any) -> Options:
-        given = {name: _literal(value) for name, value in config.solver_options.items()}
-        return parse_options({"time_limit": config.time_limit, **given}, self.algorithm)
+    def _configured(self, keywords: dict[str, Any]) -> tuple[Any, Options]:
+        """The settings of one call. They are a copy, so the next call knows nothing of them."""
+        if "tee" in keywords and isinstance(keywords["tee"], int | np.integer | np.bool_ | None):
+            keywords["tee"] = bool(keywords["tee"])
+        config = self.config(value=keywords, preserve_implicit=True)
+        pairs = (*config.solver_options.items(), *_parsed(config.options_string or "").items())
+        given = {name: _literal(value) for name, value in pairs}
+        for name in given.keys() & _SETTINGS:
+            config[name] = given.pop(name)
+        tol = None if config.rel_gap is None else min(config.rel_gap or _SMALLEST_GAP, _LARGEST_GAP)
+        return config, parse_options({"time_limit": config.time_limit, "tol": tol, **given}, self.algorithm)
 
     def solve(self, model: Any, **kwargs: Any) -> Results:
-        results, started = Results(), time.perf_counter()
+        started = time.perf_counter()
+        results = Results()
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
-        results.solver_config = config = self.config(value=kwargs, preserve_implicit=True)
-        options, log = self._options(config), io.StringIO()
-        with np.errstate(all="ignore"):
-            with PauseGC():  # translation makes many objects and no garbage
-                translator = Translator(model)
-            _warn_of(translator.undecided)
-            variables = translator.variables
-            unknowns = Unknowns(
-                np.arange(len(variables)), lambda: [v.name for v in variables], maximises=translator.sign < 0
-            )
-            solution = solve(translator.model, options, unknowns, streams=[log, *config.tee])
-            results.solution_loader = loader = Loader(model, translator, solution, options)
+        config, options = self._configured(kwargs)
+        results.solver_config = config
+        results.timing_info.timer = timer = config.timer or HierarchicalTimer()
+        log = io.StringIO()
+        with ExitStack() as stack:
+            streams = [log, *config.tee]
+            if config.logfile:
+                streams.append(stack.enter_context(open(config.logfile, "w", buffering=1, encoding="utf-8")))
+            if config.threads:
+                stack.enter_context(threadpool_limits(min(config.threads, os.cpu_count() or 1), user_api="blas"))
+            stack.enter_context(np.errstate(all="ignore"))
+            translator, solution = _run(model, options, config.abs_gap or 0.0, streams, started, timer)
+        point = solution.slot_values if _has_point(solution) else None
+        results.solution_loader = loader = Loader(model, translator, point, solution.duals)
+        results.solver_log = log.getvalue()
+        self._describe(results, translator, solution)
         StaleFlagManager.mark_all_as_stale()
-        result, has_point = solution.result, bool(loader.get_number_of_solutions())
-        results.solver_name, results.solver_version, results.solver_log = (self.name, self.version(), log.getvalue())
+        with _timed(timer, "load"):
+            if config.load_solutions and not self._rejects(results, config):
+                loader.load_solution()
+            elif config.load_solutions:
+                Loader(model).load_import_suffixes()  # those of an earlier solve must go
+        results.timing_info.wall_time = time.perf_counter() - started
+        if config.report_timing:
+            print(timer)
+        if config.raise_exception_on_nonoptimal_result and results.solution_status is not SolutionStatus.optimal:
+            raise util.NoOptimalSolutionError()
+        if config.load_solutions and not loader.get_number_of_solutions():
+            self._nothing_to_load()
+        return results
+
+    @staticmethod
+    def _rejects(results: Results, config: Any) -> bool:
+        """Whether there is no point, or none that the caller will take."""
+        if config.raise_exception_on_nonoptimal_result:
+            return results.solution_status is not SolutionStatus.optimal
+        return results.solution_status is SolutionStatus.noSolution
+
+    def _nothing_to_load(self) -> None:
+        raise util.NoFeasibleSolutionError()
+
+    def _describe(self, results: Results, translator: Translator | None, solution: Solution) -> None:
+        result, has_point = solution.result, _has_point(solution)
+        results.solver_name = self.name
+        results.solver_version = self.version()
         results.termination_condition = _CONDITIONS.get(result.status, TerminationCondition.minStepLength)
         results.solution_status = SolutionStatus.feasible if has_point else SolutionStatus.noSolution
         if result.status is Status.OPTIMAL:
             results.solution_status = SolutionStatus.optimal
-        if translator.objective is not None and has_point:
-            results.incumbent_objective = translator.sign * result.fun
-            results.objective_bound = translator.sign * result.lower_bound
         results.extra_info.volcut = result
-        results.timing_info.wall_time = time.perf_counter() - started
-        self._finish(results, config)
-        return results
-
-    def _finish(self, results: Results, config: Any) -> None:
-        if config.raise_exception_on_nonoptimal_result and results.solution_status is not SolutionStatus.optimal:
-            raise util.NoOptimalSolutionError()
-        if config.load_solutions:
-            if not results.solution_loader.get_number_of_solutions():
-                raise util.NoFeasibleSolutionError()
-            results.solution_loader.load_solution()
+        results.extra_info.iteration_count = result.rounds
+        results.extra_info.number_of_variables = None if translator is None else len(translator.variables)
+        results.extra_info.number_of_constraints = None if translator is None else translator.constraint_count
+        if translator is not None and translator.objective is not None:
+            if has_point:
+                results.incumbent_objective = translator.sign * result.fun
+            if has_point or math.isfinite(result.lower_bound):
+                results.objective_bound = translator.sign * result.lower_bound
 
 
 def _warn_of(undecided: Sequence[Any]) -> None:
@@ -178,30 +300,31 @@ class Classic(LegacySolverWrapper):
     """
 
     def solve(self, model: Any, *args: Any, **kwargs: Any) -> Any:
-        saved = self.config.solver_options.value(), self.config.time_limit
-        kwargs.pop("suffixes", None)  # the model's own suffixes decide
-        kwargs.pop("warmstart", None)  # initial values always are the start
-        if not kwargs.get("timelimit"):
-            kwargs.pop("timelimit", None)  # here 0 has always meant no limit
-        if kwargs.get("options") is not None:
-            kwargs["options"] = {**saved[0], **kwargs["options"]}
-        try:
-            return super().solve(model, *args, **kwargs)
-        finally:
-            self.config.solver_options.reset()
-            self.config.solver_options.set_value(saved[0])
-            self.config.time_limit = saved[1]
+        kwargs |= zip(_POSITIONAL, args, strict=False)
+        keywords = {name: value for name, value in kwargs.items() if name not in _IGNORED and value is not None}
+        if "options" in keywords and "solver_options" in keywords:
+            raise ValueError("Both 'options' and 'solver_options' were given. Use one of them.")
+        given = keywords.pop("options", None) or keywords.get("solver_options", {})
+        keywords["solver_options"] = {**self.options.value(), **given}
+        keywords.setdefault("raise_exception_on_nonoptimal_result", False)
+        load = keywords.setdefault("load_solutions", True)
+        if limit := keywords.pop("timelimit", None):  # here 0 has always meant no limit
+            keywords["time_limit"] = limit
+        started = time.process_time()
+        results = super(LegacySolverWrapper, self).solve(model, **keywords)
+        classic, solution = self._map_results(model, results)
+        classic.solver.user_time = time.process_time() - started
+        return self._solution_handler(load, model, results, classic, solution)
 
     def set_options(self, options: Any) -> None:
         """Take `name=value` pairs in a string, as the command line passes them."""
         if isinstance(options, str):
-            self.options.update(dict(pair.partition("=")[::2] for pair in options.split()))
+            self.options.update({**self.options.value(), **_parsed(options)})
         else:
             super().set_options(options)
 
-    def _finish(self, results: Results, config: Any) -> None:
-        if results.solution_loader.get_number_of_solutions() or config.raise_exception_on_nonoptimal_result:
-            PyomoSolver._finish(self, results, config)
+    def _nothing_to_load(self) -> None:
+        """The termination condition tells."""
 
     def _solution_handler(self, load: bool, model: Any, results: Results, classic: Any, solution: Any) -> Any:
         """Loading has been done. `model.solutions` gets a record too, which `pyomo solve` reads."""
@@ -223,21 +346,28 @@ class Classic(LegacySolverWrapper):
             return
         symbols = solution.symbol_map = classic._smap = SymbolMap(NumericLabeler("x"))
         classic._smap_id = id(symbols)
-        wanted = [name for name in ("dual", "rc") if loader.has_duals and hasattr(model, name)]
-        costs = loader.get_reduced_costs() if "rc" in wanted else None
-        for variable, value in loader.get_vars().items():
-            solution.variable[symbols.getSymbol(variable)] = {"Value": value} | (
-                {"Rc": costs[variable]} if costs else {}
-            )
-        for constraint, dual in loader.get_duals().items() if "dual" in wanted else ():
-            solution.constraint[symbols.getSymbol(constraint)] = {"Dual": np.asarray(dual).tolist()}
+        for variable, value in loader.free_values().items():
+            solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+        for name, read in loader.known_suffixes().items():
+            table = solution.variable if name == "rc" else solution.constraint
+            for component, value in read().items() if hasattr(model, name) else ():
+                table.setdefault(symbols.getSymbol(component), {})[name.title()] = np.asarray(value).tolist()
         classic.solution.insert(solution)
 
     def _map_results(self, model: Any, results: Results) -> Any:
         classic, solution = super()._map_results(model, results)
         classic.solver.name = self.name
         classic.solver.termination_message = classic.solver.message = results.extra_info.volcut.message
+        classic.solver.time = classic.solver.wallclock_time = results.timing_info.wall_time
+        classic.solver.statistics.black_box.number_of_iterations = results.extra_info.iteration_count
+        problem = classic.problem
+        problem.name = model.name
+        if (count := results.extra_info.number_of_variables) is not None:
+            problem.number_of_constraints = results.extra_info.number_of_constraints
+            problem.number_of_variables = problem.number_of_continuous_variables = count
+            problem.number_of_binary_variables = problem.number_of_integer_variables = 0
         classic.__dict__["volcut"] = results.extra_info.volcut
+        classic.__dict__["timing_info"] = results.timing_info.value()
         return classic, solution
 
 

@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pyomo.core.expr import replace_expressions
 from pyomo.environ import cos, cosh, exp, log, log10, sin, sqrt
 
 from volcut_oracles import ModelError, NonconvexError
@@ -115,9 +116,7 @@ def test_cones_as_people_write_them(constraint):
         (None, lambda m: m.a**2 + m.b**2 >= 1, "'limit' .* convex and bounded below"),
         (None, lambda m: m.x**2 + m.y**2 <= m.a**2, "not a cone whose side has a known sign"),
         (None, lambda m: m.x * m.y <= 1, "both signs"),
-        (lambda m: m.a, lambda m: m.a**2 + m.b**2 == 1, "nonlinear equality"),
-        (lambda m: -m.b, lambda m: m.b == m.a**2, "nonlinear equality"),
-        (lambda m: (m.b - 1) ** 2, lambda m: m.b == m.a**2, "nonlinear equality"),
+        (lambda m: m.a, lambda m: m.a * m.b == 1, "'limit' .* nonlinear equality .* no convex side"),
     ],
 )
 def test_refused(objective, constraint, message):
@@ -174,6 +173,46 @@ def test_a_random_expression_keeps_its_value_and_a_proof_holds(seed):
                 assert answer.violation == 0 and answer.point[: len(x)] == pytest.approx(x), str(m.cost.expr)
                 assert answer.value == pytest.approx(first, rel=1e-7, abs=1e-7), str(m.cost.expr)
             assert translator.undecided or not middle > (first + second) / 2 + 1e-7, str(m.cost.expr)
+
+
+def with_signs_as_rows(m, expression):
+    m.anchor = pyo.Var(bounds=(0, 0))
+    m.signs = pyo.Constraint(range(4), rule=lambda m, k: [m.x, m.y, m.z, -m.n][k] >= m.anchor)
+    m.x.domain = m.y.domain = m.z.domain = m.n.domain = pyo.Reals
+    return expression
+
+
+def as_perspective(m, expression):
+    m.s = pyo.Var(bounds=(0, None))
+    ratios = {id(variable): variable / (m.s + 0.5) for variable in (m.a, m.b, m.n, m.x, m.y, m.z)}
+    return (m.s + 0.5) * replace_expressions(expression, ratios)
+
+
+@pytest.mark.parametrize("rewrite", [with_signs_as_rows, as_perspective])
+@settings(max_examples=200)
+@given(st.integers(0, 10**9))
+def test_a_proof_survives_a_rewriting_and_its_cuts_hold_from_anywhere(rewrite, seed):
+    rng = np.random.default_rng(seed)
+    m = model_of(lambda m: random_expression(m, rng, int(rng.integers(1, 4))))
+    with np.errstate(all="ignore"):
+        try:
+            if Translator(m).undecided:
+                return
+        except (NonconvexError, ModelError):
+            return
+        m.cost.expr = rewrite(m, m.cost.expr)
+        translator = Translator(m)
+        assert not translator.undecided, str(m.cost.expr)
+        program = Program(translator.model)
+        for _ in range(10):
+            x = draw(translator, rng)
+            anywhere = np.clip(rng.uniform(-2, 2, len(x)), program.lower[: len(x)], program.upper[: len(x)])
+            value, tape = pyomo_value(m, translator, x), program.tape(anywhere)
+            if not math.isnan(value):
+                assert translator.cost(np.resize(x, translator.model.slot_count)) == pytest.approx(value, abs=1e-7)
+                base = tape.value(program.objective)[0]
+                rises = tape.pullback(program.objective, np.ones((1, 1))) * (x - anywhere)
+                assert not base + rises.sum() > value + 1e-7 * (1 + abs(base) + abs(rises).sum()), str(m.cost.expr)
 
 
 def test_terms_of_one_form_become_one_node_and_depth_needs_no_recursion():

@@ -222,6 +222,8 @@ def _with_parameter(value):
         (lambda m: pyo.Constraint(expr=math.nan * m.x + m.y <= 1), "NaN"),
         (lambda m: pyo.Constraint(expr=pyo.exp(math.nan * m.x) <= 1), "NaN"),
         (lambda m: pyo.Constraint(expr=m.x + m.y <= math.nan), "NaN"),
+        (lambda m: pyo.Constraint(expr=(m.x + math.nan * m.y) * (m.x + m.y) <= 1), "NaN"),
+        (lambda m: pyo.Constraint(expr=pyo.sqrt(math.inf * m.x * m.y + m.x**2) <= 1), "NaN"),
         (_with_parameter({"initialize": math.nan}), "NaN"),
         (_with_parameter({}), "whose value is None"),
         (lambda m: pyo.Constraint(expr=volcut.psd([[m.x**2]])), "not linear"),

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum, applied
 from volcut_oracles.graph import elementwise, reductions, smooth
 from volcut_oracles.graph.atom import Atom
@@ -26,9 +28,13 @@ def _power(u: float, p: float) -> float:
 class Atoms:
     """Builds atoms, knowing the bounds of the variables."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self.clock = clock
         self.lower: list[float] = []
         self.upper: list[float] = []
+        self.implied: Implied | None = None
+        self.leans_on_rows = False
+        """Whether a range may rest on linear rows, and so fail at a point that is not feasible."""
 
     def range(self, closed: Sum) -> Range:
         if closed.range is None:
@@ -41,13 +47,23 @@ class Atoms:
             for atom, weight in closed.atoms.items():
                 ends = weight * atom.range[0], weight * atom.range[1]
                 low, high = low + min(ends), high + max(ends)
-            closed.range = (-math.inf if math.isnan(low) else low, math.inf if math.isnan(high) else high)
+            ends = self.implied.range(closed) if self.implied and closed.is_affine else EVERYWHERE
+            closed.range = (max(ends[0], low), min(ends[1], high))  # in this order, NaN loses
         return closed.range
 
     def sign(self, closed: Sum) -> int:
         """1 if it is never negative, -1 if never positive, else 0."""
         low, high = self.range(closed)
         return 1 if low >= 0 else -1 if high <= 0 else 0
+
+    def _on_its_side(self, u: Sum) -> Sum:
+        """An argument of a function that rises with its size.
+
+        Where a sign that rests on rows fails, the composition would not be convex and its cuts not valid. So
+        the argument stops at zero, which changes nothing at a feasible point.
+        """
+        sign = self.sign(u) if self.leans_on_rows and u.atoms else 0
+        return self.rising(elementwise.Pos(), [u.times(sign)], self._sizes(u)).times(sign) if sign else u
 
     def _sizes(self, u: Sum) -> Range:
         low, high = self.range(u)
@@ -78,10 +94,10 @@ class Atoms:
         low, high = sorted(_power(end, p) for end in self._sizes(u))
         span = (low if whole or sign > 0 else 0.0, high if whole or sign > 0 else math.inf)
         if p == 2:
-            return applied(elementwise.Square(), [[u]], [[sign]], span)
+            return applied(elementwise.Square(), [[self._on_its_side(u)]], [[sign]], span)
         if p > 1:
             atom = elementwise.Power() if whole or sign > 0 else elementwise.PowerFromZero()
-            return applied(atom, [[u], exponent], [[sign], [0]], span)
+            return applied(atom, [[self._on_its_side(u)], exponent], [[sign], [0]], span)
         atom = elementwise.Root() if p > 0 else elementwise.InversePower()
         return applied(atom, [[u], exponent], [[1 if p > 0 else -1], [0]], span)
 
@@ -108,7 +124,7 @@ class Atoms:
         atom = reductions.Norm2() if p == 2 else reductions.PNorm(p)
         signs = [self.sign(entry) if entry.atoms else 0 for entry in entries]
         least = max((abs(entry.constant) for entry in entries if entry.is_constant), default=0.0)
-        return applied(atom, [entries], [signs], (least, math.inf))
+        return applied(atom, [list(map(self._on_its_side, entries))], [signs], (least, math.inf))
 
     def geo_mean(self, bases: Sequence[Sum], weights: Sequence[float]) -> Sum:
         """For positive weights that add up to at most 1."""
@@ -119,7 +135,14 @@ class Atoms:
 
     def squares_over(self, entries: Sequence[Sum], divisor: Sum) -> Sum:
         signs = [[self.sign(entry) for entry in entries], [-1]]
-        return applied(reductions.QuadOverLin(), [entries, [divisor]], signs, _NONNEGATIVE)
+        return applied(
+            reductions.QuadOverLin(), [list(map(self._on_its_side, entries)), [divisor]], signs, _NONNEGATIVE
+        )
+
+    def power_over(self, u: Sum, v: Sum, p: float) -> Sum:
+        """u^p / v^(p - 1) for p > 1."""
+        args = [[self._on_its_side(u)], [v], [Sum(p)]]
+        return applied(elementwise.PowerOver(), args, [[self.sign(u)], [-1], [0]], _NONNEGATIVE)
 
     def entropy(self, u: Sum) -> Sum:
         return applied(elementwise.Entropy(), [[u]], [[0]], (0.0 if self.range(u)[1] <= 1 else -math.inf, 1 / math.e))

@@ -3,13 +3,18 @@
 import math
 from collections import defaultdict
 
+import scipy.sparse as sp
+
 from volcut_oracles.from_pyomo.atoms import Atoms
-from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair
+from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair, combinations, faithful_root, indefiniteness
 from volcut_oracles.from_pyomo.terms import Factors, Sum, applied, combination
 from volcut_oracles.graph import elementwise, reductions
-from volcut_oracles.presolve.square_roots import ROUGH_DATA, ROUNDING, negativity
+from volcut_oracles.presolve.square_roots import ROUGH_DATA, ROUNDING, square_root
 
 _FEW_VARIABLES = 8
+_MOST_ENTRIES = 100_000  # the squares may be dense, and each entry is a Python object
+_MOST_FACTORS = 2000  # a dense factorisation of this order takes under a second
 
 
 def lone_atom(closed: Sum, kind: type) -> Sum | None:
@@ -22,8 +27,8 @@ def lone_atom(closed: Sum, kind: type) -> Sum | None:
 
 
 class Closer(Atoms):
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(clock)
         self.took_on_trust = False
         """Set when a quadratic passes as convex although it is slightly indefinite."""
 
@@ -34,7 +39,7 @@ class Closer(Atoms):
         if total.closed is None:
             closed = Sum(total.constant, dict(total.linear), dict(total.atoms))
             pairs, logs = [], []
-            for coefficient, factors in total.products:
+            for coefficient, factors in self.clock.watched(total.products):
                 if pair := as_pair(coefficient, factors):
                     pairs.append(pair)
                 elif entry := self._as_log_product(coefficient, factors):
@@ -51,23 +56,36 @@ class Closer(Atoms):
 
     def _quadratic(self, pairs: list[Pair]) -> Sum:
         if all(left is right for _, left, right in pairs) and len({pair[0] > 0 for pair in pairs}) == 1:
-            return combination((weight, self.power(base, 2)) for weight, base, _ in pairs)
-        form = Quadratic.of(pairs)
-        for sign in (1, -1):
-            matrix = sign * form.curved
-            fault = negativity(matrix)
-            is_bounded = all(math.isfinite(self.upper[slot] - self.lower[slot]) for slot in form.slots)
-            if fault <= (ROUGH_DATA if is_bounded else ROUNDING):
-                self.took_on_trust |= fault > ROUNDING
-                if len(form.slots) <= _FEW_VARIABLES:
-                    curved = combination((1.0, self.power(root, 2)) for root in form.roots(matrix))
-                else:
-                    entries = [Sum(linear={slot: 1.0}) for slot in form.slots]
-                    curved = applied(reductions.QuadForm(matrix), [entries], [[0] * len(entries)], (0.0, math.inf))
-                return form.affine_part().add(curved, sign)
-        total = combination((weight, self.times(left, right)) for weight, left, right in pairs)
+            return combination((weight, self.power(base, 2)) for weight, base, _ in self.clock.watched(pairs))
+        rough = []
+        for form in Quadratic.of(pairs, self.clock).forms():
+            for sign in self.clock.watched((1, -1)):
+                fault = indefiniteness(sign * form.curved)
+                if fault <= ROUNDING:
+                    return self._semidefinite(form, sign)
+                if fault <= ROUGH_DATA and all(math.isfinite(self.upper[s] - self.lower[s]) for s in form.slots):
+                    rough.append((form, sign))
+        if rough:
+            self.took_on_trust = True
+            return self._whole_form(*rough[0])
+        total = combination((weight, self.times(left, right)) for weight, left, right in self.clock.watched(pairs))
         total.is_indefinite = True
         return total
+
+    def _semidefinite(self, form: Quadratic, sign: int) -> Sum:
+        """Squares where they are affordable and lose nothing of the matrix, since no rounding cancels in them."""
+        factors, variables = len(form.basis), len(form.slots)
+        is_plain = all(entry.pieces == 1 for entry in form.basis)
+        is_small = variables <= _FEW_VARIABLES or (not is_plain and factors * variables <= _MOST_ENTRIES)
+        root = faithful_root(sign * form.curved) if is_small and factors <= _MOST_FACTORS else None
+        if root is None:
+            return self._whole_form(form, sign)
+        squares = combination((1.0, self.power(entry, 2)) for entry in combinations(root, form.basis))
+        return form.affine_part().add(squares, sign)
+
+    def _whole_form(self, form: Quadratic, sign: int) -> Sum:
+        atom = reductions.QuadForm(sp.csr_array(sign * form.curved))
+        return form.affine_part().add(applied(atom, [form.basis], [[0] * len(form.basis)], (0.0, math.inf)), sign)
 
     def roots(self, total: Sum) -> list[Sum] | None:
         """Closed sums whose squares add up to this one, if there are any."""
@@ -76,8 +94,11 @@ class Closer(Atoms):
         pairs = [as_pair(*product) for product in total.products]
         if total.atoms or not pairs or None in pairs:
             return None
-        form = Quadratic.of([*filter(None, pairs), (1.0, Sum(total.constant, total.linear), Sum(1.0))])
-        return form.roots(form.matrix) if negativity(form.matrix) <= ROUNDING else None
+        rest = (1.0, Sum(total.constant, total.linear), Sum(1.0))
+        for form in Quadratic.of([*filter(None, pairs), rest], self.clock).forms():
+            if indefiniteness(form.matrix) <= ROUNDING:
+                return combinations(square_root(form.matrix), [*form.basis, Sum(1.0)]) or [Sum()]
+        return None
 
     def power_sum(self, total: Sum) -> tuple[float, list[Sum]] | None:
         """p and entries u such that the sum is Σ |u|^p, if it is written so."""
@@ -109,7 +130,7 @@ class Closer(Atoms):
         total, crossed = Sum(), []
         own: dict[Sum, float] = defaultdict(float)
         bases: dict[object, Sum] = {}
-        for coefficient, u, v in logs:
+        for coefficient, u, v in self.clock.watched(logs):
             ratio = v.ratio_to(u)
             if ratio is None:
                 crossed.append((coefficient, u, v))
@@ -198,6 +219,4 @@ class Closer(Atoms):
         base, p = rising[0]
         # u^p / v^w = u^p / d^(p - 1), where d = v^(w / (p - 1)) is concave.
         divisor = mean if degree <= 1 + 1e-12 else self.geo_mean([mean], [weight / (p - 1)])
-        return applied(
-            elementwise.PowerOver(), [[base], [divisor], [Sum(p)]], [[self.sign(base)], [-1], [0]], (0.0, math.inf)
-        )
+        return self.power_over(base, divisor, p)

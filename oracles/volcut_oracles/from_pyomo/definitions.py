@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.terms import Sum
 
 Pushes = dict[int, set[int]]
@@ -43,16 +44,16 @@ def _pushes(total: Sum) -> tuple[Pushes, set[int]]:
 
 
 def find_definitions(
-    wanted_low: Sequence[Sum], rigid: Sequence[Sum], equalities: Sequence[Sum]
+    wanted_low: Sequence[Sum], rigid: Sequence[Sum], equalities: Sequence[Sum], clock: Clock
 ) -> dict[int, Definition]:
     """The equalities that define a variable, by index.
 
     `wanted_low` are the objective and the inequalities. `rigid` sums push their variables both ways.
     """
     counts: Counter[tuple[int, int]] = Counter()
-    for total in wanted_low:
+    for total in clock.watched(wanted_low):
         counts.update((slot, way) for slot, ways in _pushes(total)[0].items() for way in ways)
-    analyses = [_pushes(total) for total in (*equalities, *rigid)]
+    analyses = [_pushes(total) for total in clock.watched((*equalities, *rigid))]
     users = defaultdict(list)
     for index, (pushes, _) in enumerate(analyses):
         counts.update((slot, way) for slot in pushes for way in (1, -1))
@@ -62,6 +63,7 @@ def find_definitions(
     defined: set[int] = set()
     pending = list(range(len(equalities)))
     while pending:
+        clock.check()
         index = pending.pop()
         if index in found:
             continue

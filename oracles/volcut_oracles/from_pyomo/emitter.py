@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from volcut_oracles.errors import ModelError
+from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.terms import Applied, Sum
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Node
@@ -41,15 +42,16 @@ def as_affine(sums: Sequence[Sum], components: Sequence[Any]) -> Affine:
     return affine
 
 
-def emit_nodes(model: Model, atoms: dict[Applied, Any]) -> None:
+def emit_nodes(model: Model, atoms: dict[Applied, Any], clock: Clock) -> None:
     groups: dict[object, list[Applied]] = defaultdict(list)
-    for atom in atoms:
+    for atom in clock.watched(atoms):
         groups[atom.atom, atom.depth, *map(len, atom.args)].append(atom)
     slots = [model.new_slots(len(group)) for group in groups.values()]
     for group, own in zip(groups.values(), slots, strict=True):
         for atom, slot in zip(group, own.tolist(), strict=True):
             atom.slot = slot
     for group, own in zip(groups.values(), slots, strict=True):
+        clock.check()
         components = [atoms[atom] for atom in group]
         columns = zip(*(atom.args for atom in group), strict=True)
         args = tuple(as_affine(list(chain.from_iterable(rows)), components) for rows in columns)

@@ -1,36 +1,43 @@
-"""Reading a Pyomo model's active components as sums, and refusing what VOLCUT cannot solve."""
+"""Reading a Pyomo model's active components as sums."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.kernel.block import IBlock
 
+from volcut_oracles.arrays import Array
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import kernel_cones
+from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.from_pyomo.components import refuse_unknown
+from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.memberships import Marker
+from volcut_oracles.from_pyomo.perspectives import PerspectiveWalker
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.walker import Walker
-
-_UNSUPPORTED = {
-    "SOSConstraint": "is an SOS constraint, which is not convex. Use a mixed-integer solver.",
-    "ISOS": "is an SOS constraint, which is not convex. Use a mixed-integer solver.",
-    "Disjunction": "is a disjunction. Transform it, as by 'gdp.bigm', and fix or relax the binary variables.",
-    "Disjunct": "is a disjunct. Transform it, as by 'gdp.bigm', and fix or relax the binary variables.",
-    "LogicalConstraint": "is a logical constraint. Transform it, and fix or relax the binary variables.",
-    "Complementarity": "is a complementarity condition, which is not convex.",
-    "DerivativeVar": "is a derivative. Discretise the model first, as by 'dae.finite_difference'.",
-}
 
 
 @dataclass(frozen=True)
 class Row:
     component: Any
+    expression: Any
+    """The body as it was written."""
     body: Sum
     lower: float
     upper: float
+
+    def excess(self, side: int) -> Sum:
+        """The body less the upper bound (side 1), or the lower bound less the body (side -1). Shares what it can."""
+        body = self.body
+        bound = self.upper if side > 0 else self.lower
+        return Sum(body.constant - bound, body.linear, body.atoms, body.products).times(side)
+
+    def sides(self) -> list[int]:
+        """Those with a finite bound."""
+        return [side for side, bound in ((-1, self.lower), (1, self.upper)) if math.isfinite(bound)]
 
 
 @dataclass(frozen=True)
@@ -46,20 +53,17 @@ class Membership:
 class Reading:
     walker: Walker
     objective: Any = None
+    expression: Any = 0.0
+    """The objective as it was written."""
     cost: Sum = field(default_factory=Sum)
     """The objective, negated if it is maximised."""
     sign: int = 1
     rows: list[Row] = field(default_factory=list)
     memberships: list[Membership] = field(default_factory=list)
-
-
-def _refuse_unsupported(block: Any) -> None:
-    if not isinstance(block, IBlock) and not block.is_constructed():
-        raise ModelError(f"The model '{block.name}' is abstract. Solve what its create_instance() returns.")
-    for ctype in sorted(block.collect_ctypes(active=True), key=lambda ctype: ctype.__name__, reverse=True):
-        if problem := _UNSUPPORTED.get(ctype.__name__):
-            for component in block.component_data_objects(ctype, active=True):
-                raise ModelError(f"'{component.name}' {problem}")
+    bounds: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    """The variables' own lower and upper bounds."""
+    box: Array = field(default_factory=lambda: np.zeros((2, 0)))
+    """The same, narrowed by the constraints on one variable. No method asks about a point outside it."""
 
 
 def _is_short(body: Any) -> bool:
@@ -77,6 +81,7 @@ def _row(walker: Walker, constraint: Any, body: Any) -> Row:
         raise walker.fault(f"has a bound that is NaN, missing or variable: {error}") from error
     row = Row(
         constraint,
+        body,
         walker.walk(body),
         -math.inf if lower is None else float(lower),
         math.inf if upper is None else float(upper),
@@ -102,9 +107,15 @@ def _membership(walker: Walker, constraint: Any, kind: kernel_cones.Mapped | Mar
     return Membership(constraint, entries, kind)
 
 
-def read(block: Any) -> Reading:
-    _refuse_unsupported(block)
-    walker, later = Walker(), []
+def _read_objective(reading: Reading) -> None:
+    reading.walker.component = reading.objective
+    reading.cost = reading.walker.walk(reading.expression).times(reading.sign)
+
+
+def read(block: Any, clock: Clock) -> Reading:
+    refuse_unknown(block)
+    walker = PerspectiveWalker(clock)
+    later = []
     reading = Reading(walker)
     objectives = list(block.component_data_objects(pyo.Objective, active=True))
     if len(objectives) > 1:
@@ -113,21 +124,46 @@ def read(block: Any) -> Reading:
             f"The model has {len(objectives)} active objectives, among them {names}. Deactivate all but one."
         )
     cones = []
-    for constraint in block.component_data_objects(pyo.Constraint, active=True):
+    for constraint in clock.watched(block.component_data_objects(pyo.Constraint, active=True)):
         walker.component = constraint
         if isinstance(constraint, kernel_cones.KernelCone):
             cones.append((constraint, kernel_cones.mapped(constraint, walker.number)))
         elif isinstance(body := constraint.body, Marker):
             cones.append((constraint, body))
+        elif body is None:
+            if constraint.has_lb() or constraint.has_ub():
+                raise walker.fault("has no body. Give it one, or deactivate it.")
         elif _is_short(body):
             reading.rows.append(_row(walker, constraint, body))
             _note_bound(walker, reading.rows[-1])
         else:
             later.append((constraint, body))
     if objectives:
-        walker.component = reading.objective = objectives[0]
+        reading.objective = objectives[0]
+        reading.expression = reading.objective.expr
+        if reading.expression is None:
+            raise ModelError(f"'{reading.objective.name}' has no expression. Give it one, or deactivate it.")
         reading.sign = 1 if reading.objective.is_minimizing() else -1
-        reading.cost = walker.walk(reading.objective.expr).times(reading.sign)
+        _read_objective(reading)
     reading.rows += [_row(walker, constraint, body) for constraint, body in later]
     reading.memberships = [_membership(walker, *cone) for cone in cones]
+    bounds = np.array([variable.bounds for variable in clock.watched(walker.variables)], dtype=float).reshape(-1, 2)
+    reading.bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+    reading.box = np.array([walker.lower, walker.upper])
     return reading
+
+
+def read_again(reading: Reading) -> bool:
+    """Walk the nonlinear expressions anew, knowing what the linear rows imply. False if there are no such rows."""
+    walker = reading.walker
+    linear = [row for row in reading.rows if row.body.is_affine and row.body.linear]
+    if not linear:
+        return False
+    excesses = [row.excess(side) for row in walker.clock.watched(linear) for side in row.sides()]
+    walker.assume(Implied(excesses, walker.lower, walker.upper, walker.clock))
+    _read_objective(reading)
+    for index, row in enumerate(reading.rows):
+        if not row.body.is_affine:
+            walker.component = row.component
+            reading.rows[index] = replace(row, body=walker.walk(row.expression))
+    return True

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.tape import Tape
@@ -31,13 +32,13 @@ def _draw(rng: np.random.Generator, start: Array, lower: Array, upper: Array) ->
 
 @np.errstate(all="ignore")
 def find_counterexample(
-    model: Model, functions: Affine, domains: Affine, lower: Array, upper: Array
+    model: Model, functions: Affine, domains: Affine, lower: Array, upper: Array, clock: Clock
 ) -> Counterexample | None:
     """Test chords between points that lie within the bounds and make the `domains` positive."""
     compiler = Compiler(model.variables, model.nodes, [functions, domains], model.slot_count)
     tested, inside = compiler.linear(functions), compiler.linear(domains)
     rng, start = np.random.default_rng(0), np.clip(np.nan_to_num(model.start), lower, upper)
-    for trial in range(_TRIALS):
+    for trial in clock.watched(range(_TRIALS)):
         first, second = _draw(rng, start, lower, upper), _draw(rng, start, lower, upper)
         if trial % 3 == 1:  # few variables move, so that the curvature of the others hides nothing
             second = np.where(rng.random(len(start)) < 2 / len(start), second, first)

@@ -48,6 +48,8 @@ class Sum:
     range: Range | None = None
     is_indefinite: bool = False
     """Whether its only curvature is that of a quadratic with eigenvalues of both signs."""
+    multiple_of: tuple[float, Sum] | None = None
+    """The number and the affine sum that it was made from: rounding hides that they are parallel."""
 
     @property
     def is_affine(self) -> bool:
@@ -72,6 +74,7 @@ class Sum:
     def add(self, other: Sum, weight: float = 1.0) -> Sum:
         """Add to a sum that is still being built."""
         if weight:
+            self.multiple_of = None
             self.constant += weight * other.constant
             _accumulate(self.linear, other.linear, weight)
             _accumulate(self.atoms, other.atoms, weight)
@@ -79,7 +82,13 @@ class Sum:
         return self
 
     def times(self, weight: float) -> Sum:
-        return self if weight == 1 else Sum().add(self, weight)
+        if weight == 1:
+            return self
+        scaled = Sum().add(self, weight)
+        if self.is_affine and self.pieces > 1:
+            before, base = self.multiple_of or (1.0, self)
+            scaled.multiple_of = before * weight, base
+        return scaled
 
     def key(self, depth: int = _KEY_DEPTH) -> object:
         """Equal for sums that were written alike."""
@@ -121,6 +130,12 @@ def combination(parts: Iterable[tuple[float, Sum]]) -> Sum:
     total = Sum()
     for weight, part in parts:
         total.add(part, weight)
+    if len({id(factors) for _, factors in total.products}) < len(total.products):
+        # A recurrence that uses its state twice would double the list at each step.
+        merged: dict[int, tuple[float, Factors]] = {}
+        for coefficient, factors in total.products:
+            merged[id(factors)] = coefficient + merged.get(id(factors), (0.0,))[0], factors
+        total.products = [product for product in merged.values() if product[0]]
     return total
 
 

@@ -12,6 +12,9 @@ from pyomo.core.expr.visitor import identify_variables
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
+from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.from_pyomo.implied import Implied
+from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.graph import smooth
 
@@ -23,17 +26,34 @@ def _varies(arg: Any) -> bool:
 class Walker(Algebra):
     """Gives each variable that is not fixed a slot, in the order of first appearance."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, clock: Clock) -> None:
+        super().__init__(clock)
         self.variables: list[Any] = []
         self.slot_of: dict[int, int] = {}
+        self.fixed: dict[int, tuple[Any, float]] = {}
+        """The fixed variables that are in use, and their values, by id."""
         self.component: Any = None
         """What is being walked, for messages."""
         self._shared: dict[int, Sum] = {}
         self._alive: list[Any] = []  # an id is only a safe key while its object lives
+        self._seen: set[int] = set()
+
+    def assume(self, implied: Implied) -> None:
+        """Let the walks from now on know what the linear rows imply."""
+        self.implied = implied
+        self.leans_on_rows = True
+        self.lower = implied.lower
+        self.upper = implied.upper
+        self._shared.clear()
 
     def fault(self, problem: str) -> ModelError:
         return ModelError(f"'{self.component.name}' {problem}")
+
+    def close(self, total: Sum) -> Sum:
+        try:
+            return super().close(total)
+        except NotFiniteError as error:
+            raise self.fault("holds a number that is NaN or infinite. Replace it or drop the term.") from error
 
     def number(self, expression: Any) -> float:
         """The value of an expression with no free variable."""
@@ -75,7 +95,8 @@ class Walker(Algebra):
                 continue
             slot = slot_of.get(id(variable))
             if slot is None and variable.fixed:
-                constant += weight * self.number(variable)
+                self.fixed[id(variable)] = variable, self.number(variable)
+                constant += weight * self.fixed[id(variable)][1]
             elif slot is None or slot not in linear:
                 linear[self.slot(variable) if slot is None else slot] = weight
             else:
@@ -118,6 +139,7 @@ class Walker(Algebra):
         return externals.black_box(externals.ExternalCall(source, template), f"'{name}'", entries)
 
     def walk(self, root: Any) -> Sum:
+        self.clock.check()
         if (leaf := self._leaf(root)) is not None:
             return leaf
         stack: list[tuple[Any, Sequence[Any], list[Sum]]] = [(root, self._children(root), [])]
@@ -125,26 +147,31 @@ class Walker(Algebra):
             node, children, done = stack[-1]
             while len(done) < len(children) and (leaf := self._leaf(children[len(done)])) is not None:
                 done.append(leaf)
+                self.clock.check()
             if len(done) < len(children):
                 stack.append((children[len(done)], self._children(children[len(done)]), []))
                 continue
             stack.pop()
+            self.clock.check()
             try:
                 result = self._combined(node, done)
-            except (ZeroDivisionError, OverflowError, ValueError) as error:
+            except (ArithmeticError, ValueError) as error:
                 if isinstance(error, ModelError):
                     raise
                 raise self.fault(f"cannot be evaluated: {str(node)[:60]} gives '{error}'. Check its data.") from error
-            if node.is_named_expression_type() or result.atoms or result.products:
+            # An affine sum is kept only once it recurs: the stages of a long recurrence would fill the memory.
+            if node.is_named_expression_type() or not result.is_affine or id(node) in self._seen:
                 self._shared[id(node)] = result
                 self._alive.append(node)
+            else:
+                self._seen.add(id(node))
             if not stack:
                 return result
             stack[-1][2].append(result)
 
     def _combined(self, node: Any, args: list[Sum]) -> Sum:
         if isinstance(node, nodes.SumExpression):
-            return combination((1.0, arg) for arg in args)
+            return combination((1.0, arg) for arg in self.clock.watched(args))
         if isinstance(node, nodes.ProductExpression):
             return self.multiply(*args)
         if isinstance(node, nodes.NegationExpression):

@@ -1,0 +1,90 @@
+"""A solution on its way into a Pyomo model: values, and the suffixes `dual`, `rc` and `slack`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common import util
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.core.kernel.block import IBlock
+from pyomo.core.kernel.suffix import import_suffix_generator
+from pyomo.core.staleflag import StaleFlagManager
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.from_pyomo.translator import Translator
+
+
+class Loader(SolutionLoader):
+    """Given only the block, it holds no solution."""
+
+    def __init__(
+        self, block: Any, translator: Translator | None = None, point: Array | None = None, duals: Array | None = None
+    ) -> None:
+        self._pyomo_model = block
+        self._translator = translator
+        self._point = point
+        self._duals = None if point is None else duals
+
+    def _solved(self) -> tuple[Translator, Array]:
+        if self._translator is None or self._point is None:
+            raise util.NoSolutionError()
+        return self._translator, self._point
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._point is not None)
+
+    def free_values(self) -> Mapping[Any, float]:
+        translator, point = self._solved()
+        return ComponentMap(zip(translator.variables, point.tolist(), strict=False))
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        """A variable that the model does not use has its own value."""
+        found = ComponentMap([*self.free_values().items(), *self._solved()[0].fixed])
+        return found if vars_to_load is None else ComponentMap((v, found.get(v, v.value)) for v in vars_to_load)
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        """Only those that were free: a fixed variable may have a new value by now."""
+        free = self.free_values()
+        for variable in free if vars_to_load is None else filter(free.__contains__, vars_to_load):
+            variable.set_value(free[variable], skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, Any]:
+        if self._duals is None:
+            raise util.NoDualsError()
+        translator, point = self._solved()
+        return dict(_chosen(translator.duals(self._duals, point), cons_to_load))
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
+        if self._duals is None:
+            raise util.NoReducedCostsError()
+        translator, _ = self._solved()
+        costs = translator.reduced_costs(self._duals).tolist()
+        return _chosen(zip(translator.variables, costs, strict=True), vars_to_load)
+
+    def get_slacks(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        translator, point = self._solved()
+        return dict(_chosen(translator.original.slacks(point), cons_to_load))
+
+    def known_suffixes(self) -> dict[str, Any]:
+        """What reads each import suffix that this solve can fill."""
+        known: dict[str, Any] = {"slack": self.get_slacks} if self._point is not None else {}
+        return known | ({} if self._duals is None else {"dual": self.get_duals, "rc": self.get_reduced_costs})
+
+    def load_import_suffixes(self) -> None:
+        """As Pyomo does, but also for kernel models. What this solve cannot fill is left empty."""
+        if isinstance(self._pyomo_model, IBlock):
+            suffixes: dict[str, Any] = {}
+            for suffix in import_suffix_generator(self._pyomo_model):
+                suffix.clear()
+                suffixes.setdefault(suffix.storage_key, suffix)
+        else:
+            suffixes = self._collect_and_clear_import_suffixes()
+        for name, read in self.known_suffixes().items():
+            if name in suffixes:
+                suffixes[name].update(read())
+
+
+def _chosen(pairs: Any, wanted: Sequence[Any] | None) -> Mapping[Any, Any]:
+    found = ComponentMap(pairs)
+    return found if wanted is None else ComponentMap((key, found[key]) for key in wanted)
