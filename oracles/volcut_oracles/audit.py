@@ -13,6 +13,8 @@ from volcut_oracles.arrays import Array
 
 _LEEWAY = 10.0  # the languages measure a cone's violation in other norms than the oracle does
 _NUDGE = 1e-13  # a relative move of the point that stands for the rounding errors of an evaluation
+_MOST_BLUR = 1e3  # gaps; if rounding blurs the objective by more, the user would read a wrong value
+_LEAST_GAP = 1e-9
 _NUDGES = 3
 _RAY_STEPS = (1e2, 1e5)  # in units of the point's own size
 _RAY_SLOPE = 1e-9  # the violation that a ray may gather for each unit that it travels
@@ -63,7 +65,8 @@ def audit_point(original: Original, point: Array, value: float, gap: float, feas
     if fault := _broken_constraint(original, point, found, _LEEWAY * feas_tol):
         return fault
     error = abs(found.objective - value)
-    if error <= gap or error <= gap + _rounding(original, point, found).objective:
+    is_slight = error <= _MOST_BLUR * max(gap, _LEAST_GAP)
+    if error <= gap or (is_slight and error <= gap + _rounding(original, point, found).objective):
         return None
     return f"the objective differs by {error:.3g} from the value that was found"
 
