@@ -37,7 +37,8 @@ def row_sizes(matrix: Matrix) -> Array:
     """The largest absolute entry of each row."""
     if isinstance(matrix, np.ndarray):
         return np.abs(matrix).max(axis=1, initial=0.0)
-    sizes, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    sizes = np.zeros(matrix.shape[0])
+    filled = np.diff(matrix.indptr) > 0
     if matrix.nnz:
         sizes[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
     return sizes
@@ -94,7 +95,9 @@ def balancing_scales(matrix: Matrix) -> Array:
     """Powers of two for the columns that, with factors on the rows, bring the entries near to each other."""
     entries = sp.coo_array(matrix)
     seen = np.abs(entries.data) > 1e-14
-    rows, columns, logs = entries.row[seen], entries.col[seen], np.log2(np.abs(entries.data[seen]))
+    rows = entries.row[seen]
+    columns = entries.col[seen]
+    logs = np.log2(np.abs(entries.data[seen]))
 
     def means(index: Array, values: Array, size: int) -> Array:
         return np.bincount(index, values, size) / np.maximum(np.bincount(index, minlength=size), 1)
@@ -126,7 +129,8 @@ def by_columns(matrix: Array) -> Array:
     """Tall data in Fortran order, in which both of its products run about twice as fast on two cores."""
     if matrix.flags.f_contiguous:
         return matrix
-    copy, step = np.empty(matrix.shape, order="F"), max(1, 20_000 // matrix.shape[1])
+    copy = np.empty(matrix.shape, order="F")
+    step = max(1, 20_000 // matrix.shape[1])
     for start in range(0, len(matrix), step):  # by blocks that fit the cache
         copy[start : start + step] = matrix[start : start + step]
     return copy

@@ -21,7 +21,8 @@ from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.model import Model
 
 _REMEMBERED = 300
-_VALUE_SLACK, _SET_SLACK = 1e-6, 1e-4
+_VALUE_SLACK = 1e-6
+_SET_SLACK = 1e-4
 """How far, relative to the numbers involved, answers may disagree. The code has tolerances of its own."""
 _FAR = 1e15
 
@@ -69,10 +70,13 @@ class BlackBox:
     def __init__(self, code: Callable[[Any], Any], shape: tuple[int, ...], name: str) -> None:
         if not callable(code):
             raise TypeError(f"{name} must be callable, but is {code!r}.")
-        self.code, self.shape, self.name = code, shape, name
+        self.code = code
+        self.shape = shape
+        self.name = name
         self.size = int(np.prod(shape))
         self._replies: dict[bytes, Reply] = {}
-        self._inside, self._cuts_given = _Recent(self.size), _Recent(2 * self.size + 1)
+        self._inside = _Recent(self.size)
+        self._cuts_given = _Recent(2 * self.size + 1)
 
     def argument(self, point: Array) -> Any:
         """A copy of the point in the user's shape: the code may keep or change it."""
@@ -110,10 +114,13 @@ class BlackBox:
     def _check_cuts(self, points: Array, cuts: Array) -> None:
         if not len(points) or not len(cuts):
             return
-        normals, offsets, sources = cuts[:, : self.size], cuts[:, self.size], cuts[:, self.size + 1 :]
+        normals = cuts[:, : self.size]
+        offsets = cuts[:, self.size]
+        sources = cuts[:, self.size + 1 :]
         sizes = (1 + np.abs(points)) @ np.abs(normals.T) + (np.abs(normals) * np.abs(sources)).sum(axis=1) * 1e-8
         if len(wrong := np.argwhere(points @ normals.T - offsets > _SET_SLACK * sizes)):
-            point, source = points[wrong[0, 0]], sources[wrong[0, 1]]
+            point = points[wrong[0, 0]]
+            source = sources[wrong[0, 1]]
             raise NonconvexError(
                 f"{self.name} contradicts itself: it accepted {show_point(point)}, but its cut from "
                 f"{show_point(source)} excludes that point. The set is not convex, or the cut is wrong."
@@ -142,7 +149,8 @@ class BlackBox:
 
     def _cuts(self, point: Array, returned: Any) -> Reply:
         a, b = self._pair(point, returned, "None or a cut (a, b)")
-        normals, offsets = (self._numbers(point, a, "the cut's a"), self._numbers(point, b, "the cut's b").ravel())
+        normals = self._numbers(point, a, "the cut's a")
+        offsets = self._numbers(point, b, "the cut's b").ravel()
         stacked = normals.shape[1:] == self.shape and len(normals) == len(offsets) if normals.ndim else False
         if not (stacked or (len(offsets) == 1 and self._fits(normals))):
             wanted = f"a of shape {self.shape} with a number b, or k of them stacked with k numbers"
@@ -177,7 +185,8 @@ class FunctionBox(BlackBox):
         if reply.gradient is None:
             return
         points, gradients, values = np.split(self._tangents.rows, [self.size, 2 * self.size], axis=1)
-        steps, rises = point - points, reply.value - values[:, 0]
+        steps = point - points
+        rises = reply.value - values[:, 0]
         sizes = (
             1
             + abs(reply.value)
@@ -267,7 +276,8 @@ class OpaqueSet(Cone):
         if not found:
             return None
         index = np.concatenate([np.full(len(offsets), row) for row, _, offsets in found])
-        normals, offsets = np.concatenate([a for _, a, _ in found]), np.concatenate([b for _, _, b in found])
+        normals = np.concatenate([a for _, a, _ in found])
+        offsets = np.concatenate([b for _, _, b in found])
         depths = ((normals * points[index]).sum(axis=1) - offsets) / np.linalg.norm(normals, axis=1)
         best = np.argsort(-np.where(np.abs(depths) < 1e-14, 0.0, depths), kind="stable")[: self.max_cuts]
         return Separation(index[best], -normals[best], offsets[best])

@@ -44,7 +44,9 @@ def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, co
     order = np.argsort(-sign * values, kind="stable")
     found, first = np.unique(columns[order], return_index=True)
     rows = order[first]
-    side.values[found], side.duals[found], side.coefficients[found] = (values[rows], duals[rows], coefficients[rows])
+    side.values[found] = values[rows]
+    side.duals[found] = duals[rows]
+    side.coefficients[found] = coefficients[rows]
     return side
 
 
@@ -61,10 +63,12 @@ def extract_bounds(constraints: Sequence[Constraint], column_of: Array, n: int) 
         if isinstance(constraint.cone, Orthant | Zero) and not expression.products:
             alone = np.bincount(expression.rows, minlength=expression.size)[expression.rows] == 1
             alone &= (column_of[expression.slots] >= 0) & (expression.coefficients != 0)
-            rows, coefficients = expression.rows[alone], expression.coefficients[alone]
+            rows = expression.rows[alone]
+            coefficients = expression.coefficients[alone]
             sides = np.sign(coefficients) * isinstance(constraint.cone, Orthant)
             values = -expression.offset[rows] / coefficients + 0.0
-            columns, owners = column_of[expression.slots[alone]], np.full(len(rows), index)
+            columns = column_of[expression.slots[alone]]
+            owners = np.full(len(rows), index)
             found.append((owners, rows, sides, columns, values, constraint.duals[rows], coefficients))
     owners, rows, sides, *table = (np.concatenate(column) for column in zip(*found, strict=True))
 
@@ -72,10 +76,12 @@ def extract_bounds(constraints: Sequence[Constraint], column_of: Array, n: int) 
         return _tightest(n, sign, *(column[usable & (sign * sides >= 0)] for column in table))
 
     usable = np.ones(len(rows), dtype=bool)
-    lower, upper = side(1, usable), side(-1, usable)
+    lower = side(1, usable)
+    upper = side(-1, usable)
     if (crossed := lower.values > upper.values).any():
         usable = ~crossed[table[0]] | (sides > 0)
-        lower, upper = side(1, usable), side(-1, usable)
+        lower = side(1, usable)
+        upper = side(-1, usable)
     remaining = list(constraints)
     for index in distinct(owners[usable]):
         kept = np.ones(constraints[index].expression.size, dtype=bool)

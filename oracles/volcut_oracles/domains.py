@@ -22,9 +22,11 @@ _MOST_NUMBERS = 20_000_000
 
 def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Array] | None:
     """Where the domain is nearly tight: the gradients, the slacks, and the least slacks that are safe."""
-    cone, points = block.cone, tape.value(block.linear).reshape(block.count, -1)
+    cone = block.cone
+    points = tape.value(block.linear).reshape(block.count, -1)
     is_matrix = isinstance(cone, Semidefinite)
-    inward, size = np.eye(round(cone.width**0.5)).ravel(), np.abs(points).max() if is_matrix else 1.0
+    inward = np.eye(round(cone.width**0.5)).ravel()
+    size = np.abs(points).max() if is_matrix else 1.0
     found = cone.separate(points - _LARGEST_MOVE * size * inward, min(_MOST_ROWS, 1 + _MOST_NUMBERS // cone.width))
     if found is None:
         return None
@@ -37,7 +39,9 @@ def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Arra
 def pull_inside(program: Program, z: Array) -> Array:
     """A point next to z at which each domain holds with a margin of a few roundings, or else z."""
     domains = [b for b in program.blocks if b.is_domain and isinstance(b.cone, Orthant | Semidefinite)]
-    lower, upper, x = program.lower[: program.n], program.upper[: program.n], z[: program.n]
+    lower = program.lower[: program.n]
+    upper = program.upper[: program.n]
+    x = z[: program.n]
     movable = (x > lower) & (x < upper)
     for attempt in range(_ATTEMPTS):
         tape = program.tape(x)

@@ -16,7 +16,8 @@ def constraint_duals(program: Program, cuts: Cuts, weights: Array, reduced_costs
     duals = np.zeros(program.dual_count)
     for origin, members in cuts.by_origin().items():
         if origin.block != OBJECTIVE:
-            block, positions = program.blocks[origin.block], cuts.positions[members]
+            block = program.blocks[origin.block]
+            positions = cuts.positions[members]
             rows, sums = block.cone.combined(origin.separation[positions], weights[members] / origin.scales[positions])
             np.add.at(duals, block.duals.reshape(block.count, -1)[rows], sums)
     program.bounds.add_duals(duals, reduced_costs[: program.n])
@@ -25,7 +26,8 @@ def constraint_duals(program: Program, cuts: Cuts, weights: Array, reduced_costs
 
 def price_of_violations(program: Program, z: Array, duals: Array) -> float:
     """About how much the objective gains at z by breaking constraints: each violation times its dual."""
-    tape, price = program.tape(z), 0.0
+    tape = program.tape(z)
+    price = 0.0
     for block in program.blocks:
         prices = duals[block.duals].reshape(block.count, -1)
         if block.is_opaque or not prices.any():
@@ -55,7 +57,8 @@ def argument_weights(program: Program, cuts: Cuts, weights: Array) -> Callable[[
         linear = program.objective if origin.block == OBJECTIVE else program.blocks[origin.block].linear
         if origin.point is None or not totals.keys() & program.graph.needs(linear):
             continue
-        tape, positions = program.tape(origin.point), cuts.positions[members]
+        tape = program.tape(origin.point)
+        positions = cuts.positions[members]
         tape.value(linear)
         shares = weights[members] / origin.scales[positions] * (1 if origin.block == OBJECTIVE else -1)
         seed = np.bincount(origin.separation.index[positions], shares, len(linear.offset))

@@ -9,12 +9,14 @@ from volcut_oracles.model import Model
 
 def kink_weights(model: Model, column_of: Array) -> Array:
     """For each variable x, the weight of |x| among the objective's terms."""
-    objective, kinks = model.objective, np.zeros(len(model.variables))
+    objective = model.objective
+    kinks = np.zeros(len(model.variables))
     nodes = [node for node in model.nodes if type(node.atom) is Abs and len(node.slots) <= len(kinks)]
     if nodes:
         by_slot = objective.slot_weights(np.ones(objective.size), model.slot_count)
     for node in nodes:
-        arg, weights = node.args[0], by_slot[node.slots]
+        arg = node.args[0]
+        weights = by_slot[node.slots]
         chosen = (arg.plain_rows() & (weights > 0))[arg.rows] & (column_of[arg.slots] >= 0)
         np.add.at(kinks, column_of[arg.slots[chosen]], (weights[arg.rows] * np.abs(arg.coefficients))[chosen])
     return kinks

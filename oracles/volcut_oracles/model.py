@@ -43,7 +43,8 @@ class Constraint:
 
 def joined(constraints: Sequence[Constraint]) -> Constraint:
     """One constraint from several with the same cone."""
-    expression, duals = stack([c.expression for c in constraints]), np.concatenate([c.duals for c in constraints])
+    expression = stack([c.expression for c in constraints])
+    duals = np.concatenate([c.duals for c in constraints])
     return replace(constraints[0], expression=expression, duals=duals)
 
 
@@ -74,8 +75,11 @@ class Model:
     def copy(self) -> Model:
         """A model that can grow and change without touching this one."""
         other = copy.copy(self)
-        other.nodes, other.constraints = list(self.nodes), list(self.constraints)
-        other._first_duals, other._namers, other._applied = list(self._first_duals), list(self._namers), {}
+        other.nodes = list(self.nodes)
+        other.constraints = list(self.constraints)
+        other._first_duals = list(self._first_duals)
+        other._namers = list(self._namers)
+        other._applied = {}
         return other
 
     @property

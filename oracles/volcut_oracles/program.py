@@ -58,7 +58,8 @@ class Answer:
 
 
 def _varying(constraint: Constraint) -> Array | None:
-    expression, width = constraint.expression, constraint.cone.width
+    expression = constraint.expression
+    width = constraint.cone.width
     if width < _WIDE or expression.products:
         return None
     entries = distinct(expression.rows % width)
@@ -80,8 +81,10 @@ class Program:
 
     def __init__(self, model: Model, find_bounds: bool = True, runners_up: bool = True) -> None:
         self.n = n = len(model.variables)
-        self.slot_count, self.dual_count = model.slot_count, model.dual_count
-        self.is_lifted, self.is_disciplined = model.is_lifted, model.is_disciplined
+        self.slot_count = model.slot_count
+        self.dual_count = model.dual_count
+        self.is_lifted = model.is_lifted
+        self.is_disciplined = model.is_disciplined
         column_of = model.columns()
         grouped = grouped_by_form(model.constraints, column_of)
         self.bounds, constraints = extract_bounds(grouped if find_bounds else [], column_of, n)
@@ -105,7 +108,8 @@ class Program:
         self.upper = np.r_[self.bounds.upper.values, np.full(self.levels, np.inf)]
         start = np.r_[np.where(np.isfinite(model.start), model.start, 0.0), np.zeros(self.levels)]
         self.start = np.clip(start, self.lower, self.upper)
-        self.cost, self.constant = np.r_[np.zeros(n), np.ones(self.levels)], 0.0
+        self.cost = np.r_[np.zeros(n), np.ones(self.levels)]
+        self.constant = 0.0
         if not self.levels:
             weights = np.ones((1, model.objective.size))
             self.cost = dense(Tape(self.graph, self.start).pullback(self.objective, weights))[0]
@@ -118,7 +122,9 @@ class Program:
         is_affine = not self.graph.needs(linear)
         is_opaque = constraint.cone.opaque or self._calls_black_box(linear)
         entries = constraint.expression.entries
-        cone, duals, varying = constraint.cone, constraint.duals, _varying(constraint)
+        cone = constraint.cone
+        duals = constraint.duals
+        varying = _varying(constraint)
         return Block(linear, cone, duals, constraint.is_domain, is_affine, is_opaque, entries, varying)
 
     @property
@@ -179,7 +185,8 @@ class Program:
         return replace(answer, curved=curved)
 
     def _answer(self, z: Array, tape: Tape, limit: int, kept: Collection[int], eager: bool) -> Answer:
-        batches, violation = [self.no_cuts()], 0.0
+        batches = [self.no_cuts()]
+        violation = 0.0
         last = Stage.REST
         for index, block in enumerate(self.blocks):
             if block.stage > last:
@@ -257,7 +264,8 @@ class Program:
             if wider is not None and len(wider.index) > len(found.index):
                 more, largest = self.cuts_from(index, z, tape, wider)
                 if largest > worst:
-                    cuts, worst = more[np.argsort(-more.violations(z))[:limit]], largest
+                    cuts = more[np.argsort(-more.violations(z))[:limit]]
+                    worst = largest
         return cuts, max(worst, self._hidden_violation(block, z, tape, points))
 
     def _hidden_violation(self, block: Block, z: Array, tape: Tape, points: Array) -> float:
@@ -290,7 +298,8 @@ class Program:
     @staticmethod
     def weights(block: Block, found: Separation) -> Matrix:
         """The normals of a separation, as weights on the block's whole expression."""
-        cone, entries = block.cone, block.varying
+        cone = block.cone
+        entries = block.varying
         normals = cone.normals(found.data) if entries is None else cone.normals_at(found.data, entries)
         if block.count == 1 and entries is None:
             return normals
@@ -299,7 +308,8 @@ class Program:
         return sparse_weights((count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel())
 
     def _objective_cuts(self, z: Array, gradients: Array, values: Array, parts: Array) -> Cuts:
-        x, levels = z[: self.n], np.eye(self.levels)[parts]
+        x = z[: self.n]
+        levels = np.eye(self.levels)[parts]
         offsets = gradients @ x - values + 2 * EPSILON * (np.abs(gradients) @ np.abs(x) + np.abs(values))
         return self._batch(
             OBJECTIVE, z, Separation(parts, levels), np.concatenate([gradients, -levels], axis=1), offsets
@@ -307,7 +317,8 @@ class Program:
 
     def _runner_up_cuts(self, z: Array, tape: Tape, source: int, adjoints: Adjoints, gradient: Array) -> Cuts:
         """The objective's cut again, with a runner-up in the place of a maximum."""
-        (arg,), weight = self.graph.nodes[source - 1].args, dense(adjoints.of_nodes[source])[0, 0]
+        (arg,) = self.graph.nodes[source - 1].args
+        weight = dense(adjoints.of_nodes[source])[0, 0]
         if self.graph.needs(arg) or weight <= 0:
             return self.no_cuts()
         values, slopes = tape.others[source]()
@@ -353,7 +364,8 @@ class Program:
             gradient = dense(adjoints.weights.pop(0, np.zeros((1, self.n))))
             least = part @ self.objective.offset
             for source, weights in adjoints.weights.items():
-                (low, high), weights = self.graph.nodes[source - 1].atom.span, dense(weights)
+                (low, high) = self.graph.nodes[source - 1].atom.span
+                weights = dense(weights)
                 least += (weights[weights > 0] * low).sum() + (weights[weights < 0] * high).sum()
             found = Separation(np.zeros(1, dtype=np.intp), part)
             batches.append(self._batch(OBJECTIVE, None, found, np.c_[gradient, -part], -least)[0])
@@ -361,7 +373,8 @@ class Program:
 
     def rows(self, indices: Sequence[int]) -> Cuts:
         """All rows of these polyhedral blocks. For equalities, `normals @ z == offsets`."""
-        batches, tape = [self.no_cuts()], self.tape(self.start)
+        batches = [self.no_cuts()]
+        tape = self.tape(self.start)
         for index in indices:
             count = self.blocks[index].count
             everything = Separation(np.arange(count), np.ones((count, 1)))
@@ -370,7 +383,8 @@ class Program:
 
     def first_cuts(self, indices: Sequence[int]) -> Cuts:
         """A coarse outer approximation of each of these blocks that has one."""
-        batches, tape = [self.no_cuts()], self.tape(self.start)
+        batches = [self.no_cuts()]
+        tape = self.tape(self.start)
         for index in indices:
             block = self.blocks[index]
             if block.cone.width > _WIDE and _most_cuts(block) ** 2 < block.cone.width:
@@ -392,10 +406,12 @@ class Program:
 
     def descends_forever(self, z: Array, direction: Array) -> bool:
         """Whether the ray from the feasible point z stays feasible while the objective falls linearly."""
-        x, d = z[: self.n], direction[: self.n]
+        x = z[: self.n]
+        d = direction[: self.n]
         if (((d > 0) & np.isfinite(self.upper[: self.n])) | ((d < 0) & np.isfinite(self.lower[: self.n]))).any():
             return False
-        ray, tape = Ray(self.graph, x, d), self.tape(z)
+        ray = Ray(self.graph, x, d)
+        tape = self.tape(z)
         if not ray.rate(self.objective).sum() < 0:
             return False
         for block in self.blocks:

@@ -27,7 +27,8 @@ def variable_units(model: Model) -> Array:
     joined = stack([args, rows])
     constants = constants[joined.rows]
     telling = (constants > 1e-12) & (constants < 1e18) & (np.abs(joined.coefficients) > 1e-12)
-    logs, slots = np.log(constants[telling] / np.abs(joined.coefficients[telling])), joined.slots[telling]
+    logs = np.log(constants[telling] / np.abs(joined.coefficients[telling]))
+    slots = joined.slots[telling]
     counts = np.bincount(slots, minlength=model.slot_count)
     means = (np.bincount(slots, logs, model.slot_count) / np.maximum(counts, 1))[model.variables]
     return np.where(np.abs(means) < np.log(_ORDINARY), 1.0, np.clip(np.exp(means), 1e-8, 1e9))

@@ -65,7 +65,8 @@ class Probe:
 
     def ask(self, x: Array) -> tuple[float, Array, Array]:
         """The objective at x, and cuts (A, b) from the constraints that x violates. x must keep its bounds."""
-        program, n = self.program, self.program.n
+        program = self.program
+        n = self.program.n
         for box in program.boxes:
             box.forget()
         with np.errstate(all="ignore"):
@@ -77,7 +78,8 @@ class Probe:
 
 class History(Sequence[Round]):
     def __init__(self, rounds: Sequence[Round], names: Sequence[str], maximises: bool, probe: Probe | None) -> None:
-        self._rounds, self._probe = tuple(rounds), probe
+        self._rounds = tuple(rounds)
+        self._probe = probe
         self.names = tuple(names)
         """The name of each entry of a flattened point."""
         self.maximises = maximises

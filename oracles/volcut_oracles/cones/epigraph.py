@@ -29,7 +29,8 @@ class Epigraph(Cone):
 
     def _cuts(self, tangent: Tangent, points: Array) -> Array:
         """Each row holds a normal with largest entry 1, its offset, and the depth of the cut."""
-        count, sign = len(points), self.atom.curvature
+        count = len(points)
+        sign = self.atom.curvature
         blocks = zip(tangent.slopes(ALL), self.widths, strict=True)
         slopes = np.hstack([np.zeros((count, w)) if s is None else s.reshape(count, w) for s, w in blocks])
         terms = slopes * points[:, :-1]

@@ -34,7 +34,9 @@ class PowerCone(Cone):
 
     def separate(self, points: Array, limit: int) -> Separation | None:
         n = self.length
-        w, z, exponents = points[:, :n], points[:, n], points[:, n + 1 :]
+        w = points[:, :n]
+        z = points[:, n]
+        exponents = points[:, n + 1 :]
         size = np.maximum(np.abs(points[:, : n + 1]).max(axis=1, keepdims=True), 1e-100)
         supports = self._supports(np.maximum(w / size, _FLOORS), np.sign(z), exponents)
         faces = np.zeros((1, *points.shape))
@@ -42,7 +44,8 @@ class PowerCone(Cone):
         return deepest(points, np.concatenate([supports, faces]), limit)
 
     def first_cuts(self, points: Array) -> Separation:
-        n, count = self.length, len(points)
+        n = self.length
+        count = len(points)
         sides = [self._supports(np.ones((count, n)), np.full(count, s), points[:, n + 1 :]) for s in (1, -1)]
         faces = np.repeat(np.eye(n, self.width), count, axis=0)
         return Separation(np.tile(np.arange(count), n + 2), np.concatenate([*sides, faces]))

@@ -33,7 +33,8 @@ def _same(t: Reader, atom: Any) -> Affine:
 
 def _multiply(t: Reader, atom: Any) -> Affine:
     factor, other = atom.args if atom.args[0].is_constant() else atom.args[::-1]
-    factors, scalar = t.factors(factor, atom.shape), other.args[0] if isinstance(other, private.Promote) else other
+    factors = t.factors(factor, atom.shape)
+    scalar = other.args[0] if isinstance(other, private.Promote) else other
     if scalar.size == 1 and isinstance(factors, np.ndarray):
         return t.expression(scalar).premultiplied(factors[:, None])
     return t.broadcast(other, atom.shape) * factors
@@ -52,7 +53,8 @@ def _matmul(t: Reader, atom: Any) -> Affine:
         return _multiply(t, atom)
     if left.ndim > 2 or right.ndim > 2:
         return _batched_matmul(t, atom)
-    rows, inner = left.size // left.shape[-1], left.shape[-1]
+    rows = left.size // left.shape[-1]
+    inner = left.shape[-1]
     columns = right.size // inner
     if left.is_constant():
         return t.expression(right).premultiplied(t.left_factor(left, columns).reshape((rows, inner)), columns)

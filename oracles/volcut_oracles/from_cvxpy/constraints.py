@@ -55,7 +55,8 @@ def _second_order(t: Reader, constraint: Any) -> Conic:
 
 def _semidefinite(t: Reader, constraint: Any) -> Conic:
     matrix = constraint.args[0]
-    entries, order = t.expression(matrix), matrix.shape[-1]
+    entries = t.expression(matrix)
+    order = matrix.shape[-1]
 
     def turned(flat: Array) -> Array:
         (a, b), (c, d) = (np.hsplit(half, 2) for half in np.vsplit(flat.reshape(order, order), 2))
@@ -83,7 +84,8 @@ def _power_3d(t: Reader, constraint: Any) -> Conic:
 
 def _power_nd(t: Reader, constraint: Any) -> Conic:
     bases, bound = constraint.args
-    alpha, count = as_array(t.data(constraint.alpha)), bound.size
+    alpha = as_array(t.data(constraint.alpha))
+    count = bound.size
     entries = _by_column(t, bases) if constraint.axis == 0 else t.expression(bases)
     alpha = (alpha.T if constraint.axis == 0 else alpha).reshape(count, -1)
     pieces = [entries, t.expression(bound), Affine.constant(alpha / alpha.sum(axis=1, keepdims=True))]

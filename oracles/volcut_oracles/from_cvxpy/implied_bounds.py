@@ -20,7 +20,8 @@ _MAXIMA = (elementwise.Pos, elementwise.Maximum, reductions.Max)
 def _rows(model: Model) -> Iterator[Affine]:
     """Expressions that are nonnegative wherever the model is feasible."""
     for constraint in model.constraints:
-        entries, cone = constraint.expression, constraint.cone
+        entries = constraint.expression
+        cone = constraint.cone
         if isinstance(cone, Orthant | Zero):
             yield entries
         if isinstance(cone, Zero):

@@ -60,7 +60,8 @@ def _from_zero(t: Reader, atom: Any, base: Affine) -> Affine:
 
 
 def _power(t: Reader, atom: Any) -> Affine:
-    (base,), p = _args(t, atom), float(atom.p.value)
+    (base,) = _args(t, atom)
+    p = float(atom.p.value)
     if p in (0, 1):
         return base if p else Affine.constant(np.ones(atom.size))
     if p > 1 and not private.is_even_power(atom):

@@ -60,7 +60,8 @@ class CvxpyOracle:
         x = self._flat({variable.id: value for variable, value in (point or {}).items()})
         with np.errstate(all="ignore"):
             cuts = self._program.query(x, max_cuts).cuts
-        violations, normals = cuts.violations(x), dense(cuts.normals)
+        violations = cuts.violations(x)
+        normals = dense(cuts.normals)
         found = []
         for k in np.argsort(-violations, kind="stable")[:max_cuts]:
             dual = dual_position(self._program, cuts.origins[k], cuts.positions[k])

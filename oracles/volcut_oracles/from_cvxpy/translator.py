@@ -136,7 +136,8 @@ class Translator(Reader):
             )
         if not any(arg.size for arg in constraint.args) and not isinstance(constraint, constraints.ENTRYWISE):
             return []
-        conic, context = rule(self, constraint), self.model.context
+        conic = rule(self, constraint)
+        context = self.model.context
         is_array = isinstance(constraint, constraints.ENTRYWISE) and conic.expression.size > 1
         shape = constraint.shape if is_array else ()
 
@@ -195,7 +196,8 @@ class Translator(Reader):
             if atom.is_atom_affine():
                 return affine_atoms.probed(self, atom)
             raise ModelError(f"{self.model.context()} uses {type(atom).__name__}, which has no conic form.")
-        args, implied = [], []
+        args = []
+        implied = []
         for arg in atom.args:
             args.append(arg if arg.is_affine() else cp.Variable(arg.shape))
             if not arg.is_affine():

@@ -33,7 +33,8 @@ class Placed:
         if not self.slots.size:
             return []
         slots, firsts = np.unique(self.slots, return_index=True)
-        name, shape = self.variable.name(), self.slots.shape
+        name = self.variable.name()
+        shape = self.slots.shape
         if not shape:
             return [name]
         return [f"{name}{index}" for index in np.transpose(np.unravel_index(firsts[slots >= 0], shape)).tolist()]
@@ -55,7 +56,8 @@ def as_array(value: Any) -> Array:
 
 
 def _positions(variable: cp.Variable) -> Array:
-    attributes, shape = variable.attributes, variable.shape
+    attributes = variable.attributes
+    shape = variable.shape
     if not variable.size:
         return np.zeros(shape, dtype=int)
     if attributes["diag"]:
@@ -73,7 +75,8 @@ def _positions(variable: cp.Variable) -> Array:
 
 def place(model: Model, variable: cp.Variable, use_value: bool) -> Placed:
     """Add a variable and the constraints of its attributes to the model."""
-    attributes, name = variable.attributes, variable.name()
+    attributes = variable.attributes
+    name = variable.name()
     if any(attributes[kind] is not False and attributes[kind] != [] for kind in ("integer", "boolean")):
         raise ModelError(
             f"Variable {name} is integer or boolean, and VOLCUT solves continuous models only. "

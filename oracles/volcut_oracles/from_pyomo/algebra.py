@@ -41,7 +41,8 @@ class Algebra(Closer):
                 pieces = [Sum(spread.constant, spread.linear), *(Sum(atoms={a: w}) for a, w in spread.atoms.items())]
                 pieces += [Sum(products=[product]) for product in spread.products]
                 return combination((1.0, self.multiply(simple, piece)) for piece in pieces)
-        (first, merged), (second, more) = self.factored(left), self.factored(right)
+        (first, merged) = self.factored(left)
+        (second, more) = self.factored(right)
         factors = list(merged)
         for base, p in more:
             for index, (known, q) in enumerate(factors):
@@ -85,7 +86,8 @@ class Algebra(Closer):
             is_lone = len(factors) == 1 and factors[0][1] == 1
             if coefficient < 0 or not (is_lone or all(self._is_positive(self.close(b), q) for b, q in factors)):
                 self.close(total)
-                coefficient, factors = 1.0, ((total, 1.0),)
+                coefficient = 1.0
+                factors = ((total, 1.0),)
         if not all(self._keeps_domain(base, q, p * q) for base, q in factors):
             return self.power(self.close(total), p)
         return self._of_factors(coefficient**p, tuple((base, p * q) for base, q in factors))

@@ -41,12 +41,14 @@ class Atoms:
             low = high = closed.constant
             for slot, weight in closed.linear.items():
                 ends = weight * self.lower[slot], weight * self.upper[slot]
-                low, high = low + min(ends), high + max(ends)
+                low = low + min(ends)
+                high = high + max(ends)
                 if low == -math.inf and high == math.inf:
                     break
             for atom, weight in closed.atoms.items():
                 ends = weight * atom.range[0], weight * atom.range[1]
-                low, high = low + min(ends), high + max(ends)
+                low = low + min(ends)
+                high = high + max(ends)
             ends = self.implied.range(closed) if self.implied and closed.is_affine else EVERYWHERE
             closed.range = (max(ends[0], low), min(ends[1], high))  # in this order, NaN loses
         return closed.range
@@ -86,7 +88,9 @@ class Atoms:
         """u^p. A fractional exponent confines u to [0, inf)."""
         if p == 1:
             return u
-        sign, whole, exponent = self.sign(u), p == round(p), [Sum(p)]
+        sign = self.sign(u)
+        whole = p == round(p)
+        exponent = [Sum(p)]
         if whole and sign < 0:
             return self.power(u.times(-1), p).times(-1 if p % 2 else 1)
         if whole and not sign and (p < 0 or p % 2):
@@ -129,7 +133,8 @@ class Atoms:
     def geo_mean(self, bases: Sequence[Sum], weights: Sequence[float]) -> Sum:
         """For positive weights that add up to at most 1."""
         if (rest := 1 - sum(weights)) > 1e-12:
-            bases, weights = [*bases, Sum(1.0)], [*weights, rest]
+            bases = [*bases, Sum(1.0)]
+            weights = [*weights, rest]
         exponents = [Sum(weight / sum(weights)) for weight in weights]
         return applied(reductions.GeoMean(), [bases, exponents], [[1] * len(bases), [0] * len(bases)], _NONNEGATIVE)
 

@@ -35,11 +35,14 @@ class PyomoOriginal:
         return Evaluator(dict(zip(map(id, self._variables), slot_values.tolist(), strict=False)))
 
     def evaluate(self, slot_values: Array) -> Evaluation:
-        reading, evaluator = self._reading, self._evaluator(slot_values)
+        reading = self._reading
+        evaluator = self._evaluator(slot_values)
         sides = self._cone_sides(slot_values)
         violations = []
         for row in reading.rows:
-            key, body, worst = id(row.component), evaluator.value(row.expression), 0.0
+            key = id(row.component)
+            body = evaluator.value(row.expression)
+            worst = 0.0
             for side, bound in ((-1, row.lower), (1, row.upper)):
                 if bound != side * math.inf and self._relaxed.get(key, side) == side:
                     excess = side * (body - bound)
@@ -60,7 +63,8 @@ class PyomoOriginal:
 
     def slacks(self, slot_values: Array) -> list[tuple[Any, float]]:
         """Each row's bound less its body. Of two bounds the farther counts, as with Pyomo's other solvers."""
-        evaluator, found = self._evaluator(slot_values), []
+        evaluator = self._evaluator(slot_values)
+        found = []
         for row in self._reading.rows:
             body = evaluator.value(row.expression)
             gaps = [bound - body for bound in (row.lower, row.upper) if math.isfinite(bound)]

@@ -38,7 +38,8 @@ class Closer(Atoms):
             return total
         if total.closed is None:
             closed = Sum(total.constant, dict(total.linear), dict(total.atoms))
-            pairs, logs = [], []
+            pairs = []
+            logs = []
             for coefficient, factors in self.clock.watched(total.products):
                 if pair := as_pair(coefficient, factors):
                     pairs.append(pair)
@@ -74,7 +75,8 @@ class Closer(Atoms):
 
     def _semidefinite(self, form: Quadratic, sign: int) -> Sum:
         """Squares where they are affordable and lose nothing of the matrix, since no rounding cancels in them."""
-        factors, variables = len(form.basis), len(form.slots)
+        factors = len(form.basis)
+        variables = len(form.slots)
         is_plain = all(entry.pieces == 1 for entry in form.basis)
         is_small = variables <= _FEW_VARIABLES or (not is_plain and factors * variables <= _MOST_ENTRIES)
         root = faithful_root(sign * form.curved) if is_small and factors <= _MOST_FACTORS else None
@@ -104,7 +106,8 @@ class Closer(Atoms):
         """p and entries u such that the sum is Σ |u|^p, if it is written so."""
         if total.linear or total.atoms or total.constant < 0 or not total.products:
             return None
-        p, entries = total.products[0][1][0][1], []
+        p = total.products[0][1][0][1]
+        entries = []
         for coefficient, factors in total.products:
             base = self.close(factors[0][0])
             if (
@@ -127,7 +130,8 @@ class Closer(Atoms):
 
     def _entropies(self, logs: list[tuple[float, Sum, Sum]]) -> Sum:
         """u log u is an entropy, and with -u log v beside it a relative entropy."""
-        total, crossed = Sum(), []
+        total = Sum()
+        crossed = []
         own: dict[Sum, float] = defaultdict(float)
         bases: dict[object, Sum] = {}
         for coefficient, u, v in self.clock.watched(logs):
@@ -136,7 +140,9 @@ class Closer(Atoms):
                 crossed.append((coefficient, u, v))
                 continue
             if ratio < 0:
-                coefficient, u, ratio = -coefficient, u.times(-1), -ratio
+                coefficient = -coefficient
+                u = u.times(-1)
+                ratio = -ratio
             total.add(u, coefficient * math.log(ratio))
             own[bases.setdefault(u.key(), u)] += coefficient
         for coefficient, u, v in crossed:
@@ -202,7 +208,8 @@ class Closer(Atoms):
         if not all(self._is_positive(base, p) for base, p in closed):
             return None
         bases, exponents = zip(*closed, strict=True)
-        degree, rising = sum(exponents), [(base, p) for base, p in closed if p > 0]
+        degree = sum(exponents)
+        rising = [(base, p) for base, p in closed if p > 0]
         if len(rising) == len(closed):
             return self.geo_mean(bases, exponents) if degree <= 1 + 1e-12 else None
         falling = [(base, -p) for base, p in closed if p < 0]

@@ -26,7 +26,9 @@ class Definition:
 def _pushes(total: Sum) -> tuple[Pushes, set[int]]:
     """The pushes, and the variables that occur inside atoms."""
     found: Pushes = defaultdict(set)
-    inner, seen, pending = set(), set(), [(total, 1)]
+    inner = set()
+    seen = set()
+    pending = [(total, 1)]
     while pending:
         entry, sign = pending.pop()
         for slot, weight in entry.linear.items():
@@ -67,7 +69,8 @@ def find_definitions(
         index = pending.pop()
         if index in found:
             continue
-        body, (pushes, inner) = equalities[index], analyses[index]
+        body = equalities[index]
+        (pushes, inner) = analyses[index]
         free = [slot for slot in body.linear if slot not in inner and slot not in defined]
         if definition := _best_definition(body, free, counts):
             found[index] = definition

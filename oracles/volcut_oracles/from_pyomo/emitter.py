@@ -33,7 +33,8 @@ def as_affine(sums: Sequence[Sum], components: Sequence[Any]) -> Affine:
     lengths = [len(total.linear) + len(total.atoms) for total in sums]
     slots = chain.from_iterable((*total.linear, *(atom.slot for atom in total.atoms)) for total in sums)
     weights = chain.from_iterable(chain(total.linear.values(), total.atoms.values()) for total in sums)
-    rows, offset = np.repeat(np.arange(len(sums)), lengths), np.array([total.constant for total in sums])
+    rows = np.repeat(np.arange(len(sums)), lengths)
+    offset = np.array([total.constant for total in sums])
     affine = Affine(rows, np.fromiter(slots, np.intp, len(rows)), np.fromiter(weights, float, len(rows)), offset)
     faulty = np.concatenate([rows[~np.isfinite(affine.coefficients)], np.flatnonzero(~np.isfinite(offset))])
     if len(faulty):

@@ -38,7 +38,8 @@ def _plain(cone: Cone, members: list[Any], matrix: Matrix, constants: Any = ()) 
 def _power(cone: Any, alpha: float, is_dual: bool) -> Mapped:
     if not 0 < alpha < 1:
         raise ModelError(f"'{cone.name}' has alpha = {alpha}, which must lie between 0 and 1.")
-    members, exponents = [cone.r1, cone.r2, *cone.x], np.array([alpha, 1 - alpha])
+    members = [cone.r1, cone.r2, *cone.x]
+    exponents = np.array([alpha, 1 - alpha])
     scales = np.append(1 / exponents if is_dual else [1, 1], 1.0)
     if len(members) == 3:
         return _plain(PowerCone(2), members, np.diag(scales), exponents)

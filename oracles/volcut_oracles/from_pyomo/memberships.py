@@ -51,7 +51,8 @@ class ConvexSetNeedsVolcut(Marker):
 
     def __init__(self, entries: Sequence[Any], separate: Callable[[Any], Any], shape: tuple[int, ...]) -> None:
         super().__init__(entries)
-        self.separate, self.shape = separate, shape
+        self.separate = separate
+        self.shape = shape
 
     def create_node_with_local_data(self, args: Sequence[Any], classtype: Any = None) -> Any:
         return type(self)(args, self.separate, self.shape)

@@ -98,7 +98,8 @@ class _Ratios(PerspectiveWalker):
 
     def _limits(self, slot: int | None) -> Iterator[Range]:
         """Ranges of the variable over s: by its bounds, and by rows such as v <= 5 y where s depends on y alone."""
-        outer, s = self._outer, self._s
+        outer = self._outer
+        s = self._s
         low, high = (1.0, 1.0) if slot is None else (outer.lower[slot], outer.upper[slot])
         yield (0.0 if low >= 0 else -math.inf), (0.0 if high <= 0 else math.inf)
         if slot is None or outer.implied is None or len(s.linear) > 1:
@@ -126,12 +127,16 @@ class _Ratios(PerspectiveWalker):
         return total
 
     def _of_atom(self, inner: Applied) -> Sum:
-        outer, s, atom, kind = self._outer, self._s, inner.atom, type(inner.atom)
+        outer = self._outer
+        s = self._s
+        atom = inner.atom
+        kind = type(inner.atom)
         if count := _HOMOGENEOUS.get(kind):
             args = [[self._of_sum(entry) for entry in row] for row in inner.args[:count]]
             return applied(atom, [*args, *inner.args[count:]], inner.signs, atom.span)
         entries = [self._of_sum(entry) for entry in inner.args[0]]
-        u, rise = entries[0], inner.signs[0][0]
+        u = entries[0]
+        rise = inner.signs[0][0]
         if kind in _EXPONENTIAL:
             return applied(Perspective(atom), [entries, [s]], [inner.signs[0], [0]], atom.span)
         if kind is elementwise.Square:
@@ -156,7 +161,8 @@ def _quotient(a: float, b: float, c: float, d: float, y: float) -> float:
     """The limit of (a y + b) / (c y + d), whose divisor is not negative."""
     if math.isinf(y):
         return a / c
-    top, bottom = a * y + b, c * y + d
+    top = a * y + b
+    bottom = c * y + d
     if bottom <= 0:
         return math.copysign(math.inf, top) if top else a / c
     return top if abs(bottom - 1) <= 2 * EPSILON else top / bottom  # (1 - ε) + ε may not round to 1

@@ -76,7 +76,8 @@ def _is_short(body: Any) -> bool:
 def _row(walker: Walker, constraint: Any, body: Any) -> Row:
     walker.component = constraint
     try:
-        lower, upper = constraint.lb, constraint.ub
+        lower = constraint.lb
+        upper = constraint.ub
     except ValueError as error:
         raise walker.fault(f"has a bound that is NaN, missing or variable: {error}") from error
     row = Row(
@@ -96,7 +97,8 @@ def _note_bound(walker: Walker, row: Row) -> None:
     if len(row.body.linear) == 1:
         ((slot, weight),) = row.body.linear.items()
         low, high = sorted((end - row.body.constant) / weight for end in (row.lower, row.upper))
-        walker.lower[slot], walker.upper[slot] = max(walker.lower[slot], low), min(walker.upper[slot], high)
+        walker.lower[slot] = max(walker.lower[slot], low)
+        walker.upper[slot] = min(walker.upper[slot], high)
 
 
 def _membership(walker: Walker, constraint: Any, kind: kernel_cones.Mapped | Marker) -> Membership:

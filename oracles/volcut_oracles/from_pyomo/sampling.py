@@ -36,10 +36,13 @@ def find_counterexample(
 ) -> Counterexample | None:
     """Test chords between points that lie within the bounds and make the `domains` positive."""
     compiler = Compiler(model.variables, model.nodes, [functions, domains], model.slot_count)
-    tested, inside = compiler.linear(functions), compiler.linear(domains)
-    rng, start = np.random.default_rng(0), np.clip(np.nan_to_num(model.start), lower, upper)
+    tested = compiler.linear(functions)
+    inside = compiler.linear(domains)
+    rng = np.random.default_rng(0)
+    start = np.clip(np.nan_to_num(model.start), lower, upper)
     for trial in clock.watched(range(_TRIALS)):
-        first, second = _draw(rng, start, lower, upper), _draw(rng, start, lower, upper)
+        first = _draw(rng, start, lower, upper)
+        second = _draw(rng, start, lower, upper)
         if trial % 3 == 1:  # few variables move, so that the curvature of the others hides nothing
             second = np.where(rng.random(len(start)) < 2 / len(start), second, first)
         second = first + (second - first) * (1.0 if trial % 2 else 0.05)

@@ -141,7 +141,9 @@ def combination(parts: Iterable[tuple[float, Sum]]) -> Sum:
 
 def applied(atom: Atom, args: Sequence[Sequence[Sum]], signs: Sequence[Sequence[int]], span: Range) -> Sum:
     """The atom on closed arguments, with its curvature by the rules of composition."""
-    convex, concave, depth = atom.curvature > 0, atom.curvature < 0, 1
+    convex = atom.curvature > 0
+    concave = atom.curvature < 0
+    depth = 1
     for row, row_signs in zip(args, signs, strict=True):
         for entry, sign in zip(row, row_signs, strict=True):
             if entry.atoms:

@@ -165,6 +165,7 @@ def _least_norm(matrix: Matrix, target: Array) -> Array:
     """The shortest d with matrix @ d = target, or as near to that as can be."""
     lengths = scipy.sparse.linalg.norm(matrix, axis=1)
     scales = np.divide(1.0, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-    rows, (m, n) = sp.diags_array(scales) @ matrix, matrix.shape
+    rows = sp.diags_array(scales) @ matrix
+    (m, n) = matrix.shape
     system = sp.block_array([[sp.eye_array(n), rows.T], [rows, -_DAMPING * sp.eye_array(m)]], format="csc")
     return scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(n), scales * target))[:n]

@@ -74,7 +74,8 @@ class Translator:
         return self.model.constrain(expression, cone, lambda k: label.format(components[k].name), is_domain)
 
     def _add_constraints(self, domains: list[Low]) -> None:
-        model, variables = self.model, self.variables
+        model = self.model
+        variables = self.variables
         lower, upper = self._reading.bounds
         self._bound_duals = [
             model.constrain(self._x - lower, Orthant(), lambda k: f"the lower bound of '{variables[k].name}'"),
@@ -87,7 +88,8 @@ class Translator:
                 for lows in (self._lows[:split], self._lows[split:])
             ]
         )
-        bodies, components = ([body for body, _ in self._equalities], [component for _, component in self._equalities])
+        bodies = [body for body, _ in self._equalities]
+        components = [component for _, component in self._equalities]
         self._equality_duals = self._constrain(bodies, components, Zero())
         self._constrain(
             [low.function for low in domains], [low.component for low in domains], Orthant(), is_domain=True
@@ -98,8 +100,11 @@ class Translator:
 
     def _add_membership(self, membership: Membership) -> Callable[[Array], Array]:
         """Returns what reads its dual from the flat vector."""
-        model, kind, component = self.model, membership.kind, membership.component
-        entries, count = as_affine(membership.entries, [component]), len(membership.entries)
+        model = self.model
+        kind = membership.kind
+        component = membership.component
+        entries = as_affine(membership.entries, [component])
+        count = len(membership.entries)
 
         def name(_: int) -> str:
             return f"'{component.name}'"
@@ -115,7 +120,8 @@ class Translator:
             own = model.constrain(entries, OpaqueSet(kind.box(name(0))), name)
             return lambda flat: flat[own].reshape(kind.shape)
         order = math.isqrt(count)
-        where, (rows, columns) = np.arange(count).reshape(order, order), np.triu_indices(order, 1)
+        where = np.arange(count).reshape(order, order)
+        (rows, columns) = np.triu_indices(order, 1)
         if not entries.is_unchanged_by(lambda flat: flat[where.T.ravel()]):
             model.constrain(
                 (entries.take(where[rows, columns]) - entries.take(where[columns, rows])).merged(), Zero(), name

@@ -83,13 +83,16 @@ class Walker(Algebra):
 
     def _linear(self, terms: Sequence[Any]) -> Sum:
         """The hot path: numbers, variables, and products of one of each."""
-        constant, linear, slot_of = 0.0, {}, self.slot_of
+        constant = 0.0
+        linear = {}
+        slot_of = self.slot_of
         for term in terms:
             if term.__class__ is nodes.MonomialTermExpression:
                 weight, variable = term.args
                 weight = float(weight) if weight.__class__ in native_numeric_types else self.number(weight)
             elif term.__class__ not in native_numeric_types and term.is_variable_type():
-                weight, variable = 1.0, term
+                weight = 1.0
+                variable = term
             else:
                 constant += self.number(term)
                 continue
@@ -129,7 +132,8 @@ class Walker(Algebra):
     def _external(self, node: Any, entries: list[Sum]) -> Sum:
         if all(entry.is_constant for entry in entries):
             return Sum(self.number(node))
-        name, source = node._fcn.name, externals.source_of(node._fcn)
+        name = node._fcn.name
+        source = externals.source_of(node._fcn)
         if source is None:
             raise self.fault(f"calls '{name}', which has no gradient. Give ExternalFunction a gradient= callback.")
         if not all(entry.is_affine for entry in entries):

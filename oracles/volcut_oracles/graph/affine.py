@@ -81,7 +81,8 @@ class Product:
             coefficients, slots = inner.matrix()  # nearly full, as in a recurrence: a dense product is much faster
             rows = self.left_matrix() @ (self.matrix @ np.c_[coefficients.toarray(), inner.offset])
             return Affine.from_matrix(rows[:, :-1], slots, rows[:, -1].copy())
-        left, width = self.left_matrix().tocoo(), self.matrix.shape[1]
+        left = self.left_matrix().tocoo()
+        width = self.matrix.shape[1]
         row, column = np.divmod(left.col, self.columns)
         data = (left.data[:, None] * self.matrix[row]).ravel()
         entries = (column[:, None] + self.columns * np.arange(width)).ravel()
@@ -168,7 +169,8 @@ class Affine:
     def dense_chunks(self, height: int) -> Iterator[Array]:
         """The matrix [coefficients of `support`, offset], a few rows at a time."""
         triples, slots = self.matrix()
-        columns, inners = np.searchsorted(self.support, slots), []
+        columns = np.searchsorted(self.support, slots)
+        inners = []
         for product in self.products:
             inner, inner_slots = product.inner.expanded().matrix()
             blocks = inner.toarray().reshape(product.matrix.shape[1], -1)
@@ -176,7 +178,8 @@ class Affine:
         for start in range(0, self.size, height):
             rows = slice(start, start + height)
             chunk = np.zeros((len(self.offset[rows]), len(self.support) + 1))
-            chunk[:, columns], chunk[:, -1] = triples[rows].toarray(), self.offset[rows]
+            chunk[:, columns] = triples[rows].toarray()
+            chunk[:, -1] = self.offset[rows]
             for product, left, blocks, where in inners:
                 part = left[rows]
                 used, index = np.unique(part.indices // product.columns, return_inverse=True)
@@ -207,7 +210,8 @@ class Affine:
     @staticmethod
     def from_matrix(matrix: Matrix, slots: Array, offset: Array) -> Affine:
         matrix = sp.csr_array(matrix)
-        rows, kept = np.repeat(np.arange(len(offset)), np.diff(matrix.indptr)), matrix.data != 0
+        rows = np.repeat(np.arange(len(offset)), np.diff(matrix.indptr))
+        kept = matrix.data != 0
         return Affine(rows[kept], slots[matrix.indices[kept]], matrix.data[kept], offset)
 
     def merged(self) -> Affine:

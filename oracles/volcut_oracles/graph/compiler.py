@@ -100,7 +100,8 @@ class Graph:
     def needs(self, linear: Linear) -> list[int]:
         """The sources, other than the variables, that an expression depends on, in order."""
         if linear.sources not in self._needs:
-            found, pending = {0}, list(linear.sources)
+            found = {0}
+            pending = list(linear.sources)
             while pending:
                 source = pending.pop()
                 if source not in found:
@@ -119,7 +120,8 @@ class Compiler:
         self._position = np.zeros(slot_count, dtype=np.intp)
         self._widths = []
         for source, slots in enumerate([variables, *(node.slots for node in fused)]):
-            self._source[slots], self._position[slots] = source, np.arange(len(slots))
+            self._source[slots] = source
+            self._position[slots] = np.arange(len(slots))
             self._widths.append(len(slots))
         self._linears: dict[Affine, Linear] = {}
         self._cores: dict[object, Core] = {}

@@ -45,7 +45,8 @@ class Maximum(Atom):
         return reduce(np.maximum, args)
 
     def gradient(self, value: Array, *args: Array) -> list[Array]:
-        winners, undecided = [], np.ones(len(value), dtype=bool)
+        winners = []
+        undecided = np.ones(len(value), dtype=bool)
         for arg in args[:-1]:
             winners.append(undecided & (arg == value))
             undecided ^= winners[-1]

@@ -202,9 +202,11 @@ class Linear:
             return values.memo[self]
         if not self.parts:
             return self.offset
-        result, owned = self.parts[0].apply(values), self.parts[0].fresh
+        result = self.parts[0].apply(values)
+        owned = self.parts[0].fresh
         for term in [*(part.apply(values) for part in self.parts[1:]), *[self.offset] * self.shifted]:
-            result, owned = np.add(result, term, out=result if owned else None), True
+            result = np.add(result, term, out=result if owned else None)
+            owned = True
         values.memo[self] = result
         return result
 

@@ -53,7 +53,8 @@ class Max(Atom):
         return [_one_hot(args[0], args[0].argmax(axis=1), 1.0)]
 
     def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
-        tangent, (count, width) = super().tangent(args), args[0].shape
+        tangent = super().tangent(args)
+        (count, width) = args[0].shape
         return _with_runners_up(tangent, args[0][0], self.both_signs) if count == 1 and width >= _LONG_ROW else tangent
 
 
@@ -117,7 +118,8 @@ class SumLargest(Atom):
         return weights
 
     def value(self, *args: Array) -> Array:
-        rows, whole = args[0], int(self.k)
+        rows = args[0]
+        whole = int(self.k)
         if whole >= rows.shape[1]:
             return rows.sum(axis=1)
         split = np.partition(rows, -whole - 1, axis=1)[:, -whole - 1 :]

@@ -93,7 +93,9 @@ class SingularValues(_Factored, Nonnegative):
         matrices = args[0].reshape(len(args[0]), self.height, -1)
         left, values, right = np.linalg.svd(matrices, full_matrices=False)
         used = slice(1 if self.largest_only else None)
-        left, values, right = left[:, :, used], values[:, used], right[:, used]
+        left = left[:, :, used]
+        values = values[:, used]
+        right = right[:, used]
         return Tangent(values.sum(axis=1), lambda rows: [(left[rows] @ right[rows]).reshape(-1, args[0].shape[1])])
 
 

@@ -40,7 +40,9 @@ class Tape:
     """
 
     def __init__(self, graph: Graph, x: Array, exact: bool = False) -> None:
-        self.graph, self.exact, self.moved = graph, exact, False
+        self.graph = graph
+        self.exact = exact
+        self.moved = False
         self.sources = [x] + [_PENDING] * len(graph.nodes)
         self.memo: dict[object, Array] = {}
         self.slopes: dict[int, Slopes] = {}
@@ -115,7 +117,8 @@ class Ray:
 
     def __init__(self, graph: Graph, x: Array, direction: Array) -> None:
         self._base = Tape(graph, x)
-        self._rates, self._sizes = Tape(graph, direction), Tape(graph, np.abs(direction))
+        self._rates = Tape(graph, direction)
+        self._sizes = Tape(graph, np.abs(direction))
 
     def rate(self, linear: Linear) -> Array:
         """NaN or infinite where the growth is faster than linear."""
@@ -132,7 +135,8 @@ class Ray:
                     known = np.isfinite(directions).all(axis=0)
                     finite = [np.where(known, direction, 0.0) for direction in directions]
                     rates[known] = node.atom.recession(finite, self._base.args(node))[known]
-                self._rates.sources[source], self._sizes.sources[source] = rates, np.abs(rates)
+                self._rates.sources[source] = rates
+                self._sizes.sources[source] = np.abs(rates)
         return self._combined(linear)
 
     def _combined(self, linear: Linear) -> Array:

@@ -89,7 +89,8 @@ def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array)
     rows = np.where(row_sizes(matrix / columns) > 0, row_sizes(matrix / columns), 1.0)
     q, r, order = scipy.linalg.qr(matrix / columns / rows[:, None], mode="economic", pivoting=True)
     rank = int((np.abs(np.diag(r)) > _RANK_TOLERANCE * np.abs(r[0, 0])).sum())
-    basic, rest = order[:rank], np.sort(order[rank:])
+    basic = order[:rank]
+    rest = np.sort(order[rank:])
     followers = -scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank, rank + np.argsort(order[rank:])])
     followers[np.abs(followers) < 1e-14] = 0.0
     basis = np.zeros((len(near), len(rest)))

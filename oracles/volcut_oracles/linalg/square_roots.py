@@ -12,7 +12,8 @@ from scipy.linalg import lapack
 from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
 from volcut_oracles.errors import ModelError, TooLargeError
 
-ROUNDING, ROUGH_DATA = 1e-10, 1e-5
+ROUNDING = 1e-10
+ROUGH_DATA = 1e-5
 """How far below zero, beside the largest, the eigenvalues of a semidefinite matrix may come out."""
 
 _LARGEST_DENSE = 5000
@@ -179,7 +180,8 @@ def semidefinite_repair(matrix: Matrix) -> Repair | None:
 
 def negativity(matrix: Matrix) -> float:
     """-λmin / λmax once the diagonal is scaled to 1, at worst over the connected parts; 0 if semidefinite."""
-    diagonal, used = matrix.diagonal(), np.flatnonzero(np.diff(matrix.indptr))
+    diagonal = matrix.diagonal()
+    used = np.flatnonzero(np.diff(matrix.indptr))
     if (diagonal[used] <= 0).any():
         return np.inf
     sizes = np.sqrt(diagonal[used])

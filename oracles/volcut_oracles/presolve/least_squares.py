@@ -25,7 +25,8 @@ def _triangle(expression: Affine) -> Array:
     triangle = np.zeros((0, width))
     for chunk in expression.dense_chunks(max(4 * width, _CHUNK_ENTRIES // width)):
         stacked = np.empty((len(triangle) + len(chunk), width), order="F")
-        stacked[: len(triangle)], stacked[len(triangle) :] = triangle, chunk
+        stacked[: len(triangle)] = triangle
+        stacked[len(triangle) :] = chunk
         factored = lapack.dgeqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0]
         triangle = np.triu(factored[:width])
     return triangle

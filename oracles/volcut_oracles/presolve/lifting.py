@@ -45,7 +45,8 @@ def lift(model: Model) -> Model:
     lifted = model.copy()
     lifted.is_lifted = True
     lifted.context = lambda: "a term of the lifted form"
-    lifted.nodes, lifted.constraints = live_nodes(model), []
+    lifted.nodes = live_nodes(model)
+    lifted.constraints = []
     for constraint in model.constraints:
         _add_constraint(lifted, constraint)
     while lifted.nodes:
@@ -94,7 +95,8 @@ def _at_least(model: Model, larger: Affine, smaller: Affine | float) -> None:
 def _squares_over(model: Model, entries: Affine, divisors: Affine) -> Affine:
     """Variables that add up to at least ‖row‖² / divisor, each in a cone of three dimensions."""
     width = entries.size // divisors.size
-    shares, wide = model.new_variables(entries.size), divisors.repeated(width)
+    shares = model.new_variables(entries.size)
+    wide = divisors.repeated(width)
     exponents = Affine.constant(np.full(2 * entries.size, 0.5))
     model.constrain(side_by_side([shares, wide, entries, exponents], entries.size), PowerCone(2))
     return shares.sums(divisors.size)
@@ -172,7 +174,8 @@ def _(atom: elementwise.Maximum | reductions.Max, model: Model, node: Node, leve
 
 @_lift.register
 def _(atom: reductions.SumLargest, model: Model, node: Node, level: Affine) -> None:
-    width, threshold = node.widths[0], model.new_variables(level.size)
+    width = node.widths[0]
+    threshold = model.new_variables(level.size)
     excess = model.apply(elementwise.Pos(), node.args[0] - threshold.repeated(width))
     _at_least(model, level, excess.sums(level.size) + threshold * min(atom.k, width))
 
@@ -184,14 +187,19 @@ def _(atom: reductions.Norm2, model: Model, node: Node, level: Affine) -> None:
 
 @_lift.register
 def _(atom: reductions.PNorm, model: Model, node: Node, level: Affine) -> None:
-    entries, p = _short(model, node.args[0]), atom.p
-    shares, wide = model.new_variables(entries.size), level.repeated(node.widths[0])
+    entries = _short(model, node.args[0])
+    p = atom.p
+    shares = model.new_variables(entries.size)
+    wide = level.repeated(node.widths[0])
     if p > 1:
-        points, exponent = [shares, wide, entries], 1 / p
+        points = [shares, wide, entries]
+        exponent = 1 / p
     elif p > 0:
-        points, exponent = [entries, wide, shares], p
+        points = [entries, wide, shares]
+        exponent = p
     else:
-        points, exponent = [entries, shares, wide], p / (p - 1)
+        points = [entries, shares, wide]
+        exponent = p / (p - 1)
     exponents = Affine.constant(np.tile([exponent, 1 - exponent], entries.size))
     model.constrain(side_by_side([*points, exponents], entries.size), PowerCone(2))
     model.constrain(level - shares.sums(level.size), Zero())
@@ -227,7 +235,8 @@ def _(atom: spectral.LargestEigenvalues, model: Model, node: Node, level: Affine
     if atom.k <= 1:
         model.constrain(_identities(level, order) - node.args[0] * atom.k, Semidefinite(order))
         return
-    threshold, excess = model.new_variables(level.size), _symmetric_variables(model, level.size, order)
+    threshold = model.new_variables(level.size)
+    excess = _symmetric_variables(model, level.size, order)
     model.constrain(excess, Semidefinite(order))
     model.constrain(excess + _identities(threshold, order) - node.args[0], Semidefinite(order))
     _at_least(model, level, _traces(excess, order) + threshold * min(atom.k, order))
@@ -246,7 +255,8 @@ def _(atom: spectral.SingularValues, model: Model, node: Node, level: Affine) ->
 
 @_lift.register
 def _(atom: spectral.LogDet, model: Model, node: Node, level: Affine) -> None:
-    order, count = _order(node), level.size
+    order = _order(node)
+    count = level.size
     triangle = _symmetric_variables(model, count, order) * np.tile(np.tri(order).ravel(), count)
     diagonal = triangle * np.tile(np.eye(order).ravel(), count)
     _require_blocks(model, node.args[0], triangle, diagonal, count)

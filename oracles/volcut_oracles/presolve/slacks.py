@@ -112,13 +112,16 @@ def _without(expression: Affine, slots: Array) -> Affine:
 
 def _replaced(model: Model, slots: Array, outside: Affine, inside: Affine) -> Model:
     """The model without these variables: `outside` stands for them in rows, and `inside` in atoms."""
-    reduced, index = model.copy(), np.full(model.slot_count, -1)
+    reduced = model.copy()
+    index = np.full(model.slot_count, -1)
     index[slots] = np.arange(len(slots))
     kept = index[model.variables] < 0
-    reduced.variables, reduced.start = model.variables[kept], model.start[kept]
+    reduced.variables = model.variables[kept]
+    reduced.start = model.start[kept]
     reduced.objective = model.objective.substituted(index, outside)
     reduced.nodes = [replace(node, args=tuple(a.substituted(index, inside) for a in node.args)) for node in model.nodes]
-    is_curved, reduced.constraints = ~np.isin(np.arange(model.slot_count), reduced.variables), []
+    is_curved = ~np.isin(np.arange(model.slot_count), reduced.variables)
+    reduced.constraints = []
     for constraint in model.constraints:
         changed = replace(constraint, expression=constraint.expression.substituted(index, outside))
         if changed.cone != Orthant() or changed.expression is constraint.expression:
@@ -145,7 +148,9 @@ def _by_equalities(model: Model) -> tuple[Model, list[_Defined]]:
     entries = entries[np.unique(rows.rows[entries], return_index=True)[1]]
     if not len(entries):
         return model, []
-    slots, defining, coefficients = rows.slots[entries], rows.rows[entries], rows.coefficients[entries]
+    slots = rows.slots[entries]
+    defining = rows.rows[entries]
+    coefficients = rows.coefficients[entries]
     definition = _without(rows, np.isin(np.arange(model.slot_count), slots)).take(defining) * (-1 / coefficients)
     users = model.copy()
     users.constraints = [*others, *_leftover(equalities, defining)]
@@ -191,7 +196,8 @@ def _by_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     grown, steps = _with_maxima(model)
     if not steps:
         return model, []
-    definitions, gone = stack([step.definition for step in steps]), np.concatenate([step.slots for step in steps])
+    definitions = stack([step.definition for step in steps])
+    gone = np.concatenate([step.slots for step in steps])
     return _replaced(grown, gone, definitions, definitions), steps
 
 
@@ -219,7 +225,9 @@ def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     rows = inequalities.expression
     if not (groups := _by_count(rows, _bounding_entries(model, rows, others, candidates))):
         return model, []
-    grown, steps, goes = model.copy(), [], np.zeros(model.slot_count, dtype=bool)
+    grown = model.copy()
+    steps = []
+    goes = np.zeros(model.slot_count, dtype=bool)
     grown.constraints = [*others, *_leftover(inequalities, rows.rows[np.concatenate(list(chain(*groups)))])]
     for chosen in groups:
         goes[rows.slots[chosen[0]]] = True

@@ -36,7 +36,8 @@ class Formulation:
         self.model = lift(model) if lifted else model
         self.program = Program(self.model) if lifted else unlifted
         """The source of cuts. Its first variables are those of `unlifted`, which decides about points."""
-        self._watch, self._boxes = ConvexityWatch(model, unlifted), unlifted.boxes
+        self._watch = ConvexityWatch(model, unlifted)
+        self._boxes = unlifted.boxes
         # With black boxes their code alone travels, and each call is a task. Otherwise each point is one.
         content = [box.code for box in self._boxes] or (self.program, unlifted)
         self._workers = None if executor is None else Workers(executor, content)

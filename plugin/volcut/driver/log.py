@@ -28,7 +28,8 @@ class Log:
     def __init__(self, streams: Sequence[TextIO]) -> None:
         self._streams = streams
         self.started = time.perf_counter()
-        self._next_round, self._next_time = 1.0, 0.0
+        self._next_round = 1.0
+        self._next_time = 0.0
 
     @property
     def seconds(self) -> float:
@@ -44,7 +45,8 @@ class Log:
     def row(self, round_: int, calls: int, best: float, bound: float, proved: bool, rows: int) -> None:
         if not self._next_time:
             self.note(_HEADER)
-        self._next_round, self._next_time = 1.5 * round_ + 1, self.seconds + 2.0
+        self._next_round = 1.5 * round_ + 1
+        self._next_time = self.seconds + 2.0
         gap = max(best - bound, 0.0) / max(1.0, abs(best)) if np.isfinite(best) and np.isfinite(bound) else np.inf
         mark = " " if proved or not np.isfinite(bound) else "~"
         self.note(f"{round_:7} {calls:7} {best:16.9g} {bound:16.9g}{mark} {gap:8.1e} {rows:6} {self.seconds:8.2f}")

@@ -113,7 +113,8 @@ def make_plans(
         return [Plan(method, False, "the unknown is a matrix", _settings("analytic", program, options, request))]
     model = presolved.model
     may_lift = not presolved.replays_cuts and not _shows_cuts(options, unknowns)
-    free, order = frame.dimension(program), _largest_matrix(program)
+    free = frame.dimension(program)
+    order = _largest_matrix(program)
     terms = lifted_terms(model)
     rows = sum(block.count for block in program.blocks if block.cone.width == 1)
     is_tall = max(terms, rows) > max(_TERMS_PER_VARIABLE * free, 500) or order > max(4 * free, 80)
@@ -134,24 +135,29 @@ def make_plans(
         why = "the model is tall" if too_tall or is_tall else "the model is not to be lifted"
         if not can_lift(model):
             why = "a black box or a non-DCP term gives one cut a call"
-        order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"{why}, and {free} variables are free"
+        order_of_methods = ["volumetric", "analytic", "kelley"]
+        reason = f"{why}, and {free} variables are free"
     elif program.is_piecewise_linear and not is_tall and not options.textbook:
-        order_of_methods, reason = ["kelley", "analytic"], "the model is a linear program of ordinary shape"
+        order_of_methods = ["kelley", "analytic"]
+        reason = "the model is a linear program of ordinary shape"
     elif fits and (options.textbook or (free <= _FEW and program.n <= 10 * _FEW) or (is_tall and free <= 2 * _SEVERAL)):
-        order_of_methods, reason = ["volumetric", "analytic", "kelley"], f"only {free} variables are free"
+        order_of_methods = ["volumetric", "analytic", "kelley"]
+        reason = f"only {free} variables are free"
     elif order:
-        order_of_methods, reason = ["analytic", "kelley"], f"the model has matrices and {free} free variables"
+        order_of_methods = ["analytic", "kelley"]
+        reason = f"the model has matrices and {free} free variables"
     elif fits and is_loss and (is_tall or free <= _SEVERAL) and _is_smooth_loss(program):
-        order_of_methods, reason = ["volumetric", "analytic"], f"the objective is smooth, with {terms} terms"
+        order_of_methods = ["volumetric", "analytic"]
+        reason = f"the objective is smooth, with {terms} terms"
     elif program.is_piecewise_linear or not lifted:
-        order_of_methods, reason = ["kelley", "analytic"], f"{free} variables are free"
+        order_of_methods = ["kelley", "analytic"]
+        reason = f"{free} variables are free"
     elif _is_quadratic_program(program) and program.n - free < max(free / 2, 500):
-        order_of_methods, reason = (
-            ["kelley", "analytic"],
-            f"the model is a quadratic program in {free} free variables",
-        )
+        order_of_methods = ["kelley", "analytic"]
+        reason = f"the model is a quadratic program in {free} free variables"
     else:
-        order_of_methods, reason = (["analytic", "kelley"], f"the model is curved and has {free} free variables")
+        order_of_methods = ["analytic", "kelley"]
+        reason = f"the model is curved and has {free} free variables"
     later = [] if options.textbook else [plan(name, "the last method stalled") for name in order_of_methods[1:]]
     is_size_a_guess = bool(later) and order_of_methods[0] == "volumetric"
     return [replace(plan(order_of_methods[0], reason), is_size_a_guess=is_size_a_guess), *later]

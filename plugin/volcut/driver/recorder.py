@@ -40,12 +40,16 @@ class Recorder:
         self._columns = presolved.model.columns()[self._unknowns.slots]
         """Each of the user's variables in the program; -1 for one that presolve removed."""
         self._is_small = len(self._columns) <= FEW_VARIABLES and bool((self._columns >= 0).all())
-        self._held, self._seen = {-1 - k: cut for k, cut in enumerate(self._held.values())}, 0
+        self._held = {-1 - k: cut for k, cut in enumerate(self._held.values())}
+        self._seen = 0
 
     def before_call(self, point: Array) -> None:
-        began, method = time.perf_counter(), self._method
-        view, in_use = method.view(self._is_small), set(method.serials_held().tolist())
-        before, self._held = self._held, {serial: cut for serial, cut in self._held.items() if serial in in_use}
+        began = time.perf_counter()
+        method = self._method
+        view = method.view(self._is_small)
+        in_use = set(method.serials_held().tolist())
+        before = self._held
+        self._held = {serial: cut for serial, cut in self._held.items() if serial in in_use}
         kept = set(self._held.values())
         polytope = view.polytope or (self._polytope(method.search) if self._is_small else None)
         self._fields = {
@@ -69,7 +73,8 @@ class Recorder:
     def after_extra_call(self) -> None:
         """The calls that settle a vertex count toward the last round."""
         if self._rounds:
-            last, more = self._rounds[-1], self._answers()
+            last = self._rounds[-1]
+            more = self._answers()
             added = last.added + more.pop("added")
             joined: dict[str, Any] = {name: np.concatenate([getattr(last, name), rows]) for name, rows in more.items()}
             self._rounds[-1] = replace(last, added=added, **joined)
@@ -101,7 +106,8 @@ class Recorder:
 
     def _answers(self) -> dict[str, Any]:
         search = self._method.search
-        fresh, self._seen = search.pool.serials >= self._seen, search.pool.arrived
+        fresh = search.pool.serials >= self._seen
+        self._seen = search.pool.arrived
         cuts = zip(search.pool.serials[fresh].tolist(), self._traced(search.pool.cuts[fresh]), strict=True)
         added = {serial: cut for serial, cut in cuts if cut is not None}
         self._held |= added
@@ -114,7 +120,8 @@ class Recorder:
 
     def _traced(self, cuts: Cuts) -> list[TracedCut | None]:
         """One call's cuts on the parts of a sum show as one cut on the whole, so one object may repeat."""
-        program, model = self._form.program, self._form.model
+        program = self._form.program
+        model = self._form.model
         traced: list[TracedCut | None] = [None] * len(cuts)
         for origin, members in cuts.by_origin().items():
             if origin.block != OBJECTIVE:
@@ -139,8 +146,11 @@ class Recorder:
 
     def _polytope(self, search: Search) -> tuple[Array, Array]:
         """The box, the equalities and the cuts, with the objective held below its best value."""
-        program, n, equalities = search.program, search.program.n, dense(search.pool.equalities.normals)
-        identity, normals = np.eye(len(self._columns), program.size), dense(search.pool.cuts.normals)
+        program = search.program
+        n = search.program.n
+        equalities = dense(search.pool.equalities.normals)
+        identity = np.eye(len(self._columns), program.size)
+        normals = dense(search.pool.cuts.normals)
         on_constraints = ~normals[:, n:].any(axis=1)
         parts = [
             (identity, search.box.upper[: len(identity)]),

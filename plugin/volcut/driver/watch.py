@@ -26,20 +26,20 @@ class _Tangents:
 
 class ConvexityWatch:
     def __init__(self, model: Model, program: Program) -> None:
-        self._model, self._program = model, program
+        self._model = model
+        self._program = program
         self._tangents: dict[int, deque[_Tangents]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
         self._values: dict[int, deque[tuple[Array, Array]]] = defaultdict(lambda: deque(maxlen=_REMEMBERED))
 
     def check(self, answer: Answer) -> None:
-        x, cuts = answer.point[: self._program.n], answer.cuts
+        x = answer.point[: self._program.n]
+        cuts = answer.cuts
         for block, values in answer.curved.items():
             self._compare(block, list(self._tangents[block]), [(x, values)])
         for origin, members in cuts.by_origin().items():
             if origin.block in answer.curved:
-                scales, rows = (
-                    origin.scales[cuts.positions[members]],
-                    origin.separation.index[cuts.positions[members]],
-                )
+                scales = origin.scales[cuts.positions[members]]
+                rows = origin.separation.index[cuts.positions[members]]
                 slopes = dense(cuts.normals[members])[:, : len(x)] * scales[:, None]
                 tangents = _Tangents(x, rows, slopes, cuts.offsets[members] * scales)
                 self._compare(origin.block, [tangents], list(self._values[origin.block]))
@@ -53,7 +53,8 @@ class ConvexityWatch:
         rows, slopes, offsets = (
             np.concatenate([getattr(t, part) for t in tangents]) for part in ("rows", "slopes", "offsets")
         )
-        points, values = np.array([x for x, _ in samples]), np.array([values[rows] for _, values in samples])
+        points = np.array([x for x, _ in samples])
+        values = np.array([values[rows] for _, values in samples])
         shortfalls = points @ slopes.T - offsets - values
         below = shortfalls > 1e-9 * (1 + np.abs(points) @ np.abs(slopes.T) + np.abs(offsets) + np.abs(values))
         if below.any():

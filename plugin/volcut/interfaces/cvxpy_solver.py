@@ -131,8 +131,10 @@ class CvxpySolver(private.Solver):
         return parse_options({**given, "verbose": bool(verbose)}, self._algorithm)
 
     def invert(self, solution: _Solved, inverse_data: Any) -> Any:
-        translator, solved = solution.translator, solution.solution
-        result, status = solved.result, _status(solved.result)
+        translator = solution.translator
+        solved = solution.solution
+        result = solved.result
+        status = _status(solved.result)
         statistics = {
             cp.settings.SOLVE_TIME: result.seconds,
             cp.settings.SETUP_TIME: solution.setup_seconds,

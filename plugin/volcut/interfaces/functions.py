@@ -87,7 +87,9 @@ def minimize(
         separate: The feasible set, as for `find_point`. `f` is only called at points that it accepts.
         **options: See docs/options.md.
     """
-    parsed, start, model = parse_options(options), _start(x0), Model()
+    parsed = parse_options(options)
+    start = _start(x0)
+    model = Model()
     x = model.new_variables(start.size, start.ravel())
     if bounds is not None:
         _bound(model, x, *_limits(bounds, start.size))
@@ -116,7 +118,8 @@ def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: floa
     require("n", n, COUNT)
     require("radius", radius, POSITIVE)
     require("min_radius", min_radius, POSITIVE)
-    parsed, model = parse_options({**options, "radius": radius}), Model()
+    parsed = parse_options({**options, "radius": radius})
+    model = Model()
     x = model.new_variables(int(n), 0.0)
     _bound(model, x, -radius, radius)
     _confine(model, x, separate, (int(n),))
@@ -151,7 +154,9 @@ def find_matrix(
         raise ValueError("find_matrix searches 0 ⪯ Y ⪯ I and takes no radius. Scale your matrix into that range.")
     if (order := int(order)) > _LARGEST_ORDER:
         raise TooLargeError(f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY with SCS.")
-    parsed, model, identity = parse_options({**options, "radius": 2.0}), Model(), np.eye(order)
+    parsed = parse_options({**options, "radius": 2.0})
+    model = Model()
+    identity = np.eye(order)
     y = model.new_variables(order * (order + 1) // 2, svec(identity / 2))
     matrix = y.take(symmetric_positions(order)) * smat(np.ones(y.size)).ravel()
     for side in (matrix, identity.ravel() - matrix):

@@ -56,7 +56,8 @@ _CONDITIONS = {
     Status.STOPPED: TerminationCondition.interrupted,
 }
 _NO_POINT = (Status.UNBOUNDED, Status.UNBOUNDED_INACCURATE)
-_SMALLEST_GAP, _LARGEST_GAP = 1e-9, 0.999
+_SMALLEST_GAP = 1e-9
+_LARGEST_GAP = 0.999
 """What `rel_gap` stands for when it is 0, or 1 and more: no `tol` can be either."""
 _SHARPER = 1e-3  # the share of the tolerance for a second solve, whose equalities are then that much tighter
 _SHARPEST = 1e-11  # rounding allows no less
@@ -113,7 +114,8 @@ def _solved(
     translator: Translator, options: Options, abs_gap: float, streams: Sequence[TextIO], started: float
 ) -> Solution:
     """Solve the model with its nonlinear equalities relaxed, and then make those hold."""
-    variables, tightening = translator.variables, translator.tightening
+    variables = translator.variables
+    tightening = translator.tightening
     unknowns = Unknowns(
         np.arange(len(variables)),
         lambda: [variable.name for variable in variables],
@@ -126,7 +128,8 @@ def _solved(
         return Solver(translator.model, options, unknowns, request).solve()
 
     solution = relaxed(options, abs_gap)
-    result, point = solution.result, solution.slot_values
+    result = solution.result
+    point = solution.slot_values
     if tightening is None or point is None:
         return solution
     if result.status in _NO_POINT:
@@ -262,7 +265,8 @@ class PyomoSolver(SolverBase):
         raise util.NoFeasibleSolutionError()
 
     def _describe(self, results: Results, translator: Translator | None, solution: Solution) -> None:
-        result, has_point = solution.result, _has_point(solution)
+        result = solution.result
+        has_point = _has_point(solution)
         results.solver_name = self.name
         results.solver_version = self.version()
         results.termination_condition = _CONDITIONS.get(result.status, TerminationCondition.minStepLength)

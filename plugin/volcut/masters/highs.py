@@ -57,11 +57,14 @@ class HighsMaster:
         self._broken |= status == highspy.HighsStatus.kError
 
     def add(self, normals: Matrix) -> None:
-        rows, count = sp.csr_array(normals), normals.shape[0]
+        rows = sp.csr_array(normals)
+        count = normals.shape[0]
         if count:
             rows.sum_duplicates()
-            starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
-            lower, upper = np.full(count, -np.inf), np.zeros(count)
+            starts = rows.indptr[:-1].astype(np.int32)
+            columns = rows.indices.astype(np.int32)
+            lower = np.full(count, -np.inf)
+            upper = np.zeros(count)
             self._check(self._highs.addRows(count, lower, upper, rows.nnz, starts, columns, rows.data))
             self._row_count += count
 
@@ -86,7 +89,8 @@ class HighsMaster:
             )
         if self._broken:
             return Vertex.without_point(Verdict.FAILED)
-        highs, columns = self._highs, _indices(self._size)
+        highs = self._highs
+        columns = _indices(self._size)
         ends = np.abs(np.concatenate([sides.lower, sides.upper, upper]))
         presolves = self._may_presolve and ends[np.isfinite(ends)].max(initial=0.0) <= _WIDEST_PRESOLVED
         self._check(highs.setOptionValue("presolve", "on" if presolves else "off"))
@@ -101,7 +105,8 @@ class HighsMaster:
         if verdict is not Verdict.SOLVED:
             return Vertex.without_point(verdict)
         solution = highs.getSolution()
-        duals, split = -unit * np.array(solution.row_dual), self._equality_count
+        duals = -unit * np.array(solution.row_dual)
+        split = self._equality_count
         return Vertex(verdict, np.array(solution.col_value), np.maximum(duals[split:], 0.0), duals[:split])
 
     def _run(self, deadline: float) -> Verdict:

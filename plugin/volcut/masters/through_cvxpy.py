@@ -66,9 +66,11 @@ class CvxpyMaster:
         self._normals = self._normals[kept]
 
     def solve(self, cost: Array, sides: Sides, deadline: float = np.inf) -> Vertex:
-        unit, z = np.abs(cost).max(initial=0.0) or 1.0, cp.Variable(len(cost))
+        unit = np.abs(cost).max(initial=0.0) or 1.0
+        z = cp.Variable(len(cost))
         rows = [self._normals @ z <= sides.offsets, self._equalities @ z == sides.targets]
-        low, high = np.flatnonzero(np.isfinite(sides.lower)), np.flatnonzero(np.isfinite(sides.upper))
+        low = np.flatnonzero(np.isfinite(sides.lower))
+        high = np.flatnonzero(np.isfinite(sides.upper))
         constraints = [*rows, z[low] >= sides.lower[low], z[high] <= sides.upper[high]]
         problem = cp.Problem(cp.Minimize(cost / unit @ z), [c for c in constraints if c.size])
         limit = _time_limit(self._solver, max(deadline - time.perf_counter(), 0.05))

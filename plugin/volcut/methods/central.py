@@ -50,7 +50,9 @@ class CentralCuts(Method):
     def view(self, whole: bool) -> View:
         if not (whole and self._version):
             return View()
-        (rows, slacks, root), subspace, centre = self._geometry(), self._frame.subspace, self._point()
+        (rows, slacks, root) = self._geometry()
+        subspace = self._frame.subspace
+        centre = self._point()
         normals = np.zeros((len(rows), len(centre)))
         normals[:, subspace.free[: self._n]] = rows / self._half
         axes = self._half[:, None] * np.linalg.inv(root)
@@ -74,7 +76,8 @@ class CentralCuts(Method):
 
     def _cube(self) -> tuple[Array, Array]:
         """The point that stands for the cube's centre, and the half-widths of the free variables."""
-        box, free = self.search.box, self._frame.subspace.free[: self._n]
+        box = self.search.box
+        free = self._frame.subspace.free[: self._n]
         return (box.lower + box.upper) / 2, (box.upper - box.lower)[free] / 2
 
     def _point(self) -> Array:
@@ -107,7 +110,8 @@ class CentralCuts(Method):
         search = self.search
         middle, self._half = self._cube()
         self._middle = self._frame.subspace.coordinates(middle)[: self._n]
-        self._version, self._estimate = search.box.version, -np.inf
+        self._version = search.box.version
+        self._estimate = -np.inf
         self._least_radius = (self.min_radius or _RESOLUTION) / self._half.max()
         self._restart(self._n)
         n = search.program.n
@@ -115,20 +119,25 @@ class CentralCuts(Method):
 
     def _take_answer(self) -> bool:
         """Cut with the violated constraints, or else with the objective."""
-        search, answer = self.search, self.search.pool.latest[0]
-        cuts, n = answer.cuts, search.program.n
+        search = self.search
+        answer = self.search.pool.latest[0]
+        cuts = answer.cuts
+        n = search.program.n
         normals = dense(cuts.normals)
         serials = search.pool.arrived - sum(len(a.cuts) for a in search.pool.latest) + np.arange(len(cuts))
         on_levels = normals[:, n:].any(axis=1)
         if not on_levels.all() and (answer.value < search.bracket.upper or answer.value == np.inf):
             chosen = np.flatnonzero(~on_levels)
             chosen = chosen[np.argsort(-cuts.violations(answer.point)[chosen], kind="stable")]
-            normals, serials = normals[chosen], serials[chosen]
+            normals = normals[chosen]
+            serials = serials[chosen]
         elif on_levels.any():
             slopes = normals[on_levels] / -normals[on_levels, n:].sum(axis=1, keepdims=True)
-            normals, serials = slopes.sum(axis=0, keepdims=True), serials[on_levels][-1:]
+            normals = slopes.sum(axis=0, keepdims=True)
+            serials = serials[on_levels][-1:]
         else:
-            normals, serials = search.program.cost[None], np.array([-1])
+            normals = search.program.cost[None]
+            serials = np.array([-1])
         return self._cut_in_cube(self._frame.subspace.restricted(normals), serials)
 
     def _cut_in_cube(self, normals: Array, serials: Array) -> bool:

@@ -36,7 +36,8 @@ class Frame:
     """u = 0 is the point of the equalities nearest to the start. The objective's levels come last in u."""
 
     def __init__(self, search: Search, check_size: Callable[[Program, int], None]) -> None:
-        program, equalities = search.program, search.pool.equalities
+        program = search.program
+        equalities = search.pool.equalities
         self._search = search
         fixed = program.lower == program.upper
         self.subspace = solve_equalities(equalities.normals, equalities.offsets, fixed, program.start)
@@ -56,7 +57,8 @@ class Frame:
         return self.subspace.restricted(dense(self._search.pool.cuts.normals[first:]))
 
     def box_slacks(self, z: Array) -> Array:
-        box, boxed = self._search.box, self._boxed
+        box = self._search.box
+        boxed = self._boxed
         return np.concatenate([box.upper[boxed] - z[boxed], z[boxed] - box.lower[boxed]])
 
     def box_tolerances(self) -> Array:

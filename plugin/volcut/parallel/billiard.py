@@ -18,7 +18,8 @@ def billiard_walk(
     the walls. One that runs out of reflections, as in a narrow corner, ends halfway along its last leg.
     """
     lengths = np.linalg.norm(normals, axis=1)
-    normals, slacks = normals[lengths > 0] / lengths[lengths > 0, None], slacks[lengths > 0] / lengths[lengths > 0]
+    normals = normals[lengths > 0] / lengths[lengths > 0, None]
+    slacks = slacks[lengths > 0] / lengths[lengths > 0]
     dimension = normals.shape[1]
     position = np.zeros(dimension)
     ends: list[Array] = []
@@ -33,7 +34,8 @@ def billiard_walk(
             if left <= times[wall] or not reflections:
                 position = position + direction * (left if left <= times[wall] else times[wall] / 2)
                 break
-            position, left = position + times[wall] * direction, left - times[wall]
+            position = position + times[wall] * direction
+            left = left - times[wall]
             direction = direction - 2 * speeds[wall] * normals[wall]
         ends.append(position)
     return np.array(ends).reshape(len(ends), dimension)

@@ -30,15 +30,14 @@ class Sampler:
     def __init__(self, method: Method, options: Options) -> None:
         self._method = method
         self._search = method.search
-        self._count, self._rng = options.batch, np.random.default_rng(options.seed)
+        self._count = options.batch
+        self._rng = np.random.default_rng(options.seed)
         self._last: Array | None = None
         if self._count == 1:
             return
-        name, program, equalities = (
-            options.sampler or method.sampler,
-            method.search.program,
-            method.search.pool.equalities,
-        )
+        name = options.sampler or method.sampler
+        program = method.search.program
+        equalities = method.search.pool.equalities
         if name not in method.samplers:
             usable = ", ".join(map(repr, method.samplers)) or "only batch=1"
             form = "textbook " * options.textbook
@@ -66,7 +65,9 @@ class Sampler:
 
     def points(self, new: Array) -> list[Array]:
         """The method's own point comes first. The first round has no other."""
-        last, self._last, n = self._last, new, self._search.program.n
+        last = self._last
+        self._last = new
+        n = self._search.program.n
         if self._count == 1 or last is None:
             return [new]
         points = {new[:n].tobytes(): new}
@@ -78,12 +79,14 @@ class Sampler:
         return list(points.values())[: self._count]
 
     def _pulled_in(self, point: Array) -> Array:
-        search, box = self._search, self._search.box
+        search = self._search
+        box = self._search.box
         if not len(search.pool.equalities):
             point = np.clip(point, box.lower, box.upper)
         anchor = self._last if search.bracket.point is None else search.bracket.point
         assert anchor is not None
-        rows, step = search.pool.cuts[: search.pool.permanent], point - anchor
+        rows = search.pool.cuts[: search.pool.permanent]
+        step = point - anchor
         is_row = rows.tolerances > 0
         room = np.concatenate([-rows.violations(anchor)[is_row], box.upper - anchor, anchor - box.lower])
         needed = np.concatenate([(rows.normals @ step)[is_row], step, -step])
@@ -102,22 +105,25 @@ class Sampler:
 
     def _walk(self, last: Array, new: Array, count: int) -> Array:
         """The cuts are read at levels that add up to the best value."""
-        search, program, box = self._search, self._search.program, self._search.box
+        search = self._search
+        program = self._search.program
+        box = self._search.box
         other = last if search.bracket.point is None else search.bracket.point
-        start, n = new if self._method.is_interior else (new + other) / 2, program.n
+        start = new if self._method.is_interior else (new + other) / 2
+        n = program.n
         if not self._basis.shape[1]:
             return np.zeros((0, program.size))
-        normals, offsets = dense(search.pool.cuts.normals), search.pool.cuts.offsets
+        normals = dense(search.pool.cuts.normals)
+        offsets = search.pool.cuts.offsets
         if search.bracket.point is None:
             offsets, usable = search.pool.feasibility_offsets(offsets)
-            normals, offsets = normals[usable], offsets[usable]
+            normals = normals[usable]
+            offsets = offsets[usable]
         elif program.levels:
             start = np.concatenate([start[:n], start[n:] + (search.bracket.upper - start[n:].sum()) / program.levels])
         else:
-            normals, offsets = (
-                np.vstack([normals, program.cost]),
-                np.append(offsets, search.bracket.upper - program.constant),
-            )
+            normals = np.vstack([normals, program.cost])
+            offsets = np.append(offsets, search.bracket.upper - program.constant)
         walls = np.concatenate([normals @ self._basis, self._basis[:n], -self._basis[:n]])
         slacks = np.concatenate([offsets - normals @ start, (box.upper - start)[:n], (start - box.lower)[:n]])
         reach = 2 * float(np.linalg.norm((new - other)[:n]) or np.linalg.norm((new - last)[:n]))

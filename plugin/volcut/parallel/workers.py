@@ -59,7 +59,10 @@ class _Task:
     """`function(content, *args)`. Pickled, it leaves the content behind unless it is `full`."""
 
     def __init__(self, function: Callable[..., Any], parcel: Parcel, args: Sequence[Any], full: bool) -> None:
-        self._function, self._parcel, self._args, self._full = function, parcel, args, full
+        self._function = function
+        self._parcel = parcel
+        self._args = args
+        self._full = full
 
     def __call__(self) -> Any:
         return self._function(self._parcel.content, *self._args)
@@ -73,7 +76,10 @@ class _Shipped:
     """A task that has crossed to another process. It unpacks only when it runs, on the worker."""
 
     def __init__(self, function: Callable[..., Any], name: str, packed: bytes | None, args: Sequence[Any]) -> None:
-        self._function, self._name, self._packed, self._args = function, name, packed, args
+        self._function = function
+        self._name = name
+        self._packed = packed
+        self._args = args
 
     def __call__(self) -> Any:
         content = _unpack(self._name, self._packed)
@@ -88,7 +94,8 @@ class Workers:
     """The executor stays the user's: it is never shut down."""
 
     def __init__(self, executor: Any, content: Any) -> None:
-        self._executor, self._parcel = executor, Parcel(content)
+        self._executor = executor
+        self._parcel = Parcel(content)
         self._is_dask = hasattr(executor, "scheduler_info")
 
     def _submit(self, function: Callable[..., Any], args: Sequence[Any], full: bool) -> Any:

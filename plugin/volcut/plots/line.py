@@ -17,7 +17,8 @@ def kelley_model(result: Result, round: int | None = None, ax: Axes | None = Non
     `limits` is (low, high); by default the range of the points asked so far.
     """
     history = history_of(result)
-    probe, last = probe_in(history, 1), round_of(history, round, 4)
+    probe = probe_in(history, 1)
+    last = round_of(history, round, 4)
     so_far = history[: last.number]
     dropped = {cut for each in so_far for cut in each.dropped}
     tangents = [cut for each in so_far for cut in each.added if cut.on_objective and cut not in dropped]
@@ -29,12 +30,14 @@ def kelley_model(result: Result, round: int | None = None, ax: Axes | None = Non
         limits = max(asked.min() - margin, probe.program.lower[0]), min(asked.max() + margin, probe.program.upper[0])
     if np.shape(limits) != (2,) or not limits[0] < limits[1]:
         raise ValueError(f"limits must be (low, high), but is {limits!r}.")
-    ax, sign = axes_or_new(ax), -1 if history.maximises else 1
+    ax = axes_or_new(ax)
+    sign = -1 if history.maximises else 1
     x = np.linspace(limits[0], limits[1], _POINTS)
     inside = x[(x >= probe.program.lower[0]) & (x <= probe.program.upper[0])]
     values = np.array([probe.ask(np.array([point]))[0] for point in inside])
     lines = np.array([cut.normal.item() * x - cut.offset for cut in tangents])
-    model, heights = lines.max(axis=0), np.concatenate([each.values for each in so_far])
+    model = lines.max(axis=0)
+    heights = np.concatenate([each.values for each in so_far])
     ax.plot(inside, sign * values, color=BLUE, linewidth=2, label="objective")
     ax.plot(x, sign * model, "--", color=VERMILION, linewidth=2, label="Kelley's model")
     ax.plot(asked, sign * heights, "o", color="black", markersize=5, label="query points")
@@ -42,7 +45,8 @@ def kelley_model(result: Result, round: int | None = None, ax: Axes | None = Non
         following = history[last.number].points.ravel()[0]
         ax.plot(following, sign * np.interp(following, x, model), "D", color=VERMILION, label="next query")
     # Beside a domain's edge the model can tower over the objective, so that alone sets the top.
-    low, high = model.min(), values[np.isfinite(values)].max(initial=model.min())
+    low = model.min()
+    high = values[np.isfinite(values)].max(initial=model.min())
     margin = 0.08 * (high - low) or 1.0
     ax.set(
         xlim=limits,

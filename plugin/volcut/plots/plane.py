@@ -33,13 +33,15 @@ def _limits(shown: Sequence[Round], last: Round, limits: Any) -> Array:
         points += [*each.points, each.centre.ravel() + reach, each.centre.ravel() - reach]
         points += [] if each.x is None else [each.x]
     flat = np.array([point.ravel() for point in points])
-    low, high = flat.min(axis=0), flat.max(axis=0)
+    low = flat.min(axis=0)
+    high = flat.max(axis=0)
     has_span = high - low > 1e-9 * np.abs(flat).max(axis=0)
     spans = np.where(has_span, high - low, (high - low)[has_span].max() if has_span.any() else 2.0)
     if shown[0].polytope is not None:  # each side of it joins the frame if it is not far away
         corners = clipped(rectangle(np.c_[low - 3 * spans, high + 3 * spans]), *shown[0].polytope)
         if len(corners):
-            least, most = corners.min(axis=0), corners.max(axis=0)
+            least = corners.min(axis=0)
+            most = corners.max(axis=0)
             low = np.where(least > low - 2.9 * spans, np.minimum(low, least), low)
             high = np.where(most < high + 2.9 * spans, np.maximum(high, most), high)
     margins = 0.15 * np.maximum(high - low, spans)
@@ -53,7 +55,8 @@ class _Scene:
         probe = probe_in(history, 2)
         self._names = [as_text(name) for name in history.names]
         self._limits = _limits(shown, history[-1], limits)
-        self._program, self._feasible = probe.program, feasible_set(probe, self._limits)
+        self._program = probe.program
+        self._feasible = feasible_set(probe, self._limits)
         self._grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in self._limits))
         self._heights = np.full((_GRID, _GRID), np.nan)
         if contours and probe.program.cost.any():
@@ -90,7 +93,9 @@ class _Scene:
 
     def _new_cuts(self, each: Round) -> list[tuple[str, Array, float]]:
         """Names and lines. A cut on the objective shows where its tangent plane reaches the best value."""
-        points, program, lines = each.points.reshape(-1, 2), self._program, []
+        points = each.points.reshape(-1, 2)
+        program = self._program
+        lines = []
         for cut in each.added:
             normal = np.zeros(2) if cut.normal is None else cut.normal.ravel()
             separates = (points[each.violations > 0] @ normal >= cut.offset - 1e-12 * abs(cut.offset)).any()
@@ -102,7 +107,8 @@ class _Scene:
 
     def _draw_line(self, ax: Axes, normal: Array, offset: float) -> None:
         if normal.any() and np.isfinite(offset):
-            middle, widths = self._limits.mean(axis=1), np.ptp(self._limits, axis=1)
+            middle = self._limits.mean(axis=1)
+            widths = np.ptp(self._limits, axis=1)
             scaled = normal * widths
             foot = middle + widths * scaled * (offset - normal @ middle) / (scaled @ scaled)
             along = widths * np.array([-scaled[1], scaled[0]]) / np.hypot(*scaled)

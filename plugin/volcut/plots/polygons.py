@@ -20,7 +20,8 @@ def clipped(corners: Array, normals: Array, offsets: Array) -> Array:
         excess = corners @ normal - offset - 1e-13 * np.abs(corners).max(axis=0, initial=0.0) @ np.abs(normal)
         if not (excess > 0).any():
             continue
-        following, next_excess = np.roll(corners, -1, axis=0), np.roll(excess, -1)
+        following = np.roll(corners, -1, axis=0)
+        next_excess = np.roll(excess, -1)
         crosses = (excess > 0) != (next_excess > 0)
         shares = excess / np.where(crosses, excess - next_excess, 1.0)
         crossings = corners + shares[:, None] * (following - corners)
@@ -30,9 +31,11 @@ def clipped(corners: Array, normals: Array, offsets: Array) -> Array:
 
 def feasible_set(probe: Probe, limits: Array) -> Array:
     """The feasible part of a rectangle, found by cutting off corners until the oracle all but accepts each."""
-    lower, upper = probe.program.lower[:2], probe.program.upper[:2]
+    lower = probe.program.lower[:2]
+    upper = probe.program.upper[:2]
     corners = clipped(rectangle(limits), np.r_[np.eye(2), -np.eye(2)], np.r_[upper, -lower])
-    widths, accepted = limits[:, 1] - limits[:, 0], set()
+    widths = limits[:, 1] - limits[:, 0]
+    accepted = set()
     for _ in range(_MOST_CALLS):
         corner = next((corner for corner in corners if corner.tobytes() not in accepted), None)
         if corner is None:

@@ -37,8 +37,10 @@ def bounds(result: Result, ax: Axes | None = None, against: str = "calls") -> Ax
     """The best value and the bound, in the sense of the user's objective, against calls, rounds or seconds."""
     history = history_of(result)
     require("against", against, one_of(tuple(_CLOCKS)))
-    ax, sign = axes_or_new(ax), -1 if history.maximises else 1
-    clock, (best, bound) = _clock(ax, history, against), _series(history)
+    ax = axes_or_new(ax)
+    sign = -1 if history.maximises else 1
+    clock = _clock(ax, history, against)
+    (best, bound) = _series(history)
     proved = np.array([each.lower_bound for each in history])
     ax.plot(clock, sign * best, color=BLUE, drawstyle="steps-post", label="best value")
     ax.plot(clock, sign * bound, "--", color=VERMILION, drawstyle="steps-post", label="bound from the cuts")
@@ -70,10 +72,12 @@ def gap(result: Result, ax: Axes | None = None, against: str = "calls", label: s
     """The distance between the best value and the bound, on a log scale. Further calls add lines."""
     history = history_of(result)
     require("against", against, one_of(tuple(_CLOCKS)))
-    ax, (best, bound) = axes_or_new(ax), _series(history)
+    ax = axes_or_new(ax)
+    (best, bound) = _series(history)
     colour, style = _STYLES[len(ax.lines) % len(_STYLES)]
     gaps = np.maximum(best - bound, _LEAST_GAP)
-    clock, name = _clock(ax, history, against), as_text(str(label or result.algorithm))
+    clock = _clock(ax, history, against)
+    name = as_text(str(label or result.algorithm))
     ax.plot(clock, gaps, color=colour, linestyle=style, marker="o", markevery=[-1], markersize=4, label=name, gid=_GAP)
     if np.isfinite(gaps).any():
         ax.set_yscale("log")

@@ -48,7 +48,8 @@ class Bracket:
         """The same, after any refinement."""
 
     def _choose_incumbent(self) -> Answer | None:
-        strict, loose = self._strict, self._loose
+        strict = self._strict
+        loose = self._loose
         if strict is None or loose is None or strict is loose or self.closes(strict, fine=True):
             return strict or loose
         return min(strict, loose, key=lambda answer: (not self.closes(answer), self._rank(answer)))
@@ -119,7 +120,7 @@ class Bracket:
         return answer.violation <= self.feas_tol and answer.value < np.inf
 
     def gap_to(self, bound: float) -> float:
-        """From the best point, or the cutoff, down to a bound. While refining, only a strictly feasible point counts."""
+        """From the best point, or the cutoff, to a bound. While refining, only a strictly feasible point counts."""
         gap = min(self.upper, self.cutoff) - bound if min(self.upper, self.cutoff) < np.inf else np.inf
         if not self.is_refining and self._loose and self.is_feasible(self._loose):
             return min(gap, abs(self._loose.value - bound))

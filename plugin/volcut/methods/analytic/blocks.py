@@ -26,7 +26,8 @@ def _symmetrised(stack: Array) -> Array:
 
 def _kernel(v: Array, rows: Array, columns: Array, part: slice = slice(None)) -> Array:
     """<E_p, V E_q V> / 2 for the matrices E with ones at (row, column) and (column, row)."""
-    of_rows, of_columns = v[..., rows[part], :], v[..., columns[part], :]
+    of_rows = v[..., rows[part], :]
+    of_columns = v[..., columns[part], :]
     return of_rows[..., rows] * of_columns[..., columns] + of_rows[..., columns] * of_columns[..., rows]
 
 
@@ -39,7 +40,8 @@ class _LargeMatrix:
         used = np.flatnonzero(np.diff(triangle.indptr))
         self._rows, self._columns = (index[used] for index in np.triu_indices(order))
         self._coefficients = triangle[used][:, self.variables]
-        count, self._matrices = len(self.variables), None
+        count = len(self.variables)
+        self._matrices = None
         if 10 * len(used) * (len(used) + triangle.nnz) > count * order**2 * (4 * order + count) / 4:
             self._matrices = np.zeros((count, order, order))
             self._matrices[:, self._rows, self._columns] = dense(self._coefficients).T
@@ -49,7 +51,8 @@ class _LargeMatrix:
         if self._matrices is not None:
             scaled = (r.T @ self._matrices @ r).reshape(len(self._matrices), -1)
             return scaled @ scaled.T
-        transposed, size = self._coefficients.T.tocsr(), len(self._rows)
+        transposed = self._coefficients.T.tocsr()
+        size = len(self._rows)
         half = np.empty((len(self.variables), size))
         for start in range(0, size, step := max(1, _CHUNK // max(size, 1))):
             part = slice(start, start + step)
@@ -61,12 +64,14 @@ class MatrixBlock:
     def __init__(self, program: Program, index: int) -> None:
         """Fixed variables are folded into the constant."""
         block = program.blocks[index]
-        self._program, self._index = program, index
+        self._program = program
+        self._index = index
         self.order = order = round(block.cone.width**0.5)
         self._shape = (block.count, order, order)
         self.degree = block.count * order
         where = np.arange(len(block.duals)).reshape(self._shape)
-        raw, fixed = program.jacobian(index), program.lower == program.upper
+        raw = program.jacobian(index)
+        fixed = program.lower == program.upper
         offset = block.linear.offset + raw @ (program.start * fixed)
         raw = scale_columns(raw, 1.0 - fixed)
         self._map = sp.csr_array((raw + raw[_t(where).ravel()]) / 2)
@@ -101,7 +106,8 @@ class MatrixBlock:
 
     def rescale(self) -> None:
         """Find R and λ at the current S and Z. Raises `LinAlgError` if either is not definite."""
-        of_s, of_z = np.linalg.cholesky(self.s), np.linalg.cholesky(self.z)
+        of_s = np.linalg.cholesky(self.s)
+        of_z = np.linalg.cholesky(self.z)
         left, self._lambda, _ = np.linalg.svd(_t(of_z) @ of_s)
         self._r = of_z @ left / np.sqrt(self._lambda)[:, None, :]
         self._v = self._r @ _t(self._r)

@@ -45,15 +45,18 @@ def _longest(relative_changes: list[Array]) -> float:
 class Centring:
     def __init__(self, search: Search) -> None:
         self.search = search
-        program, box = search.program, search.box
+        program = search.program
+        box = search.box
         self.blocks = [MatrixBlock(program, index) for index in search.pool.kept_cones]
         self._movable = program.lower < program.upper
         sides = [np.flatnonzero(self._movable & np.isfinite(side)) for side in (box.upper, box.lower)]
-        self._bounded, self._signs = (np.concatenate(sides), np.repeat([1.0, -1.0], [len(side) for side in sides]))
+        self._bounded = np.concatenate(sides)
+        self._signs = np.repeat([1.0, -1.0], [len(side) for side in sides])
         self.first_cut = len(self._bounded)
         self._equalities = scale_columns(search.pool.equalities.normals, self._movable * 1.0)
         self._normals = self._raw_normals = search.program.no_cuts().normals
-        self.z, self.nu = program.start, np.zeros(len(search.pool.equalities))
+        self.z = program.start
+        self.nu = np.zeros(len(search.pool.equalities))
         self.s = self.y = np.zeros(0)
         self.cost = program.cost
         self.offsets = np.zeros(0)
@@ -70,7 +73,8 @@ class Centring:
         self.cost = program.cost * (not held)
 
     def set_rows(self, normals: Array, offsets: Array) -> None:
-        self._raw_normals, self.offsets = normals, offsets
+        self._raw_normals = normals
+        self.offsets = offsets
         self._normals = normals if self._movable.all() else scale_columns(normals, self._movable * 1.0)
 
     @property
@@ -115,17 +119,21 @@ class Centring:
         """Start afresh, with slacks as large as a move of the variables by these widths makes them."""
         reach = np.concatenate([widths[self._bounded], abs(self._normals) @ widths])
         self.s = np.maximum(np.abs(self.slacks()), np.where(reach > 0, reach, 1.0))
-        self.y, self.nu = mu / self.s, np.zeros(len(self.nu))
+        self.y = mu / self.s
+        self.nu = np.zeros(len(self.nu))
         for block, value in zip(self.blocks, self._matrix_values(), strict=True):
             sizes = np.maximum(np.linalg.norm(value, axis=(1, 2)), block.reach(widths))
             sizes = np.where(sizes > 0, sizes, 1.0)[:, None, None]
-            block.s, block.z = block.identity * sizes, block.identity * mu / sizes
+            block.s = block.identity * sizes
+            block.z = block.identity * mu / sizes
 
     def inflate(self, primal: float, dual: float) -> None:
         """Back away from the boundary, so that Newton's method does not jam on deep cuts."""
-        self.s, self.y = primal * self.s, dual * self.y
+        self.s = primal * self.s
+        self.y = dual * self.y
         for block in self.blocks:
-            block.s, block.z = primal * block.s, dual * block.z
+            block.s = primal * block.s
+            block.z = dual * block.z
 
     def factor(self, weights: Array | None = None) -> NewtonSystem:
         d = self.y / self.s if weights is None else weights
@@ -145,7 +153,9 @@ class Centring:
     def _direction(self, system: NewtonSystem, mu: float, earlier: _Direction | None) -> _Direction:
         """Toward μ, removing the share `self.residual_share` of the infeasibility."""
         share = self.residual_share
-        first, d, misses = self.first_cut, self.y / self.s, share * (self.slacks() - self.s)
+        first = self.first_cut
+        d = self.y / self.s
+        misses = share * (self.slacks() - self.s)
         seconds: list[Array | float] = [0.0] * len(self.blocks)
         terms = (mu - (earlier.ds * earlier.dy if earlier else 0.0)) / self.s - d * misses
         if earlier:
@@ -165,8 +175,10 @@ class Centring:
             terms[first:], right, -share * self.search.pool.equalities.violations(self.z) * self._has_movable()
         )
         moves = self._rows_times(dz)
-        ds, dy = misses - moves, np.concatenate([terms[:first] + (d * moves)[:first], weights]) - self.y
-        steps, scaled = [], []
+        ds = misses - moves
+        dy = np.concatenate([terms[:first] + (d * moves)[:first], weights]) - self.y
+        steps = []
+        scaled = []
         for block, target, miss, second in zip(self.blocks, targets, matrix_misses, seconds, strict=True):
             change = miss + block.change(dz)
             steps.append((change, target - block.z - block.weighted(change)))
@@ -189,14 +201,16 @@ class Centring:
             least_mu = max(least_mu, mu)
         if mu > 2 * least_mu:
             guess = self._direction(system, 0.0, None)
-            primal, dual = min(1.0, guess.primal), min(1.0, guess.dual)
+            primal = min(1.0, guess.primal)
+            dual = min(1.0, guess.dual)
             reached = float((self.s + primal * guess.ds) @ (self.y + dual * guess.dy))
             reached += sum(
                 b.gap_after(primal * a, dual * c) for b, (a, c) in zip(self.blocks, guess.scaled_steps, strict=True)
             )
             aim = max(least_mu, mu * min(1.0, reached / self.gap) ** 2)
         else:
-            aim, guess = least_mu, self._direction(system, least_mu, None)
+            aim = least_mu
+            guess = self._direction(system, least_mu, None)
         chosen = self._direction(system, aim, guess)
         if (
             min(chosen.primal, chosen.dual, 1.0) < 0.9 * min(guess.primal, guess.dual, 1.0)
@@ -205,13 +219,17 @@ class Centring:
             plain = self._direction(system, aim, None) if mu > 2 * least_mu else guess
             chosen = max(plain, chosen, key=lambda direction: min(direction.primal, direction.dual))
         share = 0.9 + (_TO_BOUNDARY - 0.9) * min(chosen.primal, chosen.dual, 1.0)
-        primal, dual = min(1.0, share * chosen.primal), min(1.0, share * chosen.dual)
+        primal = min(1.0, share * chosen.primal)
+        dual = min(1.0, share * chosen.dual)
         if not np.isfinite(chosen.dz.sum() + chosen.dy.sum()):
             raise np.linalg.LinAlgError("The Newton step is not finite.")
-        self.z, self.s = self.z + primal * chosen.dz, self.s + primal * chosen.ds
-        self.nu, self.y = self.nu + dual * chosen.dnu, self.y + dual * chosen.dy
+        self.z = self.z + primal * chosen.dz
+        self.s = self.s + primal * chosen.ds
+        self.nu = self.nu + dual * chosen.dnu
+        self.y = self.y + dual * chosen.dy
         for block, (ds, dz) in zip(self.blocks, chosen.matrix_steps, strict=True):
-            block.s, block.z = block.s + primal * ds, block.z + dual * dz
+            block.s = block.s + primal * ds
+            block.z = block.z + dual * dz
         removed = self.residual_share * primal, self.residual_share * dual
         shortest = min(primal, dual)
         self.residual_share = min(
@@ -229,7 +247,8 @@ class Centring:
     def sampled_steps(self, count: int, rng: np.random.Generator) -> Array:
         """Random steps, one in each column, whose covariance is the inverse of the barrier's Hessian."""
         assert self.system is not None
-        sizes, none = np.sqrt(self.y / self.s), [0 * block.identity for block in self.blocks]
+        sizes = np.sqrt(self.y / self.s)
+        none = [0 * block.identity for block in self.blocks]
         pushes = [
             self._gradient(sizes * rng.standard_normal(len(sizes)), 0 * self.nu, none)
             + sum(block.noise(rng) for block in self.blocks) * self._movable
@@ -243,17 +262,22 @@ class Centring:
         Each moves in proportion to its size, which is far better conditioned than the barrier's metric.
         Those that must vanish are pushed near to zero or below, and clipped; a few passes settle them.
         """
-        first, artificial = self.first_cut, np.pad(self._is_artificial(), (0, len(self.y) - self.first_cut))
+        first = self.first_cut
+        artificial = np.pad(self._is_artificial(), (0, len(self.y) - self.first_cut))
         weights = self.y * np.where(artificial, 1e-5, 1.0)
         for block in self.blocks:
             block.scale_by_duals()
-        y, nu, duals = self.y * ~artificial, self.nu, [block.z for block in self.blocks]
-        system, zeros = self.factor(weights), np.zeros(len(self.y) - first)
+        y = self.y * ~artificial
+        nu = self.nu
+        duals = [block.z for block in self.blocks]
+        system = self.factor(weights)
+        zeros = np.zeros(len(self.y) - first)
         for _ in range(5):
             residual = cost * self._movable + self._gradient(y, nu, duals)
             dz, dnu, changes = system.solve(zeros, -residual, 0 * nu)
             moved = y + np.concatenate([(weights * self._rows_times(dz))[:first], changes])
-            y, nu = np.where((moved > 1e-3 * self.y) & ~artificial, moved, 0.0), nu + dnu
+            y = np.where((moved > 1e-3 * self.y) & ~artificial, moved, 0.0)
+            nu = nu + dnu
             duals = [b.clipped(z - b.weighted(b.change(dz))) for b, z in zip(self.blocks, duals, strict=True)]
         parts = [block.as_cuts(dual) for block, dual in zip(self.blocks, duals, strict=True)]
         cuts = join([self.search.pool.cuts[: len(y) - first], *(part[0] for part in parts)])

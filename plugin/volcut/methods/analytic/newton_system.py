@@ -55,7 +55,9 @@ class NewtonSystem:
         self, normals: Matrix, d: Array, h: Array, pieces: Sequence[tuple[Array, Matrix]], equalities: Matrix
     ) -> None:
         self._n, self._p = n, p = len(h), equalities.shape[0]
-        self._normals, self._d, self._equalities = normals, d, equalities
+        self._normals = normals
+        self._d = d
+        self._equalities = equalities
         lengths = np.full(len(d), n) if isinstance(normals, np.ndarray) else np.diff(normals.indptr)
         self._apart = lengths > _LONG_ROW
         if n + p + len(d) <= _SMALL:
@@ -64,10 +66,13 @@ class NewtonSystem:
             self._apart[:] = False
         short = scale_rows(normals[~self._apart], np.sqrt(d[~self._apart]))
         stack = np.concatenate if isinstance(normals, np.ndarray) else sp.vstack
-        border, tail = (stack([equalities, normals[self._apart]]), np.concatenate([np.zeros(p), -1 / d[self._apart]]))
-        size, filled = n + len(tail), sum(len(v) ** 2 for v, piece in pieces if isinstance(piece, np.ndarray))
+        border = stack([equalities, normals[self._apart]])
+        tail = np.concatenate([np.zeros(p), -1 / d[self._apart]])
+        size = n + len(tail)
+        filled = sum(len(v) ** 2 for v, piece in pieces if isinstance(piece, np.ndarray))
         if not isinstance(short, np.ndarray) and (lengths[~self._apart] ** 2).sum() > 0.02 * short.shape[0] * n**2:
-            short, filled = dense(short), n**2
+            short = dense(short)
+            filled = n**2
         is_dense = isinstance(short, np.ndarray) and 3 * n > size
         is_dense = is_dense or size <= 2 * _SMALL or filled > _DENSE_SHARE * size**2
         self._matrix = (_dense_matrix if is_dense else _sparse_matrix)(short, h, pieces, border, tail)
@@ -104,22 +109,29 @@ class NewtonSystem:
 
     def _refined(self, right: Array) -> tuple[Array, float]:
         """The solution, and its residual relative to the right side."""
-        scales, size = self._scales, np.abs(self._scales * right).max(initial=0.0)
-        best, least, solution, residual = np.zeros(len(right)), np.inf, np.zeros(len(right)), right
+        scales = self._scales
+        size = np.abs(self._scales * right).max(initial=0.0)
+        best = np.zeros(len(right))
+        least = np.inf
+        solution = np.zeros(len(right))
+        residual = right
         for _ in range(_REFINEMENTS + 1):
             solution = solution + scales * self._inverse(scales * residual)
             residual = right - self._matrix @ solution
             error = np.abs(scales * residual).max(initial=0.0)
             if not error < 0.5 * least:
                 break
-            best, least = solution, error
+            best = solution
+            least = error
             if least <= 1e-15 * size:
                 break
         return best, least / size if size else 0.0
 
     def solve(self, row_terms: Array, f: Array, g: Array) -> tuple[Array, Array, Array]:
         """Solve with `f - Aᵀ row_terms` on the right. Returns dz, dν and `row_terms + d * (A dz)`."""
-        apart, n, p = self._apart, self._n, self._p
+        apart = self._apart
+        n = self._n
+        p = self._p
         right = np.concatenate([f - np.where(apart, 0.0, row_terms) @ self._normals, g, -(row_terms / self._d)[apart]])
         solution, error = self._refined(right)
         missed = np.abs(self._equalities @ solution[:n] - g).max(initial=0.0)

@@ -28,7 +28,8 @@ from volcut_oracles.program import Program
 from volcut_oracles.stages import Block
 
 MAX_MATRIX_VARIABLES = 6000
-_WARM_STEPS, _COLD_STEPS = 40, 150
+_WARM_STEPS = 40
+_COLD_STEPS = 150
 _CENTRED = 4.0
 _SAMPLES = 8
 _LEVEL_WEIGHT = 8.0
@@ -52,7 +53,8 @@ class Analytic(Method):
         self._centring = Centring(search)
         self._setting: object = None
         self._is_warm = self._is_empty = False
-        self._mu, self._rng = 1.0, np.random.default_rng(0)
+        self._mu = 1.0
+        self._rng = np.random.default_rng(0)
         self._steps = np.zeros((search.program.size, 1))
         """Random steps of the size of the Dikin ellipsoid at the last centre."""
         self._ages = np.zeros(0, dtype=int)
@@ -102,7 +104,8 @@ class Analytic(Method):
 
     def _widths(self) -> Array:
         """How far each variable may have to move."""
-        box, z = self.search.box, self._centring.z
+        box = self.search.box
+        z = self._centring.z
         spans = box.upper - box.lower
         return np.minimum(spans, 2 * box.sizes + 10 * np.abs(z))
 
@@ -111,32 +114,37 @@ class Analytic(Method):
         return np.where(np.isfinite(spans), spans, self._widths())
 
     def _set_rows(self, mu: float) -> None:
-        search, centring, program = self.search, self._centring, self.search.program
+        search = self.search
+        centring = self._centring
+        program = self.search.program
         # The relaxation follows the gap down, which keeps the multipliers of a flat set bounded.
         size = max(1.0, abs(float(program.cost @ centring.z) + program.constant))
         centring.shift = max(search.pool.relaxation, 1e-5 * min(1.0, mu * centring.degree / size))
-        normals, offsets = (
-            search.pool.cuts.normals,
-            search.pool.relaxed_offsets(centring.z) + centring.shift * search.pool.cuts.tolerances,
-        )
+        normals = search.pool.cuts.normals
+        offsets = search.pool.relaxed_offsets(centring.z) + centring.shift * search.pool.cuts.tolerances
         if not self._has_cost:
             offsets, usable = search.pool.feasibility_offsets(offsets)
-            normals, offsets = scale_rows(normals, usable * 1.0), np.where(usable, offsets, 1.0)
+            normals = scale_rows(normals, usable * 1.0)
+            offsets = np.where(usable, offsets, 1.0)
         centring.hold_levels(not self._has_cost)
         centring.set_rows(normals, offsets)
 
     def propose(self) -> Step:
-        search, centring = self.search, self._centring
-        setting, self._setting = self._setting, (search.box.version, search.pool.relaxation, self._has_cost)
+        search = self.search
+        centring = self._centring
+        setting = self._setting
+        self._setting = (search.box.version, search.pool.relaxation, self._has_cost)
         if self._is_warm and setting == self._setting and self._presses_on_box():
             return Step(centring.z, pressed=True)
         centred = self._is_warm and setting == self._setting and self._recentre(self._take_cuts(), _WARM_STEPS)
         if not centred and not (self._is_warm and setting == self._setting and self._is_empty):
             centred = self._recentre(self._cold_start(), _COLD_STEPS)
-        self.rows_held, self._is_warm = len(centring.s), centred
+        self.rows_held = len(centring.s)
+        self._is_warm = centred
         if not centred:
             return Step(None, np.inf if self._is_empty else -np.inf)
-        program, point = search.program, centring.z
+        program = search.program
+        point = centring.z
         estimate = float(program.cost @ point) + program.constant - centring.gap if self._has_cost else -np.inf
         too_small = self._is_too_small()
         if len(search.pool.kept) < len(program.blocks) or program.levels:
@@ -146,13 +154,15 @@ class Analytic(Method):
 
     def _presses_on_box(self) -> bool:
         """Whether the last centre was near a face although the oracle found little wrong with it."""
-        search, z = self.search, self._centring.z
+        search = self.search
+        z = self._centring.z
         if not (search.box.gives_way and search.box.is_near_face(z, 0.01)):
             return False
         return all(search.box.depth(answer.cuts, z) <= 0.01 for answer in search.pool.latest)
 
     def _cold_start(self) -> float:
-        search, centring = self.search, self._centring
+        search = self.search
+        centring = self._centring
         centring.z = search.box.centre if search.bracket.point is None else search.bracket.point
         self._set_rows(np.inf)
         widths = 0.1 * self._widths()
@@ -172,18 +182,23 @@ class Analytic(Method):
 
     def _take_cuts(self) -> float:
         """Give each new cut a slack as wide as the Dikin ellipsoid, and choose the next μ."""
-        search, centring, program = self.search, self._centring, self.search.program
+        search = self.search
+        centring = self._centring
+        program = self.search.program
         old = len(centring.s) - centring.first_cut
         if self._tau is not None and len(search.pool.cuts) > old + 1:
             self._select(old, self._tau)
-        fresh, mu, degree = search.pool.cuts[old:], centring.gap / centring.degree, centring.degree
+        fresh = search.pool.cuts[old:]
+        mu = centring.gap / centring.degree
+        degree = centring.degree
         widths = np.sqrt(((fresh.normals @ self._steps) ** 2).mean(axis=1))
         depths = fresh.violations(centring.z)
         widths = np.maximum(widths, 1e-15 * (1 + np.abs(fresh.offsets)))
         known_gap = search.bracket.upper - (float(program.cost @ centring.z) + program.constant - centring.gap)
         deepest = float((depths / widths).max(initial=1.0))
         slacks = np.maximum(widths, np.abs(depths) / deepest**0.7)
-        centring.s, centring.y = (np.concatenate([centring.s, slacks]), np.concatenate([centring.y, mu / widths]))
+        centring.s = np.concatenate([centring.s, slacks])
+        centring.y = np.concatenate([centring.y, mu / widths])
         centring.inflate(deepest**0.7, deepest**0.3)
         self._ages = np.concatenate([self._ages + 1, np.zeros(len(fresh), dtype=int)])
         error = float((np.maximum(depths, 0.0) / widths).sum()) / degree
@@ -199,7 +214,8 @@ class Analytic(Method):
         return max(aim, 0.2 * search.bracket.goal / degree, 1e-3 * mu)
 
     def _select(self, old: int, tau: float) -> None:
-        system, search = self._centring.system, self.search
+        system = self._centring.system
+        search = self.search
         assert system is not None
         normals = dense(search.pool.cuts.normals[old:])
         normals = normals / row_norms(normals)[:, None]
@@ -208,12 +224,15 @@ class Analytic(Method):
         search.pool.keep(kept)
 
     def _recentre(self, mu: float, steps: int) -> bool:
-        centring, self._mu, self._is_empty = self._centring, mu, False
+        centring = self._centring
+        self._mu = mu
+        self._is_empty = False
         self._set_rows(mu)
         primal_left = dual_left = centring.residual_share = 1.0
         try:
             for step in range(steps):
-                spread, reached = centring.spread(), centring.gap / centring.degree
+                spread = centring.spread()
+                reached = centring.gap / centring.degree
                 if max(primal_left, dual_left) < 1e-9 and spread < _CENTRED and reached < 2 * mu:
                     return True
                 if step > 3 and primal_left > 1e-9 and centring.contradiction(self._spans()) > 1e3:
@@ -221,7 +240,8 @@ class Analytic(Method):
                 if time.perf_counter() > self.search.deadline:
                     return False
                 primal, dual = centring.step(mu)
-                primal_left, dual_left = primal_left * (1 - primal), dual_left * (1 - dual)
+                primal_left = primal_left * (1 - primal)
+                dual_left = dual_left * (1 - dual)
                 self.newton_steps += 1
         except np.linalg.LinAlgError:
             pass  # rounding has used up the slacks
@@ -230,21 +250,26 @@ class Analytic(Method):
 
     def _is_too_small(self) -> bool:
         """Σ y s is the same on the whole set, so no slack exceeds it divided by that row's y."""
-        search, centring = self.search, self._centring
+        search = self.search
+        centring = self._centring
         if self.min_radius is None or not len(search.pool.cuts):
             return False
         steepest = (centring.y[centring.first_cut :] * row_norms(search.pool.cuts.normals)).max()
         return bool(centring.gap < 2 * self.min_radius * steepest)
 
     def _drop_idle(self) -> None:
-        search, centring, first = self.search, self._centring, self._centring.first_cut
+        search = self.search
+        centring = self._centring
+        first = self._centring.first_cut
         leverages = ((search.pool.cuts.normals @ self._steps) ** 2).mean(axis=1) / centring.s[first:] ** 2
         kept = (leverages >= _IDLE_LEVERAGE) | (self._ages < 3)
         kept[: search.pool.permanent] = True
         if not kept.all() and self._has_cost:
             search.pool.keep(kept)
             rows = np.pad(kept, (first, 0), constant_values=True)
-            centring.s, centring.y, self._ages = centring.s[rows], centring.y[rows], self._ages[kept]
+            centring.s = centring.s[rows]
+            centring.y = centring.y[rows]
+            self._ages = self._ages[kept]
             centring.set_rows(search.pool.cuts.normals, centring.offsets[kept])
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
@@ -253,7 +278,9 @@ class Analytic(Method):
 
     def view(self, whole: bool) -> View:
         """The Hessian is that of the last Newton step, so its ellipsoid is shrunk to fit the box and the cuts."""
-        centring, search, z = self._centring, self.search, self._centring.z
+        centring = self._centring
+        search = self.search
+        z = self._centring.z
         if not (whole and self._is_warm and centring.system is not None):
             return View()
         inverse = centring.gap / centring.degree * centring.system.solve_roughly(np.eye(len(z)))

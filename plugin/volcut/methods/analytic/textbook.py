@@ -39,7 +39,8 @@ def cube_barrier(y: Array) -> tuple[Array, Array]:
 def matrix_barrier(y: Array) -> tuple[Array, Array]:
     """Of -ln det Y - ln det(I - Y) for y = svec Y. Both Y⁻¹ ⊛ Y⁻¹ and its twin are diagonal in Y's eigenbasis."""
     values, vectors = np.linalg.eigh(smat(y))
-    below, above = 1 / values, 1 / (1 - values)
+    below = 1 / values
+    above = 1 / (1 - values)
     rotation = svec(vectors @ smat(np.eye(len(y))) @ vectors.T)
     curvatures = (np.outer(below, below) + np.outer(above, above))[np.triu_indices(len(values))]
     return svec((vectors * (above - below)) @ vectors.T), np.sqrt(curvatures)[:, None] * rotation
@@ -63,8 +64,11 @@ def restoring_weights(gram: Array) -> Array | None:
 
 class WorkingSet:
     def __init__(self, centre: Array, barrier: Barrier, degree: int) -> None:
-        self.y, self._barrier, self._degree = centre, barrier, degree
-        self.normals, self.slacks = np.zeros((0, len(centre))), np.zeros(0)
+        self.y = centre
+        self._barrier = barrier
+        self._degree = degree
+        self.normals = np.zeros((0, len(centre)))
+        self.slacks = np.zeros(0)
         self.steps = 0
         self._linearise()
 
@@ -80,7 +84,8 @@ class WorkingSet:
 
     def _move(self, whitened: Array) -> None:
         step = scipy.linalg.solve_triangular(self.root, whitened, check_finite=False)
-        self.y, self.slacks = self.y + step, self.slacks - self.normals @ step
+        self.y = self.y + step
+        self.slacks = self.slacks - self.normals @ step
         self._linearise()
 
     @property
@@ -147,7 +152,8 @@ class TextbookAnalytic(CentralCuts):
         return self._set.y
 
     def _geometry(self) -> tuple[Array, Array, Array]:
-        held, axes = self._set, np.eye(self._n)
+        held = self._set
+        axes = np.eye(self._n)
         return np.concatenate([axes, -axes, held.normals]), np.r_[1 - held.y, 1 + held.y, held.slacks], held.root
 
 

@@ -91,11 +91,14 @@ class Kelley(Method):
         self._factors = np.zeros(0)
 
     def _solve(self, boxed: bool, magnification: float) -> Vertex:
-        search, near, columns = self.search, self._point, self._columns
+        search = self.search
+        near = self._point
+        columns = self._columns
         rows, factors = normalised(search.pool.cuts.normals[len(self._factors) :], columns)
         self._master.add(rows)
         self._factors = np.concatenate([self._factors, factors])
-        limits, unit = search.box if boxed else search.program, magnification
+        limits = search.box if boxed else search.program
+        unit = magnification
         sides = Sides(
             unit * self._factors * (search.pool.relaxed_offsets(near) - search.pool.cuts.normals @ near),
             -unit * self._equality_factors * search.pool.equalities.violations(near) * (self._equality_factors < 1e100),
@@ -120,7 +123,8 @@ class Kelley(Method):
         return vertex
 
     def propose(self) -> Step:
-        search, program = self.search, self.search.program
+        search = self.search
+        program = self.search.program
         self.rows_held = len(search.pool.cuts)
         rejected = bool(search.pool.latest) and np.inf in (search.pool.latest[0].value, search.pool.latest[0].violation)
         if search.bracket.point is None and rejected and not program.is_lifted:
@@ -129,14 +133,16 @@ class Kelley(Method):
         error = float(fresh.violations(self._point).max(initial=0.0)) if self._vertex else 1.0
         if self._presses_on_box(fresh):
             return Step(self._point, self._estimate(), pressed=True)
-        state, self._state = self._state, (search.box.version, search.pool.relaxation, search.bracket.upper)
+        state = self._state
+        self._state = (search.box.version, search.pool.relaxation, search.bracket.upper)
         vertex = self._solve_with_care(error or self._equality_error())
         if vertex.verdict is not Verdict.SOLVED:
             self._vertex = None
             return Step(None, np.inf if vertex.verdict is Verdict.INFEASIBLE else -np.inf)
         point = np.clip(vertex.point, program.lower, program.upper)
         repeated = state == self._state and self._vertex is not None and np.array_equal(point, self._point)
-        self._vertex, self._point = vertex, point
+        self._vertex = vertex
+        self._point = point
         self._drop_idle(vertex)
         if rejected and search.bracket.point is not None:
             return Step(0.5 * (point + search.bracket.point), self._estimate())
@@ -152,14 +158,16 @@ class Kelley(Method):
         return float(self.search.program.cost @ self._point) + self.search.program.constant
 
     def _presses_on_box(self, fresh: Cuts) -> bool:
-        search, vertex = self.search, self._vertex
+        search = self.search
+        vertex = self._vertex
         if vertex is None or self._state[0] != search.box.version or not search.box.gives_way:
             return False
         if search.box.depth(fresh, self._point) > _PRESSING or not np.array_equal(
             search.pool.latest[0].point[: search.program.n], self._point[: search.program.n]
         ):
             return False
-        box, weights = search.box, np.pad(vertex.weights, (0, len(search.pool.cuts) - len(vertex.weights)))
+        box = search.box
+        weights = np.pad(vertex.weights, (0, len(search.pool.cuts) - len(vertex.weights)))
         reduced = (
             search.program.cost
             + weights @ search.pool.cuts.normals
@@ -179,7 +187,8 @@ class Kelley(Method):
         depth, vertex = search.programs.deepest_point(cuts, self._point, lengths, search.box.width, search.box.limits)
         if vertex.verdict is not Verdict.SOLVED or depth > 0:
             return Step(None, np.inf)
-        self._point, self._vertex = vertex.point, None
+        self._point = vertex.point
+        self._vertex = None
         small = self.min_radius is not None and -depth < self.min_radius
         cramped = (
             search.box.is_artificial
@@ -189,7 +198,8 @@ class Kelley(Method):
         return Step(vertex.point, pressed=cramped, too_small=small)
 
     def _drop_idle(self, vertex: Vertex) -> None:
-        search, program = self.search, self.search.program
+        search = self.search
+        program = self.search.program
         idle = (vertex.weights == 0) & (search.pool.cuts.violations(vertex.point) < 0)
         self._idle = (np.pad(self._idle, (0, len(idle) - len(self._idle))) + 1) * idle
         kept = self._idle <= (min(20 + program.size, _MOST_IDLE_ROUNDS) if program.is_lifted else 20 + 5 * program.size)
@@ -197,7 +207,8 @@ class Kelley(Method):
         if (~kept).sum() > max(50, len(kept) // 10):
             self._master.keep(kept)
             search.pool.keep(kept)
-            self._idle, self._factors = self._idle[kept], self._factors[kept]
+            self._idle = self._idle[kept]
+            self._factors = self._factors[kept]
             self._vertex = Vertex(vertex.verdict, vertex.point, vertex.weights[kept], vertex.equality_weights)
 
     def view(self, whole: bool) -> View:

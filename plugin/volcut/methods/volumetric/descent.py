@@ -20,17 +20,22 @@ _PROOF_SHARE = 0.25  # of the gap to prove
 
 class Descent:
     def __init__(self, search: Search, newton: QuasiNewton) -> None:
-        self._search, self._newton = search, newton
+        self._search = search
+        self._newton = newton
         self._runs = self._steps_left = self._misses = self._rest = 0
-        self._upper, self._promised, self._trust = np.inf, 0.0, 1.0
+        self._upper = np.inf
+        self._promised = 0.0
+        self._trust = 1.0
         self._surrounded: Array | None = None
         self.has_stepped = False
 
     def step(self) -> Step | None:
         """The next step, or the points that prove the bound, or nothing if it is the centre's turn."""
-        search, n = self._search, self._search.program.n
+        search = self._search
+        n = self._search.program.n
         self._rest -= 1
-        surrounded, self._surrounded = self._surrounded, None
+        surrounded = self._surrounded
+        self._surrounded = None
         if surrounded is not None and not search.bracket.is_refining:
             # Nothing is proved. A second set of points knows the curvature from the first, and need not be as fine.
             return Step(
@@ -44,7 +49,9 @@ class Descent:
                 (0, min(2 * self._trust, 1.0)) if has_paid else (self._misses + 1, self._trust / 4)
             )
         elif self._runs < _LEAST_RUNS + n // 10 and self._rest < 0:
-            self._steps_left, self._misses, self._trust = 5 * n + 20, 0, 1.0
+            self._steps_left = 5 * n + 20
+            self._misses = 0
+            self._trust = 1.0
         else:
             return None
         if self._misses >= _MOST_MISSES + n // 50 or (step := self._newton.step(search.bracket.point)) is None:
@@ -53,9 +60,11 @@ class Descent:
         return self._toward(search.bracket.point, *step)
 
     def _toward(self, best: Array, target: Array, promised: float) -> Step | None:
-        search, box = self._search, self._search.box
+        search = self._search
+        box = self._search.box
         point = target if self._trust == 1 else best + self._trust * (target - best)
-        self._upper, self._promised = search.bracket.upper, self._trust * promised
+        self._upper = search.bracket.upper
+        self._promised = self._trust * promised
         if box.is_near_face(point, 0.03):
             if not (box.is_forecast and box.gives_way) or box.has_grown:
                 return self._end()
@@ -75,5 +84,7 @@ class Descent:
 
     def _end(self) -> Step | None:
         if self._steps_left:
-            self._steps_left, self._runs, self._rest = 0, self._runs + 1, min(self._search.program.n, _LONGEST_REST)
+            self._steps_left = 0
+            self._runs = self._runs + 1
+            self._rest = min(self._search.program.n, _LONGEST_REST)
         return None

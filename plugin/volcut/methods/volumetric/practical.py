@@ -32,7 +32,8 @@ _LEAST_WEIGHT = 1e-3
 _IDLE_LEVERAGE = 0.04
 _PROXIMITY = 0.6
 _LEVEL_WEIGHT = 2.0
-_WARM_STEPS, _COLD_STEPS = 30, 120
+_WARM_STEPS = 30
+_COLD_STEPS = 120
 _NEAR_FACE = 0.03
 
 
@@ -86,7 +87,8 @@ class Volumetric(Method):
         return 3e5 + 4 * len(self._u) ** 3
 
     def propose(self) -> Step:
-        search, frame = self.search, self._frame
+        search = self.search
+        frame = self._frame
         step = self._probes.descend()
         self._is_descending = step is not None
         if step:
@@ -108,7 +110,8 @@ class Volumetric(Method):
         if estimate is None or self._ellipsoid is None:
             self._ellipsoid = None
             return Step(None, -np.inf if estimate is None else estimate)
-        centre, too_small = frame.subspace.point(self._u), self._is_too_small(self._ellipsoid)
+        centre = frame.subspace.point(self._u)
+        too_small = self._is_too_small(self._ellipsoid)
         point = self._probes.choose(centre, estimate)
         self._drop_idle(self._ellipsoid.leverages)
         return Step(point, estimate, search.box.is_near_face(centre, _NEAR_FACE), too_small)
@@ -126,7 +129,8 @@ class Volumetric(Method):
 
     def _fails_a_constant_row(self, z: Array) -> bool:
         """Whether a row that the equalities make constant is violated beyond the tolerance."""
-        cuts, tolerance = self.search.pool.cuts, self.search.bracket.feas_tol
+        cuts = self.search.pool.cuts
+        tolerance = self.search.bracket.feas_tol
         of_box = self._frame.box_slacks(z) + tolerance + 1e-14 * np.abs(z).max(initial=0.0)
         of_cuts = (
             tolerance * np.where(cuts.tolerances > 0, cuts.tolerances, 1.0) + cuts.rounding(z) - cuts.violations(z)
@@ -151,9 +155,12 @@ class Volumetric(Method):
 
     def _true_slacks(self, live: Array) -> Array:
         """r at the current point. A row that plays no part has 1."""
-        search, frame, program = self.search, self._frame, self.search.program
+        search = self.search
+        frame = self._frame
+        program = self.search.program
         z = frame.subspace.point(self._u)
-        offsets, box = search.pool.relaxed_offsets(z), frame.box_slacks(z)
+        offsets = search.pool.relaxed_offsets(z)
+        box = frame.box_slacks(z)
         if search.bracket.point is None:
             offsets = search.pool.feasibility_offsets(offsets)[0]
         if search.pool.relaxation:
@@ -164,7 +171,8 @@ class Volumetric(Method):
     def _warm_start(self, normals: Array, live: Array) -> Array:
         """Stay at the last centre, and give each new row a slack as wide as the old ellipsoid."""
         assert self._ellipsoid is not None
-        r, old = self._true_slacks(live), len(self._s)
+        r = self._true_slacks(live)
+        old = len(self._s)
         fresh = np.maximum(np.maximum(r[old:], self._ellipsoid.widths(normals[old:])), -r[old:] / 2)
         kept = np.maximum(self._s, r[:old])
         self._s, self._y = (np.concatenate([kept, fresh]), np.concatenate([self._y * self._s / kept, 0.5 / fresh]))
@@ -172,10 +180,12 @@ class Volumetric(Method):
 
     def _cold_start(self, normals: Array, live: Array) -> Array:
         """Start from the best point, or the box's centre, with slacks that are a share of the box."""
-        search, subspace = self.search, self._frame.subspace
+        search = self.search
+        subspace = self._frame.subspace
         z = search.box.centre if search.bracket.point is None else search.bracket.point
         self._u = subspace.coordinates(z)
-        r, free = self._true_slacks(live), len(self._u) - search.program.levels
+        r = self._true_slacks(live)
+        free = len(self._u) - search.program.levels
         widths = (search.box.upper - search.box.lower)[subspace.free[:free]]
         floors = 0.05 * (np.abs(normals[:, :free]) @ widths)
         if normals.shape[1] > free:
@@ -200,7 +210,10 @@ class Volumetric(Method):
         It stops early, with no ellipsoid, if the multipliers show that the gap is closed or the set empty.
         """
         r = start(normals, live)
-        s, y, u, columns = self._s, self._y, self._u.copy(), normals.shape[1]
+        s = self._s
+        y = self._y
+        u = self._u.copy()
+        columns = normals.shape[1]
         inside = balanced = False
         level_weight = _LEVEL_WEIGHT * np.sqrt(columns) * live[0]
         for step in range(steps):
@@ -209,7 +222,10 @@ class Volumetric(Method):
             w = ellipsoid.leverages + _LEAST_WEIGHT
             w[0] += level_weight
             if inside and balanced and ((products - w) ** 2 / w).sum() < _PROXIMITY**2:
-                self._u, self._s, self._y, self._ellipsoid = u, s, y, ellipsoid
+                self._u = u
+                self._s = s
+                self._y = y
+                self._ellipsoid = ellipsoid
                 return self._estimate(y, r, live)
             if step >= 3:
                 w = 0.5 * (w + products)
@@ -220,12 +236,15 @@ class Volumetric(Method):
             self.newton_steps += 1
             if not np.isfinite(ds.sum()):
                 return None
-            primal, dual = _step_length(ds), _step_length(dy)
+            primal = _step_length(ds)
+            dual = _step_length(dy)
             du = primal * ellipsoid.direction(move)
             u[:columns] += du
             r = r - normals @ du
-            s, y = s * (1 + primal * ds), y * (1 + dual * dy)
-            inside, balanced = inside or primal == 1, balanced or dual == 1
+            s = s * (1 + primal * ds)
+            y = y * (1 + dual * dy)
+            inside = inside or primal == 1
+            balanced = balanced or dual == 1
             if inside:
                 if r.min() <= 0:
                     return None  # the slacks are lost in rounding
@@ -259,5 +278,7 @@ class Volumetric(Method):
         if len(idle):
             kept = np.ones(len(leverages), dtype=bool)
             kept[idle[np.argsort(leverages[idle])[:most]]] = False
-            self._normals, self._s, self._y = self._normals[kept], self._s[kept], self._y[kept]
+            self._normals = self._normals[kept]
+            self._s = self._s[kept]
+            self._y = self._y[kept]
             self.search.pool.keep(kept[self._first_cut :])

@@ -22,7 +22,9 @@ from volcut.methods.volumetric.secants import Secants
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array
 
-_LEAST_SHARE, _LEAST_ROUGH_SHARE, _MOST_SHARE = 0.2, 0.5, 0.8
+_LEAST_SHARE = 0.2
+_LEAST_ROUGH_SHARE = 0.5
+_MOST_SHARE = 0.8
 _LONGEST_WAIT = 4
 _WORTHWHILE = 0.004  # the least gain, as a share of the gap, for which a quasi-Newton step is tried
 
@@ -35,11 +37,14 @@ class _Kind(Enum):
 
 class Probes:
     def __init__(self, search: Search, frame: Frame, secants: Secants, may_descend: bool) -> None:
-        self._search, self._subspace = search, frame.subspace
+        self._search = search
+        self._subspace = frame.subspace
         self._newton = QuasiNewton(search, frame, secants)
         self._descent = Descent(search, self._newton) if may_descend else None
         self._centre: Array | None = None
-        self._kind, self._share, self._upper = _Kind.CENTRE, 0.5, np.inf
+        self._kind = _Kind.CENTRE
+        self._share = 0.5
+        self._upper = np.inf
         self._promised = 0.0
         self._wait = self._waited = 0
 
@@ -52,11 +57,14 @@ class Probes:
         if self._search.bracket.point is not None:
             self._learn()
         if step := self._descent.step() if self._descent else None:
-            self._kind, self._centre = _Kind.CENTRE, None
+            self._kind = _Kind.CENTRE
+            self._centre = None
         return step
 
     def choose(self, centre: Array, estimate: float) -> Array:
-        best, last, self._centre = self._search.bracket.point, self._centre, centre
+        best = self._search.bracket.point
+        last = self._centre
+        self._centre = centre
         if best is None or last is None or (self._kind is not _Kind.NEWTON and not self._was_cut_off(last)):
             self._kind = _Kind.CENTRE
             return centre
@@ -75,7 +83,8 @@ class Probes:
 
     def _learn(self) -> None:
         search = self._search
-        gained, self._upper = self._upper - search.bracket.upper, search.bracket.upper
+        gained = self._upper - search.bracket.upper
+        self._upper = search.bracket.upper
         if self._kind is _Kind.NEWTON:
             self._wait = 0 if gained > 0.1 * self._promised else min(2 * self._wait + 1, _LONGEST_WAIT)
             self._waited = 0
@@ -90,7 +99,8 @@ class Probes:
         return point if self._promised > least else None
 
     def _was_cut_off(self, centre: Array) -> bool:
-        search, program = self._search, self._search.program
+        search = self._search
+        program = self._search.program
         if program.cost @ centre + program.constant >= search.bracket.upper:
             return True
         return any((answer.cuts.violations(centre) > 0).any() for answer in search.pool.latest)

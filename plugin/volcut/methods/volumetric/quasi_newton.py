@@ -30,7 +30,8 @@ def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array)
     root, failed = lapack.dpotrf(inverse, lower=True)
     rows = normals @ root
     sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    rows, excess = (rows / sizes[:, None])[sizes > 0], (excess / sizes)[sizes > 0]
+    rows = (rows / sizes[:, None])[sizes > 0]
+    excess = (excess / sizes)[sizes > 0]
     if failed or not np.isfinite(excess).all() or not (scale := excess.max(initial=0.0)) > 0:
         return None
     system = np.vstack([-rows.T, excess / scale])
@@ -43,7 +44,9 @@ def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array)
 
 class QuasiNewton:
     def __init__(self, search: Search, frame: Frame, secants: Secants) -> None:
-        self._search, self._frame, self._secants = search, frame, secants
+        self._search = search
+        self._frame = frame
+        self._secants = secants
         self._free = frame.subspace.dimension - search.program.levels
         self._kinked = np.flatnonzero(search.program.kinks)
         self._kinks = search.program.kinks[self._kinked]
@@ -57,8 +60,10 @@ class QuasiNewton:
     def learn(self, answer: Answer) -> None:
         if answer.gradient is None:
             return
-        subspace, x = self._frame.subspace, answer.point[self._kinked]
-        u, slope = subspace.coordinates(answer.point), subspace.restricted(answer.gradient[None])[0]
+        subspace = self._frame.subspace
+        x = answer.point[self._kinked]
+        u = subspace.coordinates(answer.point)
+        slope = subspace.restricted(answer.gradient[None])[0]
         sample = Sample(u[: self._free], slope[: self._free], answer.value)
         if len(x):
             sample = Sample(
@@ -71,7 +76,9 @@ class QuasiNewton:
 
     def _walls(self, z: Array) -> tuple[Array, Array, Array]:
         """The normals of the box and the linear rows, their distances from z, and which cuts are among them."""
-        search, frame, cuts = self._search, self._frame, self._search.pool.cuts
+        search = self._search
+        frame = self._frame
+        cuts = self._search.pool.cuts
         is_wall = (np.arange(len(cuts)) < search.pool.permanent) & (cuts.tolerances > 0)
         normals = np.concatenate([frame.box_normals, frame.subspace.restricted(dense(cuts.normals[is_wall]))])
         return normals[:, : self._free], np.concatenate([frame.box_slacks(z), -cuts.violations(z)[is_wall]]), is_wall
@@ -82,17 +89,21 @@ class QuasiNewton:
 
     def step(self, best: Array) -> tuple[Array, float] | None:
         """The point and the gain that it promises. None if it meets a curved constraint, where it would jam."""
-        cuts, inverse, x = self._search.pool.cuts, self._secants.inverse, best[self._kinked]
+        cuts = self._search.pool.cuts
+        inverse = self._secants.inverse
+        x = best[self._kinked]
         if self._best is None or inverse is None or len(inverse) != self._free:
             return None
         signs = np.where(np.where(np.abs(x) <= self._touch(best), -self._axes @ self._best.slope, x) < 0, -1.0, 1.0)
         slope = self._best.slope + (self._kinks * signs) @ self._axes
         walls, distances, is_wall = self._walls(best)
-        walls, distances = np.concatenate([walls, -signs[:, None] * self._axes]), np.concatenate([distances, signs * x])
+        walls = np.concatenate([walls, -signs[:, None] * self._axes])
+        distances = np.concatenate([distances, signs * x])
         if (step := nearest_within(walls, np.maximum(distances, 0.0), -inverse @ slope, inverse)) is None:
             return None
         move = self._frame.subspace.direction(step)
-        room, needed = -cuts.violations(best), (cuts.normals @ move) * ~is_wall
+        room = -cuts.violations(best)
+        needed = (cuts.normals @ move) * ~is_wall
         if ((needed > np.maximum(room, 0.0)) & (cuts.tolerances > 0)).any():
             return None
         length = min(1.0, 0.7 * (room / needed)[needed > 0].min(initial=np.inf))
@@ -109,7 +120,9 @@ class QuasiNewton:
         root, failed = lapack.dpotrf(self._secants.inverse, lower=True)
         if failed:
             return []
-        (walls, distances, _), touch, x = self._walls(z), self._touch(z), z[self._kinked]
+        (walls, distances, _) = self._walls(z)
+        touch = self._touch(z)
+        x = z[self._kinked]
         at_kink = np.abs(x) <= touch
         active = np.concatenate([self._axes[at_kink], walls[distances <= touch]])
         axes = (root @ null_space(active @ root) if len(active) else root).T * np.sqrt(2 * gap)
@@ -118,7 +131,8 @@ class QuasiNewton:
         if count := int(at_kink.sum()):
             slope = self._best.slope + (self._kinks * np.sign(x) * ~at_kink) @ self._axes
             shares = np.linalg.lstsq(active.T, -slope)[0][:count] / self._kinks[at_kink]
-            ranks, stairs = np.argsort(np.argsort(shares)), np.tile(z, (count + 1, 1))
+            ranks = np.argsort(np.argsort(shares))
+            stairs = np.tile(z, (count + 1, 1))
             stairs[:, self._kinked[at_kink]] = np.where(ranks < np.arange(count + 1)[:, None], -1e-100, 1e-100)
             points += list(stairs)
         return points

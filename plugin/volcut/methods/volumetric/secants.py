@@ -25,7 +25,8 @@ class Secants:
         """A running mean that is 0 for a quadratic, and up to 0.5 across a kink."""
 
     def learn(self, old: Sample, new: Sample) -> None:
-        step, change = new.u - old.u, new.slope - old.slope
+        step = new.u - old.u
+        change = new.slope - old.slope
         curvature = step @ change
         is_noise = change @ change <= 1e-24 * (old.slope @ old.slope) or step @ step <= 1e-26 * (old.u @ old.u) + 1e-190
         if is_noise or not curvature > 1e-10 * np.sqrt((step @ step) * (change @ change)):

@@ -21,7 +21,8 @@ from volcut.methods.central import CentralCuts
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut_oracles.arrays import Array
 
-EPSILON, GAMMA = 0.04, 0.01
+EPSILON = 0.04
+GAMMA = 0.01
 _AFFINE_STEP = 0.5
 _MOST_STEPS = 500
 
@@ -31,23 +32,27 @@ class Polytope:
 
     def __init__(self, n: int) -> None:
         self.normals = np.concatenate([np.eye(n), -np.eye(n)])
-        self.slacks, self.x = np.ones(2 * n), np.zeros(n)
+        self.slacks = np.ones(2 * n)
+        self.x = np.zeros(n)
         self.ellipsoid = Ellipsoid(self.normals, self.slacks)
         self.steps = 0
 
     def _move(self, step: Array) -> None:
-        self.x, self.slacks = self.x + step, self.slacks + self.normals @ step
+        self.x = self.x + step
+        self.slacks = self.slacks + self.normals @ step
         self.ellipsoid = Ellipsoid(self.normals, self.slacks)
 
     def add(self, normal: Array) -> bool:
         """Add aᵀy >= aᵀx. Like `delete`, it returns whether the new centre was found."""
         whitened = np.linalg.solve(self.ellipsoid.r.T, normal)
-        self.normals, self.slacks = np.vstack([self.normals, normal]), np.append(self.slacks, 0.0)
+        self.normals = np.vstack([self.normals, normal])
+        self.slacks = np.append(self.slacks, 0.0)
         self._move(_AFFINE_STEP * self.ellipsoid.direction(whitened / np.linalg.norm(whitened)))
         return self._centre()
 
     def delete(self, row: int) -> bool:
-        self.normals, self.slacks = np.delete(self.normals, row, axis=0), np.delete(self.slacks, row)
+        self.normals = np.delete(self.normals, row, axis=0)
+        self.slacks = np.delete(self.slacks, row)
         self.ellipsoid = Ellipsoid(self.normals, self.slacks)
         return self._centre()
 

@@ -7,11 +7,11 @@ import time
 import pyomo.environ as pyo
 import pytest
 import threadpoolctl
-import volcut.pyomo_solver
 from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
+from volcut.driver.solver import Solver
 from volcut_oracles.from_pyomo.walker import Walker
 
 both = pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["classic", "new"])
@@ -32,15 +32,15 @@ def plan():
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The options, the wishes and the BLAS threads of each call of the driver."""
-    seen, solve = [], volcut.pyomo_solver.solve
+    """The options, the request and the BLAS threads of each call of the driver."""
+    seen, solve = [], Solver.solve
 
-    def spy(model, options, unknowns, wishes, streams):
+    def spy(solver):
         threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
-        seen.append((options, wishes, threads))
-        return solve(model, options, unknowns, wishes, streams)
+        seen.append((solver._options, solver._request, threads))
+        return solve(solver)
 
-    monkeypatch.setattr(volcut.pyomo_solver, "solve", spy)
+    monkeypatch.setattr(Solver, "solve", spy)
     return seen
 
 
@@ -63,9 +63,9 @@ def test_settings_reach_the_driver_and_last_for_one_call(factory, calls):
     solver.solve(plan(), rel_gap=1e-3, abs_gap=0.5, threads=1, options_string="algorithm=kelley max_iters=99")
     solver.solve(plan(), solver_options={"rel_gap": 0, "threads": 1})
     solver.solve(plan())
-    first, (options, wishes, threads), third, last = calls
+    first, (options, request, threads), third, last = calls
     assert (options.tol, options.algorithm, options.max_iters, options.seed) == (1e-3, "kelley", 99, 4)
-    assert wishes.absolute_gap == 0.5 and wishes.seconds_spent > 0 and set(threads) == {1}
+    assert request.absolute_gap == 0.5 and request.seconds_spent > 0 and set(threads) == {1}
     assert (third[0].tol, third[0].seed, set(third[2])) == (1e-9, 4, {1})
     assert (last[0], last[2]) == (first[0], first[2])
     with pytest.raises(ValueError, match="name=value"):
