@@ -394,12 +394,34 @@ class Program:
         cuts = join(batches)
         return cuts[(row_sizes(cuts.normals) > 0) | (cuts.offsets < 0)]
 
+    def dual_cuts(self, index: int, duals: Array) -> tuple[Cuts, Array]:
+        """Valid cuts on an affine block, and weights with which they add up to its duals."""
+        block = self.blocks[index]
+        tape = self.tape(self.start)
+        found, weights = block.cone.dual_cuts(
+            duals.reshape(block.count, -1), block.linear.offset.reshape(block.count, -1)
+        )
+        if not len(weights):
+            return self.no_cuts(), weights
+        cuts = self.cuts_from(index, self.start, tape, found)[0]
+        return cuts, (weights * cuts.origins[0].scales)[cuts.positions] if len(cuts) else np.zeros(0)
+
+    def objective_tangent(self, z: Array) -> Cuts:
+        """The cut that holds the level above a nonlinear objective, from a point that need not keep its bounds."""
+        tape = self.tape(z)
+        levels = tape.value(self.objective)
+        gradients = dense(tape.pullback(self.objective, np.eye(self.levels)))
+        return self._objective_cuts(z, gradients, levels, np.arange(self.levels))
+
     def jacobian(self, index: int) -> Matrix:
         """The sparse matrix of an affine block's coefficients."""
-        block = self.blocks[index]
-        identity = sp.eye_array(len(block.duals), format="csr")
-        matrix = sp.csr_array(self.tape(self.start).pullback(block.linear, identity))
-        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (len(block.duals), self.size))
+        return self.coefficients(self.blocks[index].linear)
+
+    def coefficients(self, linear: Linear) -> Matrix:
+        """The same for any affine expression of the graph."""
+        size = len(linear.offset)
+        matrix = sp.csr_array(self.tape(self.start).pullback(linear, sp.eye_array(size, format="csr")))
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (size, self.size))
 
     def equality_blocks(self) -> list[int]:
         return [index for index, block in enumerate(self.blocks) if block.cone == Zero()]

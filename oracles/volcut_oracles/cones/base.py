@@ -61,6 +61,13 @@ class Cone:
         """Rows, which may repeat, and for each a weighted sum of its cuts' normals."""
         return found.index, found.data * weights[:, None]
 
+    def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        """Cuts, and weights with which they add up to these vectors of the dual cone, one for each row.
+
+        The cuts are valid whatever the vectors are: one from outside the dual cone is first moved into it.
+        """
+        raise NotImplementedError
+
     def first_cuts(self, points: Array) -> Separation | None:
         """A coarse outer approximation, for methods that keep cuts on every row from the start."""
         return None
@@ -95,6 +102,13 @@ def deepest(points: Array, candidates: Array, limit: int) -> Separation | None:
     violations = np.nan_to_num(-terms.sum(axis=2) - NOISE * np.abs(terms).sum(axis=2), nan=-1.0)
     rows = spread(violations.max(axis=0), limit)
     return Separation(rows, candidates[violations[:, rows].argmax(axis=0), rows]) if len(rows) else None
+
+
+def one_for_each_row(normals: Array) -> tuple[Separation, Array]:
+    """The normals that are not zero, scaled to a largest entry of 1; and their sizes."""
+    sizes = np.abs(normals).max(axis=1)
+    rows = np.flatnonzero(sizes > 0)
+    return Separation(rows, normals[rows] / sizes[rows, None]), sizes[rows]
 
 
 def on_every_row(count: int, data: Array) -> Separation:

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import Cone, Separation, deepest, on_every_row
+from volcut_oracles.cones.base import Cone, Separation, deepest, on_every_row, one_for_each_row
 
 _FACES = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
@@ -32,6 +33,12 @@ class Exponential(Cone):
         ones = np.ones(len(x))
         ratios = np.array([x / y, np.log(z / y), np.log(z / x) + 2, 0 * ones, 2 * ones])
         return deepest(points, np.concatenate([_supports(ratios), _FACES[:, None] * ones[:, None]]), limit)
+
+    def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        w = np.maximum(duals[:, 2], 0.0)
+        u = np.minimum(duals[:, 0], 0.0) * (w > 0)
+        least = u + special.rel_entr(-u, w)
+        return one_for_each_row(np.c_[u, np.maximum(duals[:, 1], least), w])
 
     def first_cuts(self, points: Array) -> Separation:
         return on_every_row(len(points), np.r_[_FACES, _supports(np.array([-1.0, 1.0]))])

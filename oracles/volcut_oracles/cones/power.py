@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import Cone, Separation, deepest
+from volcut_oracles.cones.base import Cone, Separation, deepest, one_for_each_row
 
 _FLOORS = np.array([1.0, 1e-1, 1e-2, 1e-4, 1e-8, 1e-16, 1e-100])[:, None, None]
 
@@ -42,6 +42,13 @@ class PowerCone(Cone):
         faces = np.zeros((1, *points.shape))
         faces[0, np.arange(len(w)), w.argmin(axis=1)] = 1.0
         return deepest(points, np.concatenate([supports, faces]), limit)
+
+    def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        n = self.length
+        exponents = points[:, n + 1 :]
+        bases = np.maximum(duals[:, :n], 0.0)
+        most = np.prod((bases / exponents) ** exponents, axis=1)
+        return one_for_each_row(np.c_[bases, np.clip(duals[:, n], -most, most), 0 * exponents])
 
     def first_cuts(self, points: Array) -> Separation:
         n = self.length

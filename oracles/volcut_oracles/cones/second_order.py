@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row, spread
+from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row, one_for_each_row, spread
 from volcut_oracles.graph.reductions import squared_norms
 
 
@@ -28,6 +28,10 @@ class SecondOrder(Cone):
         normals = -points[rows] / np.where(norms[rows] > 0, norms[rows], 1.0)[:, None]
         normals[:, 0] = 1.0
         return Separation(rows, normals)
+
+    def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        norms = np.sqrt(squared_norms(duals[:, 1:]))
+        return one_for_each_row(np.c_[np.maximum(duals[:, 0], norms), duals[:, 1:]])
 
     def first_cuts(self, points: Array) -> Separation:
         axes = np.eye(self.length)

@@ -59,5 +59,10 @@ class Semidefinite(Cone):
         sums = [(found.data[mine].T * weights[mine]) @ found.data[mine] for mine in found.index == rows[:, None]]
         return rows, np.reshape(sums, (len(rows), -1))
 
+    def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        values, vectors = np.linalg.eigh(symmetric_parts(duals))
+        rows, which = np.nonzero(values > 0)
+        return Separation(rows, vectors[rows, :, which]), values[rows, which]
+
     def first_cuts(self, points: Array) -> Separation:
         return on_every_row(len(points), np.eye(self.order))

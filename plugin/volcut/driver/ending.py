@@ -22,3 +22,13 @@ class Ending:
 OPTIMAL = Ending(Status.OPTIMAL, "A feasible point and a bound from multipliers agree within the tolerance.")
 CUT_OFF = Ending(Status.CUT_OFF, "A bound from multipliers shows that no point is better than the cutoff.")
 INTERRUPTED = Ending(Status.INTERRUPTED, "The solve was interrupted.")
+OVERDUE = Ending(Status.STALLED, "The method fell far behind its estimate. Name it in `algorithm` to let it go on.")
+STALLED = Ending(Status.STALLED, "Rounding errors stopped the progress. Rescale the model, or loosen tol.")
+
+
+def infeasible(certificate: Proof) -> Ending:
+    return Ending(Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", certificate)
+
+
+def unbounded(ray: Array) -> Ending:
+    return Ending(Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=ray)

@@ -1,6 +1,7 @@
-"""The form of the model that a method works on, and the way back to the user's values and duals."""
+"""The form of the model that a method works on, and the calls of its oracle."""
 
 from collections.abc import Callable, Collection
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import detached
 from volcut_oracles.cuts import Cuts
 from volcut_oracles.model import Model
+from volcut_oracles.presolve.conic import conic_form, mixed_form
 from volcut_oracles.presolve.lifting import lift
 from volcut_oracles.program import Answer, Program
 from volcut_oracles.units import variable_units
@@ -19,8 +21,8 @@ from volcut_oracles.units import variable_units
 def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Collection[int], eager: bool) -> Answer:
     program, unlifted = programs
     with np.errstate(all="ignore"):
-        answer = program.query(point, limit, kept, eager)
-        if program is unlifted:
+        answer = program.query(point, limit, kept, eager) if limit else Answer(point, np.inf, np.inf, program.no_cuts())
+        if program is unlifted and limit:
             return answer
         verdict = unlifted.query(np.pad(answer.point[: unlifted.n], (0, unlifted.levels)), 1, eager=True)
     return Answer(answer.point, verdict.value, verdict.violation, answer.cuts)
@@ -30,11 +32,27 @@ def _call(codes: list[Callable[[Any], Any]], index: int, argument: Any) -> Any:
     return detached(codes[index](argument))
 
 
+class Form(Enum):
+    OWN = "the model's own variables"
+    LIFTED = "the lifted form"
+    CONIC = "conic form"
+    MIXED = "conic form, but for what is cut"
+
+
+_REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
+    Form.OWN: lambda model: model,
+    Form.LIFTED: lift,
+    Form.CONIC: conic_form,
+    Form.MIXED: mixed_form,
+}
+
+
 class Formulation:
-    def __init__(self, model: Model, unlifted: Program, lifted: bool, executor: Any = None) -> None:
+    def __init__(self, model: Model, unlifted: Program, form: Form, executor: Any = None) -> None:
         self.unlifted = unlifted
-        self.model = lift(model) if lifted else model
-        self.program = Program(self.model) if lifted else unlifted
+        self.keeps_objective = form is Form.CONIC
+        self.model = _REFORMULATIONS[form](model)
+        self.program = unlifted if self.model is model else Program(self.model)
         """The source of cuts. Its first variables are those of `unlifted`, which decides about points."""
         self._watch = ConvexityWatch(model, unlifted)
         self._boxes = unlifted.boxes

@@ -1,25 +1,42 @@
 """What `verbose=True` prints."""
 
 import time
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from typing import TextIO
 
 import numpy as np
 
 from volcut_oracles.program import Program
+from volcut_oracles.stages import Block
 
 _HEADER = "  round   calls       best value            bound       gap   rows  seconds"
 
 
 def describe(program: Program) -> str:
-    kinds = [f"{block.count} {'' if block.is_affine else 'nonlinear '}{block.cone.label}" for block in program.blocks]
     bounded = int((np.isfinite(program.lower) | np.isfinite(program.upper)).sum())
     objective = "nonlinear" if program.levels else "linear"
     return (
         f"VOLCUT: {program.n} variables ({bounded} with bounds), a {objective} objective, "
         f"{len(program.graph.nodes)} array nodes over {program.entries:,} numbers.\n"
-        f"Constraints: {', '.join(kinds[:6]) or 'none'}{', ...' * (len(kinds) > 6)}."
+        f"Constraints: {', '.join(_counted(program.blocks)) or 'none'}."
     )
+
+
+def _counted(blocks: Iterable[Block]) -> list[str]:
+    counts: Counter[str] = Counter()
+    for block in blocks:
+        counts[("" if block.is_affine else "nonlinear ") + block.cone.label] += block.count
+    return [f"{count} {label}" for label, count in counts.items()]
+
+
+def describe_parts(program: Program, kept: Collection[int], keeps_objective: bool) -> str:
+    """What a method takes whole, and what it gets cuts for."""
+    whole = _counted(block for index, block in enumerate(program.blocks) if index in kept)
+    cut = _counted(block for index, block in enumerate(program.blocks) if index not in kept)
+    if program.levels:
+        (whole if keeps_objective else cut).insert(0, "a quadratic objective" if keeps_objective else "the objective")
+    return f"Kept whole: {', '.join(whole) or 'nothing'}. Cut: {', '.join(cut) or 'nothing'}."
 
 
 class Log:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volcut.driver.certificates import Certificates
 from volcut.driver.ending import Ending
 from volcut.driver.formulation import Formulation
 from volcut.driver.monitor import Monitor
@@ -28,7 +29,7 @@ class Loop:
     method: Method
     sampler: Sampler
     prover: Prover
-    stalls: Stalls
+    stalls: Stalls | Certificates
     stopping: Stopping
     monitor: Monitor
 
@@ -42,7 +43,7 @@ class Loop:
                 self.monitor.after_round(self.prover.estimate)
             if ending := self.stalls.ending or self.stopping.proved() or self.stopping.limit():
                 return ending
-            with one_blas_thread(self.search.program.size < MANY_VARIABLES):
+            with one_blas_thread(not self.method.gains_from_threads):
                 step = self._propose()
 
     def ask(self, points: Sequence[Array], for_cuts_only: Sequence[Array] = ()) -> Sequence[Answer]:

@@ -23,7 +23,9 @@ _NEAR = (1e-4, 1e-7, 1e-10)  # distances from a bound, beside the variable's siz
 
 
 def polish(loop: Loop) -> None:
-    if loop.search.program.size < MANY_VARIABLES:
+    search = loop.search
+    cuts_say_all = loop.method.uses_box or not (search.program.levels or search.pool.kept_cones)
+    if search.program.size < MANY_VARIABLES and cuts_say_all:
         _finish_at_vertex(loop)
         _shrink(loop)
     _move_onto_bounds(loop)

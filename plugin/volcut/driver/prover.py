@@ -19,7 +19,7 @@ _FIRST_ADVANTAGE = {False: 8.0, True: 100.0}
 _TRUST_IN_LAST_ADVANTAGE = {False: 0.9, True: 1.5}
 _ADVANTAGE_WHILE_REFINING = 4.0
 _AFTER_A_MISS = 1 / 3
-_FARKAS_TOLERANCE = 0.25  # the share of `feas_tol` within which a contradiction must still hold
+FARKAS_TOLERANCE = 0.25  # the share of `feas_tol` within which a contradiction must still hold
 _LAST_PROOF_SECONDS = 0.5
 
 
@@ -55,6 +55,14 @@ class Prover:
     def after_round(self, step: Step) -> None:
         if step.proof_points is not None:
             self.prove_by_program(self._search.pool.cuts)
+        if step.certificate and self._lacks_bound:
+            self._offer(step.certificate(), self.near)
+
+    @property
+    def _lacks_bound(self) -> bool:
+        bracket = self._search.bracket
+        has_target = bracket.has_feasible_point or bracket.cutoff < np.inf
+        return has_target and bracket.gap_to(bracket.lower) > bracket.goal
 
     def raise_bound(self, step: Step, is_stalled: bool) -> None:
         """Try for a better bound, if the step's estimate promises one that matters."""
@@ -63,7 +71,7 @@ class Prover:
             self._is_refining = True
             self._advantage = max(self._advantage, _ADVANTAGE_WHILE_REFINING)
         is_near = bracket.gap_to(step.estimate) <= self._advantage * bracket.goal
-        if self._method.is_interior and not (is_stalled or is_near):
+        if not self._method.uses_box or (self._method.is_interior and not (is_stalled or is_near)):
             return
         own = self._method.multipliers()
         if own is not None and np.isfinite(step.estimate):
@@ -75,10 +83,9 @@ class Prover:
     def _program_may_help(self, own: Multipliers | None, is_stalled: bool) -> bool:
         bracket = self._search.bracket
         program = self._search.program
-        has_target = bracket.has_feasible_point or bracket.cutoff < np.inf
         is_cheap = self._method.is_interior and program.size < MANY_VARIABLES and not program.is_lifted
         is_wanted = own is None or is_cheap or (is_stalled and not bracket.is_proved)
-        return has_target and is_wanted and bracket.gap_to(bracket.lower) > bracket.goal
+        return is_wanted and self._lacks_bound
 
     def _learn_advantage(self, step: Step) -> None:
         bracket = self._search.bracket
@@ -105,14 +112,14 @@ class Prover:
     def prove_after_limit(self) -> None:
         """A limit has ended the run, but a quick bound is still worth having."""
         search = self._search
-        if not search.bracket.is_proved and search.program.size < MANY_VARIABLES:
+        if self._method.uses_box and not search.bracket.is_proved and search.program.size < MANY_VARIABLES:
             programs = replace(search.programs, deadline=time.perf_counter() + _LAST_PROOF_SECONDS)
             self.prove_by_program(search.pool.cuts, programs=programs)
 
     def refute(self) -> tuple[Proof | None, Array | None]:
         """A proof of infeasibility, or else a point that the cuts allow, or neither."""
         search = self._search
-        tolerance = _FARKAS_TOLERANCE * search.bracket.feas_tol
+        tolerance = FARKAS_TOLERANCE * search.bracket.feas_tol
         own = self._method.multipliers()
         if own and (proof := search.checker.infeasibility(own, self.near, tolerance)):
             return proof, None

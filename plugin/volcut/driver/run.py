@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 
+from volcut.driver.certificates import Certificates
 from volcut.driver.ending import INTERRUPTED, LIMITS, OPTIMAL, Ending
 from volcut.driver.formulation import Formulation
+from volcut.driver.log import describe_parts
 from volcut.driver.loop import Loop
 from volcut.driver.monitor import Monitor
 from volcut.driver.planning import Plan
@@ -16,7 +18,7 @@ from volcut.driver.request import Request
 from volcut.driver.stalls import Stalls
 from volcut.driver.stopping import Stopping
 from volcut.driver.threads import one_blas_thread
-from volcut.methods.base import MANY_VARIABLES, SMALL_DATA, Method
+from volcut.methods.base import MANY_VARIABLES, SMALL_DATA, Method, OutOfTime
 from volcut.options import Options
 from volcut.parallel.samplers import Sampler
 from volcut.proofs.checker import Proof
@@ -107,12 +109,14 @@ def _search(task: Task, form: Formulation, plan: Plan, start: Start) -> Search:
 
 def _finished(loop: Loop) -> Ending:
     program = loop.search.program
-    is_small = not program.is_opaque and program.size < MANY_VARIABLES
+    is_small = not program.is_opaque and not loop.method.gains_from_threads
     try:
-        with one_blas_thread(is_small, spare_numpy=program.entries >= SMALL_DATA):
+        with one_blas_thread(is_small, spare_numpy=program.entries >= SMALL_DATA and loop.method.cut_limit > 0):
             ending = loop.run()
             if ending.status is Status.OPTIMAL:
                 polish(loop)
+    except OutOfTime:
+        ending = loop.stopping.out_of_time()
     except KeyboardInterrupt:
         ending = INTERRUPTED
     if ending.status not in LIMITS:
@@ -126,11 +130,14 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
     monitor = task.monitor
     monitor.log.note(f"Method: {plan}.")
     search = _search(task, form, plan, start)
+    monitor.log.note(describe_parts(search.program, search.pool.kept, form.keeps_objective))
     unlifted = form.unlifted.within(task.lower, task.upper)
     method = plan.method(search, **plan.settings)
     prover = Prover(search, method)
-    stalls = Stalls(search, unlifted, method, prover, task.request.min_radius)
-    stopping = Stopping(search, method, options, monitor)
+    stalls: Stalls | Certificates = Certificates(search, unlifted, prover)
+    if method.uses_box:
+        stalls = Stalls(search, unlifted, method, prover, task.request.min_radius)
+    stopping = Stopping(search, method, options, monitor, plan.most_rounds)
     sampler = Sampler(method, options)
 
     monitor.begin(task.presolved, form, method)

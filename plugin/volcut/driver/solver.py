@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from volcut.driver.ending import LIMITS, UNPROVED
-from volcut.driver.formulation import Formulation
+from volcut.driver.ending import LIMITS, OVERDUE, UNPROVED
+from volcut.driver.formulation import Form, Formulation
 from volcut.driver.log import Log, describe
 from volcut.driver.monitor import Monitor
-from volcut.driver.planning import Plan, make_plans, presolve_aims
+from volcut.driver.planning import Plan, Planner, presolve_aims
 from volcut.driver.postsolve import Solution, postsolve
 from volcut.driver.recorder import Recorder
 from volcut.driver.request import Request, Unknowns
@@ -32,7 +32,7 @@ class _Compiled:
 
     presolved: Presolved
     program: Program
-    forms: dict[bool, Formulation] = field(default_factory=dict)
+    forms: dict[Form, Formulation] = field(default_factory=dict)
 
 
 class Solver:
@@ -54,7 +54,7 @@ class Solver:
         for steps in (STEPS, SAFE_STEPS):
             compiled = self._presolve(steps, monitor.log)
             task = self._task(compiled, monitor, lower, upper, cutoff)
-            plans = make_plans(compiled.presolved, compiled.program, self._options, self._request, self._unknowns)
+            plans = Planner(compiled.presolved, compiled.program, self._options, self._request, self._unknowns).plans()
             outcome = self._run(task, compiled, plans)
             solution = postsolve(outcome, compiled.presolved, self._unknowns, monitor)
             solution = self._audit(solution, outcome)
@@ -102,10 +102,10 @@ class Solver:
         """The plans in turn, until one ends in a proof or at a limit."""
         outcomes: list[Outcome] = []
         for plan in plans:
-            if plan.lifted not in compiled.forms:
+            if plan.form not in compiled.forms:
                 model = compiled.presolved.model
-                compiled.forms[plan.lifted] = Formulation(model, compiled.program, plan.lifted, self._options.executor)
-            form = compiled.forms[plan.lifted]
+                compiled.forms[plan.form] = Formulation(model, compiled.program, plan.form, self._options.executor)
+            form = compiled.forms[plan.form]
             try:
                 outcome = self._run_plan(task, form, plan, outcomes[-1] if outcomes else None)
             except TooLargeError:
@@ -125,9 +125,11 @@ class Solver:
         """
         start = self._warm_start(form, plan) if last is None else self._start_after(last, form)
         outcome = run(task, form, plan, start)
-        had_values = last is None and np.isfinite(task.presolved.model.start).any()
+        had_values = last is None and plan.method.uses_box and np.isfinite(task.presolved.model.start).any()
         was_warm = start.radii is not None or (had_values and not (form.program.is_opaque or self._options.textbook))
-        is_stuck = outcome.ending.status in (Status.STALLED, Status.OPTIMAL_INACCURATE)
+        is_stuck = (
+            outcome.ending.status in (Status.STALLED, Status.OPTIMAL_INACCURATE) and outcome.ending is not OVERDUE
+        )
         if not (is_stuck and (was_warm or outcome.method.took_shortcuts)):
             return outcome
         cold = run(task, form, plan.without_shortcuts(), start if last else Start(np.zeros(form.unlifted.n)))

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from volcut.driver.ending import OPTIMAL, Ending
+from volcut.driver.ending import OPTIMAL, STALLED, Ending, infeasible, unbounded
 from volcut.driver.prover import Prover
 from volcut.methods.base import Method, Step
 from volcut.proofs import rays
@@ -49,7 +49,7 @@ class Stalls:
     @property
     def ending(self) -> Ending | None:
         if self._ray is not None and self._search.bracket.has_feasible_point:
-            return Ending(Status.UNBOUNDED, "The objective falls without end along a feasible ray.", ray=self._ray)
+            return unbounded(self._ray)
         return self._ending
 
     def responds_to_box(self, step: Step) -> bool:
@@ -102,7 +102,7 @@ class Stalls:
         search = self._search
         proof, allowed_point = self._prover.refute()
         if proof:
-            self._ending = Ending(Status.INFEASIBLE, "Multipliers on the constraints add up to a contradiction.", proof)
+            self._ending = infeasible(proof)
         elif self._min_radius and search.programs.holds_no_ball(search.pool.cuts, self._prover.near, self._min_radius):
             self._ending = self._too_small()
         return allowed_point is not None or self._relaxations == _RELAXATIONS
@@ -170,7 +170,7 @@ class Stalls:
         if any(block.cone.opaque for block in self._unlifted.blocks) and not self._search.bracket.has_feasible_point:
             advice = "If its set has no interior, let it accept points within a tolerance."
             return Ending(Status.STALLED, f"The cuts left no room before your code accepted a point. {advice}")
-        return Ending(Status.STALLED, "Rounding errors stopped the progress. Rescale the model, or loosen tol.")
+        return STALLED
 
     def _beyond_the_largest_box(self) -> Ending:
         bracket = self._search.bracket

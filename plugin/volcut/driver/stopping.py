@@ -1,6 +1,6 @@
 """The tests that end a run: a proof, or a limit."""
 
-from volcut.driver.ending import CUT_OFF, OPTIMAL, Ending
+from volcut.driver.ending import CUT_OFF, OPTIMAL, OVERDUE, Ending
 from volcut.driver.monitor import Monitor
 from volcut.methods.base import Method
 from volcut.options import Options
@@ -13,11 +13,12 @@ _MOST_REFINING_ROUNDS = 100  # beyond twice those that the proof took
 
 
 class Stopping:
-    def __init__(self, search: Search, method: Method, options: Options, monitor: Monitor) -> None:
+    def __init__(self, search: Search, method: Method, options: Options, monitor: Monitor, most_rounds: float) -> None:
         self._search = search
         self._method = method
         self._options = options
         self._monitor = monitor
+        self._overdue_round = monitor.rounds + most_rounds
         self._last_round = 0
         """Once the required gap is proved: the round at which refinement must end."""
 
@@ -41,5 +42,10 @@ class Stopping:
         if options.max_iters is not None and self._monitor.rounds >= options.max_iters:
             return Ending(Status.ITERATION_LIMIT, f"The limit of {options.max_iters} rounds was reached.")
         if self._search.is_out_of_time:
-            return Ending(Status.TIME_LIMIT, f"The time limit of {options.time_limit} s was reached.")
+            return self.out_of_time()
+        if self._monitor.rounds >= self._overdue_round and not self._search.bracket.is_proved:
+            return OVERDUE
         return None
+
+    def out_of_time(self) -> Ending:
+        return Ending(Status.TIME_LIMIT, f"The time limit of {self._options.time_limit} s was reached.")

@@ -1,5 +1,6 @@
 """What the loop needs from a method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -17,6 +18,10 @@ SMALL_DATA = 300_000
 """With fewer numbers than this, a further oracle call costs next to nothing."""
 
 
+class OutOfTime(Exception):
+    """The deadline has passed, or would pass, during a factorisation."""
+
+
 @dataclass(frozen=True)
 class Step:
     point: Array | None
@@ -29,6 +34,10 @@ class Step:
     """The set holds no ball of radius `Method.min_radius`."""
     proof_points: list[Array] | None = None
     """If the point is thought optimal: more points to ask with it, whose cuts should complete the proof."""
+    certificate: Callable[[], Multipliers] | None = None
+    """From a method with no box: finds the multipliers that prove `estimate`."""
+    ray: Array | None = None
+    """From a method with no box: a direction along which the cost falls without end."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,8 @@ class Method:
     eager: ClassVar[bool] = False
     """Whether the method wants cuts on the objective at infeasible points, too."""
 
+    uses_box: ClassVar[bool] = True
+    """Without a box, a method brings its own certificates, and gets no help from linear programs."""
     takes_forecasts: ClassVar[bool] = False
     """Whether a small first box around a forecast of the optimum helps it."""
     shortcuts: ClassVar[tuple[str, ...]] = ()
@@ -78,6 +89,11 @@ class Method:
         """
 
     @property
+    def gains_from_threads(self) -> bool:
+        """Whether its own algebra is large enough for more than one BLAS thread."""
+        return self.search.program.size >= MANY_VARIABLES
+
+    @property
     def took_shortcuts(self) -> bool:
         return False
 
@@ -93,7 +109,7 @@ class Method:
 
     @property
     def cut_limit(self) -> int:
-        """The most cuts wanted from one block in one call."""
+        """The most cuts wanted from one block in one call. With 0, only the point is judged."""
         raise NotImplementedError
 
     @property

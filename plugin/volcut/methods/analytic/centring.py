@@ -1,285 +1,237 @@
-"""The analytic centre of rows, bounds and matrix inequalities, weighted toward a low cost.
+"""The analytic centre of the box, the cuts and the kept cones, weighted toward a low cost.
 
-The centre for the weight 1/μ minimises `cost @ z / μ - Σ ln s - Σ ln det S` on the equalities. With
-multipliers y on the slacks s, Z on the matrices S and ν on the equalities, it solves
-
-    cost + Aᵀy + Eᵀν - Fᵀ(Z) = 0,      y ∘ s = μ,      SZ = μI,      s = b - Az,      S = C + F(z).
-
-Primal-dual Newton steps with Mehrotra's correction find it from any point with positive s, y, S and Z,
-feasible or not. Bounds are rows, which follow the cuts in s and y but are never stored as a matrix.
+For the rows `A x + s = b` with multipliers z, the centre for the weight 1/μ has `cost + Aᵀz = 0`, and s and z on
+the central path for μ. Primal-dual Newton steps with Mehrotra's correction find it from any s and z inside their
+cones, feasible or not. So a cut may be as deep as the oracle makes it.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
-from volcut.methods.analytic.blocks import MatrixBlock
-from volcut.methods.analytic.newton_system import NewtonSystem
+from volcut.methods.analytic.assembly import Assembly
+from volcut.methods.analytic.balancing import balanced
+from volcut.methods.analytic.conic_problem import ConicProblem
+from volcut.methods.analytic.newton_system import Direction, NewtonSystem
 from volcut.proofs.checker import Multipliers
 from volcut.search.state import Search
-from volcut_oracles.arrays import Array, scale_columns
-from volcut_oracles.cuts import join
+from volcut_oracles.arrays import Array, Matrix
 
-_TO_BOUNDARY = 0.98
+_TO_BOUNDARY = (0.9, 0.98)  # after a short step, and after a full one
+_JAM = 0.1  # a step shorter than this has jammed
+_WORSE = 0.9  # a corrected step that is shorter than this share of the predicted one may be dropped
+_LEAST_SLOWDOWN = 0.01  # the factor by which one jam can lower the share of the infeasibility
+_BOUND_TOLERANCE = 1e-3  # how far bounds follow the shift if there are equalities, which clipping would break
+_ARTIFICIAL_WEIGHT = 1e-5  # of a face of the box, in the metric in which the multipliers do without it
+_NEIGHBOURHOOD = 1e-4  # the share of μ that each nonsymmetric cone must keep
+_BACKTRACKS = 0.7 ** np.arange(20)
 
 
 @dataclass(frozen=True)
-class _Direction:
-    dz: Array
-    dnu: Array
-    ds: Array
-    dy: Array
-    matrix_steps: list[tuple[Array, Array]]
-    """dS and dZ for each block."""
-    scaled_steps: list[tuple[Array, Array]]
+class _Step:
+    direction: Direction
     primal: float
     dual: float
     """The longest steps to the boundary."""
 
-
-def _longest(relative_changes: list[Array]) -> float:
-    worst = -min(changes.min(initial=0.0) for changes in relative_changes)
-    return 1 / worst if worst > 0 else np.inf
+    @property
+    def shortest(self) -> float:
+        return min(self.primal, self.dual)
 
 
 class Centring:
     def __init__(self, search: Search) -> None:
-        self.search = search
-        program = search.program
-        box = search.box
-        self.blocks = [MatrixBlock(program, index) for index in search.pool.kept_cones]
-        self._movable = program.lower < program.upper
-        sides = [np.flatnonzero(self._movable & np.isfinite(side)) for side in (box.upper, box.lower)]
-        self._bounded = np.concatenate(sides)
-        self._signs = np.repeat([1.0, -1.0], [len(side) for side in sides])
-        self.first_cut = len(self._bounded)
-        self._equalities = scale_columns(search.pool.equalities.normals, self._movable * 1.0)
-        self._normals = self._raw_normals = search.program.no_cuts().normals
-        self.z = program.start
-        self.nu = np.zeros(len(search.pool.equalities))
-        self.s = self.y = np.zeros(0)
-        self.cost = program.cost
-        self.offsets = np.zeros(0)
-        self.shift = 0.0
-        """How far every inequality is relaxed, so that a flat set has an interior."""
-        self.residual_share = 1.0
+        self._search = search
+        self._assembly = Assembly(search, *search.box.limits)
+        self.first_cut = self._assembly.first_cut
+        self.x = search.program.start
+        self.s = self.z = np.zeros(self.first_cut)
+        self.cost = search.program.cost
+        self._system: NewtonSystem | None = None
+        self._is_system_current = False
+        self._share = 1.0
         """The share of the infeasibility that a step goes for. It falls when steps jam, to let them recentre."""
-        self.system: NewtonSystem | None = None
 
-    def hold_levels(self, held: bool) -> None:
-        """Keep the objective's levels where they are, and leave the cost out; or stop doing so."""
-        program = self.search.program
-        self._movable[program.n :] = not held
-        self.cost = program.cost * (not held)
+    def set_rows(self, normals: Matrix, offsets: Array, shift: float, holds_levels: bool) -> None:
+        """All kept cones are relaxed by `shift`, so that a flat set has an interior.
 
-    def set_rows(self, normals: Array, offsets: Array) -> None:
-        self._raw_normals = normals
-        self.offsets = offsets
-        self._normals = normals if self._movable.all() else scale_columns(normals, self._movable * 1.0)
+        With `holds_levels`, the objective's levels stay where they are, and the cost is left out.
+        """
+        program = self._search.program
+        assembly = self._assembly
+        is_movable = (program.lower < program.upper) & ~(holds_levels & (np.arange(program.size) >= program.n))
+        self._movable = np.flatnonzero(is_movable)
+        self.cost = program.cost * (not holds_levels)
+        cones = assembly.product(len(offsets))
+        relaxed = cones.unit()
+        relaxed[assembly.first_bound : self.first_cut] = _BOUND_TOLERANCE * bool(assembly.equality_count)
+        relaxed[self.first_cut :] = 0.0
+
+        a = assembly.rows(normals)
+        b = assembly.offsets(*self._search.box.limits, offsets) + shift * relaxed
+        if not is_movable.all():
+            b = b - a @ (self.x * ~is_movable)
+            a = a[:, self._movable]
+        is_void = np.diff(a.indptr[: assembly.equality_count + 1]) == 0
+        b[: assembly.equality_count][is_void] = 0.0
+        self._problem = ConicProblem(sp.csr_array((a.shape[1], a.shape[1])), self.cost[self._movable], a, b, cones)
+        self._is_system_current = False
+        self._share = 1.0
+
+    def add_cuts(self, slacks: Array, multipliers: Array) -> None:
+        self.s = np.concatenate([self.s, slacks])
+        self.z = np.concatenate([self.z, multipliers])
+
+    def keep_cuts(self, kept: Array) -> None:
+        rows = np.pad(kept, (self.first_cut, 0), constant_values=True)
+        self.s = self.s[rows]
+        self.z = self.z[rows]
+        problem = self._problem
+        cones = self._assembly.product(int(kept.sum()))
+        self._problem = ConicProblem(problem.p, problem.q, problem.a[rows], problem.b[rows], cones)
+        self._is_system_current = False
 
     @property
     def degree(self) -> int:
-        return max(len(self.s) + sum(block.degree for block in self.blocks), 1)
+        return max(len(self.s) - self._assembly.first_bound + sum(cone.degree for cone in self._assembly.cones), 1)
 
     @property
     def gap(self) -> float:
-        return float(self.y @ self.s) + sum(float((block.s * block.z).sum()) for block in self.blocks)
-
-    def _bound_values(self) -> Array:
-        return np.where(self._signs > 0, self.search.box.upper[self._bounded], -self.search.box.lower[self._bounded])
-
-    def _is_artificial(self) -> Array:
-        box = self.search.box
-        return np.where(self._signs > 0, box.artificial_upper[self._bounded], box.artificial_lower[self._bounded])
-
-    def slacks(self) -> Array:
-        of_bounds = self._bound_values() - self._signs * self.z[self._bounded] + self.shift * self.bound_tolerance
-        return np.concatenate([of_bounds, self.offsets - self._raw_normals @ self.z])
+        return float(self.s @ self.z)
 
     @property
-    def bound_tolerance(self) -> float:
-        return 1e-3 if len(self.nu) else 0.0
+    def mu(self) -> float:
+        return self.gap / self.degree
 
-    def _rows_times(self, step: Array) -> Array:
-        return np.concatenate([self._signs * step[self._bounded], self._normals @ step])
+    def _true_slacks(self) -> Array:
+        return np.asarray(self._problem.b - self._problem.a @ self.x[self._movable])
 
-    def _on_variables(self, of_bounds: Array) -> Array:
-        return np.bincount(self._bounded, of_bounds, len(self.z))
-
-    def _gradient(self, y: Array, nu: Array, duals: list[Array]) -> Array:
-        """Aᵀy + Eᵀν - Fᵀ(Z)."""
-        total = self._on_variables(self._signs * y[: self.first_cut]) + y[self.first_cut :] @ self._normals
-        total = total + nu @ self._equalities - sum(b.adjoint(dual) for b, dual in zip(self.blocks, duals, strict=True))
-        return total * self._movable
-
-    def _matrix_values(self) -> list[Array]:
-        return [block.value(self.z) + self.shift * block.identity for block in self.blocks]
+    def move_to(self, x: Array) -> None:
+        self.x = x
 
     def restart(self, widths: Array, mu: float) -> None:
         """Start afresh, with slacks as large as a move of the variables by these widths makes them."""
-        reach = np.concatenate([widths[self._bounded], abs(self._normals) @ widths])
-        self.s = np.maximum(np.abs(self.slacks()), np.where(reach > 0, reach, 1.0))
-        self.y = mu / self.s
-        self.nu = np.zeros(len(self.nu))
-        for block, value in zip(self.blocks, self._matrix_values(), strict=True):
-            sizes = np.maximum(np.linalg.norm(value, axis=(1, 2)), block.reach(widths))
-            sizes = np.where(sizes > 0, sizes, 1.0)[:, None, None]
-            block.s = block.identity * sizes
-            block.z = block.identity * mu / sizes
+        cones = self._problem.cones
+        owners = cones.owners()
+        reach = np.zeros(cones.size)
+        np.maximum.at(reach, owners, abs(self._problem.a) @ widths[self._movable])
+        distances = np.sqrt(np.bincount(owners, self._true_slacks() ** 2, cones.size))
+        sizes = np.maximum(distances, np.where(reach > 0, reach, 1.0))[owners]
+        self.s = cones.unit() * sizes
+        self.z = cones.unit() * mu / sizes
 
     def inflate(self, primal: float, dual: float) -> None:
         """Back away from the boundary, so that Newton's method does not jam on deep cuts."""
         self.s = primal * self.s
-        self.y = dual * self.y
-        for block in self.blocks:
-            block.s = primal * block.s
-            block.z = dual * block.z
-
-    def factor(self, weights: Array | None = None) -> NewtonSystem:
-        d = self.y / self.s if weights is None else weights
-        pieces = [piece for block in self.blocks for piece in block.hessian()]
-        h = self._on_variables(d[: self.first_cut]) + ~self._movable
-        return NewtonSystem(self._normals, d[self.first_cut :], h, pieces, self._equalities)
+        self.z = np.where(np.arange(len(self.z)) < self._assembly.equality_count, 1.0, dual) * self.z
 
     def spread(self) -> float:
-        """The largest factor between a product y s, or an eigenvalue of SZ, and their mean."""
-        for block in self.blocks:
-            block.rescale()
-        products = np.concatenate(
-            [self.y * self.s, *(block.products for block in self.blocks), [self.gap / self.degree]]
-        )
-        return float(max(products.max() / products[-1], products[-1] / products.min())) if len(products) > 1 else 1.0
+        """The largest factor between a cone's products of s and z and their mean. It also scales the cones."""
+        self._problem.cones.scale(self.s, self.z)
+        products = self._problem.cones.products()
+        return float(max(products.max() / self.mu, self.mu / products.min())) if len(products) else 1.0
 
-    def _direction(self, system: NewtonSystem, mu: float, earlier: _Direction | None) -> _Direction:
-        """Toward μ, removing the share `self.residual_share` of the infeasibility."""
-        share = self.residual_share
-        first = self.first_cut
-        d = self.y / self.s
-        misses = share * (self.slacks() - self.s)
-        seconds: list[Array | float] = [0.0] * len(self.blocks)
-        terms = (mu - (earlier.ds * earlier.dy if earlier else 0.0)) / self.s - d * misses
-        if earlier:
-            seconds = [0.5 * (a @ b + b @ a) for a, b in earlier.scaled_steps]
-        matrix_misses = [
-            share * (value - block.s) for block, value in zip(self.blocks, self._matrix_values(), strict=True)
-        ]
-        targets = [block.target(mu, second) for block, second in zip(self.blocks, seconds, strict=True)]
-        aims = [t - block.weighted(miss) for block, t, miss in zip(self.blocks, targets, matrix_misses, strict=True)]
-        kept = self._gradient(self.y, self.nu, [block.z for block in self.blocks])
-        right = (
-            (1 - share) * kept
-            - share * self.cost * self._movable
-            - self._gradient(np.pad(terms[:first], (0, len(terms) - first)), self.nu, aims)
-        )
-        dz, dnu, weights = system.solve(
-            terms[first:], right, -share * self.search.pool.equalities.violations(self.z) * self._has_movable()
-        )
-        moves = self._rows_times(dz)
-        ds = misses - moves
-        dy = np.concatenate([terms[:first] + (d * moves)[:first], weights]) - self.y
-        steps = []
-        scaled = []
-        for block, target, miss, second in zip(self.blocks, targets, matrix_misses, seconds, strict=True):
-            change = miss + block.change(dz)
-            steps.append((change, target - block.z - block.weighted(change)))
-            scaled.append(block.scaled(change, mu, second))
-        primal = _longest([ds / self.s, *(b.relative(pair[0]) for b, pair in zip(self.blocks, scaled, strict=True))])
-        dual = _longest([dy / self.y, *(b.relative(pair[1]) for b, pair in zip(self.blocks, scaled, strict=True))])
-        return _Direction(dz, dnu, ds, dy, steps, scaled, primal, dual)
+    def _new_system(self) -> NewtonSystem:
+        return NewtonSystem(None, self._problem.a, self._problem.cones, 0.0, self._search.deadline)
 
-    def _has_movable(self) -> Array:
-        return abs(self._equalities) @ np.ones(len(self.z)) > 0
+    def _toward(self, system: NewtonSystem, mu: float, predicted: _Step | None) -> _Step:
+        problem = self._problem
+        target = problem.cones.target(mu, (predicted.direction.ds, predicted.direction.dz) if predicted else None)
+        dual_residual = problem.q + problem.a_transposed @ self.z
+        direction = system.solve(-self._share * dual_residual, self._share * (self._true_slacks() - self.s), target)
+        return _Step(direction, *problem.cones.step_limits(direction.ds, direction.dz))
+
+    def _best_step(self, system: NewtonSystem, least_mu: float) -> _Step:
+        is_descending = self.mu > 2 * least_mu
+        aim = least_mu
+        predicted = self._toward(system, 0.0 if is_descending else aim, None)
+        if is_descending:
+            s = self.s + min(1.0, predicted.primal) * predicted.direction.ds
+            z = self.z + min(1.0, predicted.dual) * predicted.direction.dz
+            aim = max(least_mu, self.mu * min(1.0, float(s @ z) / self.gap) ** 2)
+        corrected = self._toward(system, aim, predicted)
+        if min(corrected.shortest, 1.0) >= _WORSE * min(predicted.shortest, 1.0) and predicted.shortest >= _JAM:
+            return corrected
+        plain = self._toward(system, aim, None) if is_descending else predicted
+        return max(plain, corrected, key=lambda step: step.shortest)
 
     def step(self, least_mu: float) -> tuple[float, float]:
         """One Newton step toward a μ of at least this. Returns the shares of primal and dual infeasibility removed.
 
-        Call `spread` first: it brings the blocks' scalings up to date.
+        Call `spread` first.
         """
-        self.system = system = self.factor()
-        mu = self.gap / self.degree
-        if self.residual_share < 1:
-            least_mu = max(least_mu, mu)
-        if mu > 2 * least_mu:
-            guess = self._direction(system, 0.0, None)
-            primal = min(1.0, guess.primal)
-            dual = min(1.0, guess.dual)
-            reached = float((self.s + primal * guess.ds) @ (self.y + dual * guess.dy))
-            reached += sum(
-                b.gap_after(primal * a, dual * c) for b, (a, c) in zip(self.blocks, guess.scaled_steps, strict=True)
-            )
-            aim = max(least_mu, mu * min(1.0, reached / self.gap) ** 2)
-        else:
-            aim = least_mu
-            guess = self._direction(system, least_mu, None)
-        chosen = self._direction(system, aim, guess)
-        if (
-            min(chosen.primal, chosen.dual, 1.0) < 0.9 * min(guess.primal, guess.dual, 1.0)
-            or min(guess.primal, guess.dual) < 0.1
-        ):
-            plain = self._direction(system, aim, None) if mu > 2 * least_mu else guess
-            chosen = max(plain, chosen, key=lambda direction: min(direction.primal, direction.dual))
-        share = 0.9 + (_TO_BOUNDARY - 0.9) * min(chosen.primal, chosen.dual, 1.0)
-        primal = min(1.0, share * chosen.primal)
-        dual = min(1.0, share * chosen.dual)
-        if not np.isfinite(chosen.dz.sum() + chosen.dy.sum()):
+        if self._system is None or not self._is_system_current:
+            self._system = self._new_system()
+            self._factored = self._problem
+            self._is_system_current = True
+        self._system.factor()
+        step = self._best_step(self._system, max(least_mu, self.mu) if self._share < 1 else least_mu)
+        dx, dz, ds = step.direction
+        if not np.isfinite(dx.sum() + dz.sum()):
             raise np.linalg.LinAlgError("The Newton step is not finite.")
-        self.z = self.z + primal * chosen.dz
-        self.s = self.s + primal * chosen.ds
-        self.nu = self.nu + dual * chosen.dnu
-        self.y = self.y + dual * chosen.dy
-        for block, (ds, dz) in zip(self.blocks, chosen.matrix_steps, strict=True):
-            block.s = block.s + primal * ds
-            block.z = block.z + dual * dz
-        removed = self.residual_share * primal, self.residual_share * dual
+
+        reach = np.interp(step.shortest, (0.0, 1.0), _TO_BOUNDARY)
+        for backtrack in _BACKTRACKS:
+            primal = backtrack * min(1.0, reach * step.primal)
+            dual = backtrack * min(1.0, reach * step.dual)
+            s = self.s + primal * ds
+            z = self.z + dual * dz
+            if self._problem.cones.is_near_path(s, z, _NEIGHBOURHOOD * (s @ z) / self.degree):
+                break
+        self.x = self.x + primal * self._on_all_variables(dx)
+        self.s = s
+        self.z = z
+
+        removed = self._share * primal, self._share * dual
         shortest = min(primal, dual)
-        self.residual_share = min(
-            1.0, self.residual_share * (max(5 * shortest, 0.01) if shortest < 0.1 else 10 * shortest)
-        )
+        change = max(shortest / (2 * _JAM), _LEAST_SLOWDOWN) if shortest < _JAM else shortest / _JAM
+        self._share = min(1.0, self._share * change)
         return removed
+
+    def _on_all_variables(self, dx: Array) -> Array:
+        step = np.zeros(len(self.x))
+        step[self._movable] = dx
+        return step
 
     def contradiction(self, widths: Array) -> float:
         """How clearly the multipliers show that no point lies within these widths: above 1 they do."""
-        duals = [block.z for block in self.blocks]
-        total = self.y @ self.slacks() - self.nu @ self.search.pool.equalities.violations(self.z)
-        total += sum((dual * value).sum() for dual, value in zip(duals, self._matrix_values(), strict=True))
-        return float(-total / (np.abs(self._gradient(self.y, self.nu, duals)) @ widths + 1e-9 * self.gap))
+        doubt = np.abs(self._problem.a_transposed @ self.z) @ widths[self._movable] + 1e-9 * self.gap
+        return float(-(self.z @ self._true_slacks()) / doubt)
+
+    @property
+    def has_hessian(self) -> bool:
+        return self._system is not None
+
+    def inverse_hessian_times(self, vectors: Array) -> Array:
+        """For each row, with the barrier's Hessian at the last Newton step."""
+        assert self._system is not None
+        zeros = np.zeros(len(self._factored.b))
+        steps = [self._system.solve(vector[self._movable], zeros, zeros, np.inf).dx for vector in vectors]
+        return self.mu * np.array([self._on_all_variables(step) for step in steps])
 
     def sampled_steps(self, count: int, rng: np.random.Generator) -> Array:
-        """Random steps, one in each column, whose covariance is the inverse of the barrier's Hessian."""
-        assert self.system is not None
-        sizes = np.sqrt(self.y / self.s)
-        none = [0 * block.identity for block in self.blocks]
-        pushes = [
-            self._gradient(sizes * rng.standard_normal(len(sizes)), 0 * self.nu, none)
-            + sum(block.noise(rng) for block in self.blocks) * self._movable
-            for _ in range(count)
-        ]
-        return np.sqrt(self.gap / self.degree) * self.system.solve_roughly(np.array(pushes).T)
+        """Random steps, one in each row, whose covariance is the inverse of that Hessian."""
+        assert self._system is not None
+        cones = self._factored.cones
+        none = np.zeros(len(self._movable))
+        steps = [self._system.solve(none, cones.noise(rng), np.zeros(cones.size), np.inf).dx for _ in range(count)]
+        return np.sqrt(self.mu) * np.array([self._on_all_variables(step) for step in steps])
 
-    def multipliers(self, cost: Array) -> Multipliers:
-        """The multipliers, moved by least squares so that they do without the artificial box.
-
-        Each moves in proportion to its size, which is far better conditioned than the barrier's metric.
-        Those that must vanish are pushed near to zero or below, and clipped; a few passes settle them.
-        """
-        first = self.first_cut
-        artificial = np.pad(self._is_artificial(), (0, len(self.y) - self.first_cut))
-        weights = self.y * np.where(artificial, 1e-5, 1.0)
-        for block in self.blocks:
-            block.scale_by_duals()
-        y = self.y * ~artificial
-        nu = self.nu
-        duals = [block.z for block in self.blocks]
-        system = self.factor(weights)
-        zeros = np.zeros(len(self.y) - first)
-        for _ in range(5):
-            residual = cost * self._movable + self._gradient(y, nu, duals)
-            dz, dnu, changes = system.solve(zeros, -residual, 0 * nu)
-            moved = y + np.concatenate([(weights * self._rows_times(dz))[:first], changes])
-            y = np.where((moved > 1e-3 * self.y) & ~artificial, moved, 0.0)
-            nu = nu + dnu
-            duals = [b.clipped(z - b.weighted(b.change(dz))) for b, z in zip(self.blocks, duals, strict=True)]
-        parts = [block.as_cuts(dual) for block, dual in zip(self.blocks, duals, strict=True)]
-        cuts = join([self.search.pool.cuts[: len(y) - first], *(part[0] for part in parts)])
-        magnitudes = sum(block.magnitudes(dual) for block, dual in zip(self.blocks, duals, strict=True))
-        return Multipliers(cuts, np.concatenate([y[first:], *(part[1] for part in parts)]), nu, magnitudes)
+    def multipliers(self, with_cost: bool) -> Multipliers:
+        """The multipliers, moved so that they do without the artificial box."""
+        assembly = self._assembly
+        box = self._search.box
+        of_bounds = np.where(
+            assembly.signs > 0, box.artificial_upper[assembly.bounded], box.artificial_lower[assembly.bounded]
+        )
+        is_artificial = np.pad(of_bounds, (assembly.first_bound, len(self.z) - self.first_cut))
+        # Each moves in proportion to its size, which is far better conditioned than the barrier's metric.
+        cones = self._problem.cones
+        weights = self.z * np.where(is_artificial, _ARTIFICIAL_WEIGHT, 1.0)
+        x = self.x[self._movable] if with_cost else None
+        _, z = balanced(self._problem, self._new_system(), x, cones.unit(), weights, is_artificial)
+        cones.scale(self.s, self.z)
+        if self._system is not None and assembly.cones:
+            self._system.factor()  # it shares the kept cones, whose scaling has changed
+        return assembly.multipliers(z, self._search.pool.cuts[: len(z) - self.first_cut])

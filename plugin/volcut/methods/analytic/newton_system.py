@@ -1,149 +1,252 @@
-"""The linear system of a Newton step in a barrier method:
+"""The linear system of a Newton step, for the rows `A x + s = b` with s in the kept cones:
 
-    (Aᵀ diag(d) A + diag(h) + Σ pieces) dz + Eᵀ dν = f,      E dz = g.
+    P dx + Aᵀ dz = f,      A dx + ds = g,      ds + H dz = t.
 
-Short rows of A go into the matrix on the left. Long ones would fill it, so they keep an unknown of their
-own, as do all rows of a small system, where that costs little and keeps more digits.
+Eliminating ds leaves the quasi-definite matrix [[P, Aᵀ], [A, -H]]. Its pattern is fixed once, and each step only
+writes the entries of H. For a large matrix inequality dz is eliminated too, which adds a dense AᵀH⁻¹A to P.
+The factors are regularised, so that redundant equalities and dependent columns do no harm, and iterative
+refinement takes the regularisation out again.
 """
 
-from collections.abc import Callable, Sequence
+import time
+from typing import NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse as sp
-import scipy.sparse.linalg
-from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, normalised, scale_columns, scale_rows
+from volcut.masters.background import run_in_background
+from volcut.methods.analytic.cones.base import KeptCone
+from volcut.methods.analytic.cones.product import ConeProduct
+from volcut.methods.analytic.cones.semidefinite import Condensed, SemidefiniteCones
+from volcut.methods.analytic.factors import Factors, Pieces
+from volcut.methods.analytic.partition import DENSE_OPERATION, partition
+from volcut.methods.base import OutOfTime
+from volcut_oracles.arrays import Array, Matrix, distinct
 
-_SMALL = 200
-_DENSE_SHARE = 0.1
-_LONG_ROW = 40
-_REGULARISATION = 1e-13
-_STATIC_SHIFT = 1e-11
-_REFINEMENTS = 3
-
-
-def _dense_matrix(
-    short: Matrix, h: Array, pieces: Sequence[tuple[Array, Matrix]], border: Matrix, tail: Array
-) -> Array:
-    n = len(h)
-    matrix = np.zeros((n + len(tail),) * 2)
-    matrix[:n, :n] = dense(short.T @ short)
-    for variables, piece in pieces:
-        matrix[(slice(n),) * 2 if len(variables) == n else np.ix_(variables, variables)] += dense(piece)
-    matrix[n:, :n] = dense(border)
-    matrix[:n, n:] = matrix[n:, :n].T
-    matrix[np.diag_indices(len(matrix))] += np.concatenate([h, tail])
-    return matrix
+_SMALL_ORDER = 4  # a matrix of up to this order always keeps its rows
+_SPARSE_PENALTY = 40  # how much slower a block is factored in the sparse part than in the border
+_DENSE_SHIFT = 1e-15  # beside an unknown's own weight
+_SPARSE_SHIFT = 1e-14
+_EQUALITY_SHIFT = 1e-13
+_BORDER_SHARE = 1e-4  # of the fixed regularisation; with pivoting, little is needed
+_MOST_REFINEMENTS = 6
+_WORTHWHILE = 0.8  # the share of the error that a refinement may leave
+_ROUNDING = 1e-13
+_HOPELESS = 1e-3  # an error of this share of the right side calls for pivoting
+_STOPPABLE_FROM = 0.3  # estimated seconds, from which a factorisation runs on a thread that can be left behind
 
 
-def _sparse_matrix(
-    short: Matrix, h: Array, pieces: Sequence[tuple[Array, Matrix]], border: Matrix, tail: Array
-) -> Matrix:
-    top = sp.csr_array(short.T @ short) + sp.diags_array(h)
-    if pieces:
-        entries = [(variables, sp.coo_array(piece)) for variables, piece in pieces]
-        rows, columns = (np.concatenate([v[e.coords[axis]] for v, e in entries]) for axis in (0, 1))
-        top = top + sp.csr_array((np.concatenate([e.data for _, e in entries]), (rows, columns)), top.shape)
-    border = sp.csr_array(border)
-    return sp.block_array([[top, border.T], [border, sp.diags_array(tail)]], format="csr")
+class Direction(NamedTuple):
+    dx: Array
+    dz: Array
+    ds: Array
+
+    def plus(self, factor: float, other: "Direction") -> "Direction":
+        return Direction(self.dx + factor * other.dx, self.dz + factor * other.dz, self.ds + factor * other.ds)
+
+
+def _share_along(axis: Array, vector: Array) -> float:
+    return float((axis @ vector) / (axis @ axis))
+
+
+def _is_condensed(cone: KeptCone, rows: Matrix, part: slice) -> bool:
+    if not isinstance(cone, SemidefiniteCones) or cone.order <= _SMALL_ORDER:
+        return False
+    variables = len(distinct(rows.indices[rows.indptr[part.start] : rows.indptr[part.stop]]))
+    return variables**3 < _SPARSE_PENALTY * cone.count * cone.width**3
 
 
 class NewtonSystem:
     def __init__(
-        self, normals: Matrix, d: Array, h: Array, pieces: Sequence[tuple[Array, Matrix]], equalities: Matrix
+        self, curvature: Matrix | None, rows: Matrix, cones: ConeProduct, regularisation: float, deadline: float
     ) -> None:
-        self._n, self._p = n, p = len(h), equalities.shape[0]
-        self._normals = normals
-        self._d = d
-        self._equalities = equalities
-        lengths = np.full(len(d), n) if isinstance(normals, np.ndarray) else np.diff(normals.indptr)
-        self._apart = lengths > _LONG_ROW
-        if n + p + len(d) <= _SMALL:
-            self._apart[:] = True
-        elif self._apart.sum() > n or isinstance(normals, np.ndarray):
-            self._apart[:] = False
-        short = scale_rows(normals[~self._apart], np.sqrt(d[~self._apart]))
-        stack = np.concatenate if isinstance(normals, np.ndarray) else sp.vstack
-        border = stack([equalities, normals[self._apart]])
-        tail = np.concatenate([np.zeros(p), -1 / d[self._apart]])
-        size = n + len(tail)
-        filled = sum(len(v) ** 2 for v, piece in pieces if isinstance(piece, np.ndarray))
-        if not isinstance(short, np.ndarray) and (lengths[~self._apart] ** 2).sum() > 0.02 * short.shape[0] * n**2:
-            short = dense(short)
-            filled = n**2
-        is_dense = isinstance(short, np.ndarray) and 3 * n > size
-        is_dense = is_dense or size <= 2 * _SMALL or filled > _DENSE_SHARE * size**2
-        self._matrix = (_dense_matrix if is_dense else _sparse_matrix)(short, h, pieces, border, tail)
-        # These scales make the factorisation blind to the units of the variables, the rows and the cost.
-        diagonal = self._matrix.diagonal()[:n] + d[self._apart] @ (normals[self._apart] ** 2)
-        diagonal = np.where(diagonal > 0, diagonal, 1.0)
-        tied = column_sizes(equalities) > 0
-        if tied.any() and not is_dense:
-            # A variable with next to no curvature would hide the others in its equalities.
-            diagonal[tied] = np.maximum(diagonal[tied], 1e-2 * np.exp(np.log(diagonal[tied]).mean()))
-        columns = 1 / np.sqrt(diagonal)
-        self._scales = np.concatenate([columns, normalised(equalities, columns)[1], np.sqrt(d[self._apart])])
-        self._pivoting = is_dense
-        self._inverse = self._factored()
+        """With a `regularisation`, the data must be equilibrated. With none, each unknown is taken at its own weight."""
+        self._n = rows.shape[1]
+        self._p = curvature if curvature is not None and curvature.nnz else None
+        self._rows = rows
+        self._transposed = rows.T
+        self._cones = cones
+        self._deadline = deadline
+        self._explicit: list[tuple[KeptCone, slice]] = []
+        self._condensed: list[tuple[SemidefiniteCones, slice, Matrix, Matrix]] = []
+        self._layers: list[Condensed] = []
+        is_explicit = np.ones(cones.size, dtype=bool)
+        for cone, part in cones:
+            if isinstance(cone, SemidefiniteCones) and _is_condensed(cone, rows, part):
+                own = rows[part]
+                is_explicit[part] = False
+                self._condensed.append((cone, part, own, own.T))
+                layers = [Condensed(cone, k, own[k * cone.width : (k + 1) * cone.width]) for k in range(cone.count)]
+                self._layers += [layer for layer in layers if len(layer.variables)]
+            else:
+                self._explicit.append((cone, part))
+        self._kept_rows = np.flatnonzero(is_explicit) if self._condensed else slice(None)
+        explicit = rows[self._kept_rows] if self._condensed else rows
+        self._end = self._n + explicit.shape[0]
+        self._squares = sp.csr_array((explicit.data**2, explicit.indices, explicit.indptr), explicit.shape)
+        self._squares_transposed = self._squares.T
+        self._assemble(curvature, explicit.tocoo())
 
-    def _factored(self) -> Callable[[Array], Array]:
-        scaled = scale_rows(scale_columns(self._matrix, self._scales), self._scales)
-        signs = np.where(np.arange(len(self._scales)) < self._n, 1.0, -1.0)
-        if isinstance(scaled, np.ndarray):
-            # Only the equalities need more than a touch, in case some are redundant.
-            shifts = np.where(scaled.diagonal() == 0, _REGULARISATION, 1e-15 * np.abs(scaled.diagonal()))
-            scaled[np.diag_indices(len(signs))] += signs * shifts
-            lu, pivots, _ = lapack.dgetrf(scaled.T, overwrite_a=True)
-            return lambda right: lapack.dgetrs(lu, pivots, right)[0]
-        try:
-            if self._pivoting:
-                shifted = sp.csc_array(scaled + sp.diags_array(signs * _REGULARISATION))
-                return scipy.sparse.linalg.splu(shifted, diag_pivot_thresh=1e-3).solve
-            # With this shift the matrix is quasi-definite, so any order of elimination will do.
-            factors = qdldl.Solver(sp.csc_matrix(sp.triu(scaled + sp.diags_array(signs * _STATIC_SHIFT))), upper=True)
-        except (RuntimeError, ValueError) as error:
-            raise np.linalg.LinAlgError("The Newton system is singular.") from error
-        return lambda right: np.apply_along_axis(factors.solve, 0, right)
+        unknowns = np.arange(len(self._signs))
+        is_equality = (unknowns >= self._n) & (unknowns < self._n + cones.equality_count)
+        forced = np.zeros(len(unknowns), dtype=bool)
+        for layer in self._layers:
+            forced[layer.variables] = True
+        parts = partition(self._matrix, self._signs, forced, is_equality)
+        self._factors = Factors(self._matrix, parts.in_border)
+        self._seconds = parts.seconds + DENSE_OPERATION * sum(layer.operations for layer in self._layers)
+        self._last_seconds = 0.0
+        self._relative_shifts = np.where(
+            is_equality, _EQUALITY_SHIFT, np.where(parts.in_border, _DENSE_SHIFT, _SPARSE_SHIFT)
+        )
+        self._fixed_shifts = regularisation * np.where(parts.in_border, _BORDER_SHARE, 1.0) * (unknowns < self._end)
+        self._is_equilibrated = regularisation > 0
 
-    def _refined(self, right: Array) -> tuple[Array, float]:
-        """The solution, and its residual relative to the right side."""
-        scales = self._scales
-        size = np.abs(self._scales * right).max(initial=0.0)
-        best = np.zeros(len(right))
-        least = np.inf
-        solution = np.zeros(len(right))
-        residual = right
-        for _ in range(_REFINEMENTS + 1):
-            solution = solution + scales * self._inverse(scales * residual)
-            residual = right - self._matrix @ solution
-            error = np.abs(scales * residual).max(initial=0.0)
-            if not error < 0.5 * least:
-                break
-            best = solution
-            least = error
-            if least <= 1e-15 * size:
-                break
-        return best, least / size if size else 0.0
-
-    def solve(self, row_terms: Array, f: Array, g: Array) -> tuple[Array, Array, Array]:
-        """Solve with `f - Aᵀ row_terms` on the right. Returns dz, dν and `row_terms + d * (A dz)`."""
-        apart = self._apart
+    def _assemble(self, curvature: Matrix | None, explicit: Matrix) -> None:
+        """The matrix, and the places in its data of the entries that change."""
         n = self._n
-        p = self._p
-        right = np.concatenate([f - np.where(apart, 0.0, row_terms) @ self._normals, g, -(row_terms / self._d)[apart]])
-        solution, error = self._refined(right)
-        missed = np.abs(self._equalities @ solution[:n] - g).max(initial=0.0)
-        if (error > 1e-4 or missed > 1e-9 + 0.01 * np.abs(g).max(initial=0.0)) and not self._pivoting:
-            self._pivoting = True
-            self._inverse = self._factored()
-            solution, _ = self._refined(right)
-        weights = row_terms + self._d * (self._normals @ solution[:n])
-        weights[apart] = solution[n + p :]
-        return solution[:n], solution[n : n + p], weights
+        start = n + self._cones.equality_count
+        signs = [np.ones(n), -np.ones(self._end - n)]
+        extra = self._end
+        patterns = []
+        for cone, _ in self._explicit:
+            patterns.append([np.where(k < cone.size, k + start, k - cone.size + extra) for k in cone.pattern()])
+            start += cone.size
+            extra += len(cone.extra_signs)
+            signs.append(cone.extra_signs)
+        self._signs = np.concatenate(signs)
 
-    def solve_roughly(self, right: Array) -> Array:
-        """dz for several right sides f, one in each column, with no refinement."""
-        padded = np.pad(right, ((0, len(self._scales) - self._n), (0, 0)))
-        return (self._scales[:, None] * self._inverse(self._scales[:, None] * padded))[: self._n]
+        curvature = sp.coo_array((n, n) if curvature is None else curvature)
+        off = curvature.row != curvature.col
+        diagonal = np.arange(n + self._cones.equality_count)
+        self._curvature = np.concatenate([curvature.data[off], curvature.diagonal(), np.zeros(len(diagonal) - n)])
+        patterns += [[curvature.row[off], curvature.col[off]], [diagonal, diagonal]]
+        patterns += [[explicit.row + n, explicit.col], [explicit.col, explicit.row + n]]
+        rows, columns = (np.concatenate(each) for each in zip(*patterns, strict=True))
+        self._matrix = sp.csr_array((np.arange(1.0, len(rows) + 1), (rows, columns)), (extra, extra))
+        places = np.empty(len(rows), dtype=np.intp)
+        places[self._matrix.data.astype(np.intp) - 1] = np.arange(len(rows))
+        constant = len(rows) - 2 * explicit.nnz
+        self._matrix.data[places[constant:]] = np.tile(explicit.data, 2)
+        self._of_curvature = places[constant - len(self._curvature) : constant]
+        self._of_cones = places[: constant - len(self._curvature)]
+        self._on_diagonal = np.empty(extra, dtype=np.intp)
+        self._on_diagonal[rows[rows == columns]] = places[rows == columns]
+        self._has_curvature = False
+        self._matrix.data[self._of_curvature] = 0.0
+
+    def factor(self, with_curvature: bool = True) -> None:
+        """At the cones' current scaling."""
+        data = self._matrix.data
+        if with_curvature != self._has_curvature:
+            data[self._of_curvature] = self._curvature * with_curvature
+            self._has_curvature = with_curvature
+        if self._explicit:
+            data[self._of_cones] = np.concatenate([cone.entries() for cone, _ in self._explicit])
+        self._stoppably_factor()
+
+    def _stoppably_factor(self) -> None:
+        started = time.perf_counter()
+        if self._seconds < _STOPPABLE_FROM:
+            self._factor()
+        elif started + self._last_seconds > self._deadline or not run_in_background(self._factor, self._deadline):
+            raise OutOfTime
+        self._last_seconds = time.perf_counter() - started
+
+    @np.errstate(all="ignore")
+    def _factor(self) -> bool:
+        pieces = [(layer.variables, layer.matrix()) for layer in self._layers]
+        weights = self._weights(pieces)
+        self._scales = 1 / np.sqrt(weights)
+        self._units: Array | float = 1.0
+        """In which the equations' errors are compared. Those of a condensed matrix's rows are zero."""
+        if not self._is_equilibrated:
+            self._units = np.zeros(self._n + self._cones.size)
+            self._units[: self._n] = self._scales[: self._n]
+            self._units[self._n :][self._kept_rows] = self._scales[self._n : self._end]
+        shifts = self._signs * (self._fixed_shifts + self._relative_shifts * weights)
+        self._factors.factor(self._matrix.data, pieces, shifts, self._scales)
+        return True
+
+    def _weights(self, pieces: Pieces) -> Array:
+        """The diagonal that each unknown would have if it were eliminated last among its neighbours."""
+        n = self._n
+        equalities = slice(n, n + self._cones.equality_count)
+        weights = np.abs(self._matrix.data[self._on_diagonal]) + self._fixed_shifts
+        for variables, piece in pieces:
+            weights[variables] += piece.diagonal()
+        weights[equalities] = np.inf
+        weights[:n] += self._squares_transposed @ (1 / weights[n : self._end])
+        weights[:n][weights[:n] == 0] = 1.0
+        if self._is_equilibrated:
+            weights[equalities] = 1.0
+            weights[:n] = np.maximum(weights[:n], 1.0)
+        elif self._cones.equality_count:
+            reach = (self._squares @ (1 / weights[:n]))[: self._cones.equality_count]
+            weights[equalities] = np.where(reach > 0, reach, 1.0)
+        return weights
+
+    def _solve_once(self, f: Array, g: Array, t: Array) -> Direction:
+        n = self._n
+        difference = g - t
+        right = np.zeros(len(self._signs))
+        right[:n] = f
+        right[n : self._end] = difference[self._kept_rows]
+        for cone, part, _, transposed in self._condensed:
+            right[:n] += transposed @ cone.inverse_times(difference[part])
+        solution = self._factors.solve(right)
+
+        dx = solution[:n]
+        dz = np.empty(len(g))
+        dz[self._kept_rows] = solution[n : self._end]
+        ds = np.zeros(len(g))
+        for explicit, part in self._explicit:
+            ds[part] = t[part] - explicit.times(dz[part])
+        for cone, part, rows, _ in self._condensed:
+            ds[part] = g[part] - rows @ dx
+            dz[part] = cone.inverse_times(t[part] - ds[part])
+        return Direction(dx, dz, ds)
+
+    def _image(self, direction: Direction) -> Array:
+        """The left sides of the first two equations. Its ds has H from the cones, which keep the small eigenvalues."""
+        first = self._transposed @ direction.dz
+        if self._has_curvature and self._p is not None:
+            first += self._p @ direction.dx
+        return np.concatenate([first, self._rows @ direction.dx + direction.ds])
+
+    def _refined(self, f: Array, g: Array, t: Array, accuracy: float) -> tuple[Direction, bool]:
+        """The solution, and whether it is of any use. Corrections are combined for the least residual."""
+        direction = self._solve_once(f, g, t)
+        residual = np.concatenate([f, g]) - self._image(direction)
+        units = self._units
+        error = float(np.linalg.norm(units * residual))
+        size = float(np.linalg.norm(units * np.concatenate([f, g - t])))
+        earlier: list[tuple[Direction, Array]] = []
+        while error > max(accuracy, _ROUNDING * size) and len(earlier) < _MOST_REFINEMENTS:
+            correction = self._solve_once(residual[: self._n], residual[self._n :], np.zeros(len(t)))
+            image = self._image(correction)
+            for other, other_image in earlier:
+                overlap = _share_along(units * other_image, units * image)
+                correction = correction.plus(-overlap, other)
+                image -= overlap * other_image
+            length = _share_along(units * image, units * residual)
+            if not np.isfinite(length):
+                break
+            earlier.append((correction, image))
+            direction = direction.plus(length, correction)
+            residual -= length * image
+            last_error = error
+            error = float(np.linalg.norm(units * residual))
+            if error > _WORTHWHILE * last_error:
+                break
+        return direction, error <= max(accuracy, _HOPELESS * size)
+
+    def solve(self, f: Array, g: Array, t: Array, accuracy: float = 0.0) -> Direction:
+        """`accuracy` is an error in the first two equations that is good enough."""
+        if accuracy == np.inf:
+            return self._solve_once(f, g, t)
+        direction, is_usable = self._refined(f, g, t, accuracy)
+        if not is_usable and self._factors.start_pivoting():
+            self._stoppably_factor()
+            direction, _ = self._refined(f, g, t, accuracy)
+        return direction

@@ -1,9 +1,9 @@
 """The multiple-cut analytic centre method, for optimisation.
 
-Linear rows and matrix inequalities stay whole in the barrier; all else is cut, many cuts a round. The
-method asks at the analytic centre with the objective cut weighted heavily. That weight and the cut's
-level enter only through their ratio μ, so the method steers μ: down quickly while the oracle accepts,
-and in step with the depth of the cuts while it does not. With nothing to cut it is the method of centres.
+What is small and known stays whole in the barrier; all else is cut, many cuts a round. The method asks at
+the analytic centre with the objective cut weighted heavily. That weight and the cut's level enter only
+through their ratio μ, so the method steers μ: down quickly while the oracle accepts, and in step with the
+known gap while it does not. `interior` takes over where nothing is left to cut.
 
 It departs from the paper in taking cuts as deep as they come. `centring` therefore recentres by
 primal-dual steps from an infeasible start, where the paper restores an interior point first.
@@ -12,11 +12,11 @@ Source: K.-C. Toh, G. Zhao and J. Sun, "A multiple-cut analytic center cutting p
 semidefinite feasibility problems", SIAM J. Optim. 12 (2002). `textbook` has it to the letter.
 """
 
-import time
-
 import numpy as np
 
+from volcut.methods.analytic.assembly import has_barrier
 from volcut.methods.analytic.centring import Centring
+from volcut.methods.analytic.limits import MAX_DENSE_VARIABLES, check_matrix_sizes, has_large_algebra
 from volcut.methods.analytic.selection import select_cuts
 from volcut.methods.base import Method, Step, View
 from volcut.proofs.checker import Multipliers
@@ -24,24 +24,31 @@ from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense, row_norms, scale_rows
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.errors import TooLargeError
+from volcut_oracles.presolve.conic import is_large_matrix, is_tall
 from volcut_oracles.program import Program
 from volcut_oracles.stages import Block
 
-MAX_MATRIX_VARIABLES = 6000
 _WARM_STEPS = 40
 _COLD_STEPS = 150
-_CENTRED = 4.0
+_CENTRED = 4.0  # the spread of a point that counts as the centre
+_REMOVED = 1e-9  # the share of the infeasibility that it may have left
+_CLEARLY_EMPTY = 1e3  # a contradiction at which recentring stops early
+_LARGEST_SHIFT = 1e-5  # by which the rows are relaxed while the gap is wide
+_PRESSING = 0.01  # the share of the box within which a centre is at a face, and a cut shallow
+_COLD_SHARE = 0.1  # of the box, for the first slacks; and of the first μ, for the first centre
 _SAMPLES = 8
-_LEVEL_WEIGHT = 8.0
+_LEVEL_WEIGHT = 8.0  # of the cut `cost <= best value`, beside that of any other
+_PRIMAL_INFLATION = 0.7  # of a deep cut's depth, as an exponent: the part that the slacks make up for
+_FREE_FALL = 0.03  # the factor on μ in a round with no new cut
+_FASTEST_FALL = 1e-3
+_LEAST_GAP = 0.2  # the share of the goal below which μ does not take the gap
 _IDLE_LEVERAGE = 1e-3
-
-
-def _is_kept_matrix(program: Program, block: Block) -> bool:
-    """A matrix far larger than the number of variables is cheaper to cut than to keep."""
-    return isinstance(block.cone, Semidefinite) and block.cone.order <= max(80, 4 * program.n)
+_LEAST_AGE = 3  # rounds for which a cut is safe from being dropped
 
 
 class Analytic(Method):
+    """Keeps linear rows and matrix inequalities whole, as the paper does, and cuts all else."""
+
     name = "analytic"
     first_radius = 100.0
     eager = True
@@ -55,32 +62,26 @@ class Analytic(Method):
         self._is_warm = self._is_empty = False
         self._mu = 1.0
         self._rng = np.random.default_rng(0)
-        self._steps = np.zeros((search.program.size, 1))
+        self._steps = np.zeros((1, search.program.size))
         """Random steps of the size of the Dikin ellipsoid at the last centre."""
         self._ages = np.zeros(0, dtype=int)
 
     @classmethod
+    def _keeps(cls, block: Block, variables: int) -> bool:
+        if isinstance(block.cone, Semidefinite):
+            return not is_large_matrix(block.cone.order, variables)
+        return block.cone == Orthant() and not is_tall(block.count, variables)
+
+    @classmethod
     def kept_blocks(cls, program: Program) -> list[int]:
-        few = max(20 * program.n, 1000)
-        return [
-            index
-            for index, block in enumerate(program.blocks)
-            if block.is_affine and ((block.cone == Orthant() and block.count <= few) or _is_kept_matrix(program, block))
-        ]
+        return [index for index, block in enumerate(program.blocks) if block.is_affine and cls._keeps(block, program.n)]
 
     @classmethod
     def check_size(cls, program: Program, free: int | None = None) -> None:
-        for index, block in enumerate(program.blocks):
-            if _is_kept_matrix(program, block) and min(block.entries // block.count, program.n) > MAX_MATRIX_VARIABLES:
-                variables = len(np.unique(program.jacobian(index)[: block.cone.width].indices))
-                if variables > MAX_MATRIX_VARIABLES:
-                    raise TooLargeError(
-                        f"The analytic method takes at most {MAX_MATRIX_VARIABLES} variables in one matrix "
-                        f"inequality, and this model has {variables}. Use a first-order solver such as SCS."
-                    )
-        if program.levels and program.n > MAX_MATRIX_VARIABLES:
+        check_matrix_sizes(program, cls.kept_blocks(program))
+        if program.levels and program.n > MAX_DENSE_VARIABLES and cls is Analytic:
             raise TooLargeError(
-                f"With dense cuts the analytic method takes at most {MAX_MATRIX_VARIABLES} variables, and this "
+                f"With dense cuts the analytic method takes at most {MAX_DENSE_VARIABLES} variables, and this "
                 f"model has {program.n}. Use algorithm='kelley'."
             )
 
@@ -94,206 +95,208 @@ class Analytic(Method):
         return 2e6 + 2e4 * size + 0.1 * min(size, 3000) ** 3 * bool(self.search.pool.kept_cones)
 
     @property
+    def gains_from_threads(self) -> bool:
+        return has_large_algebra(self.search.program)
+
+    @property
+    def _cuts_anything(self) -> bool:
+        return bool(self.search.program.levels) or len(self.search.pool.kept) < len(self.search.program.blocks)
+
+    @property
     def patience(self) -> int:
-        return 60 if self.search.program.is_lifted else super().patience
+        return super().patience if self._cuts_anything else 20
 
     @property
     def _has_cost(self) -> bool:
         """The levels of a nonlinear objective wait for a feasible point, which bounds them."""
         return not self.search.program.levels or self.search.bracket.point is not None
 
+    @property
+    def _estimate(self) -> float:
+        program = self.search.program
+        return float(program.cost @ self._centring.x) + program.constant - self._centring.gap
+
     def _widths(self) -> Array:
         """How far each variable may have to move."""
         box = self.search.box
-        z = self._centring.z
-        spans = box.upper - box.lower
-        return np.minimum(spans, 2 * box.sizes + 10 * np.abs(z))
+        return np.minimum(box.upper - box.lower, 2 * box.sizes + 10 * np.abs(self._centring.x))
 
-    def _spans(self) -> Array:
+    def _contradiction(self) -> float:
         spans = self.search.box.upper - self.search.box.lower
-        return np.where(np.isfinite(spans), spans, self._widths())
+        return self._centring.contradiction(np.where(np.isfinite(spans), spans, self._widths()))
 
     def _set_rows(self, mu: float) -> None:
-        search = self.search
-        centring = self._centring
+        pool = self.search.pool
         program = self.search.program
+        centring = self._centring
         # The relaxation follows the gap down, which keeps the multipliers of a flat set bounded.
-        size = max(1.0, abs(float(program.cost @ centring.z) + program.constant))
-        centring.shift = max(search.pool.relaxation, 1e-5 * min(1.0, mu * centring.degree / size))
-        normals = search.pool.cuts.normals
-        offsets = search.pool.relaxed_offsets(centring.z) + centring.shift * search.pool.cuts.tolerances
+        size = max(1.0, abs(float(program.cost @ centring.x) + program.constant))
+        shift = max(pool.relaxation, _LARGEST_SHIFT * min(1.0, mu * centring.degree / size))
+        normals = pool.cuts.normals
+        offsets = pool.relaxed_offsets(centring.x) + shift * pool.cuts.tolerances
         if not self._has_cost:
-            offsets, usable = search.pool.feasibility_offsets(offsets)
+            offsets, usable = pool.feasibility_offsets(offsets)
             normals = scale_rows(normals, usable * 1.0)
             offsets = np.where(usable, offsets, 1.0)
-        centring.hold_levels(not self._has_cost)
-        centring.set_rows(normals, offsets)
+        centring.set_rows(normals, offsets, shift, holds_levels=not self._has_cost)
 
     def propose(self) -> Step:
         search = self.search
-        centring = self._centring
-        setting = self._setting
-        self._setting = (search.box.version, search.pool.relaxation, self._has_cost)
-        if self._is_warm and setting == self._setting and self._presses_on_box():
-            return Step(centring.z, pressed=True)
-        centred = self._is_warm and setting == self._setting and self._recentre(self._take_cuts(), _WARM_STEPS)
-        if not centred and not (self._is_warm and setting == self._setting and self._is_empty):
+        setting = (search.box.version, search.pool.relaxation, self._has_cost)
+        goes_on = self._is_warm and setting == self._setting
+        self._setting = setting
+        if goes_on and self._presses_on_box():
+            return Step(self._centring.x, pressed=True)
+        centred = goes_on and self._recentre(self._take_cuts(), _WARM_STEPS)
+        if not centred and not (goes_on and self._is_empty):
             centred = self._recentre(self._cold_start(), _COLD_STEPS)
-        self.rows_held = len(centring.s)
+        self.rows_held = len(search.pool.cuts) + 2 * search.program.n
         self._is_warm = centred
         if not centred:
             return Step(None, np.inf if self._is_empty else -np.inf)
-        program = search.program
-        point = centring.z
-        estimate = float(program.cost @ point) + program.constant - centring.gap if self._has_cost else -np.inf
-        too_small = self._is_too_small()
-        if len(search.pool.kept) < len(program.blocks) or program.levels:
-            self._steps = centring.sampled_steps(_SAMPLES, self._rng)
+
+        step = Step(self._centring.x, self._estimate if self._has_cost else -np.inf, too_small=self._is_too_small())
+        if self._cuts_anything:
+            self._steps = self._centring.sampled_steps(_SAMPLES, self._rng)
             self._drop_idle()
-        return Step(point, estimate, too_small=too_small)
+        return step
 
     def _presses_on_box(self) -> bool:
         """Whether the last centre was near a face although the oracle found little wrong with it."""
-        search = self.search
-        z = self._centring.z
-        if not (search.box.gives_way and search.box.is_near_face(z, 0.01)):
+        box = self.search.box
+        x = self._centring.x
+        if not (box.gives_way and box.is_near_face(x, _PRESSING)):
             return False
-        return all(search.box.depth(answer.cuts, z) <= 0.01 for answer in search.pool.latest)
+        return all(box.depth(answer.cuts, x) <= _PRESSING for answer in self.search.pool.latest)
 
     def _cold_start(self) -> float:
         search = self.search
-        centring = self._centring
-        centring.z = search.box.centre if search.bracket.point is None else search.bracket.point
+        cuts = search.pool.cuts
+        self._centring.move_to(search.box.centre if search.bracket.point is None else search.bracket.point)
         self._set_rows(np.inf)
-        widths = 0.1 * self._widths()
-        mu = float((np.abs(centring.cost) * widths).max()) or 1.0
-        if search.program.levels and search.pool.latest:
-            mu = (
-                max(
-                    mu,
-                    float((abs(search.pool.cuts.normals[-1:]) @ widths)[0] * search.pool.cuts.origins[-1].scales[-1]),
-                )
-                if len(search.pool.cuts)
-                else mu
-            )
-        centring.restart(widths, mu)
-        self._ages = np.zeros(len(search.pool.cuts), dtype=int)
-        return 0.1 * (min(mu, self._mu) if self._is_warm else mu)
+        widths = _COLD_SHARE * self._widths()
+        mu = float((np.abs(self._centring.cost) * widths).max()) or 1.0
+        if search.program.levels and search.pool.latest and len(cuts):
+            mu = max(mu, float((abs(cuts.normals[-1:]) @ widths)[0] * cuts.origins[-1].scales[-1]))
+        self._centring.restart(widths, mu)
+        self._ages = np.zeros(len(cuts), dtype=int)
+        return _COLD_SHARE * (min(mu, self._mu) if self._is_warm else mu)
+
+    def _dikin_widths(self, normals: Array) -> Array:
+        return np.sqrt(((normals @ self._steps.T) ** 2).mean(axis=1))
 
     def _take_cuts(self) -> float:
         """Give each new cut a slack as wide as the Dikin ellipsoid, and choose the next μ."""
         search = self.search
         centring = self._centring
-        program = self.search.program
         old = len(centring.s) - centring.first_cut
         if self._tau is not None and len(search.pool.cuts) > old + 1:
             self._select(old, self._tau)
         fresh = search.pool.cuts[old:]
-        mu = centring.gap / centring.degree
+        mu = centring.mu
         degree = centring.degree
-        widths = np.sqrt(((fresh.normals @ self._steps) ** 2).mean(axis=1))
-        depths = fresh.violations(centring.z)
-        widths = np.maximum(widths, 1e-15 * (1 + np.abs(fresh.offsets)))
-        known_gap = search.bracket.upper - (float(program.cost @ centring.z) + program.constant - centring.gap)
+        known_gap = search.bracket.upper - self._estimate
+
+        widths = np.maximum(self._dikin_widths(fresh.normals), 1e-15 * (1 + np.abs(fresh.offsets)))
+        depths = fresh.violations(centring.x)
         deepest = float((depths / widths).max(initial=1.0))
-        slacks = np.maximum(widths, np.abs(depths) / deepest**0.7)
-        centring.s = np.concatenate([centring.s, slacks])
-        centring.y = np.concatenate([centring.y, mu / widths])
-        centring.inflate(deepest**0.7, deepest**0.3)
+        inflation = deepest**_PRIMAL_INFLATION
+        centring.add_cuts(np.maximum(widths, np.abs(depths) / inflation), mu / widths)
+        centring.inflate(inflation, deepest / inflation)
         self._ages = np.concatenate([self._ages + 1, np.zeros(len(fresh), dtype=int)])
-        error = float((np.maximum(depths, 0.0) / widths).sum()) / degree
+
         if not len(fresh):
-            aim = 0.03 * mu
-        elif program.is_lifted:
-            aim = 0.2 * min(mu * min(1 + error, 15.0), known_gap / degree)
-        elif centring.cost.any():
-            # One cut a round: stay at the centre of the set with the cut `cost <= best value` in it.
-            aim = min(known_gap / (degree + _LEVEL_WEIGHT), 2 * mu) if known_gap < np.inf else mu
+            aim = _FREE_FALL * mu
+        elif centring.cost.any() and known_gap < np.inf:
+            # Stay at the centre of the set with the cut `cost <= best value` in it.
+            aim = min(known_gap / (degree + _LEVEL_WEIGHT), 2 * mu)
         else:
             aim = mu
-        return max(aim, 0.2 * search.bracket.goal / degree, 1e-3 * mu)
+        return max(aim, _LEAST_GAP * search.bracket.goal / degree, _FASTEST_FALL * mu)
 
     def _select(self, old: int, tau: float) -> None:
-        system = self._centring.system
-        search = self.search
-        assert system is not None
-        normals = dense(search.pool.cuts.normals[old:])
+        pool = self.search.pool
+        normals = dense(pool.cuts.normals[old:])
         normals = normals / row_norms(normals)[:, None]
-        kept = np.arange(len(search.pool.cuts)) < old
-        kept[old + select_cuts(normals @ system.solve_roughly(normals.T), tau)] = True
-        search.pool.keep(kept)
+        kept = np.arange(len(pool.cuts)) < old
+        kept[old + select_cuts(normals @ self._centring.inverse_hessian_times(normals).T, tau)] = True
+        pool.keep(kept)
 
     def _recentre(self, mu: float, steps: int) -> bool:
         centring = self._centring
         self._mu = mu
         self._is_empty = False
         self._set_rows(mu)
-        primal_left = dual_left = centring.residual_share = 1.0
+        primal_left = dual_left = 1.0
         try:
             for step in range(steps):
-                spread = centring.spread()
-                reached = centring.gap / centring.degree
-                if max(primal_left, dual_left) < 1e-9 and spread < _CENTRED and reached < 2 * mu:
+                is_centred = centring.spread() < _CENTRED and centring.mu < 2 * mu
+                if is_centred and max(primal_left, dual_left) < _REMOVED:
                     return True
-                if step > 3 and primal_left > 1e-9 and centring.contradiction(self._spans()) > 1e3:
+                if step > 3 and primal_left > _REMOVED and self._contradiction() > _CLEARLY_EMPTY:
                     break
-                if time.perf_counter() > self.search.deadline:
+                if self.search.is_out_of_time:
                     return False
                 primal, dual = centring.step(mu)
-                primal_left = primal_left * (1 - primal)
-                dual_left = dual_left * (1 - dual)
+                primal_left *= 1 - primal
+                dual_left *= 1 - dual
                 self.newton_steps += 1
         except np.linalg.LinAlgError:
             pass  # rounding has used up the slacks
-        self._is_empty = primal_left > 1e-9 and centring.contradiction(self._spans()) > 1
+        self._is_empty = primal_left > _REMOVED and self._contradiction() > 1
         return False
 
     def _is_too_small(self) -> bool:
-        """Σ y s is the same on the whole set, so no slack exceeds it divided by that row's y."""
-        search = self.search
+        """sᵀz is the same on the whole set, so no slack exceeds it divided by that row's z."""
+        cuts = self.search.pool.cuts
         centring = self._centring
-        if self.min_radius is None or not len(search.pool.cuts):
+        if self.min_radius is None or not len(cuts):
             return False
-        steepest = (centring.y[centring.first_cut :] * row_norms(search.pool.cuts.normals)).max()
+        steepest = (centring.z[centring.first_cut :] * row_norms(cuts.normals)).max()
         return bool(centring.gap < 2 * self.min_radius * steepest)
 
     def _drop_idle(self) -> None:
-        search = self.search
+        pool = self.search.pool
         centring = self._centring
-        first = self._centring.first_cut
-        leverages = ((search.pool.cuts.normals @ self._steps) ** 2).mean(axis=1) / centring.s[first:] ** 2
-        kept = (leverages >= _IDLE_LEVERAGE) | (self._ages < 3)
-        kept[: search.pool.permanent] = True
+        leverages = (self._dikin_widths(pool.cuts.normals) / centring.s[centring.first_cut :]) ** 2
+        kept = (leverages >= _IDLE_LEVERAGE) | (self._ages < _LEAST_AGE)
+        kept[: pool.permanent] = True
         if not kept.all() and self._has_cost:
-            search.pool.keep(kept)
-            rows = np.pad(kept, (first, 0), constant_values=True)
-            centring.s = centring.s[rows]
-            centring.y = centring.y[rows]
+            pool.keep(kept)
+            centring.keep_cuts(kept)
             self._ages = self._ages[kept]
-            centring.set_rows(search.pool.cuts.normals, centring.offsets[kept])
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
-        steps = self._centring.sampled_steps(count, rng).T
-        return self._centring.z + steps * rng.uniform(1, 2, (count, 1)) / np.sqrt(self.search.program.size)
+        steps = self._centring.sampled_steps(count, rng)
+        return self._centring.x + steps * rng.uniform(1, 2, (count, 1)) / np.sqrt(self.search.program.size)
 
     def view(self, whole: bool) -> View:
         """The Hessian is that of the last Newton step, so its ellipsoid is shrunk to fit the box and the cuts."""
-        centring = self._centring
-        search = self.search
-        z = self._centring.z
-        if not (whole and self._is_warm and centring.system is not None):
+        box = self.search.box
+        cuts = self.search.pool.cuts
+        x = self._centring.x
+        if not (whole and self._is_warm and self._centring.has_hessian):
             return View()
-        inverse = centring.gap / centring.degree * centring.system.solve_roughly(np.eye(len(z)))
-        normals = np.concatenate([np.eye(len(z)), dense(search.pool.cuts.normals)])
-        slacks = np.r_[np.minimum(search.box.upper - z, z - search.box.lower), -search.pool.cuts.violations(z)]
+        inverse = self._centring.inverse_hessian_times(np.eye(len(x)))
+        normals = np.concatenate([np.eye(len(x)), dense(cuts.normals)])
+        slacks = np.r_[np.minimum(box.upper - x, x - box.lower), -cuts.violations(x)]
         overshoots = np.einsum("ij,jk,ik->i", normals, inverse, normals) / slacks**2
-        return View(z, inverse / overshoots[slacks > 0].max(initial=1.0))
+        return View(x, inverse / overshoots[slacks > 0].max(initial=1.0))
 
     def multipliers(self) -> Multipliers | None:
-        centring = self._centring
         if not (self._is_warm or self._is_empty):
             return None
         try:
-            return centring.multipliers(centring.cost * (not self._is_empty))
+            return self._centring.multipliers(with_cost=not self._is_empty)
         except np.linalg.LinAlgError:
             return None
+
+
+class AnalyticWithCones(Analytic):
+    """Keeps second-order, exponential and power cones whole as well."""
+
+    @classmethod
+    def _keeps(cls, block: Block, variables: int) -> bool:
+        if isinstance(block.cone, Semidefinite | Orthant):
+            return super()._keeps(block, variables)
+        return has_barrier(block.cone) and not is_tall(block.count, variables)

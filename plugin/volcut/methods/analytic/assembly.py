@@ -1,0 +1,108 @@
+"""From a program to the rows of a conic problem, and from its multipliers back to cuts.
+
+The rows come in this order: equalities, kept cones, upper bounds, lower bounds, and cuts.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.methods.analytic.cones.base import KeptCone
+from volcut.methods.analytic.cones.exponential import ExponentialCones
+from volcut.methods.analytic.cones.linear import Inequalities
+from volcut.methods.analytic.cones.power import PowerCones
+from volcut.methods.analytic.cones.product import ConeProduct
+from volcut.methods.analytic.cones.second_order import SecondOrderCones
+from volcut.methods.analytic.cones.semidefinite import SemidefiniteCones
+from volcut.proofs.checker import Multipliers
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semidefinite
+from volcut_oracles.cuts import Cuts, join
+from volcut_oracles.stages import Block
+
+
+def has_barrier(cone: Cone) -> bool:
+    return isinstance(cone, SecondOrder | Exponential | Semidefinite) or cone == PowerCone(2)
+
+
+def _kept_cone(blocks: Sequence[Block]) -> KeptCone:
+    cone = blocks[0].cone
+    counts = [block.count for block in blocks]
+    if isinstance(cone, SecondOrder):
+        return SecondOrderCones(np.repeat([block.cone.width for block in blocks], counts))
+    if isinstance(cone, Semidefinite):
+        return SemidefiniteCones(cone.order, sum(counts))
+    if isinstance(cone, Exponential):
+        return ExponentialCones(sum(counts))
+    return PowerCones(np.concatenate([block.linear.offset[3 :: cone.width] for block in blocks]))
+
+
+class Assembly:
+    def __init__(self, search: Search, lower: Array, upper: Array) -> None:
+        """Each finite one of these bounds gets a row, unless its variable is fixed."""
+        self._program = program = search.program
+        equalities = search.pool.equalities
+        self.equality_count = len(equalities)
+        kinds: dict[object, list[int]] = defaultdict(list)
+        for index in search.pool.kept_cones:
+            cone = program.blocks[index].cone
+            kinds[SecondOrder if isinstance(cone, SecondOrder) else cone].append(index)
+        self._members = list(kinds.values())
+        self.cones = [_kept_cone([program.blocks[index] for index in members]) for members in self._members]
+        self._selections = [cone.selection() for cone in self.cones]
+
+        rows = [sp.csr_array(equalities.normals)]
+        offsets = [equalities.offsets]
+        for members, selection in zip(self._members, self._selections, strict=True):
+            rows.append(-(selection @ _stacked([program.jacobian(index) for index in members])))
+            offsets.append(selection @ np.concatenate([program.blocks[index].linear.offset for index in members]))
+        self._offsets = np.concatenate(offsets)
+        self.first_bound = len(self._offsets)
+
+        sides = [np.flatnonzero((program.lower < program.upper) & np.isfinite(side)) for side in (upper, lower)]
+        self.bounded = np.concatenate(sides)
+        self.signs = np.repeat([1.0, -1.0], [len(side) for side in sides])
+        count = len(self.bounded)
+        rows.append(sp.csr_array((self.signs, self.bounded, np.arange(count + 1)), (count, program.size)))
+        self._rows = _stacked(rows)
+        self.first_cut = self._rows.shape[0]
+
+    def rows(self, normals: Matrix) -> Matrix:
+        """With these cuts at the end."""
+        return _stacked([self._rows, sp.csr_array(normals)])
+
+    def offsets(self, lower: Array, upper: Array, of_cuts: Array) -> Array:
+        of_bounds = np.where(self.signs > 0, upper[self.bounded], -lower[self.bounded])
+        return np.concatenate([self._offsets, of_bounds, of_cuts])
+
+    def product(self, cut_count: int) -> ConeProduct:
+        return ConeProduct(self.equality_count, [*self.cones, Inequalities(len(self.bounded) + cut_count)])
+
+    def multipliers(self, z: Array, cuts: Cuts) -> Multipliers:
+        """A cone's multiplier is a cut. Those of the bounds are left for the checker to find."""
+        program = self._program
+        batches = [cuts]
+        weights = [z[self.first_cut :]]
+        sizes = np.zeros(self.first_cut)
+        start = self.equality_count
+        for cone, members, selection in zip(self.cones, self._members, self._selections, strict=True):
+            own = z[start : start + cone.size]
+            ends = np.cumsum([len(program.blocks[index].duals) for index in members])
+            for index, duals in zip(members, np.split(own @ selection, ends[:-1]), strict=True):
+                batch, batch_weights = program.dual_cuts(index, duals)
+                batches.append(batch)
+                weights.append(batch_weights)
+            largest = np.zeros(cone.size)
+            np.maximum.at(largest, cone.owners, np.abs(own))
+            sizes[start : start + cone.size] = largest[cone.owners]  # each entry is rounded beside its cone's largest
+            start += cone.size
+        magnitudes = sizes @ abs(self._rows) if self.cones else 0.0
+        return Multipliers(join(batches), np.concatenate(weights), z[: self.equality_count], magnitudes)
+
+
+def _stacked(matrices: Sequence[Matrix]) -> Matrix:
+    filled = [matrix for matrix in matrices if matrix.shape[0]] or matrices[:1]
+    return filled[0] if len(filled) == 1 else sp.vstack(filled, format="csr")

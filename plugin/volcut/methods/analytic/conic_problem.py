@@ -1,0 +1,95 @@
+"""A problem in the form that the Newton steps take, and its equilibration."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.methods.analytic.cones.linear import Inequalities
+from volcut.methods.analytic.cones.product import ConeProduct
+from volcut_oracles.arrays import Array, Matrix, column_sizes, row_sizes, scale_columns, scale_rows
+
+_MOST_PASSES = 12
+_BALANCED = 4.0  # the factor within which the rows' and the columns' largest entries may stay
+_DISTANT = 100.0  # an inequality this far away, beside the others, is scaled down until it is no further
+
+
+@dataclass(frozen=True)
+class ConicProblem:
+    """Minimise ½ xᵀPx + qᵀx subject to A x + s = b, with s in the cones."""
+
+    p: Matrix
+    q: Array
+    a: Matrix
+    b: Array
+    cones: ConeProduct
+
+    @cached_property
+    def a_transposed(self) -> Matrix:
+        return self.a.T
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The unscaled x is `columns * x`, s is `s / rows`, z is `cost * rows * z`, and the objective `cost` times its own."""
+
+    columns: Array
+    rows: Array
+    cost: float
+
+
+def _inverse_roots(sizes: Array) -> Array:
+    return 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+
+
+def _is_inequality(cones: ConeProduct) -> Array:
+    return cones.joined(lambda cone, _: np.full(cone.size, isinstance(cone, Inequalities))) > 0
+
+
+def _balancing(problem: ConicProblem, is_bound: Array) -> tuple[Array, Array]:
+    """Ruiz's iteration on [[P, Aᵀ], [A, 0]]. A bound says nothing of its variable's unit, and has no say."""
+    owners = problem.cones.owners()
+    a = scale_rows(problem.a, 1.0 - is_bound)
+    columns = np.ones(len(problem.q))
+    rows = np.ones(len(problem.b))
+    is_untied = column_sizes(a) == 0
+    for _ in range(_MOST_PASSES):
+        of_cones = np.zeros(len(rows))
+        np.maximum.at(of_cones, owners, row_sizes(a))
+        row_factors = _inverse_roots(of_cones[owners])
+        column_factors = _inverse_roots(column_sizes(a))
+        if np.abs(np.log(np.append(row_factors, column_factors))).max(initial=0.0) < np.log(_BALANCED) / 2:
+            break
+        a = scale_rows(scale_columns(a, column_factors), row_factors)
+        rows *= row_factors
+        columns *= column_factors
+    diagonal = problem.p.diagonal()
+    is_curved = is_untied & (diagonal > 0)
+    if is_curved.any():
+        typical = (diagonal * columns**2)[~is_untied].max(initial=0.0) or diagonal.max()
+        columns[is_curved] = np.sqrt(typical / diagonal[is_curved])
+    rows[is_bound] = 1 / row_sizes(scale_columns(problem.a, columns))[is_bound]
+    return columns, rows
+
+
+def equilibrated(problem: ConicProblem) -> tuple[ConicProblem, Scaling]:
+    """With entries of A, b and the objective that are at most about 1."""
+    is_inequality = _is_inequality(problem.cones)
+    columns, rows = _balancing(problem, is_inequality & (np.diff(problem.a.indptr) == 1))
+
+    b = rows * problem.b
+    is_slack = is_inequality & (b > 0)
+    size = np.abs(b[~is_slack]).max(initial=0.0)
+    if is_slack.any():
+        size = max(size, np.quantile(b[is_slack], 0.1) if not size else 0.0)
+    size = size or 1.0
+    rows[is_slack] *= np.minimum(1.0, _DISTANT * size / b[is_slack])
+    columns *= size
+    rows /= size
+
+    p = scale_rows(scale_columns(problem.p, columns), columns)
+    q = columns * problem.q
+    cost = max(np.abs(q).max(initial=0.0), np.abs(p.data).max(initial=0.0)) or 1.0
+    a = sp.csr_array(scale_rows(scale_columns(problem.a, columns), rows))
+    return ConicProblem(p / cost, q / cost, a, rows * problem.b, problem.cones), Scaling(columns, rows, cost)

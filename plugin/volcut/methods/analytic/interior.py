@@ -1,0 +1,219 @@
+"""The analytic centre method with nothing to cut, which is an interior-point method.
+
+Toh, Zhao and Sun keep a matrix cone in the barrier and cut the rest. When every constraint has a known barrier and
+the objective is quadratic, no rest is left: the centres form the central path, which `embedding` follows. A round
+is a few Newton steps. The oracle only judges the points, and the multipliers go to the same checker as any cuts.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from volcut.methods.analytic.assembly import Assembly
+from volcut.methods.analytic.balancing import balanced
+from volcut.methods.analytic.conic_problem import ConicProblem, Scaling, equilibrated
+from volcut.methods.analytic.embedding import Iterate, advanced, first_iterate
+from volcut.methods.analytic.limits import check_matrix_sizes, has_large_algebra
+from volcut.methods.analytic.newton_system import NewtonSystem
+from volcut.methods.base import Method, Step
+from volcut.proofs.checker import Multipliers
+from volcut.proofs.rays import checked_ray
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import join
+from volcut_oracles.program import Program
+from volcut_oracles.quadratic import quadratic_objective
+
+_REGULARISATION = 1e-9
+_MOST_STEPS = 200
+_PROGRESS = 0.7  # the merit must fall to this share
+_PATIENCE = 12  # within this many steps;
+_FINAL_PATIENCE = 3  # or this many,
+_NEAR_THE_END = 1e-8  # once it is this small beside the first
+_JAMMED = 1e-5  # the length of a step that ends the path
+_ROUND_GAIN = 50.0  # a round ends once μ has fallen by this factor,
+_ROUND_STEPS = 5  # or after this many steps
+_ENOUGH = 0.3  # the share of the required gap at which a proof is likely to succeed
+_SURPLUS = {True: 1e-3, False: 3e-2}  # the share to aim at, with refinement and without
+_FINEST_ZERO = 1e-10  # beside the objective's scale; no more digits are sought of an optimum of zero
+_SMALL_RESIDUAL = 1e-6
+_NEARLY_CERTAIN = 1e-7  # the error from which a Farkas vector or a ray is worth checking
+_RAY_NOISE = 1e-9
+
+
+class InteriorPoint(Method):
+    name = "analytic"
+    uses_box = False
+
+    def __init__(self, search: Search, unlifted: Program, min_radius: float | None = None) -> None:
+        super().__init__(search, min_radius)
+        self._unlifted = unlifted
+        self._steps = self._all_steps()
+
+    @classmethod
+    def kept_blocks(cls, program: Program) -> list[int]:
+        equalities = program.equality_blocks()
+        return [index for index in range(len(program.blocks)) if index not in equalities]
+
+    @classmethod
+    def check_size(cls, program: Program, free: int | None = None) -> None:
+        check_matrix_sizes(program, range(len(program.blocks)))
+
+    @property
+    def first_point(self) -> Array | None:
+        return None
+
+    @property
+    def cut_limit(self) -> int:
+        return 0
+
+    @property
+    def round_cost(self) -> float:
+        """It finds its further digits before its proof, so the loop need not ask for more."""
+        return np.inf
+
+    @property
+    def gains_from_threads(self) -> bool:
+        return has_large_algebra(self.search.program)
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        return np.zeros((0, self.search.program.size))
+
+    def propose(self) -> Step:
+        return next(self._steps, Step(None))
+
+    def _assemble(self) -> ConicProblem:
+        """Fixed variables are taken out, and so is the objective's level."""
+        program = self.search.program
+        pool = self.search.pool
+        self._assembly = assembly = Assembly(self.search, program.lower, program.upper)
+        self._cuts = pool.cuts[: pool.permanent - len(pool.floor)]
+        self._movable = np.flatnonzero((program.lower < program.upper)[: program.n])
+        self._fixed = np.where(program.lower < program.upper, 0.0, program.lower)
+        self.rows_held = len(self._cuts)
+
+        a = assembly.rows(self._cuts.normals)
+        b = assembly.offsets(program.lower, program.upper, self._cuts.offsets) - a @ self._fixed
+        self._p, self._q = quadratic_objective(program)
+        p = self._p
+        if len(self._movable) < program.size:
+            a = a[:, self._movable]
+            p = p[self._movable][:, self._movable]
+        # A row of fixed variables that holds would only deprive the set of its interior.
+        is_constant = np.diff(a.indptr[assembly.first_cut :]) == 0
+        holds = b[assembly.first_cut :] >= -0.5 * self.search.bracket.feas_tol * self._cuts.tolerances
+        b[assembly.first_cut :][is_constant & holds] = 1.0
+        return ConicProblem(
+            p, (self._q + self._p @ self._fixed)[self._movable], a, b, assembly.product(len(self._cuts))
+        )
+
+    def _all_steps(self) -> Iterator[Step]:
+        problem = self._assemble()
+        for step in self._path(problem):
+            yield step
+            if step.ray is not None:  # all that is missing is a feasible point
+                yield from self._path(replace(problem, p=0 * problem.p, q=0 * problem.q))
+                return
+
+    def _path(self, unscaled: ConicProblem) -> Iterator[Step]:
+        """Points along the central path. Those near its end come with certificates, as do the best at a stall."""
+        problem, self._scaling = equilibrated(unscaled)
+        self._system = NewtonSystem(problem.p, problem.a, problem.cones, _REGULARISATION, self.search.deadline)
+        round_mu = np.inf
+        round_step = 0
+        fallbacks: dict[str, Iterate] = {}
+        for at in self._iterates(problem):
+            required, wanted = self._gaps(at)
+            is_close = at.error <= _ENOUGH * required and at.residual <= _SMALL_RESIDUAL
+            if (is_close and at.error <= wanted) or self._passes_cutoff(at):
+                yield self._certified(at)
+                continue
+            if is_close:
+                fallbacks.setdefault("first close", at)
+            fallbacks["best"] = min(fallbacks.get("best", at), at, key=lambda each: each.error)
+            if at.tau < at.kappa and (step := self._without_optimum(at)):
+                yield step
+            elif at.mu <= round_mu / _ROUND_GAIN or self.newton_steps >= round_step + _ROUND_STEPS:
+                round_mu = at.mu
+                round_step = self.newton_steps
+                yield Step(self._point(at), self._estimate(at))
+        yield from map(self._certified, dict.fromkeys(fallbacks.values()))
+
+    def _iterates(self, problem: ConicProblem) -> Iterator[Iterate]:
+        """Until rounding errors end the progress."""
+        try:
+            at = first_iterate(problem, self._system)
+            merits: list[float] = []
+            while len(merits) < _MOST_STEPS:
+                yield at
+                merits.append(at.merit)
+                patience = _FINAL_PATIENCE if min(merits) < _NEAR_THE_END * merits[0] else _PATIENCE
+                if min(merits[-patience:]) > _PROGRESS * min(merits[:-patience], default=np.inf):
+                    return
+                at, length = advanced(at, self._system)
+                self.newton_steps += 1
+                if not length > _JAMMED:
+                    return
+        except np.linalg.LinAlgError:
+            return
+
+    def _unscaled(self, x: Array, base: Array) -> Array:
+        point = base.copy()
+        point[self._movable] = self._scaling.columns * x
+        return point
+
+    def _point(self, at: Iterate) -> Array:
+        return self._unscaled(at.x / at.tau, self._fixed)
+
+    def _value(self, at: Iterate) -> float:
+        program = self.search.program
+        return float(program.tape(self._point(at)).value(program.objective).sum())
+
+    def _estimate(self, at: Iterate) -> float:
+        return self._value(at) - self._scaling.cost * at.error
+
+    def _gaps(self, at: Iterate) -> tuple[float, float]:
+        """The gap that a proof requires, and the smaller one to aim at; in the equilibrated units."""
+        bracket = self.search.bracket
+        required = bracket.accuracy.required_gap(self._value(at))
+        wanted = max(_SURPLUS[bracket.will_refine] * required, _FINEST_ZERO * bracket.accuracy.scale)
+        return required / self._scaling.cost, wanted / self._scaling.cost
+
+    def _passes_cutoff(self, at: Iterate) -> bool:
+        cutoff = self.search.bracket.cutoff
+        return cutoff < np.inf and at.tau > at.kappa and self._estimate(at) > cutoff
+
+    def _certified(self, at: Iterate) -> Step:
+        return Step(self._point(at), self._estimate(at), certificate=partial(self._bound, at, self._scaling))
+
+    def _bound(self, at: Iterate, scaling: Scaling) -> Multipliers:
+        """A quadratic objective enters by its tangent."""
+        program = self.search.program
+        x, z = balanced(at.problem, self._system, at.x / at.tau, at.s / at.tau, at.z / at.tau)
+        found = self._assembly.multipliers(scaling.cost * scaling.rows * z, self._cuts)
+        if not program.levels:
+            return found
+        point = self._unscaled(x, self._fixed)
+        tangent = program.objective_tangent(point)
+        weights = np.append(found.weights, [origin.scales[0] for origin in tangent.origins])
+        magnitudes = found.magnitudes + abs(self._p) @ np.abs(point) + np.abs(self._q)
+        return Multipliers(join([found.cuts, tangent]), weights, found.equality_weights, magnitudes)
+
+    def _contradiction(self, at: Iterate) -> Multipliers:
+        _, z = balanced(at.problem, self._system, None, at.s, at.z)
+        return self._assembly.multipliers(self._scaling.rows * z, self._cuts)
+
+    def _without_optimum(self, at: Iterate) -> Step | None:
+        if at.farkas_error <= _NEARLY_CERTAIN:
+            return Step(None, np.inf, certificate=partial(self._contradiction, at))
+        if at.ray_error > _NEARLY_CERTAIN:
+            return None
+        program = self.search.program
+        guess = self._unscaled(at.x * (np.abs(at.x) > _RAY_NOISE * np.abs(at.x).max()), 0 * self._fixed)
+        guess = np.clip(
+            guess, np.where(program.lower > -np.inf, 0, -np.inf), np.where(program.upper < np.inf, 0, np.inf)
+        )
+        ray = checked_ray(self._unlifted, program.start, [guess])
+        return None if ray is None else Step(None, ray=ray)
