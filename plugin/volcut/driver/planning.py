@@ -124,11 +124,15 @@ class Planner:
             return [cutting]
         mixed = replace(cutting, method=AnalyticWithCones, form=Form.MIXED)
         interior = Plan(InteriorPoint, Form.CONIC, reason, {"unlifted": self._program})
-        if not self._shape.is_known:
-            return [mixed]
-        if self._shape.has_large_part:
-            return [mixed, replace(interior, reason=_AFTER)] if self._shape.keeping < _LAST_RESORT_SECONDS else [mixed]
-        return [interior, replace(mixed, reason=_AFTER)]
+        shape = self._shape
+        plans = [mixed]
+        if shape.is_known and not shape.has_large_part:
+            plans.insert(0, interior)
+        elif shape.is_known and shape.keeping < _LAST_RESORT_SECONDS:
+            plans.append(interior)
+        if shape.cutting < _LAST_RESORT_SECONDS and self._program.graph.nodes:
+            plans.append(cutting)  # tangents need no multiplier where a slope is infinite
+        return [plans[0], *(replace(plan, reason=_AFTER) for plan in plans[1:])]
 
     def plans(self) -> list[Plan]:
         """The plan to run, and those to go on with if it ends without a proof."""

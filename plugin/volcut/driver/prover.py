@@ -57,6 +57,7 @@ class Prover:
             self.prove_by_program(self._search.pool.cuts)
         if step.certificate and self._lacks_bound:
             self._offer(step.certificate(), self.near)
+            self._search.bracket.offer(self._search.pool.latest)  # beside a bound, the lowest point may not be the best
 
     @property
     def _lacks_bound(self) -> bool:

@@ -15,7 +15,7 @@ from volcut.driver.recorder import Recorder
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.run import Outcome, Start, Task, run
 from volcut.masters.through_cvxpy import check_installed
-from volcut.options import Options
+from volcut.options import DEFAULT_TOL, Options
 from volcut.result import Status
 from volcut_oracles.arrays import Array
 from volcut_oracles.audit import audit_point, audit_ray
@@ -154,7 +154,8 @@ class Solver:
             return solution
         if solution.slot_ray is None:
             value = solution.result.fun
-            gap = outcome.bracket.accuracy.required_gap(value)
+            accuracy = outcome.bracket.accuracy
+            gap = max(accuracy.required_gap(value), DEFAULT_TOL * accuracy.scale)
             fault = audit_point(original, point, value, gap, self._options.feas_tol)
         else:
             fault = audit_ray(original, point, solution.slot_ray, self._options.feas_tol)

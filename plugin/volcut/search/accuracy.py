@@ -12,6 +12,7 @@ from volcut.options import DEFAULT_TOL
 _FINE_GAP = 1e-11
 _LEAST_FINE_SCALE = 1e-8  # so that the fine gap is not zero at an optimum of zero
 _ZERO = 1e-9  # beside the objective's scale, a value this small counts as zero
+_COARSEST = 1e-4  # the relative gap that must be proved in any case, unless the value counts as zero
 _CANCELLATION = 1e-8  # the least scale, beside the terms that cancel in the bound
 
 
@@ -48,8 +49,10 @@ class Accuracy:
         size = abs(value)
         if self._tol is not None:
             gap = self._tol * max(1.0, size)
+        elif self._is_exhausted and size <= DEFAULT_TOL * self.scale:
+            gap = DEFAULT_TOL * self.scale
         elif self._is_exhausted:
-            gap = DEFAULT_TOL * max(size, self.scale)
+            gap = max(min(DEFAULT_TOL * max(size, self.scale), _COARSEST * size), _ZERO * self.scale)
         else:
             gap = DEFAULT_TOL * size if size > _ZERO * self.scale else _ZERO * self.scale
         return max(gap, self._absolute_gap)

@@ -5,6 +5,8 @@ equation alone, in the barrier's metric, move each multiplier in proportion to i
 to be zero collapses under them, and is then set to zero.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from volcut.methods.analytic.cones.product import ConeProduct
@@ -18,7 +20,17 @@ _NEGLIGIBLE = 1e-22  # or beside the largest multiplier
 _NOISE = 0.1  # a smaller share of that is left alone, since its correction would disturb the tiny multipliers
 _WORTHWHILE = 0.5  # the share of the residual that a full step may leave
 _COLLAPSED = 2e-3  # of a multiplier's size
+_INACTIVE = 1e-6  # a multiplier this small beside its slack, on equilibrated data
+_GOOD_ENOUGH = 100.0
 _SHORTER_STEPS = (0.999, 0.99, 0.9, 0.5, 0.1, 0.0)
+
+
+class Balance(NamedTuple):
+    x: Array
+    """The point of the objective's tangent."""
+    z: Array
+    excess: float
+    """The largest residual, as a multiple of what rounding explains."""
 
 
 def _inside(cones: ConeProduct, z: Array, dz: Array) -> tuple[Array, bool]:
@@ -35,16 +47,13 @@ def _inside(cones: ConeProduct, z: Array, dz: Array) -> tuple[Array, bool]:
 
 
 def balanced(
-    problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array, dropped: Array | None = None
-) -> tuple[Array, Array]:
-    """The point of the objective's tangent, and the multipliers. With no x, the objective is left out.
-
-    The `dropped` multipliers end at zero. The metric is that of the pair (s, z).
-    """
+    problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array, dropped: Array
+) -> Balance:
+    """With no x, the objective is left out. The `dropped` multipliers end at zero; the metric is that of (s, z)."""
     cones = problem.cones
     owners = cones.owners()
     is_cone = np.arange(cones.size) >= cones.equality_count
-    is_zero = np.zeros(cones.size, dtype=bool) if dropped is None else dropped.copy()
+    is_zero = dropped.copy()
     has_objective = x is not None
     x = np.zeros(len(problem.q)) if x is None else x
     q = problem.q * has_objective
@@ -53,7 +62,7 @@ def balanced(
     first_sizes = np.bincount(owners, np.abs(z), cones.size)
     zeros = np.zeros(cones.size)
     is_metric_stale = True
-    last_excess = np.inf
+    excess = last_excess = np.inf
     try:
         for _ in range(_MOST_PASSES):
             residual = q + problem.p @ x + problem.a_transposed @ (z * ~is_zero)
@@ -72,4 +81,15 @@ def balanced(
             is_zero |= collapsed
     except np.linalg.LinAlgError:
         pass  # the multipliers are as good as rounding allows, and the checker will judge them
-    return x, z * ~is_zero
+    return Balance(x, z * ~is_zero, float(excess))
+
+
+def balanced_without_inactive(problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array) -> Balance:
+    """First with the multipliers of clearly inactive cones at zero: they are the hardest to balance, and not needed."""
+    cones = problem.cones
+    owners = cones.owners()
+    is_inactive = (np.bincount(owners, np.abs(z) - _INACTIVE * np.abs(s), cones.size) < 0)[owners]
+    first = balanced(problem, system, x, s, z, is_inactive)
+    if first.excess <= _GOOD_ENOUGH or not is_inactive.any():
+        return first
+    return min(first, balanced(problem, system, x, s, z, np.zeros(cones.size, dtype=bool)), key=lambda each: each.excess)

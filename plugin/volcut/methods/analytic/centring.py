@@ -230,7 +230,7 @@ class Centring:
         cones = self._problem.cones
         weights = self.z * np.where(is_artificial, _ARTIFICIAL_WEIGHT, 1.0)
         x = self.x[self._movable] if with_cost else None
-        _, z = balanced(self._problem, self._new_system(), x, cones.unit(), weights, is_artificial)
+        z = balanced(self._problem, self._new_system(), x, cones.unit(), weights, is_artificial).z
         cones.scale(self.s, self.z)
         if self._system is not None and assembly.cones:
             self._system.factor()  # it shares the kept cones, whose scaling has changed

@@ -25,7 +25,7 @@ from volcut_oracles.arrays import Array
 _TO_BOUNDARY = 0.99
 _SOLVE_ACCURACY = 1e-4  # the error of a Newton solve, beside μ
 _SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried too
-_NEIGHBOURHOOD = 1e-3  # the share of μ that each nonsymmetric cone must keep
+_NEIGHBOURHOOD = 2e-2  # the share of μ that each nonsymmetric cone must keep
 _BACKTRACKING = 0.8
 _MOST_BACKTRACKS = 30
 _LEAST_START = 1e-2  # of the first slacks and multipliers, on equilibrated data

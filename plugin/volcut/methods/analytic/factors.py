@@ -160,6 +160,8 @@ class Factors:
         return np.asarray(self._scales * lapack.dgetrs(self._lu, self._pivots, self._scales * right)[0])
 
     def solve(self, right: Array) -> Array:
+        if not len(right):
+            return right
         if not len(self._border):
             return np.asarray(self._solve_sparse_part(right))
         if not len(self._rest):

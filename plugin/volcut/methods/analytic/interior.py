@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from volcut.methods.analytic.assembly import Assembly
-from volcut.methods.analytic.balancing import balanced
+from volcut.methods.analytic.balancing import balanced_without_inactive
 from volcut.methods.analytic.conic_problem import ConicProblem, Scaling, equilibrated
 from volcut.methods.analytic.embedding import Iterate, advanced, first_iterate
 from volcut.methods.analytic.limits import check_matrix_sizes, has_large_algebra
@@ -60,10 +60,6 @@ class InteriorPoint(Method):
     @classmethod
     def check_size(cls, program: Program, free: int | None = None) -> None:
         check_matrix_sizes(program, range(len(program.blocks)))
-
-    @property
-    def first_point(self) -> Array | None:
-        return None
 
     @property
     def cut_limit(self) -> int:
@@ -191,7 +187,7 @@ class InteriorPoint(Method):
     def _bound(self, at: Iterate, scaling: Scaling) -> Multipliers:
         """A quadratic objective enters by its tangent."""
         program = self.search.program
-        x, z = balanced(at.problem, self._system, at.x / at.tau, at.s / at.tau, at.z / at.tau)
+        x, z, _ = balanced_without_inactive(at.problem, self._system, at.x / at.tau, at.s / at.tau, at.z / at.tau)
         found = self._assembly.multipliers(scaling.cost * scaling.rows * z, self._cuts)
         if not program.levels:
             return found
@@ -202,7 +198,7 @@ class InteriorPoint(Method):
         return Multipliers(join([found.cuts, tangent]), weights, found.equality_weights, magnitudes)
 
     def _contradiction(self, at: Iterate) -> Multipliers:
-        _, z = balanced(at.problem, self._system, None, at.s, at.z)
+        z = balanced_without_inactive(at.problem, self._system, None, at.s, at.z).z
         return self._assembly.multipliers(self._scaling.rows * z, self._cuts)
 
     def _without_optimum(self, at: Iterate) -> Step | None:

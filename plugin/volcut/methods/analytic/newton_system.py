@@ -26,7 +26,7 @@ from volcut_oracles.arrays import Array, Matrix, distinct
 _SMALL_ORDER = 4  # a matrix of up to this order always keeps its rows
 _SPARSE_PENALTY = 40  # how much slower a block is factored in the sparse part than in the border
 _DENSE_SHIFT = 1e-15  # beside an unknown's own weight
-_SPARSE_SHIFT = 1e-14
+_SPARSE_SHIFT = 1e-15
 _EQUALITY_SHIFT = 1e-13
 _BORDER_SHARE = 1e-4  # of the fixed regularisation; with pivoting, little is needed
 _MOST_REFINEMENTS = 6

@@ -122,9 +122,11 @@ class NonsymmetricCones(KeptCone):
         large = np.sqrt(2 / 3) * (g - logarithms / 2)
         # Along a direction that is orthogonal to `large`, only the rest counts, and nothing cancels.
         z = self._z[:, which]
-        direction = _cross(z, large)
-        second = _applied(rest, direction)
-        second /= np.sqrt(dots(second, direction))
+        directions = np.array([_cross(large, axis[:, None]) for axis in np.eye(3)])
+        images = np.einsum("ijk,djk->dik", rest, directions)
+        curvatures = np.einsum("dik,dik->dk", images, directions)
+        best = curvatures.argmax(axis=0)
+        second = images[best, :, np.arange(len(best))].T / np.sqrt(curvatures.max(axis=0))
         other = _cross(z, second)
         first = large * dots(large, other) + _applied(rest, other)
         return np.array([first / np.sqrt(dots(first, other)), second])

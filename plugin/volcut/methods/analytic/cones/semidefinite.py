@@ -43,7 +43,9 @@ class SemidefiniteCones(KeptCone):
         return (flat.reshape(self.count, -1) / self.weights).take(self._positions, axis=1)
 
     def _flat(self, matrices: Array) -> Array:
-        return (matrices.reshape(self.count, -1).take(self._flat_upper, axis=1) * self.weights).ravel()
+        """Of the symmetric parts. One triangle alone would spread large rounding errors over the small eigenvalues."""
+        doubled = (matrices + _t(matrices)).reshape(self.count, -1)
+        return (doubled.take(self._flat_upper, axis=1) * (self.weights / 2)).ravel()
 
     def selection(self) -> Matrix:
         rows = (self.width * np.arange(self.count)[:, None] + self._positions.ravel()).ravel()
