@@ -106,7 +106,9 @@ def _(atom: reductions.DotSort, model: Model, node: Node, level: Affine) -> None
     entries = short(model, node.args[0])
     terms = [entries.sums(level.size) * atom.weights[0]]
     for k in np.flatnonzero(rises):
-        terms.append(model.apply(reductions.SumLargest(len(rises) - int(k)), entries, count=level.size) * float(rises[k]))
+        terms.append(
+            model.apply(reductions.SumLargest(len(rises) - int(k)), entries, count=level.size) * float(rises[k])
+        )
     at_least(model, level, total(terms))
 
 

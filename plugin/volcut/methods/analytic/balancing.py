@@ -84,7 +84,9 @@ def balanced(
     return Balance(x, z * ~is_zero, float(excess))
 
 
-def balanced_without_inactive(problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array) -> Balance:
+def balanced_without_inactive(
+    problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array
+) -> Balance:
     """First with the multipliers of clearly inactive cones at zero: they are the hardest to balance, and not needed."""
     cones = problem.cones
     owners = cones.owners()
@@ -92,4 +94,6 @@ def balanced_without_inactive(problem: ConicProblem, system: NewtonSystem, x: Ar
     first = balanced(problem, system, x, s, z, is_inactive)
     if first.excess <= _GOOD_ENOUGH or not is_inactive.any():
         return first
-    return min(first, balanced(problem, system, x, s, z, np.zeros(cones.size, dtype=bool)), key=lambda each: each.excess)
+    return min(
+        first, balanced(problem, system, x, s, z, np.zeros(cones.size, dtype=bool)), key=lambda each: each.excess
+    )

@@ -12,6 +12,7 @@ from volcut_oracles.arrays import Array, Matrix, column_sizes, row_sizes, scale_
 
 _MOST_PASSES = 12
 _BALANCED = 4.0  # the factor within which the rows' and the columns' largest entries may stay
+_NO_LIMIT = 1e15  # a limit beyond this stands for infinity
 _DISTANT = 100.0  # an inequality this far away, beside the others, is scaled down until it is no further
 
 
@@ -32,7 +33,7 @@ class ConicProblem:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The unscaled x is `columns * x`, s is `s / rows`, z is `cost * rows * z`, and the objective `cost` times its own."""
+    """Unscaled, x is `columns * x` and z is `cost * rows * z`. The objective is `cost` times its own."""
 
     columns: Array
     rows: Array
@@ -73,6 +74,15 @@ def _balancing(problem: ConicProblem, is_bound: Array) -> tuple[Array, Array]:
     return columns, rows
 
 
+def _size_without_demands(problem: ConicProblem, columns: Array, slacks: Array) -> float:
+    """With x = 0 feasible, x is about as large as the nearer limits allow, or as the objective wants."""
+    slacks = slacks[slacks < _NO_LIMIT]
+    sizes = [np.quantile(slacks, 0.1, method="lower")] if len(slacks) else []
+    if problem.p.nnz and problem.q.any():
+        sizes.append(np.abs(columns * problem.q).max() / (problem.p.diagonal() * columns**2).max())
+    return float(min(sizes, default=1.0))
+
+
 def equilibrated(problem: ConicProblem) -> tuple[ConicProblem, Scaling]:
     """With entries of A, b and the objective that are at most about 1."""
     is_inequality = _is_inequality(problem.cones)
@@ -80,10 +90,7 @@ def equilibrated(problem: ConicProblem) -> tuple[ConicProblem, Scaling]:
 
     b = rows * problem.b
     is_slack = is_inequality & (b > 0)
-    size = np.abs(b[~is_slack]).max(initial=0.0)
-    if is_slack.any():
-        size = max(size, np.quantile(b[is_slack], 0.1) if not size else 0.0)
-    size = size or 1.0
+    size = np.abs(b[~is_slack]).max(initial=0.0) or _size_without_demands(problem, columns, b[is_slack])
     rows[is_slack] *= np.minimum(1.0, _DISTANT * size / b[is_slack])
     columns *= size
     rows /= size

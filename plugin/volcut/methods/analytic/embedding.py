@@ -28,6 +28,7 @@ _SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried t
 _NEIGHBOURHOOD = 2e-2  # the share of μ that each nonsymmetric cone must keep
 _BACKTRACKING = 0.8
 _MOST_BACKTRACKS = 30
+_BLOWN_UP = 1e2  # a first solution this large, on equilibrated data, hints at a singular system
 _LEAST_START = 1e-2  # of the first slacks and multipliers, on equilibrated data
 
 
@@ -73,7 +74,8 @@ class Iterate:
     @property
     def merit(self) -> float:
         """Each step lowers it, whatever the outcome will be, unless rounding errors spoil the step."""
-        return (self.error * self.tau**2 + self.tau * self.kappa) + self.residual * self.tau
+        size = max(np.abs(self.s).max(initial=0.0), np.abs(self.z).max(initial=0.0), self.tau, self.kappa)
+        return float((self.error * self.tau**2 + self.tau * self.kappa) / size**2 + self.residual * self.tau / size)
 
     @cached_property
     def residual(self) -> float:
@@ -105,12 +107,31 @@ class _Step(NamedTuple):
     """The length at which it reaches the boundary."""
 
 
-def first_iterate(problem: ConicProblem, system: NewtonSystem) -> Iterate:
-    """A centred point, with slacks and multipliers as large as those of a least-squares solution."""
+def singular_iterate(problem: ConicProblem, system: NewtonSystem) -> Iterate:
+    """Factors the system for a first point, and looks for what would make it singular.
+
+    Equalities that contradict each other, and a line along which the cost falls, are blown up by the
+    regularised factors. The z and x that come back are then a Farkas vector and a ray.
+    """
     cones = problem.cones
     unit = cones.unit()
     cones.scale(unit, unit)
     system.factor()
+    is_equality = np.arange(cones.size) < cones.equality_count
+    zeros = np.zeros(cones.size)
+    x, z, _ = system.solve(-problem.q, problem.b, zeros, np.inf)
+    if (size := max(np.abs(x).max(initial=0.0), np.abs(z).max(initial=0.0))) > _BLOWN_UP:
+        x, z, _ = system.solve(x / size, -z * is_equality / size, zeros, np.inf)
+    return Iterate(problem, x, unit, np.where(is_equality, z, unit), 0.0, 1.0)
+
+
+def first_iterate(problem: ConicProblem, system: NewtonSystem) -> Iterate:
+    """A centred point, with slacks and multipliers as large as those of a least-squares solution.
+
+    Call `singular_iterate` first.
+    """
+    cones = problem.cones
+    unit = cones.unit()
     zeros = np.zeros(cones.size)
     primal = system.solve(np.zeros(len(problem.q)), problem.b, zeros, _SOLVE_ACCURACY * bool(cones.degree))
     dual = system.solve(-problem.q, zeros, zeros, _SOLVE_ACCURACY * bool(cones.degree))
@@ -183,3 +204,13 @@ def advanced(at: Iterate, system: NewtonSystem) -> tuple[Iterate, float]:
     if best[1] < _SHORT_STEP:
         best = max(best, _taken(at, equations.step(max(sigma, 0.5), None)), key=lambda taken: taken[1])
     return best
+
+
+def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:
+    """x / τ, moved in the barrier's metric to remove r_z, as far as the cones allow."""
+    cones = at.problem.cones
+    zeros = np.zeros(cones.size)
+    cones.scale(at.s / at.tau, at.z / at.tau)
+    system.factor()
+    step = system.solve(np.zeros(len(at.x)), -at.r_z / at.tau, zeros)
+    return at.x / at.tau + min(1.0, _TO_BOUNDARY * cones.step_limits(step.ds, zeros)[0]) * step.dx

@@ -10,11 +10,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut.methods.analytic.assembly import Assembly
 from volcut.methods.analytic.balancing import balanced_without_inactive
 from volcut.methods.analytic.conic_problem import ConicProblem, Scaling, equilibrated
-from volcut.methods.analytic.embedding import Iterate, advanced, first_iterate
+from volcut.methods.analytic.embedding import Iterate, advanced, first_iterate, nearest_feasible, singular_iterate
 from volcut.methods.analytic.limits import check_matrix_sizes, has_large_algebra
 from volcut.methods.analytic.newton_system import NewtonSystem
 from volcut.methods.base import Method, Step
@@ -39,7 +40,8 @@ _ENOUGH = 0.3  # the share of the required gap at which a proof is likely to suc
 _SURPLUS = {True: 1e-3, False: 3e-2}  # the share to aim at, with refinement and without
 _FINEST_ZERO = 1e-10  # beside the objective's scale; no more digits are sought of an optimum of zero
 _SMALL_RESIDUAL = 1e-6
-_NEARLY_CERTAIN = 1e-7  # the error from which a Farkas vector or a ray is worth checking
+_WORTH_CHECKING = 1e-3  # the error from which a Farkas vector or a ray is checked
+_NEXT_CHECK = 0.03  # the share of that error at which a Farkas vector gets its next chance
 _RAY_NOISE = 1e-9
 
 
@@ -109,9 +111,11 @@ class InteriorPoint(Method):
         problem = self._assemble()
         for step in self._path(problem):
             yield step
-            if step.ray is not None:  # all that is missing is a feasible point
-                yield from self._path(replace(problem, p=0 * problem.p, q=0 * problem.q))
-                return
+            if step.ray is not None:
+                break
+        # After a ray, all that is missing is a feasible point. And a Farkas vector shows best with no objective.
+        if not self.search.bracket.has_feasible_point and (problem.p.nnz or problem.q.any()):
+            yield from self._path(replace(problem, p=sp.csr_array(problem.p.shape), q=0 * problem.q))
 
     def _path(self, unscaled: ConicProblem) -> Iterator[Step]:
         """Points along the central path. Those near its end come with certificates, as do the best at a stall."""
@@ -120,7 +124,13 @@ class InteriorPoint(Method):
         round_mu = np.inf
         round_step = 0
         fallbacks: dict[str, Iterate] = {}
+        self._doubt = _WORTH_CHECKING
         for at in self._iterates(problem):
+            if at.tau < at.kappa and (step := self._without_optimum(at)):
+                yield step
+                continue
+            if not at.tau:
+                continue
             required, wanted = self._gaps(at)
             is_close = at.error <= _ENOUGH * required and at.residual <= _SMALL_RESIDUAL
             if (is_close and at.error <= wanted) or self._passes_cutoff(at):
@@ -129,9 +139,7 @@ class InteriorPoint(Method):
             if is_close:
                 fallbacks.setdefault("first close", at)
             fallbacks["best"] = min(fallbacks.get("best", at), at, key=lambda each: each.error)
-            if at.tau < at.kappa and (step := self._without_optimum(at)):
-                yield step
-            elif at.mu <= round_mu / _ROUND_GAIN or self.newton_steps >= round_step + _ROUND_STEPS:
+            if at.mu <= round_mu / _ROUND_GAIN or self.newton_steps >= round_step + _ROUND_STEPS:
                 round_mu = at.mu
                 round_step = self.newton_steps
                 yield Step(self._point(at), self._estimate(at))
@@ -140,6 +148,7 @@ class InteriorPoint(Method):
     def _iterates(self, problem: ConicProblem) -> Iterator[Iterate]:
         """Until rounding errors end the progress."""
         try:
+            yield singular_iterate(problem, self._system)
             at = first_iterate(problem, self._system)
             merits: list[float] = []
             while len(merits) < _MOST_STEPS:
@@ -165,6 +174,8 @@ class InteriorPoint(Method):
 
     def _value(self, at: Iterate) -> float:
         program = self.search.program
+        if not (at.problem.p.nnz or at.problem.q.any()):
+            return 0.0
         return float(program.tape(self._point(at)).value(program.objective).sum())
 
     def _estimate(self, at: Iterate) -> float:
@@ -182,7 +193,11 @@ class InteriorPoint(Method):
         return cutoff < np.inf and at.tau > at.kappa and self._estimate(at) > cutoff
 
     def _certified(self, at: Iterate) -> Step:
-        return Step(self._point(at), self._estimate(at), certificate=partial(self._bound, at, self._scaling))
+        try:
+            point = self._unscaled(nearest_feasible(at, self._system), self._fixed)
+        except np.linalg.LinAlgError:
+            point = self._point(at)
+        return Step(point, self._estimate(at), certificate=partial(self._bound, at, self._scaling))
 
     def _bound(self, at: Iterate, scaling: Scaling) -> Multipliers:
         """A quadratic objective enters by its tangent."""
@@ -202,9 +217,10 @@ class InteriorPoint(Method):
         return self._assembly.multipliers(self._scaling.rows * z, self._cuts)
 
     def _without_optimum(self, at: Iterate) -> Step | None:
-        if at.farkas_error <= _NEARLY_CERTAIN:
+        if at.farkas_error < self._doubt:
+            self._doubt = _NEXT_CHECK * at.farkas_error
             return Step(None, np.inf, certificate=partial(self._contradiction, at))
-        if at.ray_error > _NEARLY_CERTAIN:
+        if at.ray_error > _WORTH_CHECKING:
             return None
         program = self.search.program
         guess = self._unscaled(at.x * (np.abs(at.x) > _RAY_NOISE * np.abs(at.x).max()), 0 * self._fixed)

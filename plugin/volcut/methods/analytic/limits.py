@@ -15,7 +15,9 @@ _THREADED_ORDER = 60
 
 def has_large_algebra(program: Program) -> bool:
     orders = [block.cone.order for block in program.blocks if isinstance(block.cone, Semidefinite)]
-    return program.entries >= _THREADED_ENTRIES or (max(orders, default=0) >= _THREADED_ORDER and program.n >= MANY_VARIABLES)
+    return program.entries >= _THREADED_ENTRIES or (
+        max(orders, default=0) >= _THREADED_ORDER and program.n >= MANY_VARIABLES
+    )
 
 
 def check_matrix_sizes(program: Program, kept: Iterable[int]) -> None:

@@ -60,7 +60,7 @@ class NewtonSystem:
     def __init__(
         self, curvature: Matrix | None, rows: Matrix, cones: ConeProduct, regularisation: float, deadline: float
     ) -> None:
-        """With a `regularisation`, the data must be equilibrated. With none, each unknown is taken at its own weight."""
+        """A `regularisation` needs equilibrated data. With none, each unknown is taken at its own weight."""
         self._n = rows.shape[1]
         self._p = curvature if curvature is not None and curvature.nnz else None
         self._rows = rows
