@@ -13,6 +13,12 @@ Matrix: TypeAlias = Any
 
 EPSILON = float(np.finfo(float).eps)
 _CACHED = 2_000_000  # about how many numbers the processor's cache holds
+_COUNTING_FROM = 1000  # indices; fewer are sorted faster than they are counted
+_NOISE = 1e-14  # an entry this small in a normalised row is rounding error, and must not set a scale
+_BALANCING_PASSES = 4  # enough for scales that are rounded to powers of two
+_BLOCK = 20_000  # numbers that fit the processor's nearest caches
+_THIN = 8  # up to this many rows, a matrix product is slower than one product for each row
+_GATHER_COST = 4  # of copying a row out of a matrix, beside reading it in place
 
 
 def dense(matrix: Matrix) -> Array:
@@ -68,7 +74,7 @@ def ranges(starts: Array, lengths: Array) -> Array:
 
 def distinct(indices: Array) -> Array:
     """`np.unique` for nonnegative integers; on long arrays, counting is much the faster."""
-    return np.unique(indices) if len(indices) < 1000 else np.flatnonzero(np.bincount(indices))
+    return np.unique(indices) if len(indices) < _COUNTING_FROM else np.flatnonzero(np.bincount(indices))
 
 
 def symmetric_positions(order: int) -> Array:
@@ -94,7 +100,7 @@ def normalised(matrix: Matrix, columns: Array) -> tuple[Matrix, Array]:
 def balancing_scales(matrix: Matrix) -> Array:
     """Powers of two for the columns that, with factors on the rows, bring the entries near to each other."""
     entries = sp.coo_array(matrix)
-    seen = np.abs(entries.data) > 1e-14
+    seen = np.abs(entries.data) > _NOISE
     rows = entries.row[seen]
     columns = entries.col[seen]
     logs = np.log2(np.abs(entries.data[seen]))
@@ -103,7 +109,7 @@ def balancing_scales(matrix: Matrix) -> Array:
         return np.bincount(index, values, size) / np.maximum(np.bincount(index, minlength=size), 1)
 
     scales = np.zeros(matrix.shape[1])
-    for _ in range(4):
+    for _ in range(_BALANCING_PASSES):
         scales = -means(columns, logs - means(rows, logs + scales[columns], matrix.shape[0])[rows], len(scales))
     return 2.0 ** np.round(scales)
 
@@ -130,7 +136,7 @@ def by_columns(matrix: Array) -> Array:
     if matrix.flags.f_contiguous:
         return matrix
     copy = np.empty(matrix.shape, order="F")
-    step = max(1, 20_000 // matrix.shape[1])
+    step = max(1, _BLOCK // matrix.shape[1])
     for start in range(0, len(matrix), step):  # by blocks that fit the cache
         copy[start : start + step] = matrix[start : start + step]
     return copy
@@ -139,12 +145,12 @@ def by_columns(matrix: Array) -> Array:
 def times(weights: Matrix, matrix: Array) -> Array:
     """`weights @ matrix`, touching only the rows of the matrix that have weight."""
     if isinstance(weights, np.ndarray):
-        if 1 < len(weights) <= 8 and 20_000 < matrix.size < _CACHED and matrix.flags.f_contiguous:
+        if 1 < len(weights) <= _THIN and _BLOCK < matrix.size < _CACHED and matrix.flags.f_contiguous:
             return np.array([row.dot(matrix) for row in weights])  # twice as fast as one thin matrix product
         return weights * matrix if len(matrix) == 1 else weights.dot(matrix)
     if weights.nnz == weights.shape[0] and (weights.indptr[1:] > weights.indptr[:-1]).all():
         return weights.data[:, None] * matrix[weights.indices]
-    if 4 * weights.nnz > len(matrix):
+    if _GATHER_COST * weights.nnz > len(matrix):
         return weights.toarray() @ matrix if weights.shape[0] <= matrix.shape[1] else weights @ matrix
     shape = (weights.shape[0], weights.nnz)
     return sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]

@@ -14,8 +14,8 @@ from volcut_oracles.arrays import Array
 _LEEWAY = 10.0  # the languages measure a cone's violation in other norms than the oracle does
 _NUDGE = 1e-13  # a relative move of the point that stands for the rounding errors of an evaluation
 _MOST_BLUR = 1e3  # gaps; if rounding blurs the objective by more, the user would read a wrong value
-_LEAST_GAP = 1e-9
-_NUDGES = 3
+_LEAST_GAP = 1e-9  # so that a gap of nearly zero still leaves room for rounding
+_NUDGES = 3  # one alone may happen to change nothing, and each costs a pass over the data
 _RAY_STEPS = (1e2, 1e5)  # in units of the point's own size
 _RAY_SLOPE = 1e-9  # the violation that a ray may gather for each unit that it travels
 

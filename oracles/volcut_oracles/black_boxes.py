@@ -20,11 +20,15 @@ from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.model import Model
 
-_REMEMBERED = 300
+_REMEMBERED = 300  # earlier answers that each new one is compared with; more would cost more than a cheap call
 _VALUE_SLACK = 1e-6
 _SET_SLACK = 1e-4
 """How far, relative to the numbers involved, answers may disagree. The code has tolerances of its own."""
-_FAR = 1e15
+_FAR = 1e15  # along a ray: beyond the largest box, and about as far as a unit step survives rounding
+_SOURCE_SHARE = 1e-8  # of `_SET_SLACK`, for the rounding in a cut that was taken far away
+_NOT_SEPARATED = 1e-9  # beside its terms, the slack of a cut at its own point that rounding cannot explain
+_FADED = 1e-3  # a far slope this small beside the near one is no proof of a linear fall
+_CENTRAL = 1e-14  # cuts of less depth go through the point, and keep the user's order
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,9 @@ class BlackBox:
         normals = cuts[:, : self.size]
         offsets = cuts[:, self.size]
         sources = cuts[:, self.size + 1 :]
-        sizes = (1 + np.abs(points)) @ np.abs(normals.T) + (np.abs(normals) * np.abs(sources)).sum(axis=1) * 1e-8
+        sizes = (1 + np.abs(points)) @ np.abs(normals.T) + (np.abs(normals) * np.abs(sources)).sum(
+            axis=1
+        ) * _SOURCE_SHARE
         if len(wrong := np.argwhere(points @ normals.T - offsets > _SET_SLACK * sizes)):
             point = points[wrong[0, 0]]
             source = sources[wrong[0, 1]]
@@ -163,7 +169,7 @@ class BlackBox:
         if (~normals.any(axis=1) & (offsets >= 0)).all():
             raise self._fault(point, "the cut has a = 0, so it separates nothing. Return None inside the set.")
         slack = offsets - normals @ point
-        if (slack > 1e-9 * (np.abs(normals) @ np.abs(point) + np.abs(offsets))).all():
+        if (slack > _NOT_SEPARATED * (np.abs(normals) @ np.abs(point) + np.abs(offsets))).all():
             wanted = "a @ y <= b must hold on the set, and a @ x >= b at the point"
             raise self._fault(point, f"the cut does not separate it (b - a @ x = {slack.min():.3g}): {wanted}.")
         return Reply(np.inf, None, normals, offsets)
@@ -247,7 +253,7 @@ class OpaqueFunction(Atom):
         far = self.tangent([_far(args[0], directions[0])])
         slopes = (np.asarray(far.slopes(slice(None))[0]) * directions[0]).sum(axis=1)
         near = (np.asarray(self.tangent(args).slopes(slice(None))[0]) * directions[0]).sum(axis=1)
-        fading = (slopes < 0) & (slopes > 1e-3 * near)  # as that of -log: it may tend to zero
+        fading = (slopes < 0) & (slopes > _FADED * near)  # as that of -log: it may tend to zero
         return np.where(np.isfinite(far.value), np.where(fading, 0.0, slopes), np.inf)
 
 
@@ -279,7 +285,7 @@ class OpaqueSet(Cone):
         normals = np.concatenate([a for _, a, _ in found])
         offsets = np.concatenate([b for _, _, b in found])
         depths = ((normals * points[index]).sum(axis=1) - offsets) / np.linalg.norm(normals, axis=1)
-        best = np.argsort(-np.where(np.abs(depths) < 1e-14, 0.0, depths), kind="stable")[: self.max_cuts]
+        best = np.argsort(-np.where(np.abs(depths) < _CENTRAL, 0.0, depths), kind="stable")[: self.max_cuts]
         return Separation(index[best], -normals[best], offsets[best])
 
     def holds_ray(self, points: Array, directions: Array) -> bool:

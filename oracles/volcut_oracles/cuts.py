@@ -11,6 +11,8 @@ import scipy.sparse as sp
 from volcut_oracles.arrays import Array, Matrix, stack_rows
 from volcut_oracles.cones import Separation
 
+_ROUNDING = 2e-14  # about a hundred roundings, beside the terms of a cut
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -60,7 +62,7 @@ class Cuts:
 
     def rounding(self, z: Array) -> Array:
         """The violation at z that rounding errors alone may explain."""
-        return 2e-14 * (abs(self.normals) @ np.abs(z))
+        return _ROUNDING * (abs(self.normals) @ np.abs(z))
 
     def by_origin(self) -> dict[Origin, Array]:
         """The cuts' indices, grouped by origin."""

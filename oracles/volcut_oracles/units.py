@@ -6,12 +6,17 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
 
-_SAMPLED_ROWS = 40
-_ORDINARY = 30.0
+_SAMPLED_ROWS = 40  # of a large expression: enough for an order of magnitude
+_ORDINARY = 30.0  # a guess within this factor of 1 is no better than 1
+_FEW_ENTRIES = 20_000  # an expression this small is read whole,
+_FEW_ENTRIES_A_SLOT = 10  # and so is one so sparse that a sample would miss most of its variables
+_NOISE = 1e-12  # a smaller number is likely a zero with rounding error
+_NO_LIMIT = 1e18  # a larger constant likely stands for infinity
+_RANGE = (1e-8, 1e9)  # of a guess, so that a wrong one costs only a few growths of the box
 
 
 def _sample(expression: Affine) -> Affine:
-    if expression.entries <= max(20_000, 10 * len(expression.support)):
+    if expression.entries <= max(_FEW_ENTRIES, _FEW_ENTRIES_A_SLOT * len(expression.support)):
         return expression.expanded()
     return expression.take(np.linspace(0, expression.size - 1, _SAMPLED_ROWS).astype(np.intp)).expanded()
 
@@ -26,9 +31,9 @@ def variable_units(model: Model) -> Array:
     constants = np.abs(np.concatenate([np.where(args.offset == 0, 1.0, args.offset), rows.offset]))
     joined = stack([args, rows])
     constants = constants[joined.rows]
-    telling = (constants > 1e-12) & (constants < 1e18) & (np.abs(joined.coefficients) > 1e-12)
+    telling = (constants > _NOISE) & (constants < _NO_LIMIT) & (np.abs(joined.coefficients) > _NOISE)
     logs = np.log(constants[telling] / np.abs(joined.coefficients[telling]))
     slots = joined.slots[telling]
     counts = np.bincount(slots, minlength=model.slot_count)
     means = (np.bincount(slots, logs, model.slot_count) / np.maximum(counts, 1))[model.variables]
-    return np.where(np.abs(means) < np.log(_ORDINARY), 1.0, np.clip(np.exp(means), 1e-8, 1e9))
+    return np.where(np.abs(means) < np.log(_ORDINARY), 1.0, np.clip(np.exp(means), *_RANGE))

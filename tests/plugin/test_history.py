@@ -27,7 +27,7 @@ def feasible_points():
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
 def test_the_trace_is_true_to_the_model(form):
-    result, points, held = projection(history=True, **form), feasible_points(), set()
+    result, points, kept = projection(history=True, **form), feasible_points(), set()
     history = result.history
     assert result.status == "optimal" and history.names == ("x[0]", "x[1]", "x[2]")
     assert [each.number for each in history] == list(range(1, result.rounds + 1))
@@ -37,8 +37,8 @@ def test_the_trace_is_true_to_the_model(form):
     assert {"the objective", "constraint 'wall'"} <= names
     assert all(name.startswith(("the objective", "constraint")) for name in names)
     for each in history:
-        assert set(each.dropped) <= held
-        held = (held - set(each.dropped)) | set(each.added)
+        assert set(each.dropped) <= kept
+        kept = (kept - set(each.dropped)) | set(each.added)
         for cut in each.added:
             limits = ((points - TARGET) ** 2).sum(axis=1) if cut.on_objective else 0.0
             assert (points @ cut.normal - cut.offset <= limits + 1e-9).all()

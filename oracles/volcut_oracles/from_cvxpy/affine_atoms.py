@@ -12,7 +12,7 @@ from volcut_oracles.from_cvxpy.reader import Reader, Rule, fibres, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, stack, total
 
-_LONGEST_DENSE_CUMSUM = 500
+_LONGEST_DENSE_CUMSUM = 500  # its matrix grows with the square, so a longer sum gets hidden variables
 
 
 def _rearrange(t: Reader, atom: Any) -> Affine:

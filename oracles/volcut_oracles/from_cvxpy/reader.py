@@ -16,8 +16,9 @@ from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import DENSE_FROM, Affine
 from volcut_oracles.model import Model
 
-_TALL = 10_000
+_TALL = 10_000  # rows, from which faster products pay for a copy in column order
 _NEVER_CHOSEN = 1e100  # stands in for an infinite entry of maximum or minimum
+_FINGERPRINT = 64  # entries that tell most arrays apart, so that few are compared in full
 
 
 def numbered(shape: tuple[int, ...]) -> Array:
@@ -90,7 +91,7 @@ class Reader(ABC):
             raise ModelError(f"The data of {self.model.context()} holds {kind}, in {where}. Replace or drop it.")
         if sp.issparse(value) or value.size < DENSE_FROM:
             return value
-        alike = self._arrays.setdefault((value.shape, value.flat[:: value.size // 64].tobytes()), [])
+        alike = self._arrays.setdefault((value.shape, value.flat[:: value.size // _FINGERPRINT].tobytes()), [])
         same = next((other for other in alike if other is value or np.array_equal(other, value)), None)
         if same is None:
             alike.append(same := value)

@@ -106,8 +106,8 @@ class Translator(Reader):
 
     def _release(self) -> None:
         """Let go of the subexpressions, which on tall data take more memory than the model."""
-        for held in (self._done, self._arrays, self._columns, self.last_checks):
-            held.clear()
+        for table in (self._done, self._arrays, self._columns, self.last_checks):
+            table.clear()
         self.model.forget_applications()
 
     def names(self) -> list[str]:

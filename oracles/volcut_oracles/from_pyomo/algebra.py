@@ -6,8 +6,8 @@ from volcut_oracles.from_pyomo.closing import Closer, lone_atom
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Factors, Sum, combination
 from volcut_oracles.graph import elementwise, reductions
 
-_MOST_DISTRIBUTED = 8
-_MOST_CONE_TRIES = 20
+_MOST_DISTRIBUTED = 8  # terms; the known spellings are short, and multiplying out long sums is costly
+_MOST_CONE_TRIES = 20  # terms that are tried as a cone's side, since each try closes the whole sum
 
 
 class Algebra(Closer):

@@ -9,12 +9,16 @@ from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum, applied
 from volcut_oracles.graph import elementwise, reductions, smooth
 from volcut_oracles.graph.atom import Atom
 
+WEIGHT_ROUNDING = 1e-12
+"""Weights or exponents that add up to 1 within this, as three thirds do, are meant to."""
+
 _NONNEGATIVE: Range = (0.0, math.inf)
 _RANGES: dict[str, Range] = dict.fromkeys(("sin", "cos", "tanh"), (-1.0, 1.0))
+_OVERFLOW = 700  # `math.exp` raises a little above it
 
 
 def _exp(u: float) -> float:
-    return math.exp(u) if u < 700 else math.inf
+    return math.exp(u) if u < _OVERFLOW else math.inf
 
 
 def _log(u: float) -> float:
@@ -73,7 +77,7 @@ class Atoms:
 
     def exp(self, u: Sum) -> Sum:
         low, high = self.range(u)
-        return applied(elementwise.Exp(), [[u]], [[1]], (_exp(min(low, 699)), _exp(high)))
+        return applied(elementwise.Exp(), [[u]], [[1]], (_exp(min(low, _OVERFLOW - 1)), _exp(high)))
 
     def log(self, u: Sum) -> Sum:
         low, high = self.range(u)
@@ -132,7 +136,7 @@ class Atoms:
 
     def geo_mean(self, bases: Sequence[Sum], weights: Sequence[float]) -> Sum:
         """For positive weights that add up to at most 1."""
-        if (rest := 1 - sum(weights)) > 1e-12:
+        if (rest := 1 - sum(weights)) > WEIGHT_ROUNDING:
             bases = [*bases, Sum(1.0)]
             weights = [*weights, rest]
         exponents = [Sum(weight / sum(weights)) for weight in weights]

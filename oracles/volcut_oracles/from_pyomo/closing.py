@@ -5,14 +5,14 @@ from collections import defaultdict
 
 import scipy.sparse as sp
 
-from volcut_oracles.from_pyomo.atoms import Atoms
+from volcut_oracles.from_pyomo.atoms import WEIGHT_ROUNDING, Atoms
 from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair, combinations, faithful_root, indefiniteness
 from volcut_oracles.from_pyomo.terms import Factors, Sum, applied, combination
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.linalg.square_roots import ROUGH_DATA, ROUNDING, square_root
 
-_FEW_VARIABLES = 8
+_FEW_VARIABLES = 8  # a quadratic this small always becomes squares, which fuse with those of other rows
 _MOST_ENTRIES = 100_000  # the squares may be dense, and each entry is a Python object
 _MOST_FACTORS = 2000  # a dense factorisation of this order takes under a second
 
@@ -147,8 +147,8 @@ class Closer(Atoms):
             own[bases.setdefault(u.key(), u)] += coefficient
         for coefficient, u, v in crossed:
             base = bases.get(u.key())
-            if base is not None and -own[base] / coefficient >= 1 - 1e-12:
-                own[base] = own[base] + coefficient if abs(own[base] / coefficient) > 1 + 1e-12 else 0.0
+            if base is not None and -own[base] / coefficient >= 1 - WEIGHT_ROUNDING:
+                own[base] = own[base] + coefficient if abs(own[base] / coefficient) > 1 + WEIGHT_ROUNDING else 0.0
                 total.add(self.relative_entropy(base, v), -coefficient)
             else:
                 total.add(self.times(u, self.log(v)), coefficient)
@@ -211,7 +211,7 @@ class Closer(Atoms):
         degree = sum(exponents)
         rising = [(base, p) for base, p in closed if p > 0]
         if len(rising) == len(closed):
-            return self.geo_mean(bases, exponents) if degree <= 1 + 1e-12 else None
+            return self.geo_mean(bases, exponents) if degree <= 1 + WEIGHT_ROUNDING else None
         falling = [(base, -p) for base, p in closed if p < 0]
         weight = sum(p for _, p in falling)
         mean = (
@@ -221,9 +221,9 @@ class Closer(Atoms):
         )
         if not rising:
             return self.power(mean, degree) if degree != round(degree) or self.sign(mean) > 0 else None
-        if len(rising) > 1 or degree < 1 - 1e-12:
+        if len(rising) > 1 or degree < 1 - WEIGHT_ROUNDING:
             return None
         base, p = rising[0]
         # u^p / v^w = u^p / d^(p - 1), where d = v^(w / (p - 1)) is concave.
-        divisor = mean if degree <= 1 + 1e-12 else self.geo_mean([mean], [weight / (p - 1)])
+        divisor = mean if degree <= 1 + WEIGHT_ROUNDING else self.geo_mean([mean], [weight / (p - 1)])
         return self.power_over(base, divisor, p)

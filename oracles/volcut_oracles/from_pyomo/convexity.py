@@ -36,7 +36,7 @@ def _closed(walker: Walker, total: Sum, component: Any, side: int) -> Low:
     return Low(closed, component, side, is_trusted=walker.took_on_trust)
 
 
-def _judged(walker: Walker, total: Sum, component: Any, side: int, is_objective: bool = False) -> Low:
+def _convex_low(walker: Walker, total: Sum, component: Any, side: int, is_objective: bool = False) -> Low:
     """Close a sum that must be convex. Raises `NonconvexError` if a rule shows that it is not."""
     low = _closed(walker, total, component, side)
     closed = low.function
@@ -68,7 +68,7 @@ class Verdicts:
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
         self._walker = walker = reading.walker
-        self.cost = _judged(walker, reading.cost, reading.objective, reading.sign, is_objective=True)
+        self.cost = _convex_low(walker, reading.cost, reading.objective, reading.sign, is_objective=True)
         self.lows = [low for row in reading.rows if row.lower != row.upper for low in self._inequalities(row)]
         self.equalities: list[tuple[Sum, Any]] = []
         """The linear ones."""
@@ -98,7 +98,7 @@ class Verdicts:
             if low.function.convex:
                 yield low
             elif walker.range(low.function)[1] > 0:
-                yield _judged(walker, total, row.component, side)
+                yield _convex_low(walker, total, row.component, side)
 
     def _sort_equalities(self, rows: list[Row]) -> None:
         walker = self._walker
@@ -124,14 +124,14 @@ class Verdicts:
             else:
                 self.sides[id(row.component)] = definition.side
                 if definition.side:
-                    self.lows.append(_judged(walker, row.excess(definition.side), row.component, definition.side))
+                    self.lows.append(_convex_low(walker, row.excess(definition.side), row.component, definition.side))
 
     def _convex_side(self, row: Row, body: Sum) -> Low:
         if any(atom.atom.opaque for atom in reachable([(body, None)])):
             raise refusal(row.component, "it is a nonlinear equality on an external function, and defines no variable")
         if body.convex or body.concave:
             side = 1 if body.convex else -1
-            return _judged(self._walker, row.excess(side), row.component, side)
+            return _convex_low(self._walker, row.excess(side), row.component, side)
         for side in (1, -1):
             if cone := self._walker.as_cone(row.excess(side)):
                 return Low(cone[0], row.component, side, cone[1], cone[2])
@@ -148,7 +148,7 @@ class Verdicts:
         return bool(entry.atoms) or least < 0
 
 
-def judge(reading: Reading) -> Verdicts:
+def check_convexity(reading: Reading) -> Verdicts:
     """By the stated bounds if they prove everything, and otherwise with what the linear rows imply."""
     try:
         verdicts = Verdicts(reading)

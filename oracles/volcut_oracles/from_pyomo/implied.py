@@ -13,6 +13,7 @@ from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum
 
 _SWEEPS = 10  # propagation may go on for ever, so it reads each entry this often on average
 _PROGRESS = 1e-3  # a bound that moves by a smaller share is not passed on
+_CANCELLED = 4 * EPSILON  # a difference this small beside its terms is their rounding error
 
 
 class Implied:
@@ -87,4 +88,4 @@ class Implied:
 
 
 def _difference(first: float, second: float) -> float:
-    return 0.0 if math.isclose(first, second, rel_tol=4 * EPSILON) else first - second
+    return 0.0 if math.isclose(first, second, rel_tol=_CANCELLED) else first - second

@@ -10,7 +10,8 @@ from volcut_oracles.graph.atom import Atom
 
 Range = tuple[float, float]
 EVERYWHERE: Range = (-math.inf, math.inf)
-_KEY_DEPTH = 5
+_KEY_DEPTH = 5  # levels at which sums are compared: enough for the known spellings, and cheap in a deep nest
+_PROPORTIONAL = 1e-13  # coefficients whose ratios agree this well differ by rounding alone
 
 
 @dataclass(slots=True, eq=False)
@@ -112,7 +113,9 @@ class Sum:
             return None
         pairs = [*((value, other.linear[slot]) for slot, value in self.linear.items()), (self.constant, other.constant)]
         ratio = pairs[0][0] / pairs[0][1]
-        return ratio if all(math.isclose(mine, ratio * theirs, rel_tol=1e-13) for mine, theirs in pairs) else None
+        return (
+            ratio if all(math.isclose(mine, ratio * theirs, rel_tol=_PROPORTIONAL) for mine, theirs in pairs) else None
+        )
 
 
 def _accumulate(total: dict, more: dict, weight: float) -> None:

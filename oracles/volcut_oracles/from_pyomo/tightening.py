@@ -23,7 +23,7 @@ from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model import Model
 
 _SETTLED = 1e-14  # a relative change that is rounding
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 30  # near a solution a few suffice, so more would not converge either
 _NEARLY_SETTLED = 1e-8  # will do after the last step: variables that cannot move may leave the rows inconsistent
 _SMALL_SHARE = 1e-6  # of the largest variable: the size by which one near zero is measured
 _RELUCTANCE = 1e-3  # of a variable inside a function to move, so that the linear ones take up the slack if they can
@@ -100,24 +100,24 @@ class Tightening:
     def _projected(self, x: Array, target: Array) -> Array | None:
         """A point at which the equalities miss by `target`. None if the steps do not converge.
 
-        A bound or an inequality that a step crosses is held as an equality from then on.
+        A bound or an inequality that a step crosses is treated as an equality from then on.
         """
         mobility = self._mobility * (x > self._lower) * (x < self._upper)
         allowed = np.maximum(Tape(self._graph, x).value(self._inequalities), 0.0)
-        held = np.zeros(len(allowed), dtype=bool)
+        active = np.zeros(len(allowed), dtype=bool)
         for left in reversed(range(_NEWTON_STEPS)):
             tape = Tape(self._graph, x)
             misses = tape.value(self._equalities) - target
             excess = tape.value(self._inequalities) - allowed
-            held |= excess > 0
+            active |= excess > 0
             equalities = tape.pullback(self._equalities, sp.eye_array(len(misses), format="csr"))
-            inequalities = tape.pullback(self._inequalities, sp.eye_array(len(held), format="csr")[held])
+            inequalities = tape.pullback(self._inequalities, sp.eye_array(len(active), format="csr")[active])
             jacobian = sp.vstack([sp.csr_array(equalities), sp.csr_array(inequalities)], format="csr")
-            residuals = np.append(misses, excess[held])
+            residuals = np.append(misses, excess[active])
             if not (np.isfinite(residuals).all() and np.isfinite(jacobian.data).all()):
                 break
             # Measured by the rows' own slopes, so that scaling an equality down does not make it hold.
-            violations = np.append(np.abs(misses), excess[held])
+            violations = np.append(np.abs(misses), excess[active])
             sizes = abs(jacobian) @ (np.abs(x) + _SMALL_SHARE * np.abs(x).max())
             if (violations <= (_SETTLED if left else _NEARLY_SETTLED) * sizes).all():
                 return x

@@ -11,7 +11,7 @@ from volcut_oracles.black_boxes import OpaqueFunction, OpaqueSet, require_domain
 from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.from_pyomo.audit import PyomoOriginal
 from volcut_oracles.from_pyomo.clock import Clock
-from volcut_oracles.from_pyomo.convexity import Low, judge, refusal
+from volcut_oracles.from_pyomo.convexity import Low, check_convexity, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
@@ -30,7 +30,7 @@ class Translator:
         """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline."""
         self._clock = Clock(deadline)
         self._reading = reading = read(block, self._clock)
-        verdicts = judge(reading)
+        verdicts = check_convexity(reading)
         self.variables = reading.walker.variables
         self.fixed = list(reading.walker.fixed.values())
         """The fixed variables that are in use, each with its value."""

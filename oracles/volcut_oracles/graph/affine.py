@@ -22,6 +22,11 @@ _DEEPEST = 24  # products within products: all that reads them recurses, by up t
 
 _NO_INDEX = np.zeros(0, dtype=np.intp)
 _NO_VALUE = np.zeros(0)
+_SPARSE_ONE_IN = 8  # with fewer nonzeros than one in this many, sparse products are the faster
+_COSTLY_INDEX = 10 * DENSE_FROM  # triples, from which sorting them by row costs more than one scan
+_UNCHANGED = 1e-12  # beside the largest value, a difference that rounding in the user's data explains
+_SAMPLED_ROWS = 64  # enough to see that a matrix is dense without reading all of it
+_FEW_TRIPLES = 64  # so few cost less than merging them
 
 
 def zeros(size: int) -> Array:
@@ -77,7 +82,7 @@ class Product:
     def expanded(self) -> Affine:
         """The same values as triples alone."""
         inner = self.inner.expanded()
-        if self.columns == 1 and len(inner.slots) > max(inner.size, inner.size * len(inner.support) // 8):
+        if self.columns == 1 and len(inner.slots) > max(inner.size, inner.size * len(inner.support) // _SPARSE_ONE_IN):
             coefficients, slots = inner.matrix()  # nearly full, as in a recurrence: a dense product is much faster
             rows = self.left_matrix() @ (self.matrix @ np.c_[coefficients.toarray(), inner.offset])
             return Affine.from_matrix(rows[:, :-1], slots, rows[:, -1].copy())
@@ -148,7 +153,7 @@ class Affine:
         if not len(self.slots):
             return _NO_INDEX, _NO_INDEX
         # Single entries tend to be taken one after the other, and then an index by row pays.
-        is_one_off = len(self.slots) > 10 * DENSE_FROM and (len(index) > 1 or next(self._picks, None))
+        is_one_off = len(self.slots) > _COSTLY_INDEX and (len(index) > 1 or next(self._picks, None))
         if is_one_off and (index[1:] > index[:-1]).all():
             wanted = np.zeros(self.size, dtype=bool)  # no sort, and nothing kept
             wanted[index] = True
@@ -189,12 +194,12 @@ class Affine:
             yield chunk
 
     def is_unchanged_by(self, change: Callable[[Array], Array]) -> bool:
-        """Whether a linear map keeps the values, up to rounding; judged at zero and in a random direction."""
+        """Whether a linear map keeps the values, up to rounding; tested at zero and in a random direction."""
         samples = (self.offset, self._random_slope())
-        return all(np.abs(change(values) - values).max() <= 1e-12 * np.abs(values).max() for values in samples)
+        return all(np.abs(change(values) - values).max() <= _UNCHANGED * np.abs(values).max() for values in samples)
 
     def zero_rows(self) -> Array:
-        """Which entries are zero whatever the slots hold; judged in the same way."""
+        """Which entries are zero whatever the slots hold; tested in the same way."""
         return (self.offset == 0) & (self._random_slope() == 0)
 
     def _random_slope(self) -> Array:
@@ -332,8 +337,8 @@ class Affine:
 
 
 def _is_mostly_zero(matrix: Array) -> bool:
-    sample = matrix[:: max(1, len(matrix) // 64)]
-    return all(8 * np.count_nonzero(part) < part.size for part in (sample, matrix))
+    sample = matrix[:: max(1, len(matrix) // _SAMPLED_ROWS)]
+    return all(_SPARSE_ONE_IN * np.count_nonzero(part) < part.size for part in (sample, matrix))
 
 
 def total(terms: Sequence[Affine]) -> Affine:
@@ -355,7 +360,7 @@ def total(terms: Sequence[Affine]) -> Affine:
         tuple(product for term in terms for product in term.products),
     )
     # A recurrence such as w = w + 0.1 * w would double the triples at each step.
-    if len(result.slots) > 64 and len(result.slots) > 2 * result.size * (np.ptp(result.slots) + 1):
+    if len(result.slots) > _FEW_TRIPLES and len(result.slots) > 2 * result.size * (np.ptp(result.slots) + 1):
         return result.merged()
     return result
 

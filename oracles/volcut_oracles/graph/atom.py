@@ -18,6 +18,9 @@ ALL = slice(None)
 Slopes = Callable[[Array | slice], Sequence[Array | None]]
 """For some rows, the subgradient in each argument; None for an argument that is a parameter."""
 
+_MARGIN = 1e-50  # so near to an edge that no value shows it, yet its inverse powers do not overflow
+_WIDER_MARGINS = (1.0, 1e-1, 1e-2, 1e-3, 1e-5, 1e-8, 1e-12)  # a tangent at the very edge is too steep to cut deep
+
 
 class Tangent(NamedTuple):
     """A linear function below a convex atom or above a concave one.
@@ -56,7 +59,7 @@ class Atom:
     @property
     def margin(self) -> float:
         """How near to the edge of the domain a tangent may be taken."""
-        return 1e-50
+        return _MARGIN
 
     def value(self, *args: Array) -> Array:
         """The value at arguments in the closure of the domain."""
@@ -103,7 +106,7 @@ class Atom:
 
     def tangents(self, args: Sequence[Array], level: Array) -> list[Tangent]:
         """Tangents of which one should cut the point (args, level) well off the epigraph."""
-        margins = (1.0, 1e-1, 1e-2, 1e-3, 1e-5, 1e-8, 1e-12) if self.positive or self.definite else ()
+        margins = _WIDER_MARGINS if self.positive or self.definite else ()
         return [self.tangent(args), *(self.tangent(args, margin) for margin in margins)]
 
 

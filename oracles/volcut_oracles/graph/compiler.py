@@ -14,6 +14,9 @@ from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
 
+_LIGHT = 4 * DENSE_FROM  # numbers; copying so few costs less than the NumPy calls that fusing saves
+_ALWAYS_DENSE = SMALL // 4  # entries; so small a matrix is not worth a search for structure
+
 
 @dataclass(frozen=True, eq=False)
 class Node:
@@ -45,7 +48,7 @@ class CompiledNode:
 
 def is_light(expression: Affine) -> bool:
     """Whether it costs less to fuse this with others of its form than to evaluate it apart."""
-    return not expression.products and len(expression.slots) + expression.size < 4 * DENSE_FROM
+    return not expression.products and len(expression.slots) + expression.size < _LIGHT
 
 
 def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> dict[int, int]:
@@ -166,7 +169,7 @@ def _side_by_side(products: Sequence[Product]) -> list[Product]:
 def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Part:
     """The fastest form of the matrix with these triples."""
     height, width = shape
-    if height * width <= SMALL // 4:
+    if height * width <= _ALWAYS_DENSE:
         matrix = np.bincount(rows * width + columns, data, height * width).reshape(shape)
         return DensePart(source, width, slice(0, width), matrix)
     if len(data) == height and np.array_equal(rows, np.arange(height)) and np.array_equal(columns - columns[0], rows):

@@ -11,6 +11,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import Atom, Concave, Nonnegative, Tangent, zero_or
 
 _LARGEST_EXPONENT = 300.0  # even the square of its exponential is finite
+_QUOTIENT_MARGIN = 1e-20  # wider than other atoms' margins, since a high power of the divisor would overflow
 
 
 @dataclass(frozen=True)
@@ -273,7 +274,7 @@ class PowerOver(Nonnegative):
 
     @property
     def margin(self) -> float:
-        return 1e-20
+        return _QUOTIENT_MARGIN
 
     def value(self, *args: Array) -> Array:
         u, v, p = args

@@ -18,6 +18,9 @@ from volcut_oracles.arrays import Array, Matrix, scale_columns, times
 SMALL = 20_000
 """Up to this many entries, a dense matrix beats the overhead of a sparse one."""
 
+_DENSE_ONE_IN = 4  # weights with a nonzero in this many entries are faster as a dense matrix
+_MOST_PADDING = 8  # the factor by which dense weights may grow before a change of format pays
+
 
 class Values(Protocol):
     """The value of each source (the variables, then the nodes), and of what is computed already."""
@@ -32,7 +35,7 @@ class Adjoints(Protocol):
 
 def sparse_weights(shape: tuple[int, int], indptr: Array, indices: Array, data: Array) -> Matrix:
     """Weights from their compressed rows, made dense where that is cheaper to work with."""
-    if shape[0] * shape[1] > max(SMALL, 4 * len(data)):
+    if shape[0] * shape[1] > max(SMALL, _DENSE_ONE_IN * len(data)):
         return sp.csr_array((data, indices, indptr), shape=shape)
     weights = np.zeros(shape)
     weights[np.repeat(np.arange(shape[0]), np.diff(indptr)), indices] = data
@@ -43,7 +46,7 @@ def _widened(weights: Matrix, columns: Array | slice, width: int) -> Matrix:
     """Weights on some entries of a source, as weights on all of it."""
     if weights.shape[1] == width:
         return weights
-    if isinstance(weights, np.ndarray) and len(weights) * width <= max(SMALL, 8 * weights.size):
+    if isinstance(weights, np.ndarray) and len(weights) * width <= max(SMALL, _MOST_PADDING * weights.size):
         wide = np.zeros((len(weights), width))
         wide[:, columns] = weights
         return wide

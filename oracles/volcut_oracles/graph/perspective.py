@@ -11,7 +11,7 @@ from volcut_oracles.graph.elementwise import Exp
 
 _LARGEST_EXPONENT = 100.0  # far from overflow, even times the arguments
 _LARGEST_RATIO = 1e6  # beyond it, cancellation spoils the slope in s
-_GENTLE_RATIOS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+_GENTLE_RATIOS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # of u to s, at which tangents are still of moderate slope
 
 
 @dataclass(frozen=True)

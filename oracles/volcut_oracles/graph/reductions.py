@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.graph.atom import Atom, Concave, Nonnegative, Tangent, zero_or
 
+_NULL_DIRECTION = 1e-11  # beside its terms, a product this small puts a direction in the null space
+
 
 def squared_norms(rows: Array) -> Array:
     return np.einsum("ij,ij->i", rows, rows) if len(rows) > 1 else rows @ rows[0]
@@ -25,8 +27,8 @@ def _one_hot(rows: Array, columns: Array, values: Array | float) -> Array:
     return result
 
 
-_RUNNERS_UP = 8
-_LONG_ROW = 1000
+_RUNNERS_UP = 8  # stretches of a long row, whose maxima each add a cut for no further pass over the data
+_LONG_ROW = 1000  # entries, from which a further cut costs less than a further call
 
 
 def _with_runners_up(tangent: Tangent, row: Array, both_signs: bool) -> Tangent:
@@ -221,5 +223,5 @@ class QuadForm(Nonnegative):
 
     def recession(self, directions: Sequence[Array], args: Sequence[Array]) -> Array:
         moved = directions[0].T
-        noise = 1e-11 * (abs(self.matrix) @ np.abs(moved))
+        noise = _NULL_DIRECTION * (abs(self.matrix) @ np.abs(moved))
         return zero_or(np.inf, (np.abs(self.matrix @ moved) > noise).any(axis=0))

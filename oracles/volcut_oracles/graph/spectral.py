@@ -12,8 +12,10 @@ from volcut_oracles.graph.atom import ALL, Atom, Nonnegative, Tangent, zero_or
 from volcut_oracles.graph.elementwise import Entropy, InversePower, Log
 from volcut_oracles.graph.reductions import SumLargest
 
-_RUNNERS_UP = 3
+_RUNNERS_UP = 3  # further eigenvectors: the largest eigenvalue tends to be multiple at an optimum
 _PARTIAL_FROM = 24  # the order from which a few eigenpairs cost less than all of them
+_PARTIAL_ONE_IN = 4  # and only if they are at most one in this many
+_WORKSPACE = 40  # numbers for each row, above LAPACK's least of 26, so that it can work in blocks
 
 
 def symmetric_parts(rows: Array) -> Array:
@@ -29,7 +31,7 @@ def extreme_eigenpairs(matrices: Array, count: int, largest: bool) -> tuple[Arra
     order = matrices.shape[1]
     count = min(count, order)
     first = order - count if largest else 0
-    if order >= _PARTIAL_FROM and 4 * count <= order:
+    if order >= _PARTIAL_FROM and _PARTIAL_ONE_IN * count <= order:
         pairs = [_some_eigenpairs(matrix, first, count) for matrix in matrices]
         if all(len(values) == count for values, _ in pairs):  # LAPACK can lose some of a tight cluster
             return np.array([values for values, _ in pairs]), np.array([vectors for _, vectors in pairs])
@@ -39,7 +41,7 @@ def extreme_eigenpairs(matrices: Array, count: int, largest: bool) -> tuple[Arra
 
 def _some_eigenpairs(matrix: Array, first: int, count: int) -> tuple[Array, Array]:
     values, vectors, found, _, failed = lapack.dsyevr(
-        matrix.T, range="I", lower=True, il=first + 1, iu=first + count, lwork=40 * len(matrix)
+        matrix.T, range="I", lower=True, il=first + 1, iu=first + count, lwork=_WORKSPACE * len(matrix)
     )
     return values[: 0 if failed else found], vectors
 

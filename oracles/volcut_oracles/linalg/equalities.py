@@ -9,8 +9,11 @@ import scipy.sparse.csgraph
 
 from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, row_sizes
 
-_RANK_TOLERANCE = 1e-12
+_RANK_TOLERANCE = 1e-12  # a pivot this small beside the first belongs to a redundant row
 _MOST_FOR_EXACT_RANK = 3e7  # operations
+_CANCELLED = 1e-13  # a sum this small beside its terms is their rounding error
+_NOISE = 1e-14  # an entry of the balanced basis this small is a zero
+_DIGITS = 14  # rows whose random projections agree in so many are taken as parallel
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ class Subspace:
         if self.basis is None:
             return normals[:, self.free]
         reduced = normals @ self.basis
-        reduced[np.abs(reduced) <= 1e-13 * (np.abs(normals) @ np.abs(self.basis))] = 0.0
+        reduced[np.abs(reduced) <= _CANCELLED * (np.abs(normals) @ np.abs(self.basis))] = 0.0
         return reduced
 
 
@@ -73,7 +76,7 @@ def estimated_rank(normals: Matrix) -> int:
     rows.eliminate_zeros()
     first, second = np.random.default_rng(0).uniform(1, 2, (2, rows.shape[1]))
     directions = np.nan_to_num(np.abs(rows @ first) / (abs(rows) @ second))
-    return int(scipy.sparse.csgraph.structural_rank(rows[np.unique(directions.round(14), return_index=True)[1]]))
+    return int(scipy.sparse.csgraph.structural_rank(rows[np.unique(directions.round(_DIGITS), return_index=True)[1]]))
 
 
 def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array) -> Subspace:
@@ -92,7 +95,7 @@ def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array)
     basic = order[:rank]
     rest = np.sort(order[rank:])
     followers = -scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank, rank + np.argsort(order[rank:])])
-    followers[np.abs(followers) < 1e-14] = 0.0
+    followers[np.abs(followers) < _NOISE] = 0.0
     basis = np.zeros((len(near), len(rest)))
     basis[movable[rest], np.arange(len(rest))] = 1.0
     basis[movable[basic]] = followers * columns[rest] / columns[basic, None]

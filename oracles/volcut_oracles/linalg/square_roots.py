@@ -12,21 +12,25 @@ from scipy.linalg import lapack
 from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
 from volcut_oracles.errors import ModelError, TooLargeError
 
-ROUNDING = 1e-10
+ROUNDING = 1e-10  # the same as `ROUGH_DATA`, for a matrix that was computed in double precision
 ROUGH_DATA = 1e-5
 """How far below zero, beside the largest, the eigenvalues of a semidefinite matrix may come out."""
 
-_LARGEST_DENSE = 5000
-_LARGEST_SPECTRUM = 2000
-_SPARSE_FROM = 300
+_LARGEST_DENSE = 5000  # the order of a dense factor of 200 MB, whose factorisation cannot be interrupted
+_LARGEST_SPECTRUM = 2000  # the order up to which all eigenvalues take about a second
+_SPARSE_FROM = 300  # below this order a dense factorisation is the faster,
+_SPARSE_ONE_IN = 10  # as it is with a nonzero in this many entries
 _SAFE_PIVOT = 1e-9  # below it, elimination without pivoting may have lost the digits that matter
 _MOST_NOISE = 1e-13  # the errors of a long sum grow far more slowly than their bound
 _SHIFT_STEP = 3.0  # a shift is at most this many times as large as it need be, for about eight factorisations
+_LEAST_ROUNDINGS = 4  # that an entry has been through, however small the matrix
+_FAITHFUL = ROUNDING / 10  # a Cholesky factor that misses by more leaves the verdict to the eigenvalues
+_TEST_SHIFT = 1e-8  # makes a semidefinite matrix of unit diagonal safe to factorise without pivoting
 
 
 def _is_sparse(matrix: Matrix) -> bool:
     order = matrix.shape[0]
-    return bool(sp.issparse(matrix) and order >= _SPARSE_FROM and 10 * matrix.nnz < order**2)
+    return bool(sp.issparse(matrix) and order >= _SPARSE_FROM and _SPARSE_ONE_IN * matrix.nnz < order**2)
 
 
 def _eliminated(matrix: Matrix, least_pivot: float) -> Any:
@@ -49,7 +53,7 @@ def sparse_root(matrix: Matrix) -> Matrix | None:
 
 def _noise(order: int) -> float:
     """Beside the largest entry, the size of the errors that rounding leaves in a matrix of this order."""
-    return min(max(order, 4) * EPSILON, _MOST_NOISE)
+    return min(max(order, _LEAST_ROUNDINGS) * EPSILON, _MOST_NOISE)
 
 
 def _not_semidefinite(eigenvalue: float) -> ModelError:
@@ -78,10 +82,10 @@ def _dense_root(matrix: Array, rounding: float) -> Array:
         factor, pivots, rank, _ = lapack.dpstrf(unit, tol=_noise(len(unit)))
         root = np.triu(factor)[:rank, np.argsort(pivots)]
         fault = 0.0
-        if np.abs(root.T @ root - unit).max() > ROUNDING / 10:
+        if np.abs(root.T @ root - unit).max() > _FAITHFUL:
             root, values = _spectral_root(unit)
             fault = -values[0] / values[-1]
-        root = np.where(np.abs(root) < 4 * EPSILON, 0.0, root) * sizes
+        root = np.where(np.abs(root) < _LEAST_ROUNDINGS * EPSILON, 0.0, root) * sizes
         if fault <= ROUNDING:
             return root
         rough = root if fault <= ROUGH_DATA else None
@@ -194,6 +198,6 @@ def negativity(matrix: Matrix) -> float:
         if len(members) <= _LARGEST_SPECTRUM:
             values = np.linalg.eigvalsh(dense(part))
             worst = max(worst, -values[0] / values[-1])
-        elif sparse_root(part + 1e-8 * sp.eye_array(len(members))) is None:
+        elif sparse_root(part + _TEST_SHIFT * sp.eye_array(len(members))) is None:
             return np.inf
     return float(worst)

@@ -17,8 +17,8 @@ from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.stages import grouped_by_form
 
-_ROWS_A_VARIABLE = 4
-_LEAST_ROWS = 100
+_ROWS_A_VARIABLE = 4  # in the sample, so that columns seldom look collinear by chance
+_LEAST_ROWS = 100  # the same for few variables
 _MOST_EXPRESSIONS = 50  # the largest ones stand for the model
 _COLLINEAR = 1e-4  # a column this near to the span of those before it, beside its length, calls for the step
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding

@@ -26,7 +26,7 @@ from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 
-_MOST_USES = 8
+_MOST_USES = 8  # a variable that stands in more places is one of the model's own, and no slack
 _FAR = 1e12  # along a ray, beside the size of its start: where each maximum has found its last winner
 _RISING = (elementwise.Pos, elementwise.Maximum, elementwise.Exp, elementwise.Logistic)
 _RISING_REDUCTIONS = (reductions.Max, reductions.LogSumExp, reductions.SumLargest)

@@ -10,6 +10,9 @@ import numpy as np
 
 from volcut_oracles.arrays import Array, Matrix
 
+LEAST_SECONDS = 0.05
+"""The time that a solver gets even at the deadline, since some read a limit of zero as none."""
+
 
 class Verdict(Enum):
     SOLVED = auto()

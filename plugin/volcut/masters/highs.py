@@ -11,13 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.masters.background import run_in_background
-from volcut.masters.base import Sides, Verdict, Vertex
+from volcut.masters.base import LEAST_SECONDS, Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix
 
 _HIGHS_INFINITY = 1e20
 _WIDEST_PRESOLVED = 1e9  # HiGHS's presolve has crashed, and given wrong optima, on wider bounds
 _INTERRUPTIBLE_FROM = 50_000  # rows times columns; a smaller program ends sooner than a check for Ctrl-C would pay
-
+_PRIMAL_TOLERANCE = 1e-9  # a hundredth of the default `feas_tol`, so that a vertex keeps the cuts that it was given
+_DUAL_TOLERANCE = 1e-10  # the least that HiGHS takes: what the multipliers miss is charged to the bound
+_SMALLEST_ENTRY = 1e-12  # likewise; HiGHS drops smaller ones
+_LEAST_PIVOTS = 1000  # a run is taken to cycle after this many,
+_COLD_PIVOTS = 50  # and this many more for each row and column,
+_WARM_PIVOTS = 3  # or this many from a basis, which is then given up
 
 _VERDICTS = {
     highspy.HighsModelStatus.kOptimal: Verdict.SOLVED,
@@ -43,9 +48,9 @@ class HighsMaster:
         settings = {
             "output_flag": False,
             "threads": 1,
-            "primal_feasibility_tolerance": 1e-9,
-            "dual_feasibility_tolerance": 1e-10,
-            "small_matrix_value": 1e-12,
+            "primal_feasibility_tolerance": _PRIMAL_TOLERANCE,
+            "dual_feasibility_tolerance": _DUAL_TOLERANCE,
+            "small_matrix_value": _SMALLEST_ENTRY,
         }
         for name, value in settings.items():
             self._check(self._highs.setOptionValue(name, value))
@@ -81,7 +86,7 @@ class HighsMaster:
         if max(-upper.min(initial=0.0), lower.max(initial=0.0)) >= _HIGHS_INFINITY:
             return Vertex.without_point(Verdict.FAILED)
         if not self._size:
-            satisfied = (lower <= 1e-9).all() and (upper >= -1e-9).all()
+            satisfied = (lower <= _PRIMAL_TOLERANCE).all() and (upper >= -_PRIMAL_TOLERANCE).all()
             return (
                 Vertex(Verdict.SOLVED, cost, 0 * sides.offsets, 0 * sides.targets)
                 if satisfied
@@ -112,12 +117,10 @@ class HighsMaster:
     def _run(self, deadline: float) -> Verdict:
         highs = self._highs
         # HiGHS counts its time limit over all runs of a model.
-        self._check(highs.setOptionValue("time_limit", highs.getRunTime() + max(deadline - time.perf_counter(), 0.05)))
-        self._check(
-            highs.setOptionValue(
-                "simplex_iteration_limit", 1000 + (self._row_count + self._size) * (3 if highs.getBasis().valid else 50)
-            )
-        )
+        seconds = highs.getRunTime() + max(deadline - time.perf_counter(), LEAST_SECONDS)
+        self._check(highs.setOptionValue("time_limit", seconds))
+        pivots = (self._row_count + self._size) * (_WARM_PIVOTS if highs.getBasis().valid else _COLD_PIVOTS)
+        self._check(highs.setOptionValue("simplex_iteration_limit", _LEAST_PIVOTS + pivots))
         if self._broken:
             return Verdict.FAILED
         if self._row_count * self._size >= _INTERRUPTIBLE_FROM and not highs.HandleUserInterrupt:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.masters.background import run_in_background
-from volcut.masters.base import Sides, Verdict, Vertex
+from volcut.masters.base import LEAST_SECONDS, Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix, stack_rows
 
 _VERDICTS = {
@@ -73,7 +73,7 @@ class CvxpyMaster:
         high = np.flatnonzero(np.isfinite(sides.upper))
         constraints = [*rows, z[low] >= sides.lower[low], z[high] <= sides.upper[high]]
         problem = cp.Problem(cp.Minimize(cost / unit @ z), [c for c in constraints if c.size])
-        limit = _time_limit(self._solver, max(deadline - time.perf_counter(), 0.05))
+        limit = _time_limit(self._solver, max(deadline - time.perf_counter(), LEAST_SECONDS))
         try:
             data, chain, inverse = problem.get_problem_data(self._solver, solver_opts={})
             raw = run_in_background(lambda: chain.solve_via_data(problem, data, solver_opts=limit), deadline)

@@ -6,13 +6,17 @@ The search keeps the oracle's own, deeper cuts beside them. Those prove the boun
 import numpy as np
 
 from volcut.methods.base import Method, Step, View
-from volcut.methods.frame import Frame, check_dense_size
+from volcut.methods.frame import NEAR_FACE, Frame, check_dense_size
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.program import Program
 
-_RESOLUTION = 2.0**-50
-_MOST_BOX_CUTS = 1000
+_RESOLUTION = 2.0**-50  # a smaller ball is lost in the rounding of a point of the unit cube
+_MOST_BOX_CUTS = 1000  # if so many do not bring the centre within the bounds, those leave no room
+_ROUND_OVERHEAD = 6e5  # nanoseconds of a round in Python,
+_ROUND_PER_CUBE = 20  # and in its factorisations, for each n³
+_ROUNDING = 1e-15  # beside the largest entry of a point, a miss of a bound that needs no cut
+_RECENT_CUTS = 25  # for each variable: as many as the volumetric method needs. The pool may grow to twice that.
 
 
 class CentralCuts(Method):
@@ -50,7 +54,7 @@ class CentralCuts(Method):
     def view(self, whole: bool) -> View:
         if not (whole and self._version):
             return View()
-        (rows, slacks, root) = self._geometry()
+        rows, slacks, root = self._geometry()
         subspace = self._frame.subspace
         centre = self._point()
         normals = np.zeros((len(rows), len(centre)))
@@ -72,7 +76,7 @@ class CentralCuts(Method):
 
     @property
     def round_cost(self) -> float:
-        return 6e5 + 20 * self._n**3
+        return _ROUND_OVERHEAD + _ROUND_PER_CUBE * self._n**3
 
     def _cube(self) -> tuple[Array, Array]:
         """The point that stands for the cube's centre, and the half-widths of the free variables."""
@@ -86,13 +90,14 @@ class CentralCuts(Method):
         return self._frame.subspace.point(u)
 
     def propose(self) -> Step:
-        search = self.search
+        box = self.search.box
+        bracket = self.search.bracket
         self._rounds += 1
         if not self._frame.is_consistent:
             return Step(None, np.inf)
         if not self._n:
             return Step(self._frame.subspace.origin if self._rounds == 1 else None)
-        if self._version != search.box.version and self._begin():
+        if self._version != box.version and self._begin():
             return Step(self._point()) if self._enter_box() else Step(None)
         if not (self._take_answer() and self._enter_box()):
             return Step(None)
@@ -100,33 +105,34 @@ class CentralCuts(Method):
             return Step(None, too_small=self.min_radius is not None)
         point = self._point()
         if self.min_radius is None and self._rounds % (1 + self._n // 2) == 0:
-            near = point if search.bracket.point is None else search.bracket.point
-            self._estimate = search.programs.boxed_bound(search.pool.cuts, near, search.box.limits)
+            near = point if bracket.point is None else bracket.point
+            self._estimate = self.search.programs.boxed_bound(self.search.pool.cuts, near, box.limits)
             self._forget()
-        return Step(point, self._estimate, search.box.is_near_face(point, 0.03))
+        return Step(point, self._estimate, box.is_near_face(point, NEAR_FACE))
 
     def _begin(self) -> bool:
         """Start in a new box. Returns False if the last answer was about its centre already."""
-        search = self.search
+        pool = self.search.pool
         middle, self._half = self._cube()
         self._middle = self._frame.subspace.coordinates(middle)[: self._n]
-        self._version = search.box.version
+        self._version = self.search.box.version
         self._estimate = -np.inf
         self._least_radius = (self.min_radius or _RESOLUTION) / self._half.max()
         self._restart(self._n)
-        n = search.program.n
-        return not (search.pool.latest and np.array_equal(search.pool.latest[0].point[:n], self._point()[:n]))
+        n = self.search.program.n
+        return not (pool.latest and np.array_equal(pool.latest[0].point[:n], self._point()[:n]))
 
     def _take_answer(self) -> bool:
         """Cut with the violated constraints, or else with the objective."""
-        search = self.search
-        answer = self.search.pool.latest[0]
+        program = self.search.program
+        pool = self.search.pool
+        answer = pool.latest[0]
         cuts = answer.cuts
-        n = search.program.n
+        n = program.n
         normals = dense(cuts.normals)
-        serials = search.pool.arrived - sum(len(a.cuts) for a in search.pool.latest) + np.arange(len(cuts))
+        serials = pool.arrived - sum(len(a.cuts) for a in pool.latest) + np.arange(len(cuts))
         on_levels = normals[:, n:].any(axis=1)
-        if not on_levels.all() and (answer.value < search.bracket.upper or answer.value == np.inf):
+        if not on_levels.all() and (answer.value < self.search.bracket.upper or answer.value == np.inf):
             chosen = np.flatnonzero(~on_levels)
             chosen = chosen[np.argsort(-cuts.violations(answer.point)[chosen], kind="stable")]
             normals = normals[chosen]
@@ -136,7 +142,7 @@ class CentralCuts(Method):
             normals = slopes.sum(axis=0, keepdims=True)
             serials = serials[on_levels][-1:]
         else:
-            normals = search.program.cost[None]
+            normals = program.cost[None]
             serials = np.array([-1])
         return self._cut_in_cube(self._frame.subspace.restricted(normals), serials)
 
@@ -151,11 +157,8 @@ class CentralCuts(Method):
         frame = self._frame
         for _ in range(_MOST_BOX_CUTS):
             point = self._point()
-            slacks = (
-                frame.box_slacks(point)
-                + self.search.pool.relaxation * frame.box_tolerances()
-                + 1e-15 * np.abs(point).max()
-            )
+            relaxed = frame.box_slacks(point) + self.search.pool.relaxation * frame.box_tolerances()
+            slacks = relaxed + _ROUNDING * np.abs(point).max()
             if slacks.min() >= 0:
                 return True
             if not self._cut_in_cube(frame.box_normals[[slacks.argmin()]], np.array([-1])):
@@ -163,10 +166,9 @@ class CentralCuts(Method):
         return False
 
     def _forget(self) -> None:
-        search = self.search
-        if len(search.pool.cuts) > 50 * self._n:
-            kept = np.isin(search.pool.serials, self.serials_held()) | (
-                search.pool.serials >= search.pool.arrived - 25 * self._n
-            )
-            kept[: search.pool.permanent] = True
-            search.pool.keep(kept)
+        pool = self.search.pool
+        if len(pool.cuts) > 2 * _RECENT_CUTS * self._n:
+            is_recent = pool.serials >= pool.arrived - _RECENT_CUTS * self._n
+            kept = np.isin(pool.serials, self.serials_held()) | is_recent
+            kept[: pool.permanent] = True
+            pool.keep(kept)

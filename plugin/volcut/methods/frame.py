@@ -10,8 +10,10 @@ from volcut_oracles.errors import TooLargeError
 from volcut_oracles.linalg.equalities import estimated_rank, solve_equalities
 from volcut_oracles.program import Program
 
-MAX_DIMENSION = 400
-MAX_VARIABLES = 4000
+MAX_DIMENSION = 400  # a Newton step of a dense method costs the cube of it
+MAX_VARIABLES = 4000  # the equalities are solved by a dense QR in this many columns
+NEAR_FACE = 0.03  # a centre within this share of the radius from an artificial face presses on the box
+_CONSISTENT = 1e-7  # equalities that miss by no more than the default `feas_tol` have a solution
 
 
 def dimension(program: Program) -> int:
@@ -43,7 +45,7 @@ class Frame:
         self.subspace = solve_equalities(equalities.normals, equalities.offsets, fixed, program.start)
         check_size(program, self.subspace.dimension - program.levels)
         origin = self.subspace.origin
-        allowed = 1e-7 * equalities.tolerances + equalities.rounding(origin)
+        allowed = _CONSISTENT * equalities.tolerances + equalities.rounding(origin)
         self.is_consistent = bool((np.abs(equalities.violations(origin)) <= allowed).all())
         if len(equalities) and self.is_consistent:
             search.box.move_to(origin)
@@ -64,6 +66,5 @@ class Frame:
     def box_tolerances(self) -> Array:
         """How far a bound may be relaxed, so that clipping to it again leaves the equalities intact."""
         tolerances = self._search.pool.equalities.tolerances
-        return np.full(
-            2 * len(self._boxed), tolerances.min() / len(self._boxed) if len(tolerances) and len(self._boxed) else 0.0
-        )
+        count = len(self._boxed)
+        return np.full(2 * count, tolerances.min() / count if len(tolerances) and count else 0.0)

@@ -6,7 +6,8 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 
-_REFLECTIONS_PER_DIMENSION = 10
+_REFLECTIONS_PER_DIMENSION = 10  # a flight that needs more is caught in a corner
+_PARALLEL = 1e-14  # a flight that nears a wall more slowly runs along it, but for rounding
 
 
 def billiard_walk(
@@ -29,7 +30,7 @@ def billiard_walk(
         left = rng.exponential(reach)
         for reflections in range(_REFLECTIONS_PER_DIMENSION * dimension, -1, -1):
             speeds = normals @ direction
-            times = np.where(speeds > 1e-14, np.maximum(slacks - normals @ position, 0.0) / speeds, np.inf)
+            times = np.where(speeds > _PARALLEL, np.maximum(slacks - normals @ position, 0.0) / speeds, np.inf)
             wall = int(times.argmin())
             if left <= times[wall] or not reflections:
                 position = position + direction * (left if left <= times[wall] else times[wall] / 2)

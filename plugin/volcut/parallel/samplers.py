@@ -25,6 +25,9 @@ from volcut_oracles.arrays import Array, dense
 from volcut_oracles.errors import TooLargeError
 from volcut_oracles.linalg.equalities import solve_equalities
 
+_EXTENDED_REACH = 1.5  # the paper's C
+_ROUNDING = 1e-12  # beside a step, an overshoot of a row that does not shorten it
+
 
 class Sampler:
     def __init__(self, method: Method, options: Options) -> None:
@@ -46,7 +49,7 @@ class Sampler:
             )
         self._draw: Callable[[Array, Array], Array] = {
             "regular": lambda last, new: self._along(last, new, 1.0),
-            "extended-regular": lambda last, new: self._along(last, new, 1.5),
+            "extended-regular": lambda last, new: self._along(last, new, _EXTENDED_REACH),
             "gaussian": lambda last, new: self._around(new, new - last),
             "special-gaussian": lambda last, new: self._around((last + new) / 2, (new - last) / 2),
             "billiard": lambda last, new: self._walk(last, new, self._count - 1),
@@ -79,22 +82,23 @@ class Sampler:
         return list(points.values())[: self._count]
 
     def _pulled_in(self, point: Array) -> Array:
-        search = self._search
+        pool = self._search.pool
         box = self._search.box
-        if not len(search.pool.equalities):
+        bracket = self._search.bracket
+        if not len(pool.equalities):
             point = np.clip(point, box.lower, box.upper)
-        anchor = self._last if search.bracket.point is None else search.bracket.point
+        anchor = self._last if bracket.point is None else bracket.point
         assert anchor is not None
-        rows = search.pool.cuts[: search.pool.permanent]
+        rows = pool.cuts[: pool.permanent]
         step = point - anchor
         is_row = rows.tolerances > 0
         room = np.concatenate([-rows.violations(anchor)[is_row], box.upper - anchor, anchor - box.lower])
         needed = np.concatenate([(rows.normals @ step)[is_row], step, -step])
-        blocked = needed > np.maximum(room, 0.0) + 1e-12 * np.abs(step).max()
+        blocked = needed > np.maximum(room, 0.0) + _ROUNDING * np.abs(step).max()
         return anchor + step * max((room[blocked] / needed[blocked]).min(), 0.0) if blocked.any() else point
 
     def _along(self, last: Array, new: Array, reach: float) -> Array:
-        """The point nearest to x₁ gives way to x₁ itself, without which the method could not go on."""
+        """The point nearest to x₁ is replaced by x₁ itself, without which the method could not go on."""
         shares = reach * np.arange(1, self._count + 1) / self._count
         return last + np.delete(shares, np.abs(shares - 1).argmin())[:, None] * (new - last)
 
@@ -105,29 +109,30 @@ class Sampler:
 
     def _walk(self, last: Array, new: Array, count: int) -> Array:
         """The cuts are read at levels that add up to the best value."""
-        search = self._search
         program = self._search.program
+        pool = self._search.pool
         box = self._search.box
-        other = last if search.bracket.point is None else search.bracket.point
+        bracket = self._search.bracket
+        other = last if bracket.point is None else bracket.point
         start = new if self._method.is_interior else (new + other) / 2
         n = program.n
         if not self._basis.shape[1]:
             return np.zeros((0, program.size))
-        normals = dense(search.pool.cuts.normals)
-        offsets = search.pool.cuts.offsets
-        if search.bracket.point is None:
-            offsets, usable = search.pool.feasibility_offsets(offsets)
+        normals = dense(pool.cuts.normals)
+        offsets = pool.cuts.offsets
+        if bracket.point is None:
+            offsets, usable = pool.feasibility_offsets(offsets)
             normals = normals[usable]
             offsets = offsets[usable]
         elif program.levels:
-            start = np.concatenate([start[:n], start[n:] + (search.bracket.upper - start[n:].sum()) / program.levels])
+            start = np.concatenate([start[:n], start[n:] + (bracket.upper - start[n:].sum()) / program.levels])
         else:
             normals = np.vstack([normals, program.cost])
-            offsets = np.append(offsets, search.bracket.upper - program.constant)
+            offsets = np.append(offsets, bracket.upper - program.constant)
         walls = np.concatenate([normals @ self._basis, self._basis[:n], -self._basis[:n]])
         slacks = np.concatenate([offsets - normals @ start, (box.upper - start)[:n], (start - box.lower)[:n]])
         reach = 2 * float(np.linalg.norm((new - other)[:n]) or np.linalg.norm((new - last)[:n]))
-        return start + billiard_walk(walls, slacks, reach, count, self._rng, search.deadline) @ self._basis.T
+        return start + billiard_walk(walls, slacks, reach, count, self._rng, self._search.deadline) @ self._basis.T
 
     def _walk_and_mean(self, last: Array, new: Array) -> Array:
         drawn = self._walk(last, new, max(self._count - 2, 1))

@@ -15,7 +15,7 @@ from typing import Any
 
 import cloudpickle
 
-_PARCELS_KEPT = 4
+_PARCELS_KEPT = 4  # in a worker: enough for a few solves at a time, without keeping the data of all
 
 _arrived: OrderedDict[str, Any] = OrderedDict()
 _arrival_lock = threading.Lock()

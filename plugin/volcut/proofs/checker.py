@@ -17,7 +17,7 @@ from volcut_oracles.program import Program
 
 _ROUNDING = 1e-13  # a residual this small beside its terms is charged over the variable's own size
 _CANCELLATION = 1e-8  # one above this share is no rounding error, and must press on a bound
-_OUTWEIGHS = 10.0
+_OUTWEIGHS = 10.0  # a move that changes the rows by this many times all their terms is beyond a variable's size
 _FAR = 1e6  # the distance over which the jitter of the multipliers is charged, in the same unit
 _ROUNDING_ALLOWED = 0.1  # the share of a cut's worst rounding error by which a contradiction must exceed it
 

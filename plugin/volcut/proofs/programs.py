@@ -19,8 +19,11 @@ _EQUALITY_PRICE = 1e3  # of missing an equality, beside that of missing a cut
 _DEPTH_UNITS = (1.0, 1e-5)  # the second try magnifies a contradiction that HiGHS's tolerances hid
 _CLEAR_DEPTH = 1e-8  # in such a unit: a point this deep inside the cuts is no artefact of those tolerances
 _LEVEL_REACH = 1e9  # how far a ray may move the variables that were added, for a unit move of the user's
-_LEAST_DESCENT = 1e-12
+_LEAST_DESCENT = 1e-12  # a smaller fall of the cost along a unit ray is rounding error
 _LOCAL_RANGE = 1e14  # of the scales for a local program, around 1
+_LEAST_SLACK = 1e-15  # beside the point's largest entry, a smaller slack is rounding error
+_BOXED_UNIT = 1e-2  # the largest unit within a box, which is wide beside the set that is sought in it
+_EQUALITIES_MET = 1e-9  # in such a unit: a miss within HiGHS's tolerance
 
 
 def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
@@ -28,7 +31,7 @@ def _local_units(cuts: Cuts, slacks: Array, near: Array) -> Array:
     sizes = np.sort(np.abs(slacks[slacks != 0]))
     if not len(sizes):
         return np.ones(len(near))
-    floor = max(sizes[min(len(near), len(sizes) // 2)], 1e-15 * np.abs(near).max(initial=0.0))
+    floor = max(sizes[min(len(near), len(sizes) // 2)], _LEAST_SLACK * np.abs(near).max(initial=0.0))
     steepness = column_sizes(scale_rows(cuts.normals, 1 / np.maximum(np.abs(slacks), floor)))
     return np.clip(1 / np.where(steepness > 0, steepness, 1 / floor), 1 / _LOCAL_RANGE, _LOCAL_RANGE)
 
@@ -94,7 +97,7 @@ class CutPrograms:
     ) -> tuple[float, Vertex]:
         """The least σ >= -unit for which `A z <= b + σ lengths` has a solution in the true bounds.
 
-        Equalities give way too, at a high price. The multipliers of a positive σ are Farkas multipliers.
+        Equalities may be missed too, at a high price. The multipliers of a positive σ are Farkas multipliers.
         The faces of a `box` count as cuts.
         """
         program = self.program
@@ -119,13 +122,13 @@ class CutPrograms:
             np.r_[program.upper - near, np.inf, np.inf],
         )
         cost = np.r_[np.zeros(program.size), 1.0, _EQUALITY_PRICE]
-        columns = np.full(len(cost), min(unit, 1e-2 if box else 1.0))
+        columns = np.full(len(cost), min(unit, _BOXED_UNIT if box else 1.0))
         vertex = self._solve(cost, sp.block_array(blocks, format="csr"), sp.csr_array((0, len(cost))), sides, columns)
         if vertex.verdict is not Verdict.SOLVED:
             return np.nan, vertex
 
         weights, above, below, _ = np.split(vertex.weights, len(cuts) + len(equalities) * np.arange(3))
-        meets_equalities = vertex.point[-1] <= 1e-9 * min(unit, 1.0)
+        meets_equalities = vertex.point[-1] <= _EQUALITIES_MET * min(unit, 1.0)
         depth = vertex.point[-2] if meets_equalities else max(vertex.point[-2:])
         return float(depth), Vertex(vertex.verdict, near + vertex.point[:-2], weights, above - below)
 

@@ -10,8 +10,9 @@ from volcut_oracles.cones import Epigraph, Orthant, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.program import Program
 
-_MOST_REFINEMENTS = 40
+_MOST_REFINEMENTS = 40  # each costs a linear program and a call, and the next growth of the box tries again
 _STRAY = 1e-3  # an entry of a guess this small beside the largest may be there by accident
+_LEAST_CUT_LIMIT = 10  # with few variables, further cuts cost less than further refinements
 
 
 def _from_curved_cones(program: Program, cuts: Cuts) -> Array:
@@ -36,7 +37,7 @@ def refined_guesses(programs: CutPrograms, cuts: Cuts, n: int, point: Array, dis
         if ray is None:
             return
         yield ray
-        more = programs.program.query(point + distance * ray, max(n, 10), eager=True).cuts
+        more = programs.program.query(point + distance * ray, max(n, _LEAST_CUT_LIMIT), eager=True).cuts
         more = more[more.normals @ ray > 0]
         if not len(more):
             return

@@ -12,6 +12,7 @@ _LARGEST_RADIUS = 1e13  # beyond it, steps of ordinary size are lost in rounding
 _WORTH_KEEPING = 30.0  # true bounds this many radii apart replace the artificial ones at once
 _LIFTED_LEVEL = 10.0  # the least radius of a variable that lifting added, and the factor on its square
 _NARROW = 0.1  # a forecast radius this small beside the widest is widened first
+_PRESSED = 0.1  # a variable within this share of its radius from a face needs more room
 
 
 class Source(Enum):
@@ -38,7 +39,7 @@ class Box:
         self._added = slice(len(units), program.n)
         self._typical_unit = float(units.min(initial=1.0) if is_given else np.median(units if len(units) else 1))
         self._reach = 1.0 if is_given else _WORTH_KEEPING
-        self._is_held = False
+        self._resists_pressure = False
         self.is_forecast = source is Source.FORECAST
         self.centre = program.start.copy()
         self.version = 0
@@ -74,7 +75,7 @@ class Box:
     @property
     def gives_way(self) -> bool:
         """Whether the box grows as soon as the search presses on it."""
-        return not self._is_held and self.can_grow
+        return not self._resists_pressure and self.can_grow
 
     @property
     def width(self) -> float:
@@ -83,7 +84,7 @@ class Box:
 
     def hold(self) -> None:
         """Stop giving way to pressure."""
-        self._is_held = True
+        self._resists_pressure = True
 
     def move_to(self, centre: Array) -> None:
         self.centre = np.clip(centre, *self._true)
@@ -96,9 +97,9 @@ class Box:
         self._place()
 
     def widen_at(self, z: Array) -> bool:
-        """Give the variables that z presses on the widest range of a forecast. False if they have it already."""
+        """Widen the variables that z presses on to the widest range of a forecast. False if they have it already."""
         widest = self._units.max(initial=0.0)
-        narrow = self.near_faces(z, 0.1)[: len(self._units)] & (self._units < _NARROW * widest)
+        narrow = self.near_faces(z, _PRESSED)[: len(self._units)] & (self._units < _NARROW * widest)
         if not (self.is_forecast and narrow.any()):
             return False
         self._units = np.where(narrow, widest, self._units)

@@ -21,7 +21,7 @@ from support.models import ORDINARY, minimise
 from volcut.options import SAMPLERS
 from volcut.parallel.billiard import billiard_walk
 
-BENDERS = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "benders.py"))
+BENDERS = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "benders.py"))
 
 
 @pytest.fixture(scope="module")

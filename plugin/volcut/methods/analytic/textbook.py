@@ -23,12 +23,15 @@ from volcut.search.state import Search
 from volcut_oracles.arrays import Array, smat, svec
 
 ETA = 0.1  # below 1 - √3 / 2
-TAU = 5.0
-_FULL_STEP_BELOW = 0.25
-_MOST_STEPS = 500
+TAU = 5.0  # cuts may overlap this many times as much as orthogonal ones do
+_FULL_STEP_BELOW = 0.25  # the decrement below which Newton's method converges quadratically
+_MOST_STEPS = 500  # far more than the theory needs, so only rounding uses them up
 
 Barrier = Callable[[Array], tuple[Array, Array]]
 """The gradient at a point, and a matrix R whose RᵀR is the Hessian."""
+
+_RESTORED = 1e-7  # the decrement at which ω is exact enough for the new slacks to be positive
+_DIVERGED = 1e7  # ω grows without end if the cuts leave no interior, and beyond this size is taken to
 
 
 def cube_barrier(y: Array) -> tuple[Array, Array]:
@@ -54,9 +57,9 @@ def restoring_weights(gram: Array) -> Array | None:
         gradient = omega * (2 * p * gram @ omega) - 1
         step = np.linalg.solve(2 * p * gram * np.outer(omega, omega) + np.eye(p), gradient)
         decrement = np.sqrt(abs(gradient @ step))
-        if decrement < 1e-7:
+        if decrement < _RESTORED:
             return omega
-        if not omega @ np.sqrt(gram.diagonal()) < 1e7:
+        if not omega @ np.sqrt(gram.diagonal()) < _DIVERGED:
             break
         omega = omega * (1 - step / (1 + decrement * (decrement > _FULL_STEP_BELOW)))
     return None
@@ -152,9 +155,10 @@ class TextbookAnalytic(CentralCuts):
         return self._set.y
 
     def _geometry(self) -> tuple[Array, Array, Array]:
-        held = self._set
+        working = self._set
         axes = np.eye(self._n)
-        return np.concatenate([axes, -axes, held.normals]), np.r_[1 - held.y, 1 + held.y, held.slacks], held.root
+        slacks = np.r_[1 - working.y, 1 + working.y, working.slacks]
+        return np.concatenate([axes, -axes, working.normals]), slacks, working.root
 
 
 class TextbookMatrixAnalytic(TextbookAnalytic):

@@ -32,6 +32,25 @@ _MOST_IDLE_ROUNDS = 200
 _PRESSING = 1e-3
 """The box grows once the vertex on its face is wrong by less than this share of the box."""
 
+_IDLE_ROUNDS = 20  # a cut may be idle this long, and a round more for each variable,
+_UNLIFTED_IDLE_ROUNDS = 5  # or this many more if a round adds only a cut or two
+_LEAST_DROPPED = 50  # deleting rows disturbs the master, so they go this many at a time,
+_DROPPED_ONE_IN = 10  # and at least one in this many
+_KEPT_ROWS = 500  # a block of this many linear rows costs the master less than rounds to find them would,
+_KEPT_ROWS_A_VARIABLE = 5  # and so does one of which a fair share will be active
+_LEAST_CUT_LIMIT = 20  # with few variables, further cuts cost less than further rounds
+_LIFTED_PATIENCE = 150  # rounds; each cuts every term, so progress does not slow with the size
+_ROUND_OVERHEAD = 1.5e6  # nanoseconds of a round in Python and in setting up the master,
+_ROUND_PER_SQUARE = 30  # and in its pivots, for each n²,
+_SPARSE_MASTER = 3000  # up to this n, beyond which a master is sparse
+_VISIBLE_ERROR = 1e-2  # a violation is magnified to this size, far above the master's tolerances
+_MOST_MAGNIFICATION = 1e6  # more would make the box's faces too distant for the master
+_STEP_BACK = 1e3  # the factor by which the magnification falls after a failure
+_ON_FACE = 1e-6  # a vertex within this share of the radius lies on the face
+_REFINED_GOAL = 1e5  # the required gap beside the fine one: further digits are no reason to grow the box
+_CRAMPED = 1e-6  # the box is in the way if the largest ball in the cuts is this small beside it,
+_CRAMPED_NEAR = 0.01  # and lies within this share of the radius from a face
+
 
 class Kelley(Method):
     name = "kelley"
@@ -49,12 +68,13 @@ class Kelley(Method):
         self._point = program.start
         self._idle = np.zeros(0, dtype=int)
         self._state = (0, 0.0, np.inf)
+        """The box's version, the relaxation and the best value at the last vertex."""
         self._rebuild()
 
     @classmethod
     def kept_blocks(cls, program: Program) -> list[int]:
         """Linear rows, unless they are so many that it pays to add them as they are violated."""
-        few = max(5 * program.n, 500)
+        few = max(_KEPT_ROWS_A_VARIABLE * program.n, _KEPT_ROWS)
         return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
 
     @property
@@ -67,23 +87,24 @@ class Kelley(Method):
 
     @property
     def cut_limit(self) -> int:
-        return max(self.search.program.size, 20)
+        return max(self.search.program.size, _LEAST_CUT_LIMIT)
 
     @property
     def round_cost(self) -> float:
-        return 1.5e6 + 30 * min(self.search.program.size, 3000) ** 2
+        return _ROUND_OVERHEAD + _ROUND_PER_SQUARE * min(self.search.program.size, _SPARSE_MASTER) ** 2
 
     @property
     def patience(self) -> int:
         program = self.search.program
-        return 150 if program.is_lifted else super().patience
+        return _LIFTED_PATIENCE if program.is_lifted else super().patience
 
     def _rebuild(self) -> None:
         """A new master, with its variables scaled to the rows at hand."""
-        search = self.search
-        self._columns = balancing_scales(stack_rows([search.pool.equalities.normals, search.pool.cuts.normals]))
-        self._columns[search.program.lower == search.program.upper] = 1e-200  # a fixed variable may be steep
-        equalities, self._equality_factors = normalised(search.pool.equalities.normals, self._columns)
+        program = self.search.program
+        pool = self.search.pool
+        self._columns = balancing_scales(stack_rows([pool.equalities.normals, pool.cuts.normals]))
+        self._columns[program.lower == program.upper] = 1e-200  # a fixed variable may be steep
+        equalities, self._equality_factors = normalised(pool.equalities.normals, self._columns)
         name = self._master_name
         self._master: Master = (
             HighsMaster(equalities, self._is_linear) if name == "HIGHS" else CvxpyMaster(name, equalities)
@@ -91,29 +112,30 @@ class Kelley(Method):
         self._factors = np.zeros(0)
 
     def _solve(self, boxed: bool, magnification: float) -> Vertex:
-        search = self.search
+        program = self.search.program
+        pool = self.search.pool
         near = self._point
         columns = self._columns
-        rows, factors = normalised(search.pool.cuts.normals[len(self._factors) :], columns)
+        rows, factors = normalised(pool.cuts.normals[len(self._factors) :], columns)
         self._master.add(rows)
         self._factors = np.concatenate([self._factors, factors])
-        limits = search.box if boxed else search.program
+        limits = self.search.box if boxed else program
         unit = magnification
         sides = Sides(
-            unit * self._factors * (search.pool.relaxed_offsets(near) - search.pool.cuts.normals @ near),
-            -unit * self._equality_factors * search.pool.equalities.violations(near) * (self._equality_factors < 1e100),
+            unit * self._factors * (pool.relaxed_offsets(near) - pool.cuts.normals @ near),
+            -unit * self._equality_factors * pool.equalities.violations(near) * (self._equality_factors < 1e100),
             unit * (limits.lower - near) / columns,
             unit * (limits.upper - near) / columns,
         )
-        vertex = self._master.solve(search.program.cost * columns, sides, search.deadline)
+        vertex = self._master.solve(program.cost * columns, sides, self.search.deadline)
         return vertex.unscaled(near, columns / unit, self._factors, self._equality_factors)
 
     def _solve_with_care(self, error: float) -> Vertex:
         """Magnify so that HiGHS sees the newest cuts' violation; step back if that asks too much."""
-        finest = float(np.clip(1e-2 / max(error, 1e-300), 1.0, 1e6))
+        finest = float(np.clip(_VISIBLE_ERROR / max(error, 1e-300), 1.0, _MOST_MAGNIFICATION))
         if self._is_linear and self._state[0] == 1 and (vertex := self._solve(False, finest)).verdict is Verdict.SOLVED:
             return vertex
-        for magnification in sorted({finest, max(finest / 1e3, 1.0), 1.0}, reverse=True):
+        for magnification in sorted({finest, max(finest / _STEP_BACK, 1.0), 1.0}, reverse=True):
             vertex = self._solve(True, magnification)
             if vertex.verdict is Verdict.SOLVED or self.search.bracket.is_refining:
                 return vertex
@@ -123,18 +145,19 @@ class Kelley(Method):
         return vertex
 
     def propose(self) -> Step:
-        search = self.search
         program = self.search.program
-        self.rows_held = len(search.pool.cuts)
-        rejected = bool(search.pool.latest) and np.inf in (search.pool.latest[0].value, search.pool.latest[0].violation)
-        if search.bracket.point is None and rejected and not program.is_lifted:
+        pool = self.search.pool
+        bracket = self.search.bracket
+        self.rows_held = len(pool.cuts)
+        rejected = bool(pool.latest) and np.inf in (pool.latest[0].value, pool.latest[0].violation)
+        if bracket.point is None and rejected and not program.is_lifted:
             return self._deepest()
-        fresh = search.pool.cuts[len(self._factors) :]
+        fresh = pool.cuts[len(self._factors) :]
         error = float(fresh.violations(self._point).max(initial=0.0)) if self._vertex else 1.0
         if self._presses_on_box(fresh):
             return Step(self._point, self._estimate(), pressed=True)
         state = self._state
-        self._state = (search.box.version, search.pool.relaxation, search.bracket.upper)
+        self._state = (self.search.box.version, pool.relaxation, bracket.upper)
         vertex = self._solve_with_care(error or self._equality_error())
         if vertex.verdict is not Verdict.SOLVED:
             self._vertex = None
@@ -144,69 +167,69 @@ class Kelley(Method):
         self._vertex = vertex
         self._point = point
         self._drop_idle(vertex)
-        if rejected and search.bracket.point is not None:
-            return Step(0.5 * (point + search.bracket.point), self._estimate())
-        asked_already = bool(search.pool.latest) and np.array_equal(
-            search.pool.latest[0].point[: program.n], point[: program.n]
-        )
-        return Step(None if repeated and asked_already else point, self._estimate())
+        if rejected and bracket.point is not None:
+            return Step(0.5 * (point + bracket.point), self._estimate())
+        return Step(None if repeated and self._was_asked() else point, self._estimate())
+
+    def _was_asked(self) -> bool:
+        """Whether the last round asked at the current point."""
+        latest = self.search.pool.latest
+        n = self.search.program.n
+        return bool(latest) and np.array_equal(latest[0].point[:n], self._point[:n])
 
     def _equality_error(self) -> float:
         return float(np.abs(self.search.pool.equalities.violations(self._point)).max(initial=0.0))
 
     def _estimate(self) -> float:
-        return float(self.search.program.cost @ self._point) + self.search.program.constant
+        program = self.search.program
+        return float(program.cost @ self._point) + program.constant
 
     def _presses_on_box(self, fresh: Cuts) -> bool:
-        search = self.search
+        pool = self.search.pool
+        box = self.search.box
+        bracket = self.search.bracket
         vertex = self._vertex
-        if vertex is None or self._state[0] != search.box.version or not search.box.gives_way:
+        if vertex is None or self._state[0] != box.version or not box.gives_way:
             return False
-        if search.box.depth(fresh, self._point) > _PRESSING or not np.array_equal(
-            search.pool.latest[0].point[: search.program.n], self._point[: search.program.n]
-        ):
+        if box.depth(fresh, self._point) > _PRESSING or not self._was_asked():
             return False
-        box = search.box
-        weights = np.pad(vertex.weights, (0, len(search.pool.cuts) - len(vertex.weights)))
+        weights = np.pad(vertex.weights, (0, len(pool.cuts) - len(vertex.weights)))
         reduced = (
-            search.program.cost
-            + weights @ search.pool.cuts.normals
-            + vertex.equality_weights @ search.pool.equalities.normals
+            self.search.program.cost + weights @ pool.cuts.normals + vertex.equality_weights @ pool.equalities.normals
         )
-        pressed = np.where(reduced > 0, box.artificial_lower, box.artificial_upper) & box.near_faces(self._point, 1e-6)
-        return bool(
-            np.abs(reduced[pressed]) @ box.radius[pressed]
-            > (1e5 if search.bracket.is_refining else 1) * search.bracket.goal
-        )
+        is_artificial = np.where(reduced > 0, box.artificial_lower, box.artificial_upper)
+        pressed = is_artificial & box.near_faces(self._point, _ON_FACE)
+        least_gain = (_REFINED_GOAL if bracket.is_refining else 1) * bracket.goal
+        return bool(np.abs(reduced[pressed]) @ box.radius[pressed] > least_gain)
 
     def _deepest(self) -> Step:
-        search = self.search
-        offsets, usable = search.pool.feasibility_offsets(search.pool.cuts.offsets)
-        cuts = replace(search.pool.cuts, offsets=offsets)[usable]
+        pool = self.search.pool
+        box = self.search.box
+        offsets, usable = pool.feasibility_offsets(pool.cuts.offsets)
+        cuts = replace(pool.cuts, offsets=offsets)[usable]
         lengths = row_norms(cuts.normals) * (cuts.tolerances == 0)
-        depth, vertex = search.programs.deepest_point(cuts, self._point, lengths, search.box.width, search.box.limits)
+        depth, vertex = self.search.programs.deepest_point(cuts, self._point, lengths, box.width, box.limits)
         if vertex.verdict is not Verdict.SOLVED or depth > 0:
             return Step(None, np.inf)
         self._point = vertex.point
         self._vertex = None
         small = self.min_radius is not None and -depth < self.min_radius
-        cramped = (
-            search.box.is_artificial
-            and -depth < 1e-6 * search.box.width
-            and search.box.is_near_face(vertex.point, 0.01)
-        )
+        cramped = -depth < _CRAMPED * box.width and box.is_near_face(vertex.point, _CRAMPED_NEAR)
         return Step(vertex.point, pressed=cramped, too_small=small)
 
     def _drop_idle(self, vertex: Vertex) -> None:
-        search = self.search
         program = self.search.program
-        idle = (vertex.weights == 0) & (search.pool.cuts.violations(vertex.point) < 0)
+        pool = self.search.pool
+        idle = (vertex.weights == 0) & (pool.cuts.violations(vertex.point) < 0)
         self._idle = (np.pad(self._idle, (0, len(idle) - len(self._idle))) + 1) * idle
-        kept = self._idle <= (min(20 + program.size, _MOST_IDLE_ROUNDS) if program.is_lifted else 20 + 5 * program.size)
-        kept[: search.pool.permanent] = True
-        if (~kept).sum() > max(50, len(kept) // 10):
+        if program.is_lifted:
+            kept = self._idle <= min(_IDLE_ROUNDS + program.size, _MOST_IDLE_ROUNDS)
+        else:
+            kept = self._idle <= _IDLE_ROUNDS + _UNLIFTED_IDLE_ROUNDS * program.size
+        kept[: pool.permanent] = True
+        if (~kept).sum() > max(_LEAST_DROPPED, len(kept) // _DROPPED_ONE_IN):
             self._master.keep(kept)
-            search.pool.keep(kept)
+            pool.keep(kept)
             self._idle = self._idle[kept]
             self._factors = self._factors[kept]
             self._vertex = Vertex(vertex.verdict, vertex.point, vertex.weights[kept], vertex.equality_weights)
@@ -215,7 +238,8 @@ class Kelley(Method):
         return View(self._point)
 
     def multipliers(self) -> Multipliers | None:
+        pool = self.search.pool
         if self._vertex is None:
             return None
-        weights = np.pad(self._vertex.weights, (0, len(self.search.pool.cuts) - len(self._vertex.weights)))
-        return Multipliers(self.search.pool.cuts, weights, self._vertex.equality_weights)
+        weights = np.pad(self._vertex.weights, (0, len(pool.cuts) - len(self._vertex.weights)))
+        return Multipliers(pool.cuts, weights, self._vertex.equality_weights)

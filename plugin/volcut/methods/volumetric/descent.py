@@ -7,15 +7,22 @@ the optimum then prove the bound. If the steps stop paying, the centres go on, w
 import numpy as np
 
 from volcut.methods.base import Step
-from volcut.methods.volumetric.quasi_newton import QuasiNewton
+from volcut.methods.frame import NEAR_FACE
+from volcut.methods.volumetric.quasi_newton import SUFFICIENT_GAIN, QuasiNewton
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array
 
 _LEAST_RUNS = 3  # more with many variables, where a centre costs far more than a step
-_LONGEST_REST = 10
-_MOST_MISSES = 3
-_NOISE = 1e-15
+_LONGEST_REST = 10  # rounds at the centres between two runs, in which the curvature is learnt anew
+_MOST_MISSES = 3  # steps in a row that do not pay, after which a run ends
+_NOISE = 1e-15  # a gain this small beside the value is rounding error
 _PROOF_SHARE = 0.25  # of the gap to prove
+_VARIABLES_A_RUN = 10  # so many variables earn one more run,
+_VARIABLES_A_MISS = 50  # and so many one more miss
+_STEPS_A_VARIABLE = 5  # BFGS needs a few steps for each direction that it must learn,
+_LEAST_STEPS = 20  # and some to come near enough for a quadratic model
+_BACKTRACK = 4  # the factor by which a step shrinks after a miss; it doubles after a success
+_CONVERGED = 20  # the promised gain must be this many times (n + 1)² below the gap, for the simplex to surround it
 
 
 class Descent:
@@ -31,53 +38,47 @@ class Descent:
 
     def step(self) -> Step | None:
         """The next step, or the points that prove the bound, or nothing if it is the centre's turn."""
-        search = self._search
+        bracket = self._search.bracket
         n = self._search.program.n
         self._rest -= 1
         surrounded = self._surrounded
         self._surrounded = None
-        if surrounded is not None and not search.bracket.is_refining:
+        if surrounded is not None and not bracket.is_refining:
             # Nothing is proved. A second set of points knows the curvature from the first, and need not be as fine.
-            return Step(
-                surrounded, proof_points=self._newton.points_around(surrounded, _PROOF_SHARE * search.bracket.goal)
-            )
-        if search.bracket.point is None or not self._newton.is_smooth or search.pool.relaxation:
+            return Step(surrounded, proof_points=self._newton.points_around(surrounded, _PROOF_SHARE * bracket.goal))
+        if bracket.point is None or not self._newton.is_smooth or self._search.pool.relaxation:
             return self._end()
         if self._steps_left:
-            has_paid = self._upper - search.bracket.upper > 0.1 * self._promised
-            self._misses, self._trust = (
-                (0, min(2 * self._trust, 1.0)) if has_paid else (self._misses + 1, self._trust / 4)
-            )
-        elif self._runs < _LEAST_RUNS + n // 10 and self._rest < 0:
-            self._steps_left = 5 * n + 20
+            has_paid = self._upper - bracket.upper > SUFFICIENT_GAIN * self._promised
+            self._misses = 0 if has_paid else self._misses + 1
+            self._trust = min(2 * self._trust, 1.0) if has_paid else self._trust / _BACKTRACK
+        elif self._runs < _LEAST_RUNS + n // _VARIABLES_A_RUN and self._rest < 0:
+            self._steps_left = _STEPS_A_VARIABLE * n + _LEAST_STEPS
             self._misses = 0
             self._trust = 1.0
         else:
             return None
-        if self._misses >= _MOST_MISSES + n // 50 or (step := self._newton.step(search.bracket.point)) is None:
+        if self._misses >= _MOST_MISSES + n // _VARIABLES_A_MISS or (step := self._newton.step(bracket.point)) is None:
             return self._end()
         self.has_stepped = True
-        return self._toward(search.bracket.point, *step)
+        return self._toward(bracket.point, *step)
 
     def _toward(self, best: Array, target: Array, promised: float) -> Step | None:
-        search = self._search
         box = self._search.box
+        bracket = self._search.bracket
         point = target if self._trust == 1 else best + self._trust * (target - best)
-        self._upper = search.bracket.upper
+        self._upper = bracket.upper
         self._promised = self._trust * promised
-        if box.is_near_face(point, 0.03):
+        if box.is_near_face(point, NEAR_FACE):
             if not (box.is_forecast and box.gives_way) or box.has_grown:
                 return self._end()
             self._promised = -np.inf
             return Step(point, pressed=True)
-        if promised <= max(
-            search.bracket.final_goal / (20 * (search.program.n + 1) ** 2), _NOISE * abs(search.bracket.upper)
-        ):
+        negligible = bracket.final_goal / (_CONVERGED * (self._search.program.n + 1) ** 2)
+        if promised <= max(negligible, _NOISE * abs(bracket.upper)):
             self._end()
             self._surrounded = target
-            return Step(
-                target, proof_points=self._newton.points_around(target, _PROOF_SHARE * search.bracket.final_goal)
-            )
+            return Step(target, proof_points=self._newton.points_around(target, _PROOF_SHARE * bracket.final_goal))
         self._steps_left -= 1
         self._runs += not self._steps_left
         return Step(point)
@@ -85,6 +86,6 @@ class Descent:
     def _end(self) -> Step | None:
         if self._steps_left:
             self._steps_left = 0
-            self._runs = self._runs + 1
+            self._runs += 1
             self._rest = min(self._search.program.n, _LONGEST_REST)
         return None

@@ -19,7 +19,7 @@ from collections.abc import Callable
 import numpy as np
 
 from volcut.methods.base import Method, Step, View
-from volcut.methods.frame import Frame, check_dense_size
+from volcut.methods.frame import NEAR_FACE, Frame, check_dense_size
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut.methods.volumetric.probes import Probes
 from volcut.methods.volumetric.secants import Secants
@@ -28,19 +28,32 @@ from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cones import Orthant
 from volcut_oracles.program import Program
 
-_LEAST_WEIGHT = 1e-3
-_IDLE_LEVERAGE = 0.04
-_PROXIMITY = 0.6
-_LEVEL_WEIGHT = 2.0
-_WARM_STEPS = 30
-_COLD_STEPS = 120
-_NEAR_FACE = 0.03
+_LEAST_WEIGHT = 1e-3  # keeps the multiplier of a row without leverage positive
+_IDLE_LEVERAGE = 0.04  # the paper's ε: a row below it hardly shapes the polytope
+_PROXIMITY = 0.6  # a rough centre cuts about as well as an exact one, for fewer Newton steps
+_LEVEL_WEIGHT = 2.0  # times √n, as above
+_WARM_STEPS = 30  # if these do not reach the centre from the last one, a cold start is the better bet
+_COLD_STEPS = 120  # if these do not reach it either, rounding has left no interior
+_TO_BOUNDARY = 0.9  # the share of a slack or a multiplier that one step may use up
+_UNDAMPED_STEPS = 3  # after these the target weights are damped, since the leverages move with the point
+_STEPS_BEFORE_DOUBT = 5  # still outside after these, the method asks whether there is an inside
+_SPARE_ROWS = 10  # beyond the 2n of a box: so few linear rows cost less than the calls to find them
+_LEAST_CUT_LIMIT = 4  # with few variables, further cuts cost less than further calls
+_ROUND_OVERHEAD = 3e5  # nanoseconds of a round in Python,
+_ROUND_PER_CUBE = 4  # and in its factorisations, for each n³
+_ROUNDING = 1e-14  # of a point on the equalities, beside its largest entry
+_NEW_WEIGHT = 0.5  # the leverage of a new row whose slack is the ellipsoid's width
+_COLD_WEIGHT = 0.3  # a typical leverage, with about three rows for each variable
+_COLD_SLACK = 0.05  # the least first slack, as a share of how much its row varies across the box
+_MOST_RISE = 1e3  # beside the best value: a steep cut must not put the first level far from it
+_DROPPED_A_ROUND = 3  # idle cuts go a few at a time, so that the centre moves little,
+_CUTS_A_VARIABLE = 4  # but all go that are beyond this many for each variable
 
 
 def _step_length(relative_changes: Array) -> float:
-    """The longest step up to 1 that goes at most 0.9 of the way to zero."""
+    """The longest step up to 1 that goes only part of the way to zero."""
     worst = -relative_changes.min()
-    return 1.0 if worst <= 0.9 else 0.9 / worst
+    return 1.0 if worst <= _TO_BOUNDARY else _TO_BOUNDARY / worst
 
 
 class Volumetric(Method):
@@ -65,7 +78,7 @@ class Volumetric(Method):
     @classmethod
     def kept_blocks(cls, program: Program) -> list[int]:
         """Linear rows go in from the start if they are few."""
-        few = 2 * program.n + 10
+        few = 2 * program.n + _SPARE_ROWS
         return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
 
     @classmethod
@@ -79,15 +92,14 @@ class Volumetric(Method):
     @property
     def cut_limit(self) -> int:
         """Twice what the last call gave: eigenvectors that give no cut are costly to look for."""
-        most = max(4, len(self._u) // 2)
+        most = max(_LEAST_CUT_LIMIT, len(self._u) // 2)
         return min(most, max((2 * len(answer.cuts) or 2 for answer in self.search.pool.latest), default=most))
 
     @property
     def round_cost(self) -> float:
-        return 3e5 + 4 * len(self._u) ** 3
+        return _ROUND_OVERHEAD + _ROUND_PER_CUBE * len(self._u) ** 3
 
     def propose(self) -> Step:
-        search = self.search
         frame = self._frame
         step = self._probes.descend()
         self._is_descending = step is not None
@@ -101,7 +113,7 @@ class Volumetric(Method):
             return Step(None, np.inf)
         if not normals.shape[1]:
             return Step(None if self._setting else z, self._settle(z))
-        setting = (search.bracket.point is None, search.pool.relaxation)
+        setting = (self.search.bracket.point is None, self.search.pool.relaxation)
         warm = self._setting == setting and self._ellipsoid is not None
         self._setting = setting
         estimate = self._recentre(normals, live, self._warm_start, _WARM_STEPS) if warm else None
@@ -114,7 +126,7 @@ class Volumetric(Method):
         too_small = self._is_too_small(self._ellipsoid)
         point = self._probes.choose(centre, estimate)
         self._drop_idle(self._ellipsoid.leverages)
-        return Step(point, estimate, search.box.is_near_face(centre, _NEAR_FACE), too_small)
+        return Step(point, estimate, self.search.box.is_near_face(centre, NEAR_FACE), too_small)
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
         if self._ellipsoid is None:
@@ -131,42 +143,44 @@ class Volumetric(Method):
         """Whether a row that the equalities make constant is violated beyond the tolerance."""
         cuts = self.search.pool.cuts
         tolerance = self.search.bracket.feas_tol
-        of_box = self._frame.box_slacks(z) + tolerance + 1e-14 * np.abs(z).max(initial=0.0)
-        of_cuts = (
-            tolerance * np.where(cuts.tolerances > 0, cuts.tolerances, 1.0) + cuts.rounding(z) - cuts.violations(z)
-        )
+        of_box = self._frame.box_slacks(z) + tolerance + _ROUNDING * np.abs(z).max(initial=0.0)
+        units = np.where(cuts.tolerances > 0, cuts.tolerances, 1.0)
+        of_cuts = tolerance * units + cuts.rounding(z) - cuts.violations(z)
         return bool((np.concatenate([of_box, of_cuts])[row_sizes(self._normals[1:]) == 0] < 0).any())
 
     def _settle(self, z: Array) -> float:
         """With no freedom left, one call decides."""
+        bracket = self.search.bracket
         self._setting = True
-        return self.search.bracket.upper if self.search.bracket.point is not None else -np.inf
+        return bracket.upper if bracket.point is not None else -np.inf
 
     def _rows_in_force(self) -> tuple[Array, Array]:
         """The normals, and which are not zero. The objective plays no part until a point is feasible."""
+        pool = self.search.pool
         normals = self._normals
         if self.search.bracket.point is None:
             free = normals.shape[1] - self.search.program.levels
             usable = np.ones(len(normals), dtype=bool)
-            usable[self._first_cut :] = self.search.pool.feasibility_offsets(self.search.pool.cuts.offsets)[1]
+            usable[self._first_cut :] = pool.feasibility_offsets(pool.cuts.offsets)[1]
             normals = normals[:, :free] * usable[:, None]
             normals[0] = 0.0
         return normals, np.asarray(normals.any(axis=1))
 
     def _true_slacks(self, live: Array) -> Array:
         """r at the current point. A row that plays no part has 1."""
-        search = self.search
-        frame = self._frame
         program = self.search.program
+        pool = self.search.pool
+        bracket = self.search.bracket
+        frame = self._frame
         z = frame.subspace.point(self._u)
-        offsets = search.pool.relaxed_offsets(z)
+        offsets = pool.relaxed_offsets(z)
         box = frame.box_slacks(z)
-        if search.bracket.point is None:
-            offsets = search.pool.feasibility_offsets(offsets)[0]
-        if search.pool.relaxation:
-            box += search.pool.relaxation * frame.box_tolerances()
-        level = search.bracket.upper - program.constant - program.cost @ z
-        return np.where(live, np.concatenate([[level], box, offsets - search.pool.cuts.normals @ z]), 1.0)
+        if bracket.point is None:
+            offsets = pool.feasibility_offsets(offsets)[0]
+        if pool.relaxation:
+            box += pool.relaxation * frame.box_tolerances()
+        level = bracket.upper - program.constant - program.cost @ z
+        return np.where(live, np.concatenate([[level], box, offsets - pool.cuts.normals @ z]), 1.0)
 
     def _warm_start(self, normals: Array, live: Array) -> Array:
         """Stay at the last centre, and give each new row a slack as wide as the old ellipsoid."""
@@ -175,31 +189,32 @@ class Volumetric(Method):
         old = len(self._s)
         fresh = np.maximum(np.maximum(r[old:], self._ellipsoid.widths(normals[old:])), -r[old:] / 2)
         kept = np.maximum(self._s, r[:old])
-        self._s, self._y = (np.concatenate([kept, fresh]), np.concatenate([self._y * self._s / kept, 0.5 / fresh]))
+        self._y = np.concatenate([self._y * self._s / kept, _NEW_WEIGHT / fresh])
+        self._s = np.concatenate([kept, fresh])
         return r
 
     def _cold_start(self, normals: Array, live: Array) -> Array:
         """Start from the best point, or the box's centre, with slacks that are a share of the box."""
-        search = self.search
+        box = self.search.box
+        bracket = self.search.bracket
         subspace = self._frame.subspace
-        z = search.box.centre if search.bracket.point is None else search.bracket.point
+        z = box.centre if bracket.point is None else bracket.point
         self._u = subspace.coordinates(z)
         r = self._true_slacks(live)
-        free = len(self._u) - search.program.levels
-        widths = (search.box.upper - search.box.lower)[subspace.free[:free]]
-        floors = 0.05 * (np.abs(normals[:, :free]) @ widths)
+        free = len(self._u) - self.search.program.levels
+        widths = (box.upper - box.lower)[subspace.free[:free]]
+        floors = _COLD_SLACK * (np.abs(normals[:, :free]) @ widths)
         if normals.shape[1] > free:
             # A level moves as far as the cut that is nearest below the best point rises across the box.
             on_levels = np.abs(normals[:, free:]).sum(axis=1)
             sloped = np.flatnonzero((on_levels > 0) & (floors > 0))
-            nearest = sloped[np.argmin(r[sloped] / on_levels[sloped])] if len(sloped) else None
-            floors += on_levels * (
-                1.0
-                if nearest is None
-                else min(floors[nearest] / on_levels[nearest], 1e3 * (1 + abs(search.bracket.upper)))
-            )
+            rise = 1.0
+            if len(sloped):
+                nearest = sloped[np.argmin(r[sloped] / on_levels[sloped])]
+                rise = min(floors[nearest] / on_levels[nearest], _MOST_RISE * (1 + abs(bracket.upper)))
+            floors += on_levels * rise
         self._s = np.maximum(np.abs(r), floors)
-        self._y = 0.3 / self._s
+        self._y = _COLD_WEIGHT / self._s
         return r
 
     def _recentre(
@@ -227,7 +242,7 @@ class Volumetric(Method):
                 self._y = y
                 self._ellipsoid = ellipsoid
                 return self._estimate(y, r, live)
-            if step >= 3:
+            if step >= _UNDAMPED_STEPS:
                 w = 0.5 * (w + products)
             gaps = r / s - 1
             move = ellipsoid.solve(products, products * gaps - w)
@@ -249,19 +264,20 @@ class Volumetric(Method):
                 if r.min() <= 0:
                     return None  # the slacks are lost in rounding
                 s = r
-            elif (
-                balanced
-                and step >= 5
-                and (y @ r < 0 or self._estimate(y, r, live) >= self.search.bracket.upper - self.search.bracket.goal)
-            ):
+            elif balanced and step >= _STEPS_BEFORE_DOUBT and self._is_closed(y, r, live):
                 self._ellipsoid = None
                 return np.inf if self.search.bracket.point is None else self._estimate(y, r, live)
         return None
 
+    def _is_closed(self, y: Array, r: Array, live: Array) -> bool:
+        bracket = self.search.bracket
+        return bool(y @ r < 0 or self._estimate(y, r, live) >= bracket.upper - bracket.goal)
+
     def _estimate(self, y: Array, r: Array, live: Array) -> float:
-        if self.search.bracket.point is None:
+        bracket = self.search.bracket
+        if bracket.point is None:
             return -np.inf
-        return self.search.bracket.upper - (float(y @ (r * live) / y[0]) if live[0] else 0.0)
+        return bracket.upper - (float(y @ (r * live) / y[0]) if live[0] else 0.0)
 
     def _is_too_small(self, ellipsoid: Ellipsoid) -> bool:
         """Since Σ w r / s is constant on the polytope, a multiple of the ellipsoid holds all of it."""
@@ -272,13 +288,14 @@ class Volumetric(Method):
         return bool(ellipsoid.barrier >= len(ellipsoid.r) * np.log(multiple / self.min_radius))
 
     def _drop_idle(self, leverages: Array) -> None:
-        first = self._first_cut + self.search.pool.permanent
+        pool = self.search.pool
+        first = self._first_cut + pool.permanent
         idle = first + np.flatnonzero(leverages[first:] < _IDLE_LEVERAGE)
-        most = max(3, len(leverages) - first - 4 * len(self._u))
+        most = max(_DROPPED_A_ROUND, len(leverages) - first - _CUTS_A_VARIABLE * len(self._u))
         if len(idle):
             kept = np.ones(len(leverages), dtype=bool)
             kept[idle[np.argsort(leverages[idle])[:most]]] = False
             self._normals = self._normals[kept]
             self._s = self._s[kept]
             self._y = self._y[kept]
-            self.search.pool.keep(kept[self._first_cut :])
+            pool.keep(kept[self._first_cut :])

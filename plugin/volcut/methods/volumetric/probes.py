@@ -17,16 +17,21 @@ from volcut.methods.base import Step
 from volcut.methods.frame import Frame
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut.methods.volumetric.descent import Descent
-from volcut.methods.volumetric.quasi_newton import QuasiNewton
+from volcut.methods.volumetric.quasi_newton import SUFFICIENT_GAIN, QuasiNewton
 from volcut.methods.volumetric.secants import Secants
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array
 
-_LEAST_SHARE = 0.2
-_LEAST_ROUGH_SHARE = 0.5
-_MOST_SHARE = 0.8
-_LONGEST_WAIT = 4
+_LEAST_SHARE = 0.2  # of the way to the centre; nearer to the best point, a cut removes too little
+_LEAST_ROUGH_SHARE = 0.5  # the same among kinks, where the best point says less about the optimum
+_MOST_SHARE = 0.8  # farther out, the centre itself would do as well
+_LONGEST_WAIT = 4  # rounds between quasi-Newton steps, so that a turn to smoothness is soon noticed
 _WORTHWHILE = 0.004  # the least gain, as a share of the gap, for which a quasi-Newton step is tried
+_BOLDER = 1.2  # the factors on the share after a better point and after a worse one,
+_MORE_TIMID = 0.85  # which balance when about half the points are better
+_WORTHWHILE_AT_GOAL = 0.1  # the same as a share of the gap to prove, below which only the bound matters
+_SMOOTH_SHARES = (0.2, 0.5)  # the range for a batch: near the best point if the objective is smooth,
+_ROUGH_SHARES = (0.6, 1.0)  # and near the centre if not
 
 
 class _Kind(Enum):
@@ -77,33 +82,32 @@ class Probes:
             self._kind = _Kind.NEWTON
             return point
         self._kind = _Kind.BETWEEN
-        return best + (self._share if self._newton.is_smooth else max(self._share, _LEAST_ROUGH_SHARE)) * (
-            centre - best
-        )
+        share = self._share if self._newton.is_smooth else max(self._share, _LEAST_ROUGH_SHARE)
+        return best + share * (centre - best)
 
     def _learn(self) -> None:
-        search = self._search
-        gained = self._upper - search.bracket.upper
-        self._upper = search.bracket.upper
+        bracket = self._search.bracket
+        gained = self._upper - bracket.upper
+        self._upper = bracket.upper
         if self._kind is _Kind.NEWTON:
-            self._wait = 0 if gained > 0.1 * self._promised else min(2 * self._wait + 1, _LONGEST_WAIT)
+            self._wait = 0 if gained > SUFFICIENT_GAIN * self._promised else min(2 * self._wait + 1, _LONGEST_WAIT)
             self._waited = 0
         elif self._kind is _Kind.BETWEEN:
-            self._share = min(max(self._share * (1.2 if gained > 0 else 0.85), _LEAST_SHARE), _MOST_SHARE)
-        for answer in search.pool.latest:
+            self._share = min(max(self._share * (_BOLDER if gained > 0 else _MORE_TIMID), _LEAST_SHARE), _MOST_SHARE)
+        for answer in self._search.pool.latest:
             self._newton.learn(answer)
 
     def _worthwhile_step(self, best: Array, estimate: float) -> Array | None:
+        bracket = self._search.bracket
         point, self._promised = self._newton.step(best) or (None, 0.0)
-        least = max(0.1 * self._search.bracket.goal, _WORTHWHILE * (self._search.bracket.upper - estimate))
+        least = max(_WORTHWHILE_AT_GOAL * bracket.goal, _WORTHWHILE * (bracket.upper - estimate))
         return point if self._promised > least else None
 
     def _was_cut_off(self, centre: Array) -> bool:
-        search = self._search
         program = self._search.program
-        if program.cost @ centre + program.constant >= search.bracket.upper:
+        if program.cost @ centre + program.constant >= self._search.bracket.upper:
             return True
-        return any((answer.cuts.violations(centre) > 0).any() for answer in search.pool.latest)
+        return any((answer.cuts.violations(centre) > 0).any() for answer in self._search.pool.latest)
 
     def spread(self, ellipsoid: Ellipsoid, count: int, rng: np.random.Generator) -> Array:
         """Points one or two ellipsoids from the centre, drawn toward the best point as a single probe is."""
@@ -114,5 +118,5 @@ class Probes:
         steps = np.array([self._subspace.direction(ellipsoid.direction(direction)) for direction in directions])
         if best is None:
             return self._centre + steps
-        shares = np.linspace(*((0.2, 0.5) if self._newton.is_smooth else (0.6, 1.0)), count)[:, None]
+        shares = np.linspace(*(_SMOOTH_SHARES if self._newton.is_smooth else _ROUGH_SHARES), count)[:, None]
         return best + shares * (self._centre - best) + np.sqrt(shares) * steps

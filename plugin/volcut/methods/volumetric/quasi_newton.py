@@ -15,8 +15,14 @@ from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.program import Answer
 
-_SMOOTH = 0.15
-_TOUCH = 1e-11
+SUFFICIENT_GAIN = 0.1
+"""A step has paid if it gains this share of what it promised, as in Armijo's rule."""
+
+_SMOOTH = 0.15  # the `Secants.roughness` below which a quadratic model is worth a step
+_TOUCH = 1e-11  # a distance this small beside the point's largest entry counts as none
+_ON_KINK = 1e-3  # of that distance: an entry this small is a zero that rounding has missed
+_TO_EDGE = 0.7  # the share of the way to a domain's edge that a step may go, since slopes blow up there
+_NO_RESIDUAL = 1e-12  # a least-distance problem whose dual fits this well is infeasible
 
 
 def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array) -> Array | None:
@@ -39,7 +45,7 @@ def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array)
         fit = system @ nnls(system, np.eye(len(system))[-1])[0]
     except RuntimeError:  # its limit of iterations
         return None
-    return point + root @ fit[:-1] * scale / (1 - fit[-1]) if fit[-1] < 1 - 1e-12 else None
+    return point + root @ fit[:-1] * scale / (1 - fit[-1]) if fit[-1] < 1 - _NO_RESIDUAL else None
 
 
 class QuasiNewton:
@@ -66,9 +72,8 @@ class QuasiNewton:
         slope = subspace.restricted(answer.gradient[None])[0]
         sample = Sample(u[: self._free], slope[: self._free], answer.value)
         if len(x):
-            sample = Sample(
-                sample.u, sample.slope - (self._kinks * np.sign(x)) @ self._axes, sample.value - self._kinks @ np.abs(x)
-            )
+            penalty_slope = (self._kinks * np.sign(x)) @ self._axes
+            sample = Sample(sample.u, sample.slope - penalty_slope, sample.value - self._kinks @ np.abs(x))
         if self._best is not None:
             self._secants.learn(self._best, sample)
         if answer.point is self._search.bracket.point:
@@ -76,10 +81,10 @@ class QuasiNewton:
 
     def _walls(self, z: Array) -> tuple[Array, Array, Array]:
         """The normals of the box and the linear rows, their distances from z, and which cuts are among them."""
-        search = self._search
+        pool = self._search.pool
         frame = self._frame
-        cuts = self._search.pool.cuts
-        is_wall = (np.arange(len(cuts)) < search.pool.permanent) & (cuts.tolerances > 0)
+        cuts = pool.cuts
+        is_wall = (np.arange(len(cuts)) < pool.permanent) & (cuts.tolerances > 0)
         normals = np.concatenate([frame.box_normals, frame.subspace.restricted(dense(cuts.normals[is_wall]))])
         return normals[:, : self._free], np.concatenate([frame.box_slacks(z), -cuts.violations(z)[is_wall]]), is_wall
 
@@ -106,9 +111,9 @@ class QuasiNewton:
         needed = (cuts.normals @ move) * ~is_wall
         if ((needed > np.maximum(room, 0.0)) & (cuts.tolerances > 0)).any():
             return None
-        length = min(1.0, 0.7 * (room / needed)[needed > 0].min(initial=np.inf))
+        length = min(1.0, _TO_EDGE * (room / needed)[needed > 0].min(initial=np.inf))
         point = best + length * move
-        point[self._kinked[np.abs(point[self._kinked]) <= 1e-3 * self._touch(point)]] = 0.0
+        point[self._kinked[np.abs(point[self._kinked]) <= _ON_KINK * self._touch(point)]] = 0.0
         return point, -0.5 * length * (slope @ step)
 
     def points_around(self, z: Array, gap: float) -> list[Array]:
@@ -120,7 +125,7 @@ class QuasiNewton:
         root, failed = lapack.dpotrf(self._secants.inverse, lower=True)
         if failed:
             return []
-        (walls, distances, _) = self._walls(z)
+        walls, distances, _ = self._walls(z)
         touch = self._touch(z)
         x = z[self._kinked]
         at_kink = np.abs(x) <= touch

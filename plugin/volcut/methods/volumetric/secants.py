@@ -6,6 +6,11 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 
+_SLOPE_NOISE = 1e-24  # squared: a relative change of the slope this small is rounding error,
+_STEP_NOISE = 1e-26  # and so is such a change of the point
+_LEAST_COSINE = 1e-10  # between the step and the change of slope; less would make the update nearly singular
+_NEWEST_WEIGHT = 0.2  # in the running mean, which so forgets a kink within about ten points
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -28,11 +33,12 @@ class Secants:
         step = new.u - old.u
         change = new.slope - old.slope
         curvature = step @ change
-        is_noise = change @ change <= 1e-24 * (old.slope @ old.slope) or step @ step <= 1e-26 * (old.u @ old.u) + 1e-190
-        if is_noise or not curvature > 1e-10 * np.sqrt((step @ step) * (change @ change)):
+        is_same_slope = change @ change <= _SLOPE_NOISE * (old.slope @ old.slope)
+        is_same_point = step @ step <= _STEP_NOISE * (old.u @ old.u) + 1e-190
+        if is_same_slope or is_same_point or not curvature > _LEAST_COSINE * np.sqrt((step @ step) * (change @ change)):
             return
         bend = (new.value - old.value - old.slope @ step) / curvature
-        self.roughness += 0.2 * (min(abs(bend - 0.5), 0.5) - self.roughness)
+        self.roughness += _NEWEST_WEIGHT * (min(abs(bend - 0.5), 0.5) - self.roughness)
         if self.inverse is None or len(self.inverse) != len(step):
             self.inverse = np.eye(len(step)) * curvature / (change @ change)
         mapped = self.inverse @ change

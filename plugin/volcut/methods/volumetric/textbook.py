@@ -23,8 +23,9 @@ from volcut_oracles.arrays import Array
 
 EPSILON = 0.04
 GAMMA = 0.01
-_AFFINE_STEP = 0.5
-_MOST_STEPS = 500
+_AFFINE_STEP = 0.5  # off a new cut, in radii of the ellipsoid, so that all slacks stay positive
+_MOST_STEPS = 500  # far more than the theory needs, so only rounding uses them up
+_MOST_CHANGE = 0.5  # of a slack in one step, within which the quadratic model of V holds
 
 
 class Polytope:
@@ -70,7 +71,7 @@ class Polytope:
             # Since Q <= H <= 3Q, the exact Newton length along this line lies between 1/3 and 1.
             squares = np.sum((ellipsoid.u.T @ (ellipsoid.u * changes[:, None])) ** 2)
             length = (sigma @ changes) / (3 * sigma @ changes**2 - 2 * squares)
-            self._move(ellipsoid.direction(move) * min(length, 0.5 / np.abs(changes).max()))
+            self._move(ellipsoid.direction(move) * min(length, _MOST_CHANGE / np.abs(changes).max()))
             self.steps += 1
         return False
 
