@@ -1,7 +1,8 @@
 """A last correction that keeps the answer inside every atom's domain.
 
 A point may miss a domain by a rounding error and still be feasible. The modeling language would then
-evaluate the objective to NaN, or invert a singular matrix.
+evaluate the objective to NaN, or invert a singular matrix. Variables on a bound stay there; `open_domains`
+moves those that must leave it.
 """
 
 import numpy as np
@@ -13,11 +14,16 @@ from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.graph.tape import Tape
 from volcut_oracles.program import Block, Program
 
-_ATTEMPTS = 6
-_LARGEST_MOVE = 1e-9
-_LEAST_EIGENVALUE = 1e-11
-_MOST_ROWS = 2000
-_MOST_NUMBERS = 20_000_000
+ATTEMPTS = 6  # each doubles the margin, in case rounding undid the last
+_LARGEST_MOVE = 1e-9  # beside the point's size: far below the tolerances, so the proof still holds
+LEAST_EIGENVALUE = 1e-11  # beside a matrix's entries, so that a factorisation of it succeeds
+_MOST_ROWS = 2000  # that one attempt corrects,
+MOST_NUMBERS = 20_000_000  # and the numbers in their normals, to bound its memory
+ROUNDINGS = 4 * EPSILON  # beside its terms, a margin that survives another order of summation
+
+
+def is_near(x: Array, start: Array) -> bool:
+    return bool(np.abs(x - start).max(initial=0.0) <= _LARGEST_MOVE * (1 + np.abs(x).max(initial=0.0)))
 
 
 def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Array] | None:
@@ -27,12 +33,12 @@ def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Arra
     is_matrix = isinstance(cone, Semidefinite)
     inward = np.eye(round(cone.width**0.5)).ravel()
     size = np.abs(points).max() if is_matrix else 1.0
-    found = cone.separate(points - _LARGEST_MOVE * size * inward, min(_MOST_ROWS, 1 + _MOST_NUMBERS // cone.width))
+    found = cone.separate(points - _LARGEST_MOVE * size * inward, min(_MOST_ROWS, 1 + MOST_NUMBERS // cone.width))
     if found is None:
         return None
     gradients = sp.csr_array(tape.pullback(block.linear, Program.weights(block, found)))
     slacks = cone.values(found, points)
-    margins = 4 * EPSILON * (abs(gradients) @ np.abs(x)) + is_matrix * _LEAST_EIGENVALUE * size
+    margins = ROUNDINGS * (abs(gradients) @ np.abs(x)) + is_matrix * LEAST_EIGENVALUE * size
     return (gradients, slacks, margins) if (slacks < margins).any() else None
 
 
@@ -43,12 +49,11 @@ def pull_inside(program: Program, z: Array) -> Array:
     upper = program.upper[: program.n]
     x = z[: program.n]
     movable = (x > lower) & (x < upper)
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(ATTEMPTS):
         tape = program.tape(x)
         short = next(filter(None, (_shortfalls(block, tape, x) for block in domains if not block.is_opaque)), None)
         if short is None:
-            near = np.abs(x - z[: program.n]).max(initial=0.0) <= _LARGEST_MOVE * (1 + np.abs(x).max(initial=0.0))
-            return x if near else z
+            return x if is_near(x, z[: program.n]) else z
         gradients, slacks, margins = short
         step = np.zeros(len(x))
         step[movable] = scipy.sparse.linalg.lsqr(

@@ -57,6 +57,11 @@ class Atom:
         return -np.inf, np.inf
 
     @property
+    def is_open(self) -> bool:
+        """Whether the plain formula fails on the edge of the domain, as those of log u and u² / v do."""
+        return False
+
+    @property
     def margin(self) -> float:
         """How near to the edge of the domain a tangent may be taken."""
         return _MARGIN

@@ -96,6 +96,10 @@ class InversePower(Power):
 
     positive = (0,)
 
+    @property
+    def is_open(self) -> bool:
+        return self.curvature > 0
+
     def inside(self, args: Sequence[Array], margin: float) -> Sequence[Array]:
         u, p = args
         floor = max(margin, 1e-120 ** (1 / (1 - p.min()))) if margin else 0.0
@@ -154,6 +158,10 @@ class XExp(Exp):
 class Log(Concave):
     elementwise = True
     positive = (0,)
+
+    @property
+    def is_open(self) -> bool:
+        return True
 
     def value(self, *args: Array) -> Array:
         return np.log(args[0])

@@ -103,6 +103,10 @@ class ConcavePNorm(PNorm, Concave):
 
     positive = (0,)
 
+    @property
+    def is_open(self) -> bool:
+        return self.p < 0
+
 
 @dataclass(frozen=True)
 class SumLargest(Atom):
@@ -197,6 +201,10 @@ class QuadOverLin(Nonnegative):
     """‖u‖² / v, with one v for each row."""
 
     positive = (1,)
+
+    @property
+    def is_open(self) -> bool:
+        return True
 
     def value(self, *args: Array) -> Array:
         top = squared_norms(args[0])

@@ -108,6 +108,10 @@ class _Trace(Atom):
     definite = (0,)
 
     @property
+    def is_open(self) -> bool:
+        return self.scalar.is_open
+
+    @property
     def scalar(self) -> Atom:
         raise NotImplementedError
 
@@ -165,6 +169,10 @@ class MatrixFrac(_Factored, Nonnegative):
     """trace(XᵀP⁻¹X) for the arguments X and P."""
 
     definite = (1,)
+
+    @property
+    def is_open(self) -> bool:
+        return True
 
     def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
         matrices = symmetric_parts(args[1])

@@ -20,6 +20,7 @@ from volcut_oracles.from_cvxpy.cache import Cache, Pieces
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.open_domains import off_open_edges
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -29,7 +30,7 @@ _STATUSES = {
     Status.INFEASIBLE_INACCURATE: cp.INFEASIBLE_INACCURATE,
     Status.UNBOUNDED_INACCURATE: cp.UNBOUNDED_INACCURATE,
 }
-_NEARLY_OPTIMAL = 1e-3
+_NEARLY_OPTIMAL = 1e-3  # the gap up to which a stalled solve is worth reporting as an inaccurate optimum
 _BISECTION_OPTIONS = ("low", "high", "eps", "verbose", "max_iters", "max_iters_interval_search")
 _HOST_OPTIONS = ("use_quad_obj",)  # CVXPY passes these on, but they are about its own conic form
 
@@ -142,7 +143,8 @@ class CvxpySolver(private.Solver):
             cp.settings.EXTRA_STATS: result,
         }
         unbounded = status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
-        values = {} if unbounded or solved.slot_values is None else translator.values(solved.slot_values)
+        point = None if unbounded else solved.slot_values
+        values = {} if point is None else translator.values(off_open_edges(translator.model, point))
         duals = {} if unbounded or solved.duals is None else translator.duals(solved.duals)
         if values and not duals:
             duals = translator.duals(np.full(translator.model.dual_count, np.nan))
