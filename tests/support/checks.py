@@ -1,5 +1,8 @@
 """Checks of a solved CVXPY problem that do not rely on VOLCUT."""
 
+import os
+import subprocess
+import sys
 import warnings
 
 import cvxpy as cp
@@ -65,3 +68,11 @@ def assert_matches_clarabel(problem, duals=True, tolerance=2e-6, **options):
                 assert np.max(constraint.violation()) <= 1e-6
         if duals:
             assert_duals_are_optimal(problem)
+
+
+def run_python(code, data=b""):
+    """What the code prints in a fresh interpreter."""
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    ended = subprocess.run([sys.executable, "-c", code], input=data, capture_output=True, env=environment)
+    assert not ended.returncode, ended.stderr.decode()
+    return ended.stdout

@@ -3,10 +3,7 @@
 import copy
 import copyreg
 import io
-import os
 import pickle
-import subprocess
-import sys
 import time
 import warnings
 from dataclasses import replace
@@ -21,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import volcut
-from support.checks import clarabel
+from support.checks import clarabel, run_python
 from support.models import minimise
 from volcut.driver.solver import Solver
 from volcut.interfaces import cvxpy_solver
@@ -44,13 +41,6 @@ def assert_is_right(problem):
     problem.solve(solver="VOLCUT")
     assert problem.status == reference.status
     assert problem.value == pytest.approx(reference.solution.opt_val, rel=1e-5, abs=1e-6)
-
-
-def run(code, data=b""):
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-    ended = subprocess.run([sys.executable, "-c", code], input=data, capture_output=True, env=environment)
-    assert not ended.returncode, ended.stderr.decode()
-    return ended.stdout
 
 
 @given(st.integers(0, 10**6), st.sampled_from([pickled, copy.copy, copy.deepcopy]), st.floats(0.1, 10))
@@ -94,7 +84,7 @@ def test_hidden_variables_do_not_take_the_ids_in_another_processs_pickle():
     x = cp.hstack(parts)
     problem = minimise(cp.sum(cp.cummax(x)), x >= -np.arange(29), x[1:] <= -1)
     code = "import pickle, sys, volcut; print(pickle.load(sys.stdin.buffer).solve(solver='VOLCUT'))"
-    assert float(run(code, pickle.dumps(problem))) == pytest.approx(0, abs=1e-6)
+    assert float(run_python(code, pickle.dumps(problem))) == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("rows", [1, 20_000])
@@ -227,7 +217,7 @@ x = cp.Variable()
 (cut,) = volcut_oracles.CvxpyOracle([cp.huber(x) <= 1]).separate({x: 3.0})  # refused unless it is native
 print(cut.bound, cp.Problem(cp.Maximize(cp.log1p(x) + cp.log(x)), [x <= 1]).solve(solver="VOLCUT"))
 """
-    assert [float(word) for word in run(code).split()] == pytest.approx([1, np.log(2)])
+    assert [float(word) for word in run_python(code).split()] == pytest.approx([1, np.log(2)])
 
 
 class Rotated(Constraint):

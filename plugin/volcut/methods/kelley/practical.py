@@ -130,14 +130,18 @@ class Kelley(Method):
         vertex = self._master.solve(program.cost * columns, sides, self.search.deadline)
         return vertex.unscaled(near, columns / unit, self._factors, self._equality_factors)
 
+    def _is_final(self, vertex: Vertex) -> bool:
+        """Past the deadline, each further try would leave one more solver running."""
+        return vertex.verdict is Verdict.SOLVED or self.search.is_out_of_time
+
     def _solve_with_care(self, error: float) -> Vertex:
         """Magnify so that HiGHS sees the newest cuts' violation; step back if that asks too much."""
         finest = float(np.clip(_VISIBLE_ERROR / max(error, 1e-300), 1.0, _MOST_MAGNIFICATION))
-        if self._is_linear and self._state[0] == 1 and (vertex := self._solve(False, finest)).verdict is Verdict.SOLVED:
+        if self._is_linear and self._state[0] == 1 and self._is_final(vertex := self._solve(False, finest)):
             return vertex
         for magnification in sorted({finest, max(finest / _STEP_BACK, 1.0), 1.0}, reverse=True):
             vertex = self._solve(True, magnification)
-            if vertex.verdict is Verdict.SOLVED or self.search.bracket.is_refining:
+            if self._is_final(vertex) or self.search.bracket.is_refining:
                 return vertex
         if vertex.verdict is not Verdict.INFEASIBLE:
             self._rebuild()
