@@ -1,46 +1,123 @@
-"""Imports run one way, and the public names stay."""
+"""Imports run one way, the tests mirror the packages, and the public names stay."""
 
 import ast
 import graphlib
 from pathlib import Path
+
+import pytest
 
 import volcut
 import volcut.plots
 import volcut_oracles
 
 ROOT = Path(__file__).parents[1]
+PACKAGES = {"oracles": "volcut_oracles", "plugin": "volcut"}
 MODULES = {
     ".".join(path.relative_to(ROOT / top).with_suffix("").parts).removesuffix(".__init__"): path
-    for top, package in (("plugin", "volcut"), ("oracles", "volcut_oracles"))
+    for top, package in PACKAGES.items()
     for path in (ROOT / top / package).rglob("*.py")
+}
+METHODS = [path.parent.name for path in sorted((ROOT / "plugin/volcut/methods").glob("*/__init__.py"))]
+
+# From the bottom up. A part imports only from layers below its own, so parts that share one do not import each other.
+ORACLE_LAYERS = [
+    ["arrays"],
+    ["errors"],
+    ["graph", "linalg", "audit"],
+    ["cones"],
+    ["model", "cuts"],
+    ["black_boxes", "bounds", "functions", "kinks", "stages", "units"],
+    ["program"],
+    ["domains", "duals"],
+    ["open_domains", "presolve"],
+    ["from_cvxpy", "from_pyomo"],
+]
+PLUGIN_LAYERS = [
+    ["options", "history"],
+    ["result"],
+    ["masters"],
+    ["proofs"],
+    ["search"],
+    ["methods"],
+    [f"methods.{name}" for name in METHODS] + ["parallel"],
+    ["driver"],
+    ["interfaces", "plots"],
+]
+LAYERS = [
+    *([f"volcut_oracles.{part}" for part in layer] for layer in ORACLE_LAYERS),
+    ["volcut_oracles"],
+    *([f"volcut.{part}" for part in layer] for layer in PLUGIN_LAYERS),
+    ["volcut"],
+]
+HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+LIBRARY_USERS = {
+    "cvxpy": ("volcut_oracles.from_cvxpy", "volcut.interfaces", "volcut.masters.through_cvxpy"),
+    "pyomo": ("volcut_oracles.from_pyomo", "volcut.interfaces"),
+    "highspy": ("volcut.masters",),
+    "matplotlib": ("volcut.plots",),
 }
 
 
 def imports(name):
-    """Those that run when the module loads; not those for type annotations."""
-    for node in ast.parse(MODULES[name].read_text(encoding="utf-8")).body:
+    """All of them, also those inside functions and under `TYPE_CHECKING`."""
+    for node in ast.walk(ast.parse(MODULES[name].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{name} has a relative import"
             members = (f"{node.module}.{alias.name}" for alias in node.names)
             yield from (member if member in MODULES else node.module for member in members)
 
 
-def test_there_is_no_cycle():
-    graph = {name: set(imports(name)) & set(MODULES) for name in MODULES}
+IMPORTS = {name: set(imports(name)) for name in MODULES}
+
+
+def part_of(name):
+    """A folder or a file at the top of a package, or one method's folder."""
+    words = name.split(".")
+    is_method = len(words) > 2 and words[1] == "methods" and words[2] in METHODS
+    return ".".join(words[: 3 if is_method else 2])
+
+
+def crossings():
+    pairs = ((name, used) for name in MODULES for used in IMPORTS[name] & set(MODULES))
+    return [(name, used) for name, used in pairs if part_of(name) != part_of(used)]
+
+
+def test_there_is_no_circle():
+    graph = {name: used & set(MODULES) for name, used in IMPORTS.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
-def test_the_layers():
-    for name in MODULES:
-        used = set(imports(name))
-        roots = {module.split(".")[0] for module in used}
-        if name.startswith("volcut_oracles"):
-            assert "volcut" not in roots, name
-            assert all(f".from_{language}" in name for language in roots & {"cvxpy", "pyomo"}), name
-        if name.startswith("volcut.methods"):
-            assert not any(module.startswith("volcut.driver") for module in used), name
-        assert "matplotlib" not in roots or name.startswith("volcut.plots"), name
+def test_each_part_has_a_layer():
+    assert set(map(part_of, MODULES)) == set(HEIGHTS)
+
+
+def test_imports_go_down():
+    assert [(name, used) for name, used in crossings() if HEIGHTS[part_of(used)] >= HEIGHTS[part_of(name)]] == []
+
+
+def test_no_method_imports_another():
+    folders = {f"volcut.methods.{name}" for name in METHODS}
+    assert folders >= {f"volcut.methods.{name}" for name in volcut.options.ALGORITHMS if name != "auto"}
+    assert [pair for pair in crossings() if set(map(part_of, pair)) <= folders] == []
+
+
+@pytest.mark.parametrize("library", LIBRARY_USERS)
+def test_a_library_stays_in_its_folders(library):
+    users = [name for name in MODULES if any(used.split(".")[0] == library for used in IMPORTS[name])]
+    assert users
+    assert [name for name in users if not name.startswith(LIBRARY_USERS[library])] == []
+
+
+def test_the_top_of_volcut_holds_only_public_data():
+    assert {path.stem for path in (ROOT / "plugin/volcut").glob("*.py")} == {"__init__", "options", "result", "history"}
+
+
+def test_the_tests_mirror_the_packages():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").glob("*/**/test_*.py")}
+    mirrors = {path.parent.relative_to(ROOT) for path in MODULES.values()}
+    assert folders <= {Path(mirror.parts[0], *mirror.parts[2:]) for mirror in mirrors}
 
 
 def test_the_public_names():
