@@ -1,5 +1,7 @@
 """The trace: its cuts are valid, its geometry is that of the method, and it is in the user's variables."""
 
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
@@ -136,3 +138,21 @@ def test_removed_slacks_and_added_variables():
 def test_a_result_prints_briefly():
     result = volcut.minimize(lambda x: (x @ x, 2 * x), np.ones(40), history=True)
     assert str(result).startswith("optimal") and len(repr(result).splitlines()) <= 6
+
+
+@pytest.mark.parametrize("n", [3, 10, 11])
+def test_a_trace_of_three_variables_or_more_pickles_without_the_data(n):
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((50_000, n))
+    x = cp.Variable(n)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.huber(data @ x - rng.standard_normal(len(data))))))
+    problem.solve(solver="VOLCUT", history=True)
+    result = problem.solver_stats.extra_stats
+    stored = pickle.dumps(result)
+    assert len(stored) < data[:, 0].nbytes
+    assert [each.fun for each in pickle.loads(stored).history] == [each.fun for each in result.history]
+
+
+def test_a_trace_of_three_variables_pickles_without_the_users_code():
+    result = volcut.minimize(lambda x: (x @ x, 2 * x), np.ones(3), history=True)
+    assert len(pickle.loads(pickle.dumps(result)).history) == result.rounds
