@@ -1,5 +1,7 @@
 """The trace: its cuts are valid, its geometry is that of the method, and it is in the user's variables."""
 
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
@@ -27,7 +29,7 @@ def feasible_points():
 
 @pytest.mark.parametrize("form", FORMS, ids=str)
 def test_the_trace_is_true_to_the_model(form):
-    result, points, held = projection(history=True, **form), feasible_points(), set()
+    result, points, kept = projection(history=True, **form), feasible_points(), set()
     history = result.history
     assert result.status == "optimal" and history.names == ("x[0]", "x[1]", "x[2]")
     assert [each.number for each in history] == list(range(1, result.rounds + 1))
@@ -37,8 +39,8 @@ def test_the_trace_is_true_to_the_model(form):
     assert {"the objective", "constraint 'wall'"} <= names
     assert all(name.startswith(("the objective", "constraint")) for name in names)
     for each in history:
-        assert set(each.dropped) <= held
-        held = (held - set(each.dropped)) | set(each.added)
+        assert set(each.dropped) <= kept
+        kept = (kept - set(each.dropped)) | set(each.added)
         for cut in each.added:
             limits = ((points - TARGET) ** 2).sum(axis=1) if cut.on_objective else 0.0
             assert (points @ cut.normal - cut.offset <= limits + 1e-9).all()
@@ -136,3 +138,21 @@ def test_removed_slacks_and_added_variables():
 def test_a_result_prints_briefly():
     result = volcut.minimize(lambda x: (x @ x, 2 * x), np.ones(40), history=True)
     assert str(result).startswith("optimal") and len(repr(result).splitlines()) <= 6
+
+
+@pytest.mark.parametrize("n", [3, 10, 11])
+def test_a_trace_of_three_variables_or_more_pickles_without_the_data(n):
+    rng = np.random.default_rng(0)
+    data = rng.standard_normal((50_000, n))
+    x = cp.Variable(n)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.huber(data @ x - rng.standard_normal(len(data))))))
+    problem.solve(solver="VOLCUT", history=True)
+    result = problem.solver_stats.extra_stats
+    stored = pickle.dumps(result)
+    assert len(stored) < data[:, 0].nbytes
+    assert [each.fun for each in pickle.loads(stored).history] == [each.fun for each in result.history]
+
+
+def test_a_trace_of_three_variables_pickles_without_the_users_code():
+    result = volcut.minimize(lambda x: (x @ x, 2 * x), np.ones(3), history=True)
+    assert len(pickle.loads(pickle.dumps(result)).history) == result.rounds

@@ -11,6 +11,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import Atom, Concave, Nonnegative, Tangent, zero_or
 
 _LARGEST_EXPONENT = 300.0  # even the square of its exponential is finite
+_QUOTIENT_MARGIN = 1e-20  # wider than other atoms' margins, since a high power of the divisor would overflow
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,10 @@ class InversePower(Power):
 
     positive = (0,)
 
+    @property
+    def is_open(self) -> bool:
+        return self.curvature > 0
+
     def inside(self, args: Sequence[Array], margin: float) -> Sequence[Array]:
         u, p = args
         floor = max(margin, 1e-120 ** (1 / (1 - p.min()))) if margin else 0.0
@@ -153,6 +158,10 @@ class XExp(Exp):
 class Log(Concave):
     elementwise = True
     positive = (0,)
+
+    @property
+    def is_open(self) -> bool:
+        return True
 
     def value(self, *args: Array) -> Array:
         return np.log(args[0])
@@ -273,7 +282,7 @@ class PowerOver(Nonnegative):
 
     @property
     def margin(self) -> float:
-        return 1e-20
+        return _QUOTIENT_MARGIN
 
     def value(self, *args: Array) -> Array:
         u, v, p = args
