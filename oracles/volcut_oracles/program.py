@@ -184,6 +184,20 @@ class Program:
             curved[OBJECTIVE] = answer.point[self.n :]
         return replace(answer, curved=curved)
 
+    def assess(self, z: Array) -> Answer:
+        """The value and the violation at z, with no cuts. A plain violation is reported in the constraint's units."""
+        z = np.minimum(np.maximum(z, self.lower), self.upper)
+        tape = self.tape(z)
+        for block in self.blocks:
+            points = tape.value(block.linear).reshape(block.count, -1)
+            if block.is_opaque or (found := block.cone.separate(points, 1)) is None:
+                continue
+            violation = -float(block.cone.values(found, points)[0])
+            if violation > _NEARLY_FEASIBLE * max(1.0, np.abs(z).max(initial=0.0), np.abs(block.linear.offset).max()):
+                value = np.inf if self.is_opaque else float(self.tape(z, exact=True).value(self.objective).sum())
+                return Answer(z, value if abs(value) < _OVERFLOW else np.inf, violation, self.no_cuts())
+        return replace(self.query(z, 1, eager=True), cuts=self.no_cuts())
+
     def _answer(self, z: Array, tape: Tape, limit: int, kept: Collection[int], eager: bool) -> Answer:
         batches = [self.no_cuts()]
         violation = 0.0

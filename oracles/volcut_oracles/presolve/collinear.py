@@ -20,6 +20,7 @@ from volcut_oracles.stages import grouped_by_form
 _ROWS_A_VARIABLE = 4  # in the sample, so that columns seldom look collinear by chance
 _LEAST_ROWS = 100  # the same for few variables
 _MOST_EXPRESSIONS = 50  # the largest ones stand for the model
+_DENSE = 0.05  # the share of nonzeros from which an expression looks like a table of data
 _COLLINEAR = 1e-4  # a column this near to the span of those before it, beside its length, calls for the step
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
 
@@ -41,6 +42,7 @@ def _sampled_columns(model: Model) -> Array:
     n = len(model.variables)
     column_of = model.columns()
     expressions = [*(arg for node in model.nodes for arg in node.args), *(c.expression for c in model.constraints)]
+    expressions = [each for each in expressions if each.entries >= _DENSE * each.size * len(each.support)]
     most = max(_LEAST_ROWS, _ROWS_A_VARIABLE * n)
     blocks: list[Array] = [np.zeros((0, n))]
     for expression in sorted(expressions, key=lambda each: -each.entries)[:_MOST_EXPRESSIONS]:
@@ -92,7 +94,7 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     if not 1 < n <= aims.most_variables or aims.keeps_coordinates or is_opaque:
         return None
     sample = _sampled_columns(model)
-    distances = _distances(sample)
+    distances = _distances(sample[sample.any(axis=1)])
     if not ((distances > _DEPENDENT) & (distances < _COLLINEAR)).any():
         return None
     free = _free_columns(model)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Co
         answer = program.query(point, limit, kept, eager) if limit else Answer(point, np.inf, np.inf, program.no_cuts())
         if program is unlifted and limit:
             return answer
-        verdict = unlifted.query(np.pad(answer.point[: unlifted.n], (0, unlifted.levels)), 1, eager=True)
+        verdict = unlifted.assess(np.pad(answer.point[: unlifted.n], (0, unlifted.levels)))
     return Answer(answer.point, verdict.value, verdict.violation, answer.cuts)
 
 
@@ -59,9 +60,13 @@ class Formulation:
         # With black boxes their code alone travels, and each call is a task. Otherwise each point is one.
         content = [box.code for box in self._boxes] or (self.program, unlifted)
         self._workers = None if executor is None else Workers(executor, content)
-        self.units = variable_units(model)
+        self._original = model
         self.cuts: Cuts | None = None
         """What earlier runs have left. A cut holds whatever the bounds are."""
+
+    @cached_property
+    def units(self) -> Array:
+        return variable_units(self._original)
 
     def keep_cuts(self, cuts: Cuts) -> None:
         self.cuts = cuts

@@ -11,11 +11,15 @@ import scipy.sparse.linalg
 from volcut.driver.loop import Loop
 from volcut.methods.base import MANY_VARIABLES, SMALL_DATA
 from volcut.proofs.checker import Proof
-from volcut_oracles.arrays import Array, row_sizes, scale_columns
+from volcut_oracles.arrays import Array, normalised, row_sizes
 from volcut_oracles.program import Answer, Program
 
 _VERTEX_STEPS = 30
 _EXACT = 1e-13  # the relative gap of a vertex
+_DIGITS = 1e-3  # the share of the required gap that a tidier point may always cost,
+_VIOLATION_SHARE = 1e-2  # and the share of the feasibility tolerance
+_HARMLESS = 1e-10  # a change of a row that needs no correction
+_CORRECTION_STEPS = 60
 _SHRINKING_STEPS = 10
 _MODEST = 30.0  # a point of smaller entries is left as it is
 _WORTH_SHRINKING = 0.2  # the share of its size below which a smaller optimum is preferred
@@ -47,10 +51,9 @@ def _adopts(loop: Loop, point: Array) -> bool:
     bracket = loop.search.bracket
     before = _incumbent(loop)
     answer = _ask(loop, point)
-    keeps_digits = bracket.closes(answer, fine=True) or answer.value - before.value <= abs(before.value - bracket.lower)
-    is_as_good = (
-        keeps_digits and answer.violation <= max(before.violation, bracket.strict_tol) and bracket.closes(answer)
-    )
+    slack = max(abs(before.value - bracket.lower), _DIGITS * bracket.accuracy.required_gap(before.value))
+    is_as_feasible = answer.violation <= max(before.violation, _VIOLATION_SHARE * bracket.feas_tol)
+    is_as_good = answer.value - before.value <= slack and is_as_feasible and bracket.closes(answer)
     bracket.adopt(answer if is_as_good else before)
     return is_as_good
 
@@ -113,8 +116,10 @@ def _on_active_rows(proof: Proof, z: Array, moved: Array, is_free: Array, n: int
     """Correct the free variables so that the constraints of the proof keep the values that they have at z."""
     rows = proof.cuts.normals[np.flatnonzero(row_sizes(proof.cuts.normals[:, n:]) == 0)]
     misses = rows @ (z - moved)
-    if not misses.any():
+    if np.abs(misses).max(initial=0.0) <= _HARMLESS:
         return moved
     weights = np.abs(z) * is_free
-    step = scipy.sparse.linalg.lsqr(scale_columns(rows, weights), misses, atol=1e-12, btol=1e-12, iter_lim=200)[0]
+    scaled, factors = normalised(rows, weights)
+    accuracy = _HARMLESS / np.linalg.norm(misses)
+    step = scipy.sparse.linalg.lsqr(scaled, factors * misses, atol=0, btol=accuracy, iter_lim=_CORRECTION_STEPS)[0]
     return moved + weights * step

@@ -33,9 +33,6 @@ class Prover:
         """The method's last point."""
         self.estimate = -np.inf
         """The method's last bound within the box."""
-        floor = search.pool.floor
-        weights = np.array([origin.scales[0] for origin in floor.origins])
-        self._offer(Multipliers(floor, weights, np.zeros(len(search.pool.equalities))), self.near)
 
     def _offer(self, multipliers: Multipliers, near: Array) -> Proof:
         proof = self._search.checker.lower_bound(multipliers, near)

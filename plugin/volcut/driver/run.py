@@ -21,7 +21,7 @@ from volcut.driver.threads import one_blas_thread
 from volcut.methods.base import MANY_VARIABLES, SMALL_DATA, Method, OutOfTime
 from volcut.options import Options
 from volcut.parallel.samplers import Sampler
-from volcut.proofs.checker import Proof
+from volcut.proofs.checker import Proof, floor_proof
 from volcut.result import Status
 from volcut.search.accuracy import Accuracy
 from volcut.search.box import Box, Source
@@ -102,6 +102,7 @@ def _search(task: Task, form: Formulation, plan: Plan, start: Start) -> Search:
         accuracy.note_value(float(np.abs(form.unlifted.cost) @ box.sizes[: form.unlifted.n]) / plan.method.first_radius)
     will_refine = options.tol is None and not program.is_opaque and program.entries < SMALL_DATA
     bracket = Bracket(accuracy, options.feas_tol, partial(_price, program, form.unlifted), will_refine, task.cutoff)
+    bracket.offer_proof(floor_proof(form.unlifted.within(task.lower, task.upper), program))
     if start.proof:
         bracket.offer_proof(start.proof)
     return Search(program, pool, box, bracket, task.deadline)

@@ -14,6 +14,7 @@ from volcut.driver.postsolve import Solution, postsolve
 from volcut.driver.recorder import Recorder
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.run import Outcome, Start, Task, run
+from volcut.driver.threads import one_blas_thread
 from volcut.masters.through_cvxpy import check_installed
 from volcut.options import DEFAULT_TOL, Options
 from volcut.result import Status
@@ -52,12 +53,16 @@ class Solver:
         """`lower` and `upper` tighten the bounds of `Model.pinned`. A bound that reaches `cutoff` ends the solve."""
         monitor = self._new_monitor()
         for steps in (STEPS, SAFE_STEPS):
-            compiled = self._presolve(steps, monitor.log)
+            with one_blas_thread():
+                compiled = self._presolve(steps, monitor.log)
+                plans = Planner(
+                    compiled.presolved, compiled.program, self._options, self._request, self._unknowns
+                ).plans()
             task = self._task(compiled, monitor, lower, upper, cutoff)
-            plans = Planner(compiled.presolved, compiled.program, self._options, self._request, self._unknowns).plans()
             outcome = self._run(task, compiled, plans)
-            solution = postsolve(outcome, compiled.presolved, self._unknowns, monitor)
-            solution = self._audit(solution, outcome)
+            with one_blas_thread():
+                solution = postsolve(outcome, compiled.presolved, self._unknowns, monitor)
+                solution = self._audit(solution, outcome)
             if not (solution.failed_audit and compiled.presolved.reductions):
                 break
             monitor.log.note(f"{solution.result.message} Solving again without presolve.")

@@ -10,6 +10,7 @@ import numpy as np
 from volcut.driver.postsolve import Solution
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.solver import Solver
+from volcut.driver.threads import one_blas_thread
 from volcut.driver.warm_start import WarmStart
 from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.result import Result, Status
@@ -78,7 +79,7 @@ def _attempt(
     started: float,
 ) -> _Solved:
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_blas_thread():
             translator = Translator(problem, use_values, pieces)
         seconds = time.perf_counter() - started
         original = CvxpyOriginal(problem, translator)

@@ -85,3 +85,15 @@ class Checker:
         bound = cost @ near + weights @ rows.violations(near) - losses.sum()
         bound = float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf))
         return Proof(bound, rows, weights, reduced, float(terms @ np.abs(near)))
+
+
+def floor_proof(unlifted: Program, program: Program) -> Proof:
+    """The bound that needs no call: each atom of the objective at its least, and the rest left to the bounds.
+
+    It holds for any `program` that reformulates the unlifted one.
+    """
+    floor = unlifted.floor_cuts()
+    weights = np.array([origin.scales[0] for origin in floor.origins])
+    proof = Checker(unlifted, unlifted.no_cuts()).lower_bound(Multipliers(floor, weights, np.zeros(0)), unlifted.start)
+    reduced_costs = np.pad(proof.reduced_costs[: unlifted.n], (0, program.size - unlifted.n))
+    return Proof(proof.bound, program.no_cuts(), np.zeros(0), reduced_costs, proof.terms)
