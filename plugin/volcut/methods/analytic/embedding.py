@@ -7,9 +7,6 @@ With τ, κ >= 0, the embedding asks that these residuals vanish:
 If τ stays positive, (x, s, z) / τ is optimal. If κ does, z proves the problem infeasible or x is a ray of it. So
 no artificial box is needed, and no interior. The change of τ is found from the residuals alone, never from q and
 b, whose large terms would cancel.
-
-Source: P. J. Goulart and Y. Chen, "Clarabel: an interior-point solver for conic programs with quadratic
-objectives" (2024), for the embedding with a quadratic objective.
 """
 
 from dataclasses import dataclass
@@ -196,6 +193,7 @@ def _taken(at: Iterate, step: _Step) -> tuple[Iterate, float]:
 def advanced(at: Iterate, system: NewtonSystem) -> tuple[Iterate, float]:
     """The next iterate, by Mehrotra's rule, and the length of the step."""
     at.problem.cones.scale(at.s, at.z)
+    system.note_sizes(at.x / max(at.tau, at.kappa), at.s / max(at.tau, at.kappa))
     system.factor()
     equations = _Linearisation(at, system)
     predicted = equations.step(0.0, None)

@@ -30,7 +30,7 @@ from volcut_oracles.quadratic import quadratic_objective
 _REGULARISATION = 1e-9
 _MOST_STEPS = 200
 _PROGRESS = 0.7  # the merit must fall to this share
-_PATIENCE = 12  # within this many steps;
+_PATIENCE = 25  # within this many steps;
 _FINAL_PATIENCE = 3  # or this many,
 _NEAR_THE_END = 1e-8  # once it is this small beside the first
 _JAMMED = 1e-5  # the length of a step that ends the path

@@ -29,6 +29,7 @@ _DENSE_SHIFT = 1e-15  # beside an unknown's own weight
 _SPARSE_SHIFT = 1e-15
 _EQUALITY_SHIFT = 1e-13
 _BORDER_SHARE = 1e-4  # of the fixed regularisation; with pivoting, little is needed
+_EXPECTED_SIZE = 10.0  # of x and s, on equilibrated data
 _MOST_REFINEMENTS = 6
 _WORTHWHILE = 0.8  # the share of the error that a refinement may leave
 _ROUNDING = 1e-13
@@ -101,6 +102,13 @@ class NewtonSystem:
         )
         self._fixed_shifts = regularisation * np.where(parts.in_border, _BORDER_SHARE, 1.0) * (unknowns < self._end)
         self._is_equilibrated = regularisation > 0
+        self._x_sizes = np.ones(self._n)
+        self._s_sizes = np.ones(cones.size)
+
+    def note_sizes(self, x: Array, s: Array) -> None:
+        """Where a solution turns out far larger than its data, the regularisation and the errors follow suit."""
+        self._x_sizes = np.maximum(np.abs(x) / _EXPECTED_SIZE, 1.0)
+        self._s_sizes = np.maximum(np.abs(s) / _EXPECTED_SIZE, 1.0)
 
     def _assemble(self, curvature: Matrix | None, explicit: Matrix) -> None:
         """The matrix, and the places in its data of the entries that change."""
@@ -156,23 +164,25 @@ class NewtonSystem:
     @np.errstate(all="ignore")
     def _factor(self) -> bool:
         pieces = [(layer.variables, layer.matrix()) for layer in self._layers]
-        weights = self._weights(pieces)
+        fixed_shifts = self._fixed_shifts.copy()
+        fixed_shifts[: self._n] /= self._x_sizes**2
+        weights = self._weights(pieces, fixed_shifts)
         self._scales = 1 / np.sqrt(weights)
-        self._units: Array | float = 1.0
+        self._units = np.concatenate([self._x_sizes, 1 / self._s_sizes])
         """In which the equations' errors are compared. Those of a condensed matrix's rows are zero."""
         if not self._is_equilibrated:
             self._units = np.zeros(self._n + self._cones.size)
             self._units[: self._n] = self._scales[: self._n]
             self._units[self._n :][self._kept_rows] = self._scales[self._n : self._end]
-        shifts = self._signs * (self._fixed_shifts + self._relative_shifts * weights)
+        shifts = self._signs * (fixed_shifts + self._relative_shifts * weights)
         self._factors.factor(self._matrix.data, pieces, shifts, self._scales)
         return True
 
-    def _weights(self, pieces: Pieces) -> Array:
+    def _weights(self, pieces: Pieces, fixed_shifts: Array) -> Array:
         """The diagonal that each unknown would have if it were eliminated last among its neighbours."""
         n = self._n
         equalities = slice(n, n + self._cones.equality_count)
-        weights = np.abs(self._matrix.data[self._on_diagonal]) + self._fixed_shifts
+        weights = np.abs(self._matrix.data[self._on_diagonal]) + fixed_shifts
         for variables, piece in pieces:
             weights[variables] += piece.diagonal()
         weights[equalities] = np.inf
@@ -180,7 +190,7 @@ class NewtonSystem:
         weights[:n][weights[:n] == 0] = 1.0
         if self._is_equilibrated:
             weights[equalities] = 1.0
-            weights[:n] = np.maximum(weights[:n], 1.0)
+            weights[:n] = np.maximum(weights[:n], 1 / self._x_sizes**2)
         elif self._cones.equality_count:
             reach = (self._squares @ (1 / weights[:n]))[: self._cones.equality_count]
             weights[equalities] = np.where(reach > 0, reach, 1.0)
