@@ -26,7 +26,7 @@ from volcut_oracles.arrays import Array, Matrix, distinct
 _SMALL_ORDER = 4  # a matrix of up to this order always keeps its rows
 _SPARSE_PENALTY = 40  # how much slower a block is factored in the sparse part than in the border
 _DENSE_SHIFT = 1e-15  # beside an unknown's own weight
-_SPARSE_SHIFT = 1e-14
+_SPARSE_SHIFT = 1e-15
 _EQUALITY_SHIFT = 1e-13
 _BORDER_SHARE = 1e-4  # of the fixed regularisation; with pivoting, little is needed
 _MOST_REFINEMENTS = 6
@@ -60,7 +60,7 @@ class NewtonSystem:
     def __init__(
         self, curvature: Matrix | None, rows: Matrix, cones: ConeProduct, regularisation: float, deadline: float
     ) -> None:
-        """With a `regularisation`, the data must be equilibrated. With none, each unknown is taken at its own weight."""
+        """A `regularisation` needs equilibrated data. With none, each unknown is taken at its own weight."""
         self._n = rows.shape[1]
         self._p = curvature if curvature is not None and curvature.nnz else None
         self._rows = rows
