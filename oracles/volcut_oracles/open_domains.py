@@ -39,7 +39,10 @@ def _definite_arguments(model: Model) -> list[Affine]:
 
 
 def _is_definite(entries: Array) -> bool:
-    return not lapack.dpotrf(symmetric_parts(entries[None])[0])[1]
+    """Rounding can let the factorisation of a singular matrix succeed, so its pivots count too."""
+    matrix = symmetric_parts(entries[None])[0]
+    root, failed = lapack.dpotrf(matrix)
+    return not failed and bool((root.diagonal() ** 2 > LEAST_EIGENVALUE * matrix.diagonal()).all())
 
 
 def _is_on_an_edge(model: Model, slot_values: Array) -> bool:

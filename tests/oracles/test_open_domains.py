@@ -91,3 +91,12 @@ def test_other_variables_stay_on_their_bounds(algorithm):
     problem.solve(solver="VOLCUT", algorithm=algorithm)
     assert [*x.value, y.value[1]] == [0, 0, 0]
     assert 0 < y.value[0] < 1e-9
+
+
+@pytest.mark.parametrize("weight", np.linspace(0.3, 3, 10))
+def test_a_singular_matrix_whose_factorisation_may_succeed(weight):
+    y = V(2, nonneg=True)
+    information = y[0] * np.ones((2, 2)) + y[1] * np.array([[1, -1], [-1, 1]])
+    problem = minimise(cp.matrix_frac(np.ones(2), information) + weight * cp.sum(y))
+    assert problem.solve(solver="VOLCUT") == pytest.approx(2 * np.sqrt(weight), rel=1e-5)
+    assert problem.status == "optimal"

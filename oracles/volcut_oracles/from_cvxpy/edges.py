@@ -77,7 +77,18 @@ def _symmetric(atom: Any, args: list[Array]) -> tuple[Any, float]:
     return atom.numeric([symmetric_part(args[0])]), _asymmetry(args[0])
 
 
-def _definite(must_be_symmetric: bool) -> Edge:
+def _numeric(atom: Any, args: list[Array]) -> Any:
+    return atom.numeric(args)
+
+
+def _matrix_frac(atom: Any, args: list[Array]) -> Any:
+    """`numeric` forms the inverse, which loses all digits if the matrix is singular but for rounding."""
+    x, matrix = args
+    columns = x.reshape(len(matrix), -1)
+    return (columns * np.linalg.solve(matrix, columns)).sum()
+
+
+def _definite(must_be_symmetric: bool, formula: Callable[[Any, list[Array]], Any] = _numeric) -> Edge:
     """For an atom whose last argument is a positive definite matrix."""
 
     def edge(atom: Any, args: list[Array]) -> tuple[Any, float]:
@@ -89,7 +100,7 @@ def _definite(must_be_symmetric: bool) -> Edge:
         is_inside = least > margin or least_eigenvalues(matrix / sizes / sizes[:, None]) > _ROUNDINGS * len(matrix) ** 2
         nearest = symmetric_part(matrix) + (0.0 if is_inside else margin - least) * np.eye(len(matrix))
         distance = max(0.0 if is_inside else -least, _asymmetry(matrix) if must_be_symmetric else 0.0)
-        return atom.numeric([*args[:-1], nearest]), distance
+        return formula(atom, [*args[:-1], nearest]), distance
 
     return edge
 
@@ -112,7 +123,8 @@ _EDGES: dict[type | str, Edge] = {
     **dict.fromkeys(("log", "entr"), _at_least(0.0)),
     **dict.fromkeys(("rel_entr", "kl_div"), _divergence),
     **dict.fromkeys(("lambda_max", "lambda_sum_largest"), _symmetric),
-    **dict.fromkeys(("tr_inv", "von_neumann_entr", private.MatrixFrac), _definite(must_be_symmetric=True)),
+    **dict.fromkeys(("tr_inv", "von_neumann_entr"), _definite(must_be_symmetric=True)),
+    private.MatrixFrac: _definite(must_be_symmetric=True, formula=_matrix_frac),
     "log_det": _definite(must_be_symmetric=False),
     "log1p": _at_least(-1.0),
     "xexp": _from_zero,
