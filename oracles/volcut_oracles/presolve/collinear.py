@@ -21,7 +21,8 @@ _ROWS_A_VARIABLE = 4  # in the sample, so that columns seldom look collinear by 
 _LEAST_ROWS = 100  # the same for few variables
 _MOST_EXPRESSIONS = 50  # the largest ones stand for the model
 _DENSE = 0.05  # the share of nonzeros from which an expression looks like a table of data
-_COLLINEAR = 1e-4  # a column this near to the span of those before it, beside its length, calls for the step
+_COLLINEAR = 1e-2  # a column this near to the span of those before it, beside its length, calls for the step;
+_COLLINEAR_IN_FEW_ROWS = 1e-4  # or this near, where the sample is so short that chance brings columns close
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
 
 
@@ -94,8 +95,10 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     if not 1 < n <= aims.most_variables or aims.keeps_coordinates or is_opaque:
         return None
     sample = _sampled_columns(model)
-    distances = _distances(sample[sample.any(axis=1)])
-    if not ((distances > _DEPENDENT) & (distances < _COLLINEAR)).any():
+    sample = sample[sample.any(axis=1)]
+    distances = _distances(sample)
+    collinear = _COLLINEAR if len(sample) >= 2 * n else _COLLINEAR_IN_FEW_ROWS
+    if not ((distances > _DEPENDENT) & (distances < collinear)).any():
         return None
     free = _free_columns(model)
     free = free[_distances(sample[:, free]) > _DEPENDENT]

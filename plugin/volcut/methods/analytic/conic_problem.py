@@ -10,6 +10,7 @@ from volcut.methods.analytic.cones.linear import Inequalities
 from volcut.methods.analytic.cones.product import ConeProduct
 from volcut_oracles.arrays import Array, Matrix, column_sizes, row_sizes, scale_columns, scale_rows
 
+_MEAN_PASSES = 3  # many would let the scales drift apart along a chain of equations
 _MOST_PASSES = 12
 _BALANCED = 4.0  # the factor within which the rows' and the columns' largest entries may stay
 _NO_LIMIT = 1e15  # a limit beyond this stands for infinity
@@ -48,12 +49,30 @@ def _is_inequality(cones: ConeProduct) -> Array:
     return cones.joined(lambda cone, _: np.full(cone.size, isinstance(cone, Inequalities))) > 0
 
 
+def _mean_scaling(a: Matrix, owners: Array) -> tuple[Array, Array]:
+    """Toward a geometric mean of 1 in each column and in each cone's rows. Unlike Ruiz's, it undoes any units."""
+    height, width = a.shape
+    sizes = np.abs(a.data)
+    is_counted = sizes > 0
+    of_row = np.repeat(owners, np.diff(a.indptr))[is_counted]
+    of_column = a.indices[is_counted]
+    logs = np.log(sizes[is_counted])
+    row_counts = np.maximum(np.bincount(of_row, minlength=height), 1)
+    column_counts = np.maximum(np.bincount(of_column, minlength=width), 1)
+    rows = np.zeros(height)
+    columns = np.zeros(width)
+    for _ in range(_MEAN_PASSES):
+        columns = -np.bincount(of_column, logs + rows[of_row], width) / column_counts
+        rows = -np.bincount(of_row, logs + columns[of_column], height) / row_counts
+    return np.exp(columns), np.exp(rows[owners])
+
+
 def _balancing(problem: ConicProblem, is_bound: Array) -> tuple[Array, Array]:
-    """Ruiz's iteration on [[P, Aᵀ], [A, 0]]. A bound says nothing of its variable's unit, and has no say."""
+    """Then Ruiz's iteration. A bound says nothing of its variable's unit, and has no say."""
     owners = problem.cones.owners()
-    a = scale_rows(problem.a, 1.0 - is_bound)
-    columns = np.ones(len(problem.q))
-    rows = np.ones(len(problem.b))
+    a = sp.csr_array(scale_rows(problem.a, 1.0 - is_bound))
+    columns, rows = _mean_scaling(a, owners)
+    a = scale_rows(scale_columns(a, columns), rows)
     is_untied = column_sizes(a) == 0
     for _ in range(_MOST_PASSES):
         of_cones = np.zeros(len(rows))
