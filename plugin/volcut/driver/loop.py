@@ -13,7 +13,7 @@ from volcut.driver.prover import Prover
 from volcut.driver.stalls import Stalls
 from volcut.driver.stopping import Stopping
 from volcut.driver.threads import one_blas_thread
-from volcut.methods.base import MANY_VARIABLES, Method, Step
+from volcut.methods.base import Method, Step
 from volcut.parallel.samplers import Sampler
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array

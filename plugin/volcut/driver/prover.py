@@ -35,7 +35,7 @@ class Prover:
         """The method's last bound within the box."""
 
     def _offer(self, multipliers: Multipliers, near: Array) -> Proof:
-        proof = self._search.checker.lower_bound(multipliers, near)
+        proof = self._search.checker.lower_bound(multipliers, near, self.best_or_near)
         self._search.bracket.offer_proof(proof)
         return proof
 

@@ -18,7 +18,7 @@ from volcut.driver.request import Request
 from volcut.driver.stalls import Stalls
 from volcut.driver.stopping import Stopping
 from volcut.driver.threads import one_blas_thread
-from volcut.methods.base import MANY_VARIABLES, SMALL_DATA, Method, OutOfTime
+from volcut.methods.base import SMALL_DATA, Method, OutOfTime
 from volcut.options import Options
 from volcut.parallel.samplers import Sampler
 from volcut.proofs.checker import Proof, floor_proof
@@ -55,6 +55,8 @@ class Start:
     radii: Array | None = None
     """A forecast of how far each variable will move."""
     proof: Proof | None = None
+    values: tuple[float, ...] = ()
+    """Of the objective in earlier runs. They show its scale, which a start near the optimum would hide."""
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,13 @@ class Outcome:
         return self.method.search.bracket
 
     @property
-    def rank(self) -> tuple[float, float]:
+    def rank(self) -> tuple[float, bool, float]:
         """Among unproved outcomes, lower is better."""
-        return self.bracket.value - self.bracket.lower, self.bracket.value
+        return (
+            self.bracket.value - self.bracket.lower,
+            self.ending.status is not Status.UNBOUNDED_INACCURATE,
+            self.bracket.value,
+        )
 
 
 def _price(program: Program, unlifted: Program, answer: Answer, proof: Proof) -> float:
@@ -97,6 +103,8 @@ def _search(task: Task, form: Formulation, plan: Plan, start: Start) -> Search:
     pool = CutPool(program, plan.method.kept_blocks(program), form.cuts)
 
     accuracy = Accuracy(options.tol, task.request.absolute_gap)
+    for value in start.values:
+        accuracy.note_value(value)
     if not form.unlifted.levels:  # a linear objective shows its scale without a call
         accuracy.note_value(0.0)
         accuracy.note_value(float(np.abs(form.unlifted.cost) @ box.sizes[: form.unlifted.n]) / plan.method.first_radius)

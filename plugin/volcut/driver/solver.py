@@ -107,6 +107,8 @@ class Solver:
         """The plans in turn, until one ends in a proof or at a limit."""
         outcomes: list[Outcome] = []
         for plan in plans:
+            if plan.method.uses_box and any(each.ending.status is Status.UNBOUNDED_INACCURATE for each in outcomes):
+                continue  # the largest box has been searched
             if plan.form not in compiled.forms:
                 model = compiled.presolved.model
                 compiled.forms[plan.form] = Formulation(model, compiled.program, plan.form, self._options.executor)
@@ -148,8 +150,8 @@ class Solver:
 
     @staticmethod
     def _start_after(last: Outcome, form: Formulation) -> Start:
-        incumbent = last.bracket.incumbent
-        start = Start(incumbent.point[: form.unlifted.n] if incumbent else None)
+        incumbent = last.bracket.incumbent if last.bracket.lower > -np.inf else None  # or it may be very far out
+        start = Start(incumbent.point[: form.unlifted.n] if incumbent else None, values=last.bracket.accuracy.extremes)
         return replace(start, proof=last.bracket.proof) if last.form is form else start
 
     def _audit(self, solution: Solution, outcome: Outcome) -> Solution:

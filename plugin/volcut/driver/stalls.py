@@ -182,9 +182,12 @@ class Stalls:
         if ending := self.ending:
             return ending
         # Values this far out are noisy, so the nearest point that is as good within that noise wins.
-        noise = max(bracket.goal, _FAR_NOISE * width)
+        slope = _FAR_NOISE * min(bracket.accuracy.scale, 1.0)
+        noise = max(bracket.goal, slope * width)
         settled = [answer for answer in self._box_incumbents if answer.value - bracket.value <= noise]
         if not settled:
             return Ending(Status.UNBOUNDED_INACCURATE, f"The objective keeps falling {searched}, but on no ray.")
-        bracket.adopt(min(settled, key=lambda answer: answer.value + _FAR_NOISE * np.abs(answer.point).max()))
+        bracket.adopt(min(settled, key=lambda answer: answer.value + slope * np.abs(answer.point).max()))
+        if bracket.is_proved:
+            return OPTIMAL
         return Ending(Status.OPTIMAL_INACCURATE, f"The point is the best {searched}, but no bound holds beyond it.")

@@ -29,6 +29,8 @@ class Multipliers:
     equality_weights: Array
     magnitudes: Array | float = 0.0
     """Further size, for each variable, of terms that the cuts have summed up already."""
+    blur: Array | float = 0.0
+    """The same for what the cuts were rounded beside. It excuses a residual, and is no part of the bound."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,27 +52,27 @@ class Checker:
     program: Program
     equalities: Cuts
 
-    def lower_bound(self, multipliers: Multipliers, near: Array) -> Proof:
-        """The bound that these multipliers prove; -inf if none."""
-        proof = self._check(self.program.cost, multipliers, near)
+    def lower_bound(self, multipliers: Multipliers, near: Array, best: Array | float = 0.0) -> Proof:
+        """The bound that these multipliers prove; -inf if none. A variable is at least as large as at `best`."""
+        proof = self._check(self.program.cost, multipliers, near, np.maximum(np.abs(near), np.abs(best)))
         return replace(proof, bound=proof.bound + self.program.constant)
 
     def infeasibility(self, multipliers: Multipliers, near: Array, tolerance: float) -> Proof | None:
         """A proof that no point is feasible even within the tolerance, scaled to a contradiction of 0 >= 1."""
-        proof = self._check(np.zeros(self.program.size), multipliers, near)
+        proof = self._check(np.zeros(self.program.size), multipliers, near, np.abs(near))
         slack = tolerance * proof.cuts.tolerances + _ROUNDING_ALLOWED * proof.cuts.rounding(near)
         if not proof.bound > np.abs(proof.weights) @ slack:
             return None
         return Proof(np.inf, proof.cuts, proof.weights / proof.bound, proof.reduced_costs / proof.bound)
 
-    def _check(self, cost: Array, multipliers: Multipliers, near: Array) -> Proof:
+    def _check(self, cost: Array, multipliers: Multipliers, near: Array, extents: Array) -> Proof:
         used = multipliers.weights > 0
         rows = join([multipliers.cuts[used], self.equalities])
         weights = np.concatenate([multipliers.weights[used], multipliers.equality_weights])
         reduced = cost + weights @ rows.normals
         terms = np.abs(cost) + np.abs(weights) @ abs(rows.normals) + multipliers.magnitudes
 
-        share = np.abs(reduced) / terms
+        share = np.abs(reduced) / (terms + multipliers.blur)
         horizon = np.where(share <= _CANCELLATION, np.maximum(1.0, share / _ROUNDING), np.inf)
         sizes = np.maximum(column_sizes(multipliers.cuts.normals), column_sizes(self.equalities.normals))
         jitter = _ROUNDING * np.abs(weights).max(initial=0.0) * sizes
@@ -80,7 +82,7 @@ class Checker:
         total = float(terms @ np.abs(near) + np.abs(weights) @ np.abs(rows.offsets))
         units = np.fmin(1.0, _OUTWEIGHS * total / terms) if total else 1.0
         reach = np.where(reduced > 0, near - self.program.lower, self.program.upper - near)
-        reach = np.minimum(reach, horizon * np.maximum(units, np.abs(near)))
+        reach = np.minimum(reach, horizon * np.maximum(units, extents))
         losses = np.abs(reduced) * np.where(reduced == 0, 0.0, reach)
         bound = cost @ near + weights @ rows.violations(near) - losses.sum()
         bound = float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf))

@@ -14,6 +14,7 @@ _LEAST_FINE_SCALE = 1e-8  # so that the fine gap is not zero at an optimum of ze
 _ZERO = 1e-9  # beside the objective's scale, a value this small counts as zero
 _COARSEST = 1e-4  # the relative gap that must be proved in any case, unless the value counts as zero
 _CANCELLATION = 1e-8  # the least scale, beside the terms that cancel in the bound
+_CANCELLATION_AT_THE_END = 1e-3  # the same, up to 1, once rounding has ended the progress
 
 
 class Accuracy:
@@ -32,6 +33,11 @@ class Accuracy:
         if is_feasible and np.isnan(self._first_feasible):
             self._first_feasible = value
 
+    @property
+    def extremes(self) -> tuple[float, ...]:
+        """The lowest and the highest value so far, if any."""
+        return (self._lowest, self._highest) if self._lowest <= self._highest else ()
+
     def note_terms(self, terms: float) -> None:
         self._terms = terms
 
@@ -41,9 +47,13 @@ class Accuracy:
 
     @property
     def scale(self) -> float:
-        """How much the objective varies, up to 1; more only where far larger terms cancel in it."""
-        spread = min(max(self._highest - self._lowest, 0.0), 1.0)
-        return max(spread, _CANCELLATION * self._terms)
+        """How much the objective varies, up to 1; more only where far larger terms cancel in it.
+
+        Terms grow without limit along an unbounded path, so they never count for more than it has varied.
+        """
+        spread = max(self._highest - self._lowest, 0.0)
+        of_terms = min(_CANCELLATION * self._terms, max(spread, 1.0))
+        return max(min(max(spread, self._is_exhausted * _CANCELLATION_AT_THE_END * self._terms), 1.0), of_terms)
 
     def required_gap(self, value: float) -> float:
         size = abs(value)

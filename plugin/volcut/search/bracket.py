@@ -11,6 +11,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.program import Answer
 
 _STRICT_FEASIBILITY = 1e-11
+_REFUTING = 1e-6  # of the objective's scale; a point less far below a bound may be there by rounding
 
 Price = Callable[[Answer, Proof], float]
 """How much a point gains by its violations, at the proof's multipliers."""
@@ -34,7 +35,16 @@ class Bracket:
         """The point within `feas_tol` that is nearest to the bound, or else the least infeasible one."""
         self._update()
 
+    def _is_refuted(self, proof: Proof) -> bool:
+        """The checker takes tiny slopes for rounding. A feasible point below the bound shows that one was not."""
+        point = self._strict
+        if point is None or point.violation:
+            return False
+        return proof.bound - point.value > max(self.accuracy.required_gap(point.value), _REFUTING * self.accuracy.scale)
+
     def _update(self) -> None:
+        if self.proof and self._is_refuted(self.proof):
+            self.proof = None
         self.point: Array | None = self._strict.point if self._strict else None
         """The best strictly feasible point. The methods aim below its value, `upper`."""
         self.upper = self._strict.value if self._strict else np.inf
@@ -73,8 +83,10 @@ class Bracket:
         self._update()
 
     def offer_proof(self, proof: Proof) -> None:
-        if proof.bound > self.lower:
+        if proof.bound > self.lower and not self._is_refuted(proof):
             self.proof = proof
+            if self._strict and self._loose:
+                self._loose = min(self._loose, self._strict, key=self._rank)
             self.accuracy.note_terms(proof.terms)
             self._update()
 

@@ -95,12 +95,13 @@ class Assembly:
                 batch, batch_weights = program.dual_cuts(index, duals)
                 batches.append(batch)
                 weights.append(batch_weights)
-            largest = np.zeros(cone.size)
-            np.maximum.at(largest, cone.owners, np.abs(own))
-            sizes[start : start + cone.size] = largest[cone.owners]  # each entry is rounded beside its cone's largest
+            if cone.is_symmetric:  # each entry is rounded beside its cone's largest
+                largest = np.zeros(cone.size)
+                np.maximum.at(largest, cone.owners, np.abs(own))
+                sizes[start : start + cone.size] = largest[cone.owners]
             start += cone.size
-        magnitudes = sizes @ abs(self._rows) if self.cones else 0.0
-        return Multipliers(join(batches), np.concatenate(weights), z[: self.equality_count], magnitudes)
+        blur = sizes @ abs(self._rows) if self.cones else 0.0
+        return Multipliers(join(batches), np.concatenate(weights), z[: self.equality_count], blur=blur)
 
 
 def _stacked(matrices: Sequence[Matrix]) -> Matrix:

@@ -23,6 +23,7 @@ _TO_BOUNDARY = 0.99
 _SOLVE_ACCURACY = 1e-4  # the error of a Newton solve, beside μ
 _SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried too
 _NEIGHBOURHOOD = 2e-2  # the share of μ that each nonsymmetric cone must keep
+_SPOILT = 10.0  # a step that raises the merit by this factor came from poor factors
 _BACKTRACKING = 0.8
 _MOST_BACKTRACKS = 30
 _BLOWN_UP = 1e2  # a first solution this large, on equilibrated data, hints at a singular system
@@ -83,14 +84,14 @@ class Iterate:
     def farkas_error(self) -> float:
         """How far z is from proving the problem infeasible; 0 if it does."""
         contradiction = -float(self.problem.b @ self.z)
-        residual = np.abs(self.problem.a_transposed @ self.z).max(initial=0.0)
+        residual = np.abs(self.problem.a_transposed @ self.z).sum()
         return float(residual) / contradiction if contradiction > 0 else np.inf
 
     @property
     def ray_error(self) -> float:
         """How far x is from being a ray; 0 if it is one."""
         descent = -float(self.problem.q @ self.x)
-        residual = np.abs(np.append(self.r_z + self.problem.b * self.tau, self.px)).max(initial=0.0)
+        residual = np.abs(np.append(self.r_z + self.problem.b * self.tau, self.px)).sum()
         return float(residual) / descent if descent > 0 else np.inf
 
 
@@ -201,7 +202,8 @@ def advanced(at: Iterate, system: NewtonSystem) -> tuple[Iterate, float]:
     best = _taken(at, equations.step(sigma, predicted))
     if best[1] < _SHORT_STEP:
         best = max(best, _taken(at, equations.step(max(sigma, 0.5), None)), key=lambda taken: taken[1])
-    return best
+    is_spoilt = best[0].merit > _SPOILT * at.merit
+    return advanced(at, system) if is_spoilt and system.start_pivoting() else best
 
 
 def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:

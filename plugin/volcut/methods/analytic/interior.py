@@ -209,8 +209,8 @@ class InteriorPoint(Method):
         point = self._unscaled(x, self._fixed)
         tangent = program.objective_tangent(point)
         weights = np.append(found.weights, [origin.scales[0] for origin in tangent.origins])
-        magnitudes = found.magnitudes + abs(self._p) @ np.abs(point) + np.abs(self._q)
-        return Multipliers(join([found.cuts, tangent]), weights, found.equality_weights, magnitudes)
+        magnitudes = abs(self._p) @ np.abs(point) + np.abs(self._q)
+        return Multipliers(join([found.cuts, tangent]), weights, found.equality_weights, magnitudes, found.blur)
 
     def _contradiction(self, at: Iterate) -> Multipliers:
         z = balanced_without_inactive(at.problem, self._system, None, at.s, at.z).z

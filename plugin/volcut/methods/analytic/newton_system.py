@@ -143,6 +143,10 @@ class NewtonSystem:
         self._has_curvature = False
         self._matrix.data[self._of_curvature] = 0.0
 
+    def start_pivoting(self) -> bool:
+        """For more digits at more cost, from the next factorisation on. False if nothing changes."""
+        return self._factors.start_pivoting()
+
     def factor(self, with_curvature: bool = True) -> None:
         """At the cones' current scaling."""
         data = self._matrix.data
@@ -256,7 +260,7 @@ class NewtonSystem:
         if accuracy == np.inf:
             return self._solve_once(f, g, t)
         direction, is_usable = self._refined(f, g, t, accuracy)
-        if not is_usable and self._factors.start_pivoting():
+        if not is_usable and self.start_pivoting():
             self._stoppably_factor()
             direction, _ = self._refined(f, g, t, accuracy)
         return direction

@@ -1,6 +1,7 @@
 """All kept cones side by side, after the equalities, whose slack is zero and whose multiplier is free."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,7 @@ class ConeProduct:
         self.equality_count = equality_count
         self.cones = [cone for cone in cones if cone.size]
         ends = equality_count + np.cumsum([0, *(cone.size for cone in self.cones)])
-        self.parts = [slice(start, end) for start, end in zip(ends[:-1], ends[1:], strict=True)]
+        self.parts = [slice(start, end) for start, end in pairwise(ends)]
         self.size = int(ends[-1])
         self.degree = sum(cone.degree for cone in self.cones)
         self.is_symmetric = all(cone.is_symmetric for cone in self.cones)
