@@ -40,11 +40,11 @@ class Shape:
 
     @property
     def cutting_rounds(self) -> float:
-        return 15 + 2 * self.free if self.is_smooth else 30 + self.free * (5 + self.free / 20)
+        return 15 + 2 * self.free if self.is_smooth else 30 + 5 * self.free
 
     @property
     def cutting_round(self) -> float:
-        algebra = 3e-4 + 1e-9 * self.free**3 if self.is_smooth else 8e-4 + 4e-9 * self.free**3
+        algebra = 5e-4 + 2e-9 * self.free**3 if self.is_smooth else 8e-4 + 4e-9 * self.free**3
         tied = 2e-9 * self.variables * self.free * (self.variables > self.free)
         return algebra + tied + 1e-9 * self.entries + 1e-8 * self.rows + 3e-10 * self.order**3
 
@@ -60,7 +60,7 @@ class Shape:
         """By an interior-point method."""
         dense = min(self.variables, self.entries / max(self.rows, 1))
         matrices = 1e-10 * self.order**3 * (50 + min(self.variables, self.order))
-        step = 7e-4 + 1.5e-6 * self.rows + self.entries * (2e-8 + 5e-11 * dense) + matrices
+        step = 7e-4 + 1.5e-6 * self.rows + self.entries * (6e-8 + 1e-10 * dense) + matrices
         return 5e-3 + 15 * step
 
 

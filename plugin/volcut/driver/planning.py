@@ -10,6 +10,7 @@ import numpy as np
 from volcut.driver.costs import Shape, shape_of
 from volcut.driver.formulation import Form
 from volcut.driver.request import Request, Unknowns
+from volcut.driver.stopping import Budget
 from volcut.history import FEW_VARIABLES
 from volcut.methods import frame
 from volcut.methods.analytic.interior import InteriorPoint
@@ -35,10 +36,11 @@ _TEXTBOOK: dict[str, type[Method]] = {
 _AFTER = "the last method ended without a proof"
 _OVERDUE = 5.0  # a method gives way after this many times its estimated rounds,
 _OVERDUE_BESIDE_NEXT = 2.0  # if it has also spent this many times what the next one should need
+_LEAST_OVERDUE_SECONDS = 1.5
 _LAST_RESORT_SECONDS = 10.0  # a slower way is no longer worth a try after others have failed
 _MOST_LIFTED_ROWS_A_VARIABLE = 150  # beyond it, a linear program over the terms is slower than their sum's cuts
 _ALWAYS_LIFTED_ROWS = 6000
-_SIMPLEX_ENTRIES = 20_000  # up to here the simplex method is quick on any linear program, and ends at a vertex
+_SIMPLEX_ENTRIES = 6000  # up to here the simplex method is quick on any linear program, and ends at a vertex
 _LEAST_SLACKS = 500
 _LEAST_SLACKS_FOR_FEW_VARIABLES = 50
 _MOST_PARTS = {"kelley": 300}  # more parts always saved calls, but each costs a centre method a dimension
@@ -52,8 +54,8 @@ class Plan:
     reason: str
     settings: Mapping[str, Any] = field(default_factory=dict)
     """The keywords of the method's constructor."""
-    most_rounds: float = np.inf
-    """After these, the next plan takes over."""
+    budget: Budget = field(default_factory=Budget)
+    """After which the next plan takes over."""
     is_size_a_guess: bool = False
     """Whether the next plan takes over if this method turns out to refuse the model as too large."""
 
@@ -149,7 +151,7 @@ class Planner:
         if options.textbook:
             return plans
         if first == "volumetric":
-            plans = [replace(plans[0], most_rounds=self._cutting_budget(), is_size_a_guess=True)]
+            plans = [replace(plans[0], budget=self._cutting_budget(), is_size_a_guess=True)]
         return plans + [plan for name in self._successors() if name != first for plan in by_name[name](_AFTER)]
 
     def _choice(self) -> tuple[str, str]:
@@ -163,11 +165,14 @@ class Planner:
             return "volumetric", f"only {shape.free} variables are free: {estimates}"
         return "analytic", f"{shape.free} variables are free" + (f": {estimates}" if shape.cutting < np.inf else "")
 
-    def _cutting_budget(self) -> float:
+    def _cutting_budget(self) -> Budget:
+        """Rounds are counted so that runs can be repeated. The clock is for rounds that turn out slow."""
         shape = self._shape
         if not (shape.is_known and self._may_reformulate):
-            return np.inf
-        return max(_OVERDUE * shape.cutting_rounds, _OVERDUE_BESIDE_NEXT * shape.keeping / shape.cutting_round)
+            return Budget()
+        rounds = max(_OVERDUE * shape.cutting_rounds, _OVERDUE_BESIDE_NEXT * shape.keeping / shape.cutting_round)
+        is_timed = self._options.callback is None and self._options.executor is None
+        return Budget(rounds, max(_OVERDUE * shape.keeping, _LEAST_OVERDUE_SECONDS) if is_timed else np.inf)
 
     def _successors(self) -> list[str]:
         shape = self._shape

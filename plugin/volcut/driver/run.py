@@ -1,5 +1,6 @@
 """One run of one method on one form of the model."""
 
+import time
 from dataclasses import dataclass
 from functools import partial
 
@@ -113,7 +114,7 @@ def _search(task: Task, form: Formulation, plan: Plan, start: Start) -> Search:
     bracket.offer_proof(floor_proof(form.unlifted.within(task.lower, task.upper), program))
     if start.proof:
         bracket.offer_proof(start.proof)
-    return Search(program, pool, box, bracket, task.deadline)
+    return Search(program, pool, box, bracket, min(task.deadline, time.perf_counter() + plan.budget.seconds))
 
 
 def _finished(loop: Loop) -> Ending:
@@ -146,7 +147,7 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
     stalls: Stalls | Certificates = Certificates(search, unlifted, prover)
     if method.uses_box:
         stalls = Stalls(search, unlifted, method, prover, task.request.min_radius)
-    stopping = Stopping(search, method, options, monitor, plan.most_rounds)
+    stopping = Stopping(search, method, options, monitor, plan.budget, task.deadline)
     sampler = Sampler(method, options)
 
     monitor.begin(task.presolved, form, method)

@@ -1,5 +1,8 @@
 """The tests that end a run: a proof, or a limit."""
 
+import math
+from typing import NamedTuple
+
 from volcut.driver.ending import CUT_OFF, OPTIMAL, OVERDUE, Ending
 from volcut.driver.monitor import Monitor
 from volcut.methods.base import Method
@@ -12,13 +15,22 @@ _NANOSECONDS_AN_ENTRY = 5  # of the data, in an oracle call
 _MOST_REFINING_ROUNDS = 100  # beyond twice those that the proof took
 
 
+class Budget(NamedTuple):
+    rounds: float = math.inf
+    seconds: float = math.inf
+
+
 class Stopping:
-    def __init__(self, search: Search, method: Method, options: Options, monitor: Monitor, most_rounds: float) -> None:
+    def __init__(
+        self, search: Search, method: Method, options: Options, monitor: Monitor, budget: Budget, deadline: float
+    ) -> None:
+        """`deadline` is the user's. The search's own comes sooner if the budget does."""
         self._search = search
         self._method = method
         self._options = options
         self._monitor = monitor
-        self._overdue_round = monitor.rounds + most_rounds
+        self._overdue_round = monitor.rounds + budget.rounds
+        self._deadline = deadline
         self._last_round = 0
         """Once the required gap is proved: the round at which refinement must end."""
 
@@ -48,4 +60,6 @@ class Stopping:
         return None
 
     def out_of_time(self) -> Ending:
+        if self._search.deadline < self._deadline:
+            return OPTIMAL if self._search.bracket.is_proved else OVERDUE
         return Ending(Status.TIME_LIMIT, f"The time limit of {self._options.time_limit} s was reached.")

@@ -212,5 +212,5 @@ def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:
     zeros = np.zeros(cones.size)
     cones.scale(at.s / at.tau, at.z / at.tau)
     system.factor()
-    step = system.solve(np.zeros(len(at.x)), -at.r_z / at.tau, zeros)
+    step, _ = system.refined(np.zeros(len(at.x)), -at.r_z / at.tau, zeros)
     return at.x / at.tau + min(1.0, _TO_BOUNDARY * cones.step_limits(step.ds, zeros)[0]) * step.dx

@@ -228,7 +228,7 @@ class NewtonSystem:
             first += self._p @ direction.dx
         return np.concatenate([first, self._rows @ direction.dx + direction.ds])
 
-    def _refined(self, f: Array, g: Array, t: Array, accuracy: float) -> tuple[Direction, bool]:
+    def refined(self, f: Array, g: Array, t: Array, accuracy: float = 0.0) -> tuple[Direction, bool]:
         """The solution, and whether it is of any use. Corrections are combined for the least residual."""
         direction = self._solve_once(f, g, t)
         residual = np.concatenate([f, g]) - self._image(direction)
@@ -256,11 +256,11 @@ class NewtonSystem:
         return direction, error <= max(accuracy, _HOPELESS * size)
 
     def solve(self, f: Array, g: Array, t: Array, accuracy: float = 0.0) -> Direction:
-        """`accuracy` is an error in the first two equations that is good enough."""
+        """`accuracy` is an error in the first two equations that is good enough. Poor factors are made again."""
         if accuracy == np.inf:
             return self._solve_once(f, g, t)
-        direction, is_usable = self._refined(f, g, t, accuracy)
+        direction, is_usable = self.refined(f, g, t, accuracy)
         if not is_usable and self.start_pivoting():
             self._stoppably_factor()
-            direction, _ = self._refined(f, g, t, accuracy)
+            direction, _ = self.refined(f, g, t, accuracy)
         return direction
