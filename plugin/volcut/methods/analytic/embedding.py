@@ -23,7 +23,7 @@ _TO_BOUNDARY = 0.99
 _SOLVE_ACCURACY = 1e-4  # the error of a Newton solve, beside μ
 _SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried too
 _NEIGHBOURHOOD = 2e-2  # the share of μ that each nonsymmetric cone must keep
-_SPOILT = 10.0  # a step that raises the merit by this factor came from poor factors
+_SPOILT = 10.0  # a step that raises the residuals and the merit by this factor came from poor factors
 _BACKTRACKING = 0.8
 _MOST_BACKTRACKS = 30
 _BLOWN_UP = 1e2  # a first solution this large, on equilibrated data, hints at a singular system
@@ -202,7 +202,8 @@ def advanced(at: Iterate, system: NewtonSystem) -> tuple[Iterate, float]:
     best = _taken(at, equations.step(sigma, predicted))
     if best[1] < _SHORT_STEP:
         best = max(best, _taken(at, equations.step(max(sigma, 0.5), None)), key=lambda taken: taken[1])
-    is_spoilt = best[0].merit > _SPOILT * at.merit
+    new = best[0]
+    is_spoilt = new.residual * new.tau > _SPOILT * at.residual * at.tau and new.merit > _SPOILT * at.merit
     return advanced(at, system) if is_spoilt and system.start_pivoting() else best
 
 

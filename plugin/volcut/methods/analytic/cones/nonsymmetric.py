@@ -8,6 +8,8 @@ Source: J. Dahl and E. D. Andersen, "A primal-dual interior-point algorithm for 
 optimization", Mathematical Programming (2022).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,7 +17,8 @@ from volcut.methods.analytic.cones.base import KeptCone
 from volcut_oracles.arrays import Array, Matrix
 
 _ON_PATH = 1e-7  # with μ μ̃ this near to 1, the two secant equations are one
-_TRIAL_STEPS = (1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, *(0.8 ** np.arange(1, 50)))
+_TRIAL_STEPS = np.r_[1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8 ** np.arange(1, 50)]
+_TRIALS_AT_ONCE = 600  # pairs of a cone and a step, which cost about as much as the call
 
 
 def dots(a: Array, b: Array) -> Array:
@@ -32,6 +35,22 @@ def _outer(a: Array) -> Array:
 
 def _cross(a: Array, b: Array) -> Array:
     return np.array([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+
+
+def _longest_trial(point: Array, step: Array, holds: Callable[[Array, Array], Array]) -> float:
+    """Only the cones that a step has left are tried again, and when they are few, with many steps at once."""
+    step = step.reshape(3, -1)
+    which = np.arange(step.shape[1])
+    trials = _TRIAL_STEPS
+    while len(trials):
+        lengths, trials = np.split(trials, [max(_TRIALS_AT_ONCE // len(which), 1)])
+        moved = point[:, None] + lengths[:, None] * step[:, None]
+        inside = holds(moved.reshape(3, -1), np.tile(which, len(lengths))).reshape(len(lengths), -1)
+        if (fits := inside.all(axis=1)).any():
+            return float(lengths[fits.argmax()])
+        outside = ~inside[-1]
+        point, step, which = point[:, outside], step[:, outside], which[outside]
+    return 0.0
 
 
 class NonsymmetricCones(KeptCone):
@@ -157,17 +176,7 @@ class NonsymmetricCones(KeptCone):
         return target.ravel()
 
     def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        limits = []
-        for point, step, holds in ((self._s, ds, self._holds), (self._z, dz, self._dual_holds)):
-            step = step.reshape(3, -1)
-            which = np.arange(step.shape[1])
-            for length in _TRIAL_STEPS:
-                outside = np.flatnonzero(~holds(point + length * step, which))
-                if not len(outside):
-                    break
-                point, step, which = point[:, outside], step[:, outside], which[outside]
-            limits.append(0.0 if len(outside) else length)
-        return limits[0], limits[1]
+        return _longest_trial(self._s, ds, self._holds), _longest_trial(self._z, dz, self._dual_holds)
 
     def dual_holds(self, z: Array) -> Array:
         return self._dual_holds(z.reshape(3, -1), slice(None))
