@@ -1,4 +1,4 @@
-"""Seconds for each method as the number of variables grows: the basis of the thresholds in `auto`.
+"""Seconds for each method as the number of variables grows: the basis of the estimates in `auto`.
 
 Usage: python tests/benchmarks/method_choice.py [part of a family's name]
 """

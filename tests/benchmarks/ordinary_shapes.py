@@ -1,4 +1,4 @@
-"""Models with many variables, where VOLCUT is not the natural choice: its time beside its peers'.
+"""Everyday models of all shapes: VOLCUT's time beside Clarabel's.
 
 Usage: python tests/benchmarks/ordinary_shapes.py [algorithm] [part of a model's name]
 """
@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+import many_models
 from timing import error, table, timed
 
 
@@ -50,25 +51,25 @@ def sparse_lp(rng, variables=20_000, rows=5000):
     return cp.Problem(cp.Maximize(rng.random(variables) @ x), [A @ x <= 1, x <= 1])
 
 
-MODELS = [factor_portfolio, lasso, control, nearest_correlation, sparse_lp]
+MODELS = {build.__name__: build for build in (factor_portfolio, lasso, control, nearest_correlation, sparse_lp)}
+MODELS |= {
+    name: lambda rng, build=build, size=size: build(rng, size) for name, (build, size) in many_models.MODELS.items()
+}
 
 
-def compare(build, algorithm):
-    ours, theirs = (build(np.random.default_rng(0)) for _ in range(2))
-    seconds, peer = timed(ours, "VOLCUT", algorithm=algorithm, time_limit=60), timed(theirs, "CLARABEL")
-    highs = f"{timed(build(np.random.default_rng(0)), 'HIGHS'):.2f}" if ours.is_lp() else ""
-    result = ours.solver_stats.extra_stats
-    figures = [
-        f"{error(ours.value, theirs.value):.0e}",
-        f"{seconds:.2f}",
-        f"{peer:.2f}",
-        f"{seconds / peer:.1f}",
-        highs,
-    ]
-    return [build.__name__, result.algorithm, ours.status, str(result.rounds), *figures]
+def compare(name, algorithm, ratios):
+    """A ratio counts only if both solvers say `optimal`."""
+    ours, theirs = (MODELS[name](np.random.default_rng(0)) for _ in range(2))
+    seconds, peer = timed(ours, "VOLCUT", algorithm=algorithm, time_limit=20), timed(theirs, "CLARABEL", time_limit=20)
+    if ours.status == theirs.status == "optimal":
+        ratios.append(seconds / peer)
+    figures = [f"{error(ours.value, theirs.value):.0e}", f"{seconds:.2f}", f"{peer:.2f}", f"{seconds / peer:.1f}"]
+    return [name, ours.solver_stats.extra_stats.algorithm, ours.status, theirs.status, *figures]
 
 
 if __name__ == "__main__":
     algorithm, part = [*sys.argv[1:], "", ""][:2]
-    header = ["model", "method", "status", "rounds", "error", "VOLCUT s", "Clarabel s", "ratio", "HiGHS s"]
-    table(header, (compare(build, algorithm or "auto") for build in MODELS if part in build.__name__))
+    header = ["model", "method", "status", "Clarabel's status", "error", "VOLCUT s", "Clarabel s", "ratio"]
+    ratios = []
+    table(header, (compare(name, algorithm or "auto", ratios) for name in MODELS if part in name))
+    print(f"{len(ratios)} ratios: geometric mean {np.exp(np.log(ratios).mean()):.1f}, largest {max(ratios):.1f}")
