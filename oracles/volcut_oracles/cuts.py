@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, Matrix, stack_rows
 from volcut_oracles.cones import Separation
+from volcut_oracles.graph.tape import Choices
 
 _ROUNDING = 2e-14  # about a hundred roundings, beside the terms of a cut
 
@@ -26,6 +27,8 @@ class Origin:
     point: Array | None
     separation: Separation
     scales: Array
+    choices: Choices | None = None
+    """The tangents that stood in for those at the point."""
 
 
 OBJECTIVE = -1
@@ -56,6 +59,21 @@ class Cuts:
         return Cuts(
             self.normals[index], self.offsets[index], self.tolerances[index], self.origins[index], self.positions[index]
         )
+
+    @property
+    def scales(self) -> Array:
+        """By which each cut was divided."""
+        found = np.empty(len(self))
+        for origin, members in self.by_origin().items():
+            found[members] = origin.scales[self.positions[members]]
+        return found
+
+    def chosen_by(self, choices: Choices) -> Cuts:
+        """The same cuts, which remember the tangents that they were made of."""
+        origins = self.origins.copy()
+        for origin, members in self.by_origin().items():
+            origins[members] = replace(origin, choices=choices)
+        return replace(self, origins=origins)
 
     def violations(self, z: Array) -> Array:
         return self.normals @ z - self.offsets

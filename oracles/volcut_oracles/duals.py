@@ -57,7 +57,7 @@ def argument_weights(program: Program, cuts: Cuts, weights: Array) -> Callable[[
         linear = program.objective if origin.block == OBJECTIVE else program.blocks[origin.block].linear
         if origin.point is None or not totals.keys() & program.graph.needs(linear):
             continue
-        tape = program.tape(origin.point)
+        tape = program.tape(origin.point, choices=origin.choices)
         positions = cuts.positions[members]
         tape.value(linear)
         shares = weights[members] / origin.scales[positions] * (1 if origin.block == OBJECTIVE else -1)

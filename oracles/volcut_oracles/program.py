@@ -24,7 +24,7 @@ from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import Linear, sparse_weights
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
-from volcut_oracles.graph.tape import Adjoints, Ray, Tape
+from volcut_oracles.graph.tape import Adjoints, Choices, Ray, Tape
 from volcut_oracles.kinks import kink_weights
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.stages import Block, Stage, grouped_by_form
@@ -157,8 +157,8 @@ class Program:
         other.start = np.clip(point, other.lower, other.upper)
         return other
 
-    def tape(self, z: Array, exact: bool = False) -> Tape:
-        return Tape(self.graph, z[: self.n], exact)
+    def tape(self, z: Array, exact: bool = False, choices: Choices | None = None) -> Tape:
+        return Tape(self.graph, z[: self.n], exact, choices)
 
     def query(self, z: Array, limit: int, kept: Collection[int] = (), eager: bool = False) -> Answer:
         """Evaluate at z, clipped to the bounds, and give up to `limit` cuts from each block.
@@ -196,9 +196,16 @@ class Program:
             if violation > _NEARLY_FEASIBLE * max(1.0, np.abs(z).max(initial=0.0), np.abs(block.linear.offset).max()):
                 value = np.inf if self.is_opaque else float(self.tape(z, exact=True).value(self.objective).sum())
                 return Answer(z, value if abs(value) < _OVERFLOW else np.inf, violation, self.no_cuts())
-        return replace(self.query(z, 1, eager=True), cuts=self.no_cuts())
+        if self.is_opaque or not self.is_disciplined:
+            return replace(self.query(z, 1, eager=True), cuts=self.no_cuts())
+        violation = self._separate_all(z, tape, 1, ())[1]
+        value = float(tape.value(self.objective).sum())
+        if tape.moved and self.levels:
+            value = float(self.tape(z, exact=True).value(self.objective).sum())
+        return Answer(z, value if abs(value) < _OVERFLOW else np.inf, violation, self.no_cuts())
 
-    def _answer(self, z: Array, tape: Tape, limit: int, kept: Collection[int], eager: bool) -> Answer:
+    def _separate_all(self, z: Array, tape: Tape, limit: int, kept: Collection[int]) -> tuple[list[Cuts], float, Stage]:
+        """The cuts, the violation, and the last stage that may be evaluated."""
         batches = [self.no_cuts()]
         violation = 0.0
         last = Stage.REST
@@ -212,6 +219,10 @@ class Program:
                 batches.append(cuts)
             if self._bars_the_rest(block, worst):
                 last = block.stage
+        return batches, violation, last
+
+    def _answer(self, z: Array, tape: Tape, limit: int, kept: Collection[int], eager: bool) -> Answer:
+        batches, violation, last = self._separate_all(z, tape, limit, kept)
         if not self.levels:
             return Answer(z, float(self.cost @ z) + self.constant, violation, join(batches))
         wanted = eager or violation <= _NEARLY_FEASIBLE
@@ -420,9 +431,8 @@ class Program:
         cuts = self.cuts_from(index, self.start, tape, found)[0]
         return cuts, (weights * cuts.origins[0].scales)[cuts.positions] if len(cuts) else np.zeros(0)
 
-    def objective_tangent(self, z: Array) -> Cuts:
+    def objective_tangent(self, z: Array, tape: Tape) -> Cuts:
         """The cut that holds the level above a nonlinear objective, from a point that need not keep its bounds."""
-        tape = self.tape(z)
         levels = tape.value(self.objective)
         gradients = dense(tape.pullback(self.objective, np.eye(self.levels)))
         return self._objective_cuts(z, gradients, levels, np.arange(self.levels))

@@ -1,17 +1,20 @@
 """One evaluation of the graph: values, subgradients, and growth along a ray."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, Matrix
-from volcut_oracles.graph.atom import ALL, Slopes
+from volcut_oracles.graph.atom import ALL, Slopes, Tangent
 from volcut_oracles.graph.compiler import CompiledNode, Graph
 from volcut_oracles.graph.kernels import Linear, sparse_weights
 
 RAY_NOISE = 1e-11
 """Along a ray, a sum counts as zero if it is this small beside its terms."""
+
+Choices = Mapping[int, Callable[[Sequence[Array]], Tangent]]
+"""For some nodes, by source: what gives the tangent at their arguments, in place of the one that touches there."""
 
 _PENDING = np.zeros(0)
 
@@ -39,8 +42,9 @@ class Tape:
     every cut is valid. `moved` tells that this happened; a tape with `exact=True` has the true values.
     """
 
-    def __init__(self, graph: Graph, x: Array, exact: bool = False) -> None:
+    def __init__(self, graph: Graph, x: Array, exact: bool = False, choices: Choices | None = None) -> None:
         self.graph = graph
+        self.choices = choices or {}
         self.exact = exact
         self.moved = False
         self.sources = [x] + [_PENDING] * len(graph.nodes)
@@ -61,7 +65,7 @@ class Tape:
         node = self.graph.nodes[source - 1]
         if self.exact:
             return node.atom.exact(self.args(node))
-        value, self.slopes[source], moved, others = node.atom.tangent(self.args(node))
+        value, self.slopes[source], moved, others = self.choices.get(source, node.atom.tangent)(self.args(node))
         if others is not None:
             self.others[source] = others
         self.moved |= moved

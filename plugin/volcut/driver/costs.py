@@ -16,6 +16,7 @@ from volcut_oracles.presolve.conic_atoms import has_kept_form
 from volcut_oracles.presolve.epigraphs import live_nodes
 from volcut_oracles.program import PIECEWISE_LINEAR, Program
 
+_TALL = 30  # rows of the conic form for each variable
 _CURVED_BY_EXPONENTIALS = (elementwise.Logistic, reductions.LogSumExp)  # two cones for a term, or more
 
 
@@ -37,6 +38,10 @@ class Shape:
     """Whether all of it has a kept form."""
     has_large_part: bool = False
     """Whether a term or a block is so large beside its own variables that even a conic method should cut it."""
+
+    @property
+    def is_tall(self) -> bool:
+        return self.rows > _TALL * (self.variables + 10)
 
     @property
     def cutting_rounds(self) -> float:

@@ -19,12 +19,14 @@ from volcut.methods.analytic.textbook import TextbookAnalytic, TextbookMatrixAna
 from volcut.methods.base import Method
 from volcut.methods.kelley.practical import Kelley
 from volcut.methods.kelley.textbook import TextbookKelley
+from volcut.methods.volumetric.newton.method import NewtonPoints
 from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.options import Options
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.presolve.step import Aims
 from volcut_oracles.program import Program
+from volcut_oracles.terms.reading import sums_of
 
 _PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
 _TEXTBOOK: dict[str, type[Method]] = {
@@ -94,10 +96,9 @@ class Planner:
         self._program = program
         self._options = options
         self._request = request
+        self._shows_cuts = options.textbook or _shows_cuts(options, unknowns)
         self._shape = shape_of(presolved.model, program)
-        self._may_reformulate = presolved.model.is_disciplined and not (
-            presolved.replays_cuts or options.textbook or _shows_cuts(options, unknowns)
-        )
+        self._may_reformulate = presolved.model.is_disciplined and not (presolved.replays_cuts or self._shows_cuts)
 
     def _plan(self, name: str, form: Form, reason: str, **settings: Any) -> Plan:
         method = (_TEXTBOOK if self._options.textbook else _PRACTICAL)[name]
@@ -136,8 +137,31 @@ class Planner:
             plans.append(cutting)  # tangents need no multiplier where a slope is infinite
         return [plans[0], *(replace(plan, reason=_AFTER) for plan in plans[1:])]
 
+    def _newton(self, is_cut: bool) -> list[Plan]:
+        """Newton points come first where they apply: to much data, and to a smooth model that would be cut."""
+        options = self._options
+        shape = self._shape
+        is_plain = options.batch == 1 and not (self._shows_cuts or options.history) and options.radius is None
+        if (
+            not is_plain
+            or shape.variables > frame.MAX_DIMENSION
+            or not (shape.is_tall or (is_cut and not shape.is_linear))
+        ):
+            return []
+        sums = sums_of(self._program)
+        reason = f"Newton points apply, and {shape.free} variables are free"
+        return [Plan(NewtonPoints, Form.OWN, reason, {"sums": sums, "seed": options.seed})] if sums else []
+
     def plans(self) -> list[Plan]:
         """The plan to run, and those to go on with if it ends without a proof."""
+        plans = self._other_plans()
+        is_cut = plans[0].method is Volumetric
+        is_auto = self._options.algorithm == "auto" and plans[0].method.name == "analytic"
+        if (is_cut or is_auto) and (newton := self._newton(is_cut)):
+            return [*newton, replace(plans[0], reason=_AFTER), *plans[1:]]
+        return plans
+
+    def _other_plans(self) -> list[Plan]:
         options = self._options
         by_name = {"volumetric": self._volumetric, "analytic": self._analytic, "kelley": self._kelley}
         if options.algorithm != "auto":

@@ -121,7 +121,7 @@ def _finished(loop: Loop) -> Ending:
     program = loop.search.program
     is_small = not program.is_opaque and not loop.method.gains_from_threads
     try:
-        with one_blas_thread(is_small, spare_numpy=program.entries >= SMALL_DATA and loop.method.cut_limit > 0):
+        with one_blas_thread(is_small):
             ending = loop.run()
             if ending.status is Status.OPTIMAL:
                 polish(loop)

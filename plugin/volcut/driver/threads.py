@@ -1,4 +1,7 @@
-"""BLAS threads slow small matrices down, so the methods' own algebra runs on one."""
+"""BLAS threads slow small matrices down, and on a busy machine they wait for each other in every product.
+
+So all but large factorisations and the user's own code run on one.
+"""
 
 import threading
 from collections import Counter
@@ -21,15 +24,8 @@ def _libraries() -> list[Any]:
 
 
 @contextmanager
-def one_blas_thread(wanted: bool = True, spare_numpy: bool = False) -> Iterator[None]:
-    """With `spare_numpy`, NumPy's products keep their threads and only other BLAS libraries lose theirs.
-
-    The wheels of NumPy and SciPy each bring a library, and the idle threads of one starve the other.
-    """
+def one_blas_thread(wanted: bool = True) -> Iterator[None]:
     chosen = dict(enumerate(_libraries())) if wanted else {}
-    if spare_numpy:
-        others = {key: library for key, library in chosen.items() if "numpy" not in library.filepath}
-        chosen = others if len(others) < len(chosen) else {}
     with _lock:
         for key, library in chosen.items():
             _users[key] += 1

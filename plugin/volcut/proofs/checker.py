@@ -95,7 +95,7 @@ def floor_proof(unlifted: Program, program: Program) -> Proof:
     It holds for any `program` that reformulates the unlifted one.
     """
     floor = unlifted.floor_cuts()
-    weights = np.array([origin.scales[0] for origin in floor.origins])
+    weights = floor.scales
     proof = Checker(unlifted, unlifted.no_cuts()).lower_bound(Multipliers(floor, weights, np.zeros(0)), unlifted.start)
     reduced_costs = np.pad(proof.reduced_costs[: unlifted.n], (0, program.size - unlifted.n))
     return Proof(proof.bound, program.no_cuts(), np.zeros(0), reduced_costs, proof.terms)

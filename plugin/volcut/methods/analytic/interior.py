@@ -207,8 +207,8 @@ class InteriorPoint(Method):
         if not program.levels:
             return found
         point = self._unscaled(x, self._fixed)
-        tangent = program.objective_tangent(point)
-        weights = np.append(found.weights, [origin.scales[0] for origin in tangent.origins])
+        tangent = program.objective_tangent(point, program.tape(point))
+        weights = np.append(found.weights, tangent.scales)
         magnitudes = abs(self._p) @ np.abs(point) + np.abs(self._q)
         return Multipliers(join([found.cuts, tangent]), weights, found.equality_weights, magnitudes, found.blur)
 

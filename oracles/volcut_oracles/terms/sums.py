@@ -1,0 +1,172 @@
+"""Functions that are sums of terms, each a simple atom of one row of a table.
+
+Function 0 is the objective, and the others must not be positive. A term has a weight in each. The variables are
+the program's, followed by a *level* for each atom that compares its rows, such as a maximum.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.elementwise import Huber
+from volcut_oracles.graph.reductions import QuadForm
+from volcut_oracles.terms.curvature import RULES
+from volcut_oracles.terms.tables import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    source: int
+    atom: Atom
+    table: Table
+    parameters: Sequence[Array]
+    weights: Array
+    """By function and term."""
+
+    @property
+    def count(self) -> int:
+        return int(self.weights.shape[1])
+
+    def take(self, index: Array, factors: Array) -> Smooth:
+        parameters = [parameter[index] for parameter in self.parameters]
+        return Smooth(self.source, self.atom, self.table.take(index), parameters, self.weights[:, index] * factors)
+
+
+class SmoothAt:
+    """A smooth term, evaluated."""
+
+    def __init__(self, term: Smooth, entries: Array) -> None:
+        self.term = term
+        atom = term.atom
+        self.args = [entries if atom.elementwise else entries.reshape(term.count, -1), *term.parameters]
+        is_inside = not atom.positive or entries.min() > 0
+        self.value = atom.value(*self.args) if is_inside else np.full(term.count, np.nan)
+
+    @cached_property
+    def slope(self) -> Array:
+        return np.asarray(self.term.atom.gradient(self.value, *self.args)[0])
+
+    def weighted(self, weights: Array, entries: Array) -> Array:
+        return np.asarray(weights * entries if self.term.atom.elementwise else weights[:, None] * entries)
+
+    def gradients(self) -> Array:
+        table = self.term.table
+        rows = [table.pulled(self.weighted(w, self.slope).ravel()) if w.any() else None for w in self.term.weights]
+        return np.array([np.zeros(table.variables) if row is None else row for row in rows])
+
+    def hessian(self, multipliers: Array, caution: float) -> Array:
+        """Of the functions' weighted sum. `caution`, up to 1, bends Huber's straight parts as reweighting would."""
+        atom = self.term.atom
+        table = self.term.table
+        weights = np.abs(multipliers @ self.term.weights)
+        if isinstance(atom, QuadForm):
+            rows = table.coefficients(np.arange(table.height)).reshape(len(weights), -1, table.variables)
+            return np.asarray(sum(2 * w * (row.T @ (atom.matrix @ row)) for w, row in zip(weights, rows, strict=True)))
+        diagonal, vectors = RULES[type(atom)].bend(atom, self.value, self.slope, *self.args)
+        if isinstance(atom, Huber):
+            diagonal = np.maximum(
+                diagonal, 2 * caution * atom.threshold / np.maximum(abs(self.args[0]), atom.threshold)
+            )
+        vectors = None if vectors is None else vectors * np.sqrt(weights)[:, None]
+        return table.gram(self.weighted(weights, diagonal).ravel(), vectors)
+
+
+@dataclass(frozen=True, eq=False)
+class Kinks:
+    """With u the table's entries less the level: terms `base + max(u, 0)`; or, with no weights, the rows u <= 0."""
+
+    table: Table
+    weights: Array | None = None
+    base: Table | None = None
+    level: int | None = None
+    """Its place among the variables."""
+    source: int | None = None
+    block: int | None = None
+    """They come from a node, from a block of the program, or else from its bounds."""
+
+    def at(self, point: Array) -> Array:
+        entries = self.table.at(point[: self.table.variables])
+        return entries if self.level is None else entries - point[self.level]
+
+    def _with_level(self, coefficients: Array, of_level: float, size: int) -> Array:
+        whole = np.zeros((len(coefficients), size))
+        whole[:, : self.table.variables] = coefficients
+        if self.level is not None:
+            whole[:, self.level] = of_level
+        return whole
+
+    def coefficients(self, index: Array, size: int) -> Array:
+        return self._with_level(self.table.coefficients(index), -1.0, size)
+
+    def mean_row(self, shares: Array, size: int) -> Array:
+        """The coefficients of a weighted mean of the rows."""
+        return self._with_level(self.table.pulled(shares)[None], -1.0, size)
+
+    def take(self, index: Array, factors: Array) -> Kinks:
+        weights = None if self.weights is None else self.weights[:, index] * factors
+        return replace(self, table=self.table.take(index), weights=weights, base=self.base and self.base.take(index))
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    variables: int
+    """The program's."""
+    linear: Array
+    """By function and variable, levels included."""
+    constants: Array
+    smooth: Sequence[Smooth]
+    kinks: Sequence[Kinks]
+    blocks: Sequence[int]
+    """Those of the program whose rows are the functions after the first."""
+
+    @cached_property
+    def affine_part(self) -> tuple[Array, Array]:
+        """`linear` and `constants`, with the bases of the kinks."""
+        linear = self.linear.copy()
+        constants = self.constants.copy()
+        for kinks in self.kinks:
+            if kinks.base and kinks.weights is not None:
+                constants += kinks.weights @ kinks.base.offset
+                for function in np.flatnonzero(kinks.weights.any(axis=1)):
+                    linear[function, : self.variables] += kinks.base.pulled(kinks.weights[function])
+        return linear, constants
+
+
+class Evaluation:
+    """The sums at one point. Outside an atom's domain, its functions are infinite."""
+
+    def __init__(self, sums: Sums, point: Array, of_kinks: Sequence[Array] | None = None) -> None:
+        self.sums = sums
+        self.point = point
+        self.smooth = [SmoothAt(term, term.table.at(point[: sums.variables])) for term in sums.smooth]
+        self.of_kinks = [kinks.at(point) for kinks in sums.kinks] if of_kinks is None else of_kinks
+        linear, constants = sums.affine_part
+        self.smooth_values = linear @ point + constants + sum(at.term.weights @ at.value for at in self.smooth)
+        """With the affine part."""
+        values = self.smooth_values + self.kinked_values(self.of_kinks)
+        self.values = np.where(np.isfinite(values), values, np.inf)
+
+    def kinked_values(self, of_kinks: Sequence[Array]) -> Array | float:
+        pairs = zip(self.sums.kinks, of_kinks, strict=True)
+        return sum(kinks.weights @ np.maximum(u, 0.0) for kinks, u in pairs if kinks.weights is not None)
+
+    @cached_property
+    def gradients(self) -> Array:
+        """Of `smooth_values`."""
+        gradients = self.sums.affine_part[0].copy()
+        for at in self.smooth:
+            gradients[:, : self.sums.variables] += at.gradients()
+        return gradients
+
+    def hessian(self, multipliers: Array, caution: float) -> Array:
+        n = self.sums.variables
+        hessian = np.zeros((len(self.point),) * 2)
+        for at in self.smooth:
+            hessian[:n, :n] += at.hessian(multipliers, caution)
+        return hessian

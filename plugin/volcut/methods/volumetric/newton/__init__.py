@@ -1,0 +1,1 @@
+"""Newton query points, for models whose curvature is known."""

@@ -1,0 +1,235 @@
+"""The model of a Newton step, and a dense primal-dual method for it.
+
+With u = A d + b, and the *soft* rows of A first:
+
+    minimise    ½ dᵀHd + f₀(d),      where   fₖ(d) = G[k] @ d + h[k] + W[k] @ max(u[soft], 0),
+    subject to  fₖ(d) <= 0 for k > 0,   u[hard] <= 0,   E d = e.
+
+Each u is split as p - m. Its multiplier y lies between 0 and the row's weight in the Lagrangian, and z is what
+y leaves of that. A hard row has neither p nor z. All rows are eliminated, so a step costs one Gram matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from volcut_oracles.arrays import Array
+
+_MOST_STEPS = 80
+_TO_BOUNDARY = 0.995
+_REGULARISATION = 1e-14
+_LEFT_OF_RESIDUALS = 1e-7  # the share of the first ones at which corrections can remove the rest
+_CORRECTIONS = 2
+_JAMMED = 1e-6  # the length of a step that ends the method
+
+
+@dataclass(frozen=True)
+class KinkedQP:
+    hessian: Array
+    gradients: Array
+    values: Array
+    rows: Array
+    offsets: Array
+    weights: Array
+    equalities: Array
+    targets: Array
+
+    @property
+    def soft(self) -> int:
+        return int(self.weights.shape[1])
+
+
+class Solution(NamedTuple):
+    step: Array
+    multipliers: Array
+    """Of the functions; 1 for the objective."""
+    of_rows: Array
+    """For a soft row, the share of its weight; for a hard one, its multiplier."""
+    of_equalities: Array
+
+
+class _Point(NamedTuple):
+    """The first four are primal. s and `lam` are the functions' slacks and multipliers."""
+
+    d: Array
+    m: Array
+    p: Array
+    s: Array
+    y: Array
+    z: Array
+    lam: Array
+    nu: Array
+
+    @property
+    def gap(self) -> float:
+        return float(self.m @ self.y + self.p @ self.z + self.s @ self.lam)
+
+    def moved(self, step: "_Point", primal: float, dual: float) -> "_Point":
+        return _Point(*(a + (primal if k < 4 else dual) * b for k, (a, b) in enumerate(zip(self, step, strict=True))))
+
+
+def _lengths(rows: Array) -> Array:
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)))
+
+
+def _or_one(sizes: Array) -> Array:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
+    """In which the objective's curvature is about 1, and whether it has any. Rows must do where it has none."""
+    soft = qp.rows[: qp.soft]
+    spread = float(caps @ np.abs(qp.offsets[: qp.soft]) / caps.sum()) if qp.soft else 0.0
+    curved = np.sqrt(np.abs(qp.hessian.diagonal()) + caps @ np.square(soft) / (spread or 1.0))
+    if curved.all():
+        return curved, True
+    plain = _lengths(np.concatenate([qp.rows[qp.soft :], qp.gradients[1:], qp.equalities]).T)
+    both = (curved > 0) & (plain > 0)
+    ratio = np.exp(np.log(curved[both] / plain[both]).mean()) if both.any() else 1.0
+    return _or_one(np.where(curved > 0, curved, ratio * plain)), bool(curved.any())
+
+
+def _first_point(qp: KinkedQP, guess: Array, is_curved: bool) -> _Point:
+    """Centred, at about the scale of the gain to come."""
+    u = qp.offsets[: qp.soft]
+    hard = qp.offsets[qp.soft :] / _or_one(_lengths(qp.rows[qp.soft :]))
+    slopes = qp.gradients + (qp.weights * (u > 0)) @ qp.rows[: qp.soft]
+    values = qp.values + qp.weights @ np.maximum(u, 0.0)
+    force = float(np.linalg.norm(slopes[0]))
+    distance = max(hard.max(initial=0.0), np.abs(qp.targets / _or_one(_lengths(qp.equalities))).max(initial=0.0))
+    length = max(distance, force if is_curved else float(np.median(np.abs(hard))) if len(hard) else 0.0) or 1.0
+    lam = guess[1:]
+    caps = guess @ qp.weights
+    count = len(qp.offsets) + len(lam)
+    mu = (
+        max(length * max(force, is_curved * length) / max(count, 1), np.median(caps * np.abs(u)) if len(u) else 0)
+        or 1.0
+    )
+
+    larger = (caps * np.abs(u) + 2 * mu + np.sqrt((caps * u) ** 2 + 4 * mu**2)) / (2 * caps)
+    smaller = mu / (caps - mu / larger)
+    p = np.where(u > 0, larger, smaller)
+    of_hard = (np.maximum(-hard, 0.0) + length) * _or_one(_lengths(qp.rows[qp.soft :]))
+    m = np.concatenate([np.where(u > 0, smaller, larger), of_hard])
+    s = np.maximum(np.abs(values[1:]), (mu + caps @ smaller) / lam)
+    return _Point(np.zeros(len(qp.hessian)), m, p, s, mu / m, mu / p, lam, np.zeros(len(qp.targets)))
+
+
+class _Newton:
+    """Newton's equations at one point."""
+
+    def __init__(self, qp: KinkedQP, at: _Point) -> None:
+        self._qp = qp
+        self._at = at
+        soft = qp.soft
+        self._e = at.m / at.y
+        self._q = at.p / at.z
+        spread = self._e.copy()
+        spread[:soft] += self._q
+        self._inverse = 1 / spread
+        self._share = self._q * self._inverse[:soft]
+        scaled = qp.rows * np.sqrt(self._inverse)[:, None]
+        weights = qp.weights[1:]
+        border = np.concatenate([qp.gradients[1:] + (weights * self._share) @ qp.rows[:soft], qp.equalities])
+
+        n = len(at.d)
+        functions = slice(n, n + len(weights))
+        matrix = np.zeros((n + len(border),) * 2)
+        matrix[:n, :n] = qp.hessian + scaled.T @ scaled
+        matrix[n:, :n] = border
+        matrix[:n, n:] = border.T
+        matrix[functions, functions] = -(weights * (self._share * self._e[:soft])) @ weights.T - np.diag(at.s / at.lam)
+        sizes = np.abs(matrix.diagonal())
+        sizes[:n] = _or_one(sizes[:n])
+        sizes[n:] += np.square(border) @ (1 / sizes[:n])
+        self._scales = 1 / np.sqrt(_or_one(sizes))
+        matrix *= np.outer(self._scales, self._scales)
+        matrix[np.diag_indices(len(matrix))] += np.where(np.arange(len(matrix)) < n, _REGULARISATION, -_REGULARISATION)
+        self._lu, self._pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
+        self.note(at)
+
+    def note(self, at: _Point) -> None:
+        """Take the residuals from this point."""
+        qp = self._qp
+        self._r_u = qp.rows @ at.d + qp.offsets + at.m
+        self._r_u[: qp.soft] -= at.p
+        self._r_d = qp.hessian @ at.d + np.append(1.0, at.lam) @ qp.gradients + at.y @ qp.rows + at.nu @ qp.equalities
+        self._r_f = qp.gradients[1:] @ at.d + qp.values[1:] + qp.weights[1:] @ at.p + at.s
+        self._r_e = qp.equalities @ at.d - qp.targets
+
+    def step(self, of_m: Array, of_p: Array, of_s: Array) -> _Point:
+        """The arguments are the changes of m, p and s that would reach the target with no change of a multiplier."""
+        qp = self._qp
+        at = self._at
+        soft = qp.soft
+        n = len(at.d)
+        rho = self._r_u + of_m
+        rho[:soft] -= of_p
+        first = self._r_d + (rho * self._inverse) @ qp.rows
+        second = self._r_f + of_s + qp.weights[1:] @ (of_p + self._share * rho[:soft])
+        right = -self._scales * np.concatenate([first, second, self._r_e])
+        solution = self._scales * lapack.dgetrs(self._lu, self._pivots, right)[0]
+        dd, dlam, dnu = solution[:n], solution[n : n + len(at.lam)], solution[n + len(at.lam) :]
+        dy = qp.rows @ dd + rho
+        if len(dlam):
+            dcaps = dlam @ qp.weights[1:]
+            dy[:soft] += self._q * dcaps
+        dy *= self._inverse
+        dz = dcaps - dy[:soft] if len(dlam) else -dy[:soft]
+        return _Point(dd, of_m - self._e * dy, of_p - self._q * dz, of_s - at.s / at.lam * dlam, dy, dz, dlam, dnu)
+
+
+def _step_lengths(at: _Point, step: _Point, is_linear: bool) -> tuple[float, float]:
+    falls = [-float((change / value).min(initial=0.0)) for value, change in zip(at[1:7], step[1:7], strict=True)]
+    primal, dual = (_TO_BOUNDARY / max(*side, _TO_BOUNDARY) for side in (falls[:3], falls[3:]))
+    return (primal, dual) if is_linear else (min(primal, dual),) * 2
+
+
+def _solved(qp: KinkedQP, at: _Point, tolerance: Callable[[float], float]) -> _Point | None:
+    """Mehrotra's steps, and then some that only remove the residuals."""
+    count = len(at.m) + len(at.p) + len(at.s)
+    is_linear = not qp.hessian.any()
+    left = 1.0
+    for _ in range(_MOST_STEPS):
+        newton = _Newton(qp, at)
+        value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
+        if not np.isfinite(value + at.gap):
+            return None
+        if not count or (at.gap <= tolerance(float(value)) and left <= _LEFT_OF_RESIDUALS):
+            break
+        guess = newton.step(-at.m, -at.p, -at.s)
+        mu = (at.moved(guess, *_step_lengths(at, guess, is_linear)).gap / at.gap) ** 3 * at.gap / count
+        pairs = ((at.m, at.y, guess.m * guess.y), (at.p, at.z, guess.p * guess.z), (at.s, at.lam, guess.s * guess.lam))
+        step = newton.step(*((mu - error) / dual - primal for primal, dual, error in pairs))
+        primal, dual = _step_lengths(at, step, is_linear)
+        if not max(primal, dual) > _JAMMED:
+            break
+        at = at.moved(step, primal, dual)
+        left *= 1 - min(primal, dual)
+    if count and left > _LEFT_OF_RESIDUALS**0.5:
+        return None
+    for _ in range(_CORRECTIONS):
+        newton.note(at)
+        step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)
+        at = at.moved(step, *_step_lengths(at, step, is_linear))
+    return at if np.isfinite(at.d.sum() + at.gap) else None
+
+
+def solve(qp: KinkedQP, guess: Array, tolerance: Callable[[float], float]) -> Solution | None:
+    """`guess` has positive multipliers of the functions, and `tolerance` gives the gap wanted at a value."""
+    sizes, is_curved = _column_sizes(qp, guess @ qp.weights)
+    scaled = replace(
+        qp,
+        hessian=qp.hessian / np.outer(sizes, sizes),
+        gradients=qp.gradients / sizes,
+        rows=np.asfortranarray(qp.rows) / sizes,
+        equalities=qp.equalities / sizes,
+    )
+    at = _solved(scaled, _first_point(scaled, guess, is_curved), tolerance)
+    if at is None:
+        return None
+    shares = at.y[: qp.soft] / (at.y[: qp.soft] + at.z)
+    return Solution(at.d / sizes, np.append(1.0, at.lam), np.concatenate([shares, at.y[qp.soft :]]), at.nu)

@@ -1,0 +1,152 @@
+"""The volumetric method's query points where the curvature is known: those of Newton's method, coarse to fine.
+
+It starts on a sample of the rows, and goes on with all of them. A step's multipliers give each term a tangent of
+its own, and the sum of these is a flat cut, which proves the bound in one pass. If no proof comes, the centres
+take over.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from volcut.methods.base import Method, Step
+from volcut.methods.volumetric.newton.flat_cuts import flat_cuts
+from volcut.methods.volumetric.newton.sampling import is_tall, sampled
+from volcut.methods.volumetric.newton.steps import Stepper, Taken
+from volcut.search.state import Search
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.program import Program
+from volcut_oracles.terms.reading import bound_kinks
+from volcut_oracles.terms.sums import Evaluation, Sums
+
+_MODEL_GAP = {True: 1e-5, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
+_MODEL_ERROR = {True: 1e-5, False: 0.5}  # and of its error, from which the proof is tried
+_SAMPLE_GAP = 1e-4  # beside the value
+_SAMPLE_ERROR = 1e-3
+_SAMPLE_STEPS = 25
+_MOST_PROOFS = 6
+_ON_KINK = 1e-7  # beside the step and the point: a variable this near to a bound or a kink is put on it
+_INTERIOR = 1e-6  # a share that is further from 0 and 1 shows a row on its kink
+
+
+class NewtonPoints(Method):
+    name = "volumetric"
+    uses_box = False
+
+    def __init__(self, search: Search, sums: Sums, seed: int) -> None:
+        super().__init__(search)
+        program = search.program
+        n = program.n
+        kinks = [*sums.kinks, bound_kinks(program.lower[:n], program.upper[:n])]
+        self._sums = replace(sums, kinks=sorted(kinks, key=lambda each: each.weights is None))
+        self._seed = seed
+        size = sums.linear.shape[1]
+        equalities = search.pool.equalities
+        fixed = np.flatnonzero(program.lower[:n] == program.upper[:n])
+        rows = np.concatenate([np.pad(dense(equalities.normals)[:, :n], ((0, 0), (0, size - n))), np.eye(size)[fixed]])
+        self._stepper = Stepper(rows, np.concatenate([equalities.offsets, program.lower[fixed]]))
+        self._start = np.pad(program.start[:n], (0, size - n))
+        self._steps = self._all_steps()
+
+    @classmethod
+    def kept_blocks(cls, program: Program) -> list[int]:
+        return []
+
+    @property
+    def cut_limit(self) -> int:
+        return 0
+
+    @property
+    def round_cost(self) -> float:
+        """It finds its further digits before its proof, so the loop need not ask for more."""
+        return np.inf
+
+    @property
+    def gains_from_threads(self) -> bool:
+        return False
+
+    def spread(self, count: int, rng: np.random.Generator) -> Array:
+        return np.zeros((0, self.search.program.size))
+
+    def propose(self) -> Step:
+        return next(self._steps, Step(None))
+
+    def _without_tall_domains(self, sums: Sums) -> Sums:
+        """The line search keeps inside them."""
+        blocks = self.search.program.blocks
+        dropped = [i for i, block in enumerate(blocks) if block.is_domain and is_tall(block.count, sums.variables)]
+        return replace(sums, kinks=[kinks for kinks in sums.kinks if kinks.block not in dropped])
+
+    def _coarse_point(self, sample: Sums, start: Array) -> Array:
+        """A linear part may be the other half of a smooth loss, as in a Poisson fit. Then half a sample would mislead."""
+        if list(sample.smooth) != list(self._sums.smooth) and sample.linear.any():
+            return start
+        at = Evaluation(sample, start)
+        floor = _SAMPLE_GAP * abs(at.values[0]) or 1.0
+        steps = self._stepper.steps(at, None, lambda value: _SAMPLE_GAP * max(abs(value), floor * _SAMPLE_GAP))
+        for taken, _ in zip(steps, range(_SAMPLE_STEPS), strict=False):
+            self.newton_steps += 1
+            if taken.error <= _SAMPLE_ERROR * _SAMPLE_GAP * abs(taken.after.values[0]):
+                return taken.after.point
+            if self.search.is_out_of_time:
+                break
+        return start
+
+    def _first(self, sums: Sums, sample: Sums | None) -> Evaluation | None:
+        start: Array | None = self._start
+        if any(term.atom.positive for term in sums.smooth) and Evaluation(sums, self._start).values.max() == np.inf:
+            start = self._stepper.inside(self._sums, self._start)
+        if start is None:
+            return None
+        for point in ([self._coarse_point(sample, start)] if sample else []) + [start]:
+            if (at := Evaluation(sums, point)).values.max() < np.inf:
+                return at
+        return None
+
+    def _gap(self, shares: dict[bool, float], value: float) -> float:
+        bracket = self.search.bracket
+        return shares[bracket.will_refine] * bracket.accuracy.required_gap(value)
+
+    def _all_steps(self) -> Iterator[Step]:
+        sums = self._without_tall_domains(self._sums)
+        sample = sampled(sums, self._seed)
+        if (at := self._first(sums, sample)) is None:
+            return
+        proofs = 0
+        for taken in self._stepper.steps(at, sample, partial(self._gap, _MODEL_GAP)):
+            self.newton_steps += 1
+            value = float(taken.after.values[0])
+            point = self._point(taken)
+            if taken.error > self._gap(_MODEL_ERROR, value):
+                yield Step(point, value - taken.gain)
+                continue
+            yield Step(
+                point, value - taken.error, certificate=partial(flat_cuts, self.search, taken.before, taken.move)
+            )
+            proofs += 1
+            if proofs == _MOST_PROOFS or not sums.smooth:
+                return
+
+    def _point(self, taken: Taken) -> Array:
+        """In the program's variables, and exactly on the bounds and the L1 kinks that hold it."""
+        program = self.search.program
+        n = program.n
+        x = taken.after.point[:n].copy()
+        for kinks, entries, of_rows in zip(
+            taken.after.sums.kinks, taken.after.of_kinks, taken.move.of_rows, strict=True
+        ):
+            if len(entries) > 2 * n or kinks.level is not None or taken.error == np.inf:
+                continue
+            rows = kinks.table.coefficients(np.arange(len(entries)))
+            sizes = np.abs(rows).sum(axis=1)
+            is_held = (np.count_nonzero(rows, axis=1) == 1) & (np.abs(entries) <= _ON_KINK * sizes * np.abs(x).max())
+            if kinks.weights is None:
+                is_held &= of_rows * np.abs(x).max() * sizes > _INTERIOR * abs(taken.after.values[0])
+            else:
+                is_held &= np.minimum(of_rows, 1 - of_rows) > _INTERIOR
+            if is_held.any() and not (len(self.search.pool.equalities) or len(taken.after.values) > 1):
+                held, columns = np.nonzero(rows * is_held[:, None])
+                x[columns] = 0.0 - kinks.table.offset[held] / rows[held, columns]
+        return np.concatenate([x, np.full(program.levels, taken.after.values[0] / max(program.levels, 1))])

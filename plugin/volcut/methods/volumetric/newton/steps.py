@@ -1,0 +1,129 @@
+"""Damped Newton steps on sums of terms. With curved constraints they are those of sequential quadratic programming."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from volcut.methods.volumetric.newton.folding import Move, best_move
+from volcut.methods.volumetric.newton.kinked_qp import KinkedQP
+from volcut_oracles.arrays import Array
+from volcut_oracles.terms.sums import Evaluation, Sums
+
+_MOST_STEPS = 50
+_SUFFICIENT = 0.05  # the share of the predicted gain that a step must bring
+_BACKTRACK = 0.3
+_MOST_BACKTRACKS = 25
+_PENALTY = 2.0  # times a constraint's multiplier, for its violation
+_MULTIPLIER_FALL = 0.05  # the least share that a step leaves of one in the Hessian, to keep the next step bounded
+_CAUTION_FALL = 0.01
+_FAR = 1e-3  # while a step gains this share of the value, a sample's Hessian will do,
+_FAST = 0.5  # unless it gains more than this share of what the last one did
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True)
+class Taken:
+    before: Evaluation
+    move: Move
+    after: Evaluation
+    gain: float
+    error: float
+    """Of the step's model at its end. Infinite unless the step was whole, and the Hessian that of all rows."""
+
+
+class Stepper:
+    """Keeps the multipliers and the caution from a run on a sample for the run on all rows."""
+
+    def __init__(self, equalities: Array, targets: Array) -> None:
+        self._equalities = equalities
+        self._targets = targets
+        self._multipliers: Array | None = None
+        self._caution = 1.0
+
+    def _model(self, at: Evaluation, hessian: Array, gradients: Array, values: Array) -> KinkedQP:
+        no_rows = np.zeros((0, len(at.point)))
+        misses = self._targets - self._equalities @ at.point
+        no_weights = np.zeros((len(values), 0))
+        return KinkedQP(hessian, gradients, values, no_rows, np.zeros(0), no_weights, self._equalities, misses)
+
+    def inside(self, sums: Sums, point: Array) -> Array | None:
+        """A point strictly inside the linear rows, and so in the atoms' domains."""
+        rows = [kinks for kinks in sums.kinks if kinks.weights is None and kinks.level is None]
+        nothing = np.zeros((1, len(point)))
+        at = Evaluation(replace(sums, linear=nothing, constants=np.zeros(1), smooth=[], kinks=rows), point)
+        move = best_move(at, self._model(at, nothing.T @ nothing, nothing, np.zeros(1)), np.ones(1), lambda _: np.inf)
+        return None if move is None else point + move.step
+
+    def _first_multipliers(self, at: Evaluation) -> Array:
+        """Right for a constraint that is a half-space, or a ball around the point."""
+        gradients = at.gradients.copy()
+        for kinks, entries in zip(at.sums.kinks, at.of_kinks, strict=True):
+            if kinks.weights is not None:
+                for function in np.flatnonzero(kinks.weights[1:].any(axis=1)) + 1:
+                    gradients[function, : at.sums.variables] += kinks.table.pulled(
+                        kinks.weights[function] * (entries >= 0)
+                    )
+        count = len(gradients)
+        bends = [np.trace(at.hessian(own, 1.0)) / len(at.point) for own in np.eye(count)[1:]]
+        sizes = np.sqrt(np.square(gradients[1:]).sum(axis=1) + 2 * np.abs(at.values[1:]) * bends)
+        return np.append(1.0, (np.linalg.norm(gradients[0]) or 1.0) / np.where(sizes > 0, sizes, 1.0))
+
+    def _searched(self, at: Evaluation, move: Move, gain: float, ceiling: float) -> tuple[Evaluation, float] | None:
+        """Backtracking, until the merit is far enough below the ceiling."""
+        length = 1.0
+        after = Evaluation(at.sums, at.point + move.step, move.of_kinks)
+        for _ in range(_MOST_BACKTRACKS):
+            merit = self._merit(after)
+            if merit < np.inf and merit <= ceiling - _SUFFICIENT * length * gain + _ROUNDING * abs(merit):
+                return after, length
+            length *= _BACKTRACK
+            entries = [old + length * (new - old) for old, new in zip(at.of_kinks, move.of_kinks, strict=True)]
+            after = Evaluation(at.sums, at.point + length * move.step, entries)
+        return None
+
+    def _merit(self, at: Evaluation) -> float:
+        assert self._multipliers is not None
+        return float(at.values[0] + _PENALTY * self._multipliers[1:] @ np.maximum(at.values[1:], 0.0))
+
+    def _holds_rows(self, at: Evaluation) -> bool:
+        hard = [u for kinks, u in zip(at.sums.kinks, at.of_kinks, strict=True) if kinks.weights is None]
+        terms = np.abs(self._equalities) @ np.abs(at.point)
+        is_on_equalities = (np.abs(self._equalities @ at.point - self._targets) <= 1e-9 * terms).all()
+        return bool(is_on_equalities and all(u.max(initial=0.0) <= 1e-9 * np.abs(u).max(initial=0.0) for u in hard))
+
+    def steps(self, at: Evaluation, sample: Sums | None, tolerance: Callable[[float], float]) -> Iterator[Taken]:
+        """Until one fails. `tolerance` gives, for a value, the gap to which a step's model is solved."""
+        if self._multipliers is None:
+            self._multipliers = self._first_multipliers(at) if len(at.values) > 1 else np.ones(1)
+        holds_rows = self._holds_rows(at)
+        previous = at
+        last_gain = np.inf
+        if sample and list(sample.smooth) == list(at.sums.smooth):
+            sample = None
+        for _ in range(_MOST_STEPS):
+            source = at if sample is None else Evaluation(replace(sample, kinks=[]), at.point)
+            hessian = source.hessian(self._multipliers, self._caution)
+            move = best_move(at, self._model(at, hessian, at.gradients, at.smooth_values), self._multipliers, tolerance)
+            if move is None:
+                return
+            self._multipliers = np.maximum(move.multipliers, _MULTIPLIER_FALL * self._multipliers)
+            linear = at.smooth_values + at.gradients @ move.step + at.kinked_values(move.of_kinks)
+            bend = float(move.step @ hessian @ move.step) / 2
+            gain = self._merit(at) - linear[0] - bend
+            # A step along a curved constraint may raise the merit though it leads to the optimum.
+            ceiling = max(self._merit(at), self._merit(previous) if len(linear) > 1 else -np.inf)
+            slack = 2 * tolerance(float(linear[0]))
+            if (found := self._searched(at, move, max(gain, 0.0), ceiling + slack if holds_rows else np.inf)) is None:
+                return
+            after, length = found
+            holds_rows |= length == 1
+            error = abs(move.multipliers @ (after.values - linear) - bend) + move.multipliers[1:] @ np.maximum(
+                after.values[1:], 0
+            )
+            is_exact = length == 1 and sample is None
+            yield Taken(at, move, after, abs(gain), float(error) if is_exact else np.inf)
+            self._caution = self._caution * _CAUTION_FALL if length == 1 else min(max(30 * self._caution, 1e-3), 1.0)
+            if not _FAR * abs(after.values[0]) < abs(gain) < _FAST * last_gain and length == 1:
+                sample = None
+            previous, at, last_gain = at, after, abs(gain)
