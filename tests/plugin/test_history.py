@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 import volcut
+from volcut.history import FEW_VARIABLES
 
 FORMS = [{"algorithm": a, "textbook": t} for a in ("volumetric", "analytic", "kelley") for t in (False, True)]
 TARGET = np.array([2.0, 1.0, -1.0])
@@ -70,9 +71,20 @@ def test_cuts_are_dropped():
     assert any(each.dropped for each in projection(history=True, algorithm="volumetric").history)
 
 
-def test_a_trace_leaves_the_default_run_as_it_was():
-    plain, traced = projection(), projection(history=True)
+def test_a_trace_leaves_the_volumetric_run_as_it_was():
+    plain, traced = projection(algorithm="volumetric"), projection(history=True)
     assert plain.history is None and plain.rounds == traced.rounds and np.array_equal(plain.x, traced.x)
+
+
+def test_a_trace_of_many_variables_leaves_the_default_run_as_it_was():
+    def solve(**options):
+        x = cp.Variable(FEW_VARIABLES + 1)
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.arange(x.size))), [cp.norm(x) <= 1])
+        problem.solve(solver="VOLCUT", **options)
+        return problem.solver_stats.extra_stats
+
+    plain, traced = solve(), solve(history=True)
+    assert plain.rounds == len(traced.history) and np.array_equal(plain.x, traced.x)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

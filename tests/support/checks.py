@@ -1,9 +1,11 @@
 """Checks of a solved CVXPY problem that do not rely on VOLCUT."""
 
 import os
+import re
 import subprocess
 import sys
 import warnings
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -68,6 +70,17 @@ def assert_matches_clarabel(problem, duals=True, tolerance=2e-6, **options):
                 assert np.max(constraint.violation()) <= 1e-6
         if duals:
             assert_duals_are_optimal(problem)
+
+
+class LoggedPlan(NamedTuple):
+    method: str
+    kept: str
+    cut: str
+
+
+def plans_in(log):
+    """The runs of a solve, as its log tells them."""
+    return [LoggedPlan(*each) for each in re.findall(r"Method: (\w+),.*\n.*Kept whole: (.*)\. Cut: (.*)\.", log)]
 
 
 def run_python(code, data=b""):

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 import ordinary_shapes
 import volcut
-from support.checks import assert_matches_clarabel
+from support.checks import assert_matches_clarabel, plans_in
 from support.functions import sphere
 from support.models import ORDINARY, maximise, minimise
 from volcut.masters.through_cvxpy import check_installed
@@ -84,11 +84,12 @@ def test_mosek_as_the_master():
 @pytest.mark.parametrize(
     ("build", "method"),
     [
-        (lambda rng: ordinary_shapes.factor_portfolio(rng, 200), "kelley"),
-        (lambda rng: ordinary_shapes.lasso(rng, 60, 100), "kelley"),
+        (lambda rng: ordinary_shapes.factor_portfolio(rng, 200), "analytic"),
+        (lambda rng: ordinary_shapes.lasso(rng, 60, 100), "analytic"),
         (lambda rng: ordinary_shapes.control(rng, 100, 2), "analytic"),
         (lambda rng: ordinary_shapes.nearest_correlation(rng, 10), "analytic"),
-        (lambda rng: ordinary_shapes.sparse_lp(rng, 2000, 500), "kelley"),
+        (lambda rng: ordinary_shapes.sparse_lp(rng, 2000, 500), "analytic"),
+        (lambda rng: ordinary_shapes.sparse_lp(rng, 400, 100), "kelley"),
         (ORDINARY["enclosing_ball"], "volumetric"),
     ],
 )
@@ -99,8 +100,8 @@ def test_auto_on_ordinary_shapes(build, method):
 
 
 def test_auto_goes_on_with_another_method_after_a_stall(monkeypatch, capsys):
-    propose = Kelley.propose
-    monkeypatch.setattr(Kelley, "propose", lambda self: propose(self) if self.search.pool.arrived < 400 else Step(None))
-    problem = ordinary_shapes.factor_portfolio(np.random.default_rng(0), 100)
-    assert_matches_clarabel(problem, solver_verbose=True)
-    assert "analytic, in the lifted form, because the last method stalled" in capsys.readouterr().out
+    monkeypatch.setattr(Kelley, "propose", lambda self: Step(None))
+    assert_matches_clarabel(ordinary_shapes.sparse_lp(np.random.default_rng(0), 400, 100), solver_verbose=True)
+    log = capsys.readouterr().out
+    assert [plan.method for plan in plans_in(log)] == ["kelley", "analytic"]
+    assert "analytic, in conic form, because the last method ended without a proof" in log

@@ -19,7 +19,7 @@ def sweep(build, values, **options):
     knob = cp.Parameter(nonneg=True)
     problem, rounds = build(np.random.default_rng(1), knob), 0
     for knob.value in values:
-        problem.solve(solver="VOLCUT", **options)
+        problem.solve(solver="VOLCUT_VOLUMETRIC", **options)
         assert problem.status == "optimal"
         rounds += problem.solver_stats.num_iters
         twin = build(np.random.default_rng(1), knob.value)
@@ -38,12 +38,13 @@ def test_a_wrong_forecast_does_no_harm(name):
     assert sweep(getattr(small_models, name), [1, 1, 1, 1 + 1e-9, 300, 0.001, 0.001, 5]) > 0
 
 
-def test_a_sweep_through_infeasible_and_unbounded_values():
+@pytest.mark.parametrize("solver", ["VOLCUT", "VOLCUT_VOLUMETRIC"])
+def test_a_sweep_through_infeasible_and_unbounded_values(solver):
     x, low, slope = cp.Variable(2), cp.Parameter(), cp.Parameter()
     problem = cp.Problem(cp.Minimize(slope * x[1]), [cp.square(x[0]) <= 1, x[0] >= low, x[1] >= x[0]])
     steps = [(0.1, 1, 0.1), (0.2, 1, 0.2), (0.3, 1, 0.3), (2, 1, np.inf), (0.4, 1, 0.4), (0.4, -1, -np.inf), (0, 1, 0)]
     for low.value, slope.value, value in steps:
-        assert problem.solve(solver="VOLCUT") == pytest.approx(value, abs=1e-6)
+        assert problem.solve(solver=solver) == pytest.approx(value, abs=1e-6)
 
 
 def test_data_in_a_parameter_is_never_stale():
@@ -92,7 +93,7 @@ def test_the_nearest_point_within_walls(seed):
 def test_a_descent_lands_on_the_kinks_of_a_lasso():
     x, target = cp.Variable(8), np.linspace(-2, 2.2, 8)
     problem = cp.Problem(cp.Minimize(0.5 * cp.sum_squares(x - target) + cp.norm1(x)))
-    problem.solve(solver="VOLCUT")
+    problem.solve(solver="VOLCUT_VOLUMETRIC")
     assert np.allclose(x.value, np.sign(target) * np.maximum(np.abs(target) - 1, 0), atol=1e-7)
     assert (x.value[np.abs(target) < 1] == 0).all() and problem.solver_stats.num_iters < 30
 
@@ -103,18 +104,20 @@ def test_the_answer_is_proved_even_if_no_points_surround_the_optimum(name, monke
     assert sweep(getattr(small_models, name), np.linspace(1, 2, 6)) > 0
 
 
-def test_auto_descends_on_a_smooth_loss_of_many_variables():
+def test_a_descent_is_short_on_a_smooth_loss_of_many_variables():
     rng, w = np.random.default_rng(0), cp.Variable(60)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic((rng.standard_normal((300, 60)) + 0.05) @ w)) + cp.norm1(w)))
-    assert problem.solve(solver="CLARABEL") == pytest.approx(problem.solve(solver="VOLCUT", warm_start=False), rel=1e-6)
-    assert problem.solver_stats.extra_stats.algorithm == "volumetric" and problem.solver_stats.num_iters < 150
+    optimum = problem.solve(solver="CLARABEL")
+    assert problem.solve(solver="VOLCUT_VOLUMETRIC", warm_start=False) == pytest.approx(optimum, rel=1e-6)
+    assert problem.solver_stats.num_iters < 150
 
 
 @pytest.mark.parametrize("name", ORDINARY)
 def test_a_solve_that_starts_at_the_optimum_proves_it_again(name):
     problem = ORDINARY[name](np.random.default_rng(0))
     first = problem.solve(solver="VOLCUT")
-    assert problem.solve(solver="VOLCUT") == pytest.approx(first, rel=2e-6, abs=2e-6) and problem.status == "optimal"
+    for solver in ("VOLCUT", "VOLCUT_VOLUMETRIC"):
+        assert problem.solve(solver=solver) == pytest.approx(first, rel=2e-6, abs=2e-6) and problem.status == "optimal"
 
 
 def test_shortcuts_that_end_without_a_proof_are_undone(monkeypatch):
@@ -125,4 +128,4 @@ def test_shortcuts_that_end_without_a_proof_are_undone(monkeypatch):
         return Ending(Status.STALLED, "") if loop.method.took_shortcuts else ending
 
     monkeypatch.setattr(Loop, "run", stall_after_shortcuts)
-    assert sweep(small_models.lasso, [1, 1.1, 1.2], algorithm="volumetric") > 100
+    assert sweep(small_models.lasso, [1, 1.1, 1.2]) > 100
