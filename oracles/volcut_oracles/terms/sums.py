@@ -94,19 +94,22 @@ class Kinks:
         entries = self.table.at(point[: self.table.variables])
         return entries if self.level is None else entries - point[self.level]
 
-    def _with_level(self, coefficients: Array, of_level: float, size: int) -> Array:
-        whole = np.zeros((len(coefficients), size))
-        whole[:, : self.table.variables] = coefficients
-        if self.level is not None:
-            whole[:, self.level] = of_level
-        return whole
-
     def coefficients(self, index: Array, size: int) -> Array:
-        return self._with_level(self.table.coefficients(index), -1.0, size)
+        """Of some rows, for `size` variables."""
+        rows = self.table.coefficients(index)
+        if size > self.table.variables:
+            rows = np.pad(rows, ((0, 0), (0, size - self.table.variables)))
+        if self.level is not None:
+            rows[:, self.level] = -1.0
+        return rows
 
-    def mean_row(self, shares: Array, size: int) -> Array:
-        """The coefficients of a weighted mean of the rows."""
-        return self._with_level(self.table.pulled(shares)[None], -1.0, size)
+    def pulled(self, weights: Array, size: int) -> Array:
+        """The coefficients of a weighted sum of the rows."""
+        row = np.zeros(size)
+        row[: self.table.variables] = self.table.pulled(weights)
+        if self.level is not None:
+            row[self.level] = -weights.sum()
+        return row
 
     def take(self, index: Array, factors: Array) -> Kinks:
         weights = None if self.weights is None else self.weights[:, index] * factors

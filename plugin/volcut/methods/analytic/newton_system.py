@@ -179,7 +179,12 @@ class NewtonSystem:
             self._units[: self._n] = self._scales[: self._n]
             self._units[self._n :][self._kept_rows] = self._scales[self._n : self._end]
         shifts = self._signs * (fixed_shifts + self._relative_shifts * weights)
-        self._factors.factor(self._matrix.data, pieces, shifts, self._scales)
+        try:
+            self._factors.factor(self._matrix.data, pieces, shifts, self._scales)
+        except np.linalg.LinAlgError:
+            if not self.start_pivoting():
+                raise
+            self._factors.factor(self._matrix.data, pieces, shifts, self._scales)
         return True
 
     def _weights(self, pieces: Pieces, fixed_shifts: Array) -> Array:

@@ -1,29 +1,34 @@
 """A Newton step on tall kinks, found from the few rows that may change side.
 
-The other terms are folded into their means, one for each side, and the other constraints are left out. That
-lowers the model, so its multipliers stay valid. Every row is then checked, and those on the wrong side join.
+Seen from afar, many kinks are a smooth function, whose curvature the rows near their kinks show. A few steps on
+that function lead near the end. There the other terms are folded into their means, one for each side, and the
+other constraints are left out. That lowers the model, so its multipliers stay valid. Every row is then checked,
+and those on the wrong side join.
 
-Source: the preprocessing of Portnoy and Koenker for quantile regression.
+The folding is that of Portnoy and Koenker for quantile regression.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from volcut.methods.volumetric.newton import kinked_qp
-from volcut.methods.volumetric.newton.kinked_qp import KinkedQP
-from volcut.methods.volumetric.newton.sampling import is_tall, sample_size
+from volcut.methods.volumetric.newton.kinked_qp import Goal, KinkedQP
+from volcut.methods.volumetric.newton.sampling import is_tall, least_sample
 from volcut_oracles.arrays import Array
 from volcut_oracles.terms.sums import Evaluation, Kinks
 
-_MOST_ATTEMPTS = 12
-_FRESH_ATTEMPTS = 2  # after these, no row leaves the working set, so the attempts cannot cycle
-_FIRST_SHARE = 1.5  # of a sample's size: the rows near a point that a sample gave,
-_LEAST_SHARE = 0.3  # and the fewest near any point
-_FOR_EACH_WRONG = 5
-_SPREAD_ROWS = 10  # for each variable: constraints from all over the table, which keep the model bounded
+_MOST_ATTEMPTS = 25
+_MOST_FAILURES = 2
+_MOST_SMOOTH_STEPS = 8
+_SMOOTH_LENGTHS = (1.0, 0.4, 0.1)
+_BAND = 3  # least samples: the rows that show the curvature
+_NEAR_ENOUGH = 0.15  # of a least sample: once a step takes so few rows across, the kinks themselves take over
+_FOR_EACH_WRONG = 4  # working rows
+_STRETCHES_A_VARIABLE = 4  # each gives its worst constraint, so that those of a fine grid come from all over it
 _ROUNDING = 1e-12  # beside a constraint's largest entry
+_LEAST_LEVERAGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -38,22 +43,21 @@ class Move:
 
 
 class _Folded:
-    def __init__(self, kinks: Kinks, entries: Array, working: Array, sides: Array, size: int) -> None:
-        """`sides` are the entries by which the rows that are not `working` are sorted."""
+    def __init__(self, kinks: Kinks, entries: Array, working: Array, size: int) -> None:
         self.kinks = kinks
-        self.working = working
         self.index = np.flatnonzero(working)
+        self._is_out = ~working
+        self._is_positive = entries > 0
         self._means: list[Array] = []
         rows = [kinks.coefficients(self.index, size)]
         offsets = [entries[self.index]]
         weights = [] if kinks.weights is None else [kinks.weights[:, self.index]]
-        self._is_positive = sides > 0 if kinks.weights is not None else np.zeros(len(sides), dtype=bool)
         if kinks.weights is not None and len(self.index) < len(working):
             profile = kinks.weights.sum(axis=0)
-            for members in (self._is_positive & ~working, ~(self._is_positive | working)):
+            for members in (self._is_positive & self._is_out, self._is_out & ~self._is_positive):
                 if total := (shares := profile * members).sum():
                     self._means.append(members)
-                    rows.append(kinks.mean_row(shares / total, size))
+                    rows.append(kinks.pulled(shares, size)[None] / total)
                     offsets.append(np.array([shares @ entries / total]))
                     weights.append(kinks.weights.sum(axis=1, keepdims=True) * (total / profile.sum()))
         self.rows = np.concatenate(rows)
@@ -61,7 +65,7 @@ class _Folded:
         self.weights = np.concatenate(weights, axis=1) if weights else None
 
     def unfolded(self, of_rows: Array) -> Array:
-        whole = np.zeros(len(self.working))
+        whole = np.zeros(len(self._is_out))
         for members, share in zip(self._means, of_rows[len(self.index) :], strict=True):
             whole += share * members
         whole[self.index] = of_rows[: len(self.index)]
@@ -69,27 +73,29 @@ class _Folded:
 
     def wrong(self, entries: Array, multipliers: Array) -> tuple[Array, float]:
         """The rows left out that have changed side, and what they would cost."""
-        if len(self.index) == len(self.working):
+        if len(self.index) == len(entries):
             return np.zeros(0, dtype=np.intp), 0.0
         if self.kinks.weights is None:
-            wrong = np.flatnonzero((entries > _ROUNDING * np.abs(entries).max()) & ~self.working)
+            wrong = np.flatnonzero((entries > _ROUNDING * np.abs(entries).max()) & self._is_out)
             return wrong, np.inf if len(wrong) else 0.0
-        wrong = np.flatnonzero(((entries > 0) != self._is_positive) & ~self.working)
+        wrong = np.flatnonzero(((entries > 0) != self._is_positive) & self._is_out)
         return wrong, float(multipliers @ self.kinks.weights[:, wrong] @ np.abs(entries[wrong]))
 
 
-def _nearest(kinks: Kinks, entries: Array, count: int, variables: int) -> Array:
-    """A mask of the rows that a move would take across first."""
-    height = len(entries)
-    counts = np.ones(height, dtype=bool) if kinks.weights is None else kinks.weights.any(axis=0)
-    if not is_tall(height, variables) or 2 * count > height:
-        return counts
-    distances = (-entries if kinks.weights is None else np.abs(entries)) / np.sqrt(kinks.table.leverages + 1e-3)
-    chosen = np.zeros(height, dtype=bool)
-    chosen[np.argpartition(distances, count)[:count]] = True
-    if kinks.weights is None:
-        chosen[:: max(height // (_SPREAD_ROWS * variables), 1)] = True
-    return chosen & counts
+def _nearest(kinks: Kinks, entries: Array, count: int) -> tuple[Array, Array]:
+    """About so many rows that a move would take across first, and the distance within which each counts as near."""
+    reach = np.sqrt(kinks.table.leverages + _LEAST_LEVERAGE)
+    distances = np.abs(entries) / reach
+    index = np.argpartition(distances, count)[:count] if count < len(entries) else np.arange(len(entries))
+    return index, distances[index].max() * reach[index]
+
+
+def _worst(entries: Array, variables: int) -> Array:
+    """The largest entry of each of some stretches, and the largest of all."""
+    count = _STRETCHES_A_VARIABLE * variables
+    length = len(entries) // count
+    of_stretches = entries[: count * length].reshape(count, -1).argmax(axis=1) + length * np.arange(count)
+    return np.concatenate([of_stretches, np.argpartition(entries, -variables)[-variables:]])
 
 
 def _with_rows(qp: KinkedQP, folded: Sequence[_Folded]) -> KinkedQP:
@@ -101,45 +107,117 @@ def _with_rows(qp: KinkedQP, folded: Sequence[_Folded]) -> KinkedQP:
     )
 
 
-def best_move(at: Evaluation, qp: KinkedQP, guess: Array, tolerance: Callable[[float], float]) -> Move | None:
+class Folding:
     """`qp` lacks the rows of the kinks, of which the soft ones must come first."""
-    sets = at.sums.kinks
-    size = len(at.point)
-    samples = [sample_size(len(entries), size) for entries in at.of_kinks]
-    counts = [int(_FIRST_SHARE * sample) for sample in samples]
-    sides = at.of_kinks
-    kept = [np.zeros(len(entries), dtype=bool) for entries in sides]
-    for attempt in range(_MOST_ATTEMPTS):
-        folded = [
-            _Folded(kinks, entries, _nearest(kinks, side, count, size) | old, side, size)
-            for kinks, entries, side, count, old in zip(sets, at.of_kinks, sides, counts, kept, strict=True)
-        ]
-        found = kinked_qp.solve(_with_rows(qp, folded), guess, tolerance)
-        if found is None:
-            if all(len(each.index) == len(each.working) for each in folded) or attempt > _FRESH_ATTEMPTS:
-                return None
-            counts = [3 * count for count in counts]
-            continue
-        after = [kinks.at(at.point + found.step) for kinks in sets]
-        wrong = [each.wrong(entries, found.multipliers) for each, entries in zip(folded, after, strict=True)]
-        value = qp.values[0] + qp.gradients[0] @ found.step + np.ravel(at.kinked_values(after))[0]
-        if sum(cost for _, cost in wrong) <= tolerance(float(value)):
-            parts = np.split(found.of_rows, np.cumsum([len(each.offsets) for each in folded]))
-            of_rows = [each.unfolded(part) for each, part in zip(folded, parts, strict=False)]
-            return Move(found.step, found.multipliers, of_rows, found.of_equalities, after)
 
-        # Many wrong rows show a step that went astray. Few show one that is a better centre than the last.
-        needed = [_FOR_EACH_WRONG * len(rows) for rows, _ in wrong]
-        is_astray = any(k.weights is not None and n > count for k, n, count in zip(sets, needed, counts, strict=True))
-        if is_astray:
-            counts = [2 * count for count in counts]
-        else:
-            sides = after
-            counts = [
-                min(max(n, int(_LEAST_SHARE * sample)), sample) for n, sample in zip(needed, samples, strict=True)
-            ]
-        for each, old, (rows, _), count in zip(folded, kept, wrong, counts, strict=True):
-            if attempt >= _FRESH_ATTEMPTS or each.kinks.weights is None:
-                old |= each.working
-            old[rows[:: len(rows) // count + 1]] = True
-    return None
+    def __init__(self, at: Evaluation, qp: KinkedQP, guess: Array, goal: Goal) -> None:
+        self._at = at
+        self._sets = at.sums.kinks
+        self._size = len(at.point)
+        self._qp = qp
+        self._guess = guess
+        self._goal = goal
+        self._step = np.zeros(self._size)
+        self._entries = at.of_kinks
+        self._least = least_sample(self._size)
+        self._is_tall = [is_tall(len(entries), self._size) for entries in at.of_kinks]
+        self._tall_terms = [k for k, each in enumerate(self._sets) if self._is_tall[k] and each.weights is not None]
+        self._working = [self._first_rows(*each) for each in zip(self._sets, at.of_kinks, self._is_tall, strict=True)]
+
+    def _first_rows(self, kinks: Kinks, entries: Array, is_large: bool) -> Array:
+        working = np.full(len(entries), not is_large)
+        if is_large and kinks.weights is None:
+            working[_worst(entries, self._size)] = True
+        return working
+
+    def _folded(self, index: int) -> _Folded:
+        kinks = self._sets[index]
+        working = self._working[index] if kinks.weights is None else self._working[index] & kinks.weights.any(axis=0)
+        return _Folded(kinks, self._entries[index], working, self._size)
+
+    def _after(self, step: Array) -> list[Array]:
+        return [kinks.at(self._at.point + step) for kinks in self._sets]
+
+    def _values(self, step: Array, entries: Sequence[Array]) -> Array:
+        return self._qp.moved(step).values + self._at.kinked_values(entries)
+
+    def _merit(self, step: Array, entries: Sequence[Array]) -> float:
+        values = self._values(step, entries)
+        return float(values[0] + 2 * self._guess[1:] @ np.maximum(values[1:], 0.0))
+
+    def _smoothed(self) -> KinkedQP:
+        """The model at the step so far, with each tall set of terms as a quadratic."""
+        qp = self._qp.moved(self._step)
+        hessian, gradients, values = qp.hessian.copy(), qp.gradients.copy(), qp.values.copy()
+        for index in self._tall_terms:
+            kinks, entries = self._sets[index], self._entries[index]
+            assert kinks.weights is not None
+            near, widths = _nearest(kinks, entries, _BAND * self._least)
+            rows = kinks.coefficients(near, self._size)
+            rows *= np.sqrt(self._guess @ kinks.weights[:, near] / (2 * widths))[:, None]
+            hessian += rows.T @ rows
+            for function in np.flatnonzero(kinks.weights.any(axis=1)):
+                slopes = kinks.weights[function] * (entries > 0)
+                gradients[function] += kinks.pulled(slopes, self._size)
+                values[function] += slopes @ entries
+        others = [self._folded(index) for index in range(len(self._sets)) if index not in self._tall_terms]
+        return _with_rows(replace(qp, hessian=hessian, gradients=gradients, values=values), others)
+
+    def _approach(self) -> int:
+        """Steps on the smoothed model, while they pay. Returns how many rows the last one took across."""
+        crossings = self._least
+        for _ in range(_MOST_SMOOTH_STEPS):
+            if (found := kinked_qp.solve(self._smoothed(), self._guess, self._goal)) is None:
+                break
+            self._guess = np.maximum(found.multipliers, 0.1 * self._guess)
+            merit = self._merit(self._step, self._entries)
+            ends = self._after(self._step + found.step)
+            for length in _SMOOTH_LENGTHS:
+                entries = (
+                    ends if length == 1 else [a + length * (b - a) for a, b in zip(self._entries, ends, strict=True)]
+                )
+                if self._merit(self._step + length * found.step, entries) < merit:
+                    break
+            else:
+                break
+            crossings = sum(np.count_nonzero((self._entries[k] > 0) != (entries[k] > 0)) for k in self._tall_terms)
+            self._step = self._step + length * found.step
+            self._entries = entries
+            if crossings <= _NEAR_ENOUGH * self._least:
+                break
+        return int(crossings)
+
+    def _widen(self, count: int) -> None:
+        for index in self._tall_terms:
+            self._working[index][_nearest(self._sets[index], self._entries[index], count)[0]] = True
+
+    def best_move(self) -> Move | None:
+        count = max(self._least, _FOR_EACH_WRONG * self._approach()) if self._tall_terms else 0
+        self._widen(count)
+        failures = 0
+        for _ in range(_MOST_ATTEMPTS):
+            folded = [self._folded(index) for index in range(len(self._sets))]
+            found = kinked_qp.solve(_with_rows(self._qp.moved(self._step), folded), self._guess, self._goal)
+            if found is None:
+                if (failures := failures + 1) > _MOST_FAILURES or not any(self._is_tall):
+                    return None
+                self._widen(count := 2 * count)
+                for working in self._working:
+                    working[:: len(working) // (failures * self._least) + 1] = True
+                continue
+            step = self._step + found.step
+            after = self._after(step)
+            wrong = [each.wrong(entries, found.multipliers) for each, entries in zip(folded, after, strict=True)]
+            if sum(cost for _, cost in wrong) <= self._goal.gap(float(self._values(step, after)[0])):
+                parts = np.split(found.of_rows, np.cumsum([len(each.offsets) for each in folded]))
+                of_rows = [each.unfolded(part) for each, part in zip(folded, parts, strict=False)]
+                return Move(step, found.multipliers, of_rows, found.of_equalities, after)
+
+            for kinks, working, entries, (rows, _) in zip(self._sets, self._working, after, wrong, strict=True):
+                if kinks.weights is None and len(rows):
+                    worst = _worst(entries, self._size)
+                    rows = np.append(worst[entries[worst] > 0], rows[entries[rows].argmax()])
+                working[rows[:: len(rows) // max(count, self._least) + 1]] = True
+            if sum(len(wrong[index][0]) for index in self._tall_terms) * _FOR_EACH_WRONG > count:
+                self._widen(count := 2 * count)  # the step went astray
+        return None

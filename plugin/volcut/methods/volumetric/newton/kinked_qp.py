@@ -9,6 +9,7 @@ Each u is split as p - m. Its multiplier y lies between 0 and the row's weight i
 y leaves of that. A hard row has neither p nor z. All rows are eliminated, so a step costs one Gram matrix.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from volcut.methods.base import OutOfTime
 from volcut_oracles.arrays import Array
 
 _MOST_STEPS = 80
@@ -23,7 +25,7 @@ _TO_BOUNDARY = 0.995
 _REGULARISATION = 1e-14
 _LEFT_OF_RESIDUALS = 1e-7  # the share of the first ones at which corrections can remove the rest
 _CORRECTIONS = 2
-_JAMMED = 1e-6  # the length of a step that ends the method
+_JAMMED = 1e-10  # the length of a step that ends the method
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,22 @@ class KinkedQP:
     @property
     def soft(self) -> int:
         return int(self.weights.shape[1])
+
+    def moved(self, step: Array) -> "KinkedQP":
+        """The same problem, with the end of this step as its origin."""
+        bend = self.hessian @ step
+        gradients, values = self.gradients.copy(), self.values + self.gradients @ step
+        gradients[0] += bend
+        values[0] += step @ bend / 2
+        offsets, targets = self.offsets + self.rows @ step, self.targets - self.equalities @ step
+        return replace(self, gradients=gradients, values=values, offsets=offsets, targets=targets)
+
+
+@dataclass(frozen=True)
+class Goal:
+    gap: Callable[[float], float]
+    """The gap wanted at a value."""
+    deadline: float
 
 
 class Solution(NamedTuple):
@@ -100,7 +118,7 @@ def _first_point(qp: KinkedQP, guess: Array, is_curved: bool) -> _Point:
     values = qp.values + qp.weights @ np.maximum(u, 0.0)
     force = float(np.linalg.norm(slopes[0]))
     distance = max(hard.max(initial=0.0), np.abs(qp.targets / _or_one(_lengths(qp.equalities))).max(initial=0.0))
-    length = max(distance, force if is_curved else float(np.median(np.abs(hard))) if len(hard) else 0.0) or 1.0
+    length = max(distance, force if is_curved else float(np.abs(hard).mean()) if len(hard) else 0.0) or 1.0
     lam = guess[1:]
     caps = guess @ qp.weights
     count = len(qp.offsets) + len(lam)
@@ -188,17 +206,19 @@ def _step_lengths(at: _Point, step: _Point, is_linear: bool) -> tuple[float, flo
     return (primal, dual) if is_linear else (min(primal, dual),) * 2
 
 
-def _solved(qp: KinkedQP, at: _Point, tolerance: Callable[[float], float]) -> _Point | None:
+def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
     """Mehrotra's steps, and then some that only remove the residuals."""
     count = len(at.m) + len(at.p) + len(at.s)
     is_linear = not qp.hessian.any()
     left = 1.0
     for _ in range(_MOST_STEPS):
+        if time.perf_counter() > goal.deadline:
+            raise OutOfTime
         newton = _Newton(qp, at)
         value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
         if not np.isfinite(value + at.gap):
             return None
-        if not count or (at.gap <= tolerance(float(value)) and left <= _LEFT_OF_RESIDUALS):
+        if not count or (at.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS):
             break
         guess = newton.step(-at.m, -at.p, -at.s)
         mu = (at.moved(guess, *_step_lengths(at, guess, is_linear)).gap / at.gap) ** 3 * at.gap / count
@@ -218,8 +238,8 @@ def _solved(qp: KinkedQP, at: _Point, tolerance: Callable[[float], float]) -> _P
     return at if np.isfinite(at.d.sum() + at.gap) else None
 
 
-def solve(qp: KinkedQP, guess: Array, tolerance: Callable[[float], float]) -> Solution | None:
-    """`guess` has positive multipliers of the functions, and `tolerance` gives the gap wanted at a value."""
+def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Solution | None:
+    """`guess` has positive multipliers of the functions."""
     sizes, is_curved = _column_sizes(qp, guess @ qp.weights)
     scaled = replace(
         qp,
@@ -228,7 +248,7 @@ def solve(qp: KinkedQP, guess: Array, tolerance: Callable[[float], float]) -> So
         rows=np.asfortranarray(qp.rows) / sizes,
         equalities=qp.equalities / sizes,
     )
-    at = _solved(scaled, _first_point(scaled, guess, is_curved), tolerance)
+    at = _solved(scaled, _first_point(scaled, guess, is_curved), goal)
     if at is None:
         return None
     shares = at.y[: qp.soft] / (at.y[: qp.soft] + at.z)

@@ -13,6 +13,7 @@ import numpy as np
 
 from volcut.methods.base import Method, Step
 from volcut.methods.volumetric.newton.flat_cuts import flat_cuts
+from volcut.methods.volumetric.newton.kinked_qp import Goal
 from volcut.methods.volumetric.newton.sampling import is_tall, sampled
 from volcut.methods.volumetric.newton.steps import Stepper, Taken
 from volcut.search.state import Search
@@ -84,20 +85,20 @@ class NewtonPoints(Method):
         if list(sample.smooth) != list(self._sums.smooth) and sample.linear.any():
             return start
         at = Evaluation(sample, start)
-        floor = _SAMPLE_GAP * abs(at.values[0]) or 1.0
-        steps = self._stepper.steps(at, None, lambda value: _SAMPLE_GAP * max(abs(value), floor * _SAMPLE_GAP))
+        floor = _SAMPLE_GAP**2 * (abs(at.values[0]) or 1.0)
+        steps = self._stepper.steps(
+            at, None, Goal(lambda value: _SAMPLE_GAP * max(abs(value), floor), self.search.deadline)
+        )
         for taken, _ in zip(steps, range(_SAMPLE_STEPS), strict=False):
             self.newton_steps += 1
             if taken.error <= _SAMPLE_ERROR * _SAMPLE_GAP * abs(taken.after.values[0]):
                 return taken.after.point
-            if self.search.is_out_of_time:
-                break
         return start
 
     def _first(self, sums: Sums, sample: Sums | None) -> Evaluation | None:
         start: Array | None = self._start
         if any(term.atom.positive for term in sums.smooth) and Evaluation(sums, self._start).values.max() == np.inf:
-            start = self._stepper.inside(self._sums, self._start)
+            start = self._stepper.inside(self._sums, self._start, self.search.deadline)
         if start is None:
             return None
         for point in ([self._coarse_point(sample, start)] if sample else []) + [start]:
@@ -115,7 +116,7 @@ class NewtonPoints(Method):
         if (at := self._first(sums, sample)) is None:
             return
         proofs = 0
-        for taken in self._stepper.steps(at, sample, partial(self._gap, _MODEL_GAP)):
+        for taken in self._stepper.steps(at, sample, Goal(partial(self._gap, _MODEL_GAP), self.search.deadline)):
             self.newton_steps += 1
             value = float(taken.after.values[0])
             point = self._point(taken)

@@ -5,41 +5,50 @@ from dataclasses import replace
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.terms.sums import Sums
+from volcut_oracles.terms.sums import Kinks, Smooth, Sums
 from volcut_oracles.terms.tables import Table
 
-_ROWS_A_VARIABLE = 40
-_BALANCE = 0.25  # times (variables × rows)^⅔, where the sample costs as much as the rows that it leaves in doubt
-_WORTHWHILE = 4  # a table of so many samples' size is tall
+_ROWS_A_VARIABLE = 30
+_SPARE_ROWS = 300
+_WORTHWHILE = 4  # a table of so many least samples is tall
+_SMOOTH_SHARE = 0.04  # a smooth term's sample costs so little that a larger one pays
 
 
-def sample_size(rows: int, variables: int) -> int:
-    return int(max(_ROWS_A_VARIABLE * variables, _BALANCE * (variables * rows) ** (2 / 3), 300))
+def least_sample(variables: int) -> int:
+    return _ROWS_A_VARIABLE * variables + _SPARE_ROWS
 
 
 def is_tall(rows: int, variables: int) -> bool:
-    return rows > _WORTHWHILE * sample_size(rows, variables)
+    return rows > _WORTHWHILE * least_sample(variables)
 
 
-def _drawn(table: Table, rng: np.random.Generator) -> tuple[Array, Array]:
+def _drawn(table: Table, size: float, rng: np.random.Generator) -> tuple[Array, Array]:
     """Rows and their weights. Half the chance goes by leverage, so that rare indicators are in the sample."""
-    rows = table.height
-    variables = table.variables // table.columns
-    chances = np.minimum((1 + table.leverages) * (sample_size(rows, variables) / (2 * rows)), 1.0)
-    index = np.flatnonzero(rng.random(rows) < chances)
+    chances = np.minimum((1 + table.leverages) * (size / (2 * table.height)), 1.0)
+    index = np.flatnonzero(rng.random(table.height) < chances)
     weights = 1 / chances[index]
-    return index, weights * (rows / weights.sum())
+    return index, weights * (table.height / weights.sum())
+
+
+def _of_smooth(term: Smooth, rng: np.random.Generator) -> Smooth:
+    table = term.table
+    variables = table.variables // table.columns
+    if term.count != table.height or not is_tall(term.count, variables):
+        return term
+    return term.take(*_drawn(table, max(least_sample(variables), _SMOOTH_SHARE * term.count), rng))
+
+
+def _of_kinks(kinks: Kinks, rng: np.random.Generator) -> Kinks:
+    """Constraints stay, since a step only ever works on the worst of them."""
+    table = kinks.table
+    if kinks.weights is None or not is_tall(table.height, table.variables):
+        return kinks
+    return kinks.take(*_drawn(table, least_sample(table.variables), rng))
 
 
 def sampled(sums: Sums, seed: int) -> Sums | None:
     """None if no term is tall."""
     rng = np.random.default_rng(seed)
-
-    def is_drawn(table: Table, count: int) -> bool:
-        return count == table.height and is_tall(count, table.variables // table.columns)
-
-    smooth = [term.take(*_drawn(term.table, rng)) if is_drawn(term.table, term.count) else term for term in sums.smooth]
-    kinks = [
-        each.take(*_drawn(each.table, rng)) if is_drawn(each.table, each.table.height) else each for each in sums.kinks
-    ]
+    smooth = [_of_smooth(term, rng) for term in sums.smooth]
+    kinks = [_of_kinks(each, rng) for each in sums.kinks]
     return None if [*smooth, *kinks] == [*sums.smooth, *sums.kinks] else replace(sums, smooth=smooth, kinks=kinks)

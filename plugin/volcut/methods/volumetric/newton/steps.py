@@ -1,12 +1,12 @@
 """Damped Newton steps on sums of terms. With curved constraints they are those of sequential quadratic programming."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut.methods.volumetric.newton.folding import Move, best_move
-from volcut.methods.volumetric.newton.kinked_qp import KinkedQP
+from volcut.methods.volumetric.newton.folding import Folding, Move
+from volcut.methods.volumetric.newton.kinked_qp import Goal, KinkedQP
 from volcut_oracles.arrays import Array
 from volcut_oracles.terms.sums import Evaluation, Sums
 
@@ -47,12 +47,13 @@ class Stepper:
         no_weights = np.zeros((len(values), 0))
         return KinkedQP(hessian, gradients, values, no_rows, np.zeros(0), no_weights, self._equalities, misses)
 
-    def inside(self, sums: Sums, point: Array) -> Array | None:
+    def inside(self, sums: Sums, point: Array, deadline: float) -> Array | None:
         """A point strictly inside the linear rows, and so in the atoms' domains."""
         rows = [kinks for kinks in sums.kinks if kinks.weights is None and kinks.level is None]
         nothing = np.zeros((1, len(point)))
         at = Evaluation(replace(sums, linear=nothing, constants=np.zeros(1), smooth=[], kinks=rows), point)
-        move = best_move(at, self._model(at, nothing.T @ nothing, nothing, np.zeros(1)), np.ones(1), lambda _: np.inf)
+        model = self._model(at, nothing.T @ nothing, nothing, np.zeros(1))
+        move = Folding(at, model, np.ones(1), Goal(lambda _: 1e300, deadline)).best_move()
         return None if move is None else point + move.step
 
     def _first_multipliers(self, at: Evaluation) -> Array:
@@ -92,8 +93,8 @@ class Stepper:
         is_on_equalities = (np.abs(self._equalities @ at.point - self._targets) <= 1e-9 * terms).all()
         return bool(is_on_equalities and all(u.max(initial=0.0) <= 1e-9 * np.abs(u).max(initial=0.0) for u in hard))
 
-    def steps(self, at: Evaluation, sample: Sums | None, tolerance: Callable[[float], float]) -> Iterator[Taken]:
-        """Until one fails. `tolerance` gives, for a value, the gap to which a step's model is solved."""
+    def steps(self, at: Evaluation, sample: Sums | None, goal: Goal) -> Iterator[Taken]:
+        """Until one fails. The goal is that of each step's model."""
         if self._multipliers is None:
             self._multipliers = self._first_multipliers(at) if len(at.values) > 1 else np.ones(1)
         holds_rows = self._holds_rows(at)
@@ -104,7 +105,8 @@ class Stepper:
         for _ in range(_MOST_STEPS):
             source = at if sample is None else Evaluation(replace(sample, kinks=[]), at.point)
             hessian = source.hessian(self._multipliers, self._caution)
-            move = best_move(at, self._model(at, hessian, at.gradients, at.smooth_values), self._multipliers, tolerance)
+            model = self._model(at, hessian, at.gradients, at.smooth_values)
+            move = Folding(at, model, self._multipliers, goal).best_move()
             if move is None:
                 return
             self._multipliers = np.maximum(move.multipliers, _MULTIPLIER_FALL * self._multipliers)
@@ -113,7 +115,7 @@ class Stepper:
             gain = self._merit(at) - linear[0] - bend
             # A step along a curved constraint may raise the merit though it leads to the optimum.
             ceiling = max(self._merit(at), self._merit(previous) if len(linear) > 1 else -np.inf)
-            slack = 2 * tolerance(float(linear[0]))
+            slack = 2 * goal.gap(float(linear[0]))
             if (found := self._searched(at, move, max(gain, 0.0), ceiling + slack if holds_rows else np.inf)) is None:
                 return
             after, length = found
