@@ -22,7 +22,8 @@ _LEAST_ROWS = 100  # the same for few variables
 _MOST_EXPRESSIONS = 50  # the largest ones stand for the model
 _DENSE = 0.05  # the share of nonzeros from which an expression looks like a table of data
 _COLLINEAR = 1e-2  # a column this near to the span of those before it, beside its length, calls for the step;
-_COLLINEAR_IN_FEW_ROWS = 1e-4  # or this near, where the sample is so short that chance brings columns close
+_VERY_COLLINEAR = 1e-4  # or this near, in a sample so short that chance brings columns close, or in more data than
+_CHEAP_COPY = 2_000_000  # these numbers
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
 
 
@@ -97,7 +98,8 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     sample = _sampled_columns(model)
     sample = sample[sample.any(axis=1)]
     distances = _distances(sample)
-    collinear = _COLLINEAR if len(sample) >= 2 * n else _COLLINEAR_IN_FEW_ROWS
+    is_cheap = sum(expression.entries for expression in model.expressions) <= _CHEAP_COPY
+    collinear = _COLLINEAR if is_cheap and len(sample) >= 2 * n else _VERY_COLLINEAR
     if not ((distances > _DEPENDENT) & (distances < collinear)).any():
         return None
     free = _free_columns(model)

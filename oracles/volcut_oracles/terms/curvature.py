@@ -16,7 +16,7 @@ _VANISHED = 1e-18  # the share of a slope that is left where the prediction woul
 
 
 class Bend(NamedTuple):
-    """For each row of the first argument, the Hessian diag(diagonal) - vector vectorᵀ. For a concave atom, its negative."""
+    """For each row, the Hessian diag(diagonal) - v vᵀ in the first argument. For a concave atom, its negative."""
 
     diagonal: Array
     vectors: Array | None = None
@@ -26,7 +26,7 @@ class Rule(NamedTuple):
     bend: Callable[..., Bend]
     """From the atom, the value, the slope, and the arguments."""
     shift: Callable[..., Array]
-    """From the atom, the slope, a change of the first argument, and the arguments: to where the predicted slope holds."""
+    """From the atom, the slope, a change of the argument, and the arguments: to where the predicted slope holds."""
 
 
 def _log1p(share: Array) -> Array:

@@ -180,7 +180,7 @@ class Table:
 
     @cached_property
     def leverages(self) -> Array:
-        """Of the rows of data, as if its columns were orthogonal; their mean is about 1. A rare indicator's are high."""
+        """Of the rows of data, as if its columns were orthogonal. They average 1, and a rare indicator's are high."""
         lengths = self._squared_lengths
         shares = np.divide(self.height / max(np.count_nonzero(lengths), 1), lengths, out=0 * lengths, where=lengths > 0)
         found = np.zeros(self.height)

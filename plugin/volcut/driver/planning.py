@@ -1,6 +1,6 @@
 """Which method runs, on which form of the model, and why. docs/performance.md has the measurements."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -137,29 +137,34 @@ class Planner:
             plans.append(cutting)  # tangents need no multiplier where a slope is infinite
         return [plans[0], *(replace(plan, reason=_AFTER) for plan in plans[1:])]
 
-    def _newton(self, is_cut: bool) -> list[Plan]:
-        """Newton points come first where they apply: to much data, and to a smooth model that would be cut."""
+    def _newton(self, reason: str) -> list[Plan]:
         options = self._options
-        shape = self._shape
-        is_plain = options.batch == 1 and not (self._shows_cuts or options.history) and options.radius is None
-        if (
-            not is_plain
-            or shape.variables > frame.MAX_DIMENSION
-            or not (shape.is_tall or (is_cut and not shape.is_linear))
-        ):
+        is_plain = options.batch == 1 and options.radius is None and not (self._shows_cuts or options.history)
+        if not is_plain or self._shape.variables > frame.MAX_DIMENSION or (sums := sums_of(self._program)) is None:
             return []
-        sums = sums_of(self._program)
-        reason = f"Newton points apply, and {shape.free} variables are free"
-        return [Plan(NewtonPoints, Form.OWN, reason, {"sums": sums, "seed": options.seed})] if sums else []
+        return [Plan(NewtonPoints, Form.OWN, reason, {"sums": sums, "seed": options.seed})]
 
-    def plans(self) -> list[Plan]:
-        """The plan to run, and those to go on with if it ends without a proof."""
-        plans = self._other_plans()
-        is_cut = plans[0].method is Volumetric
-        is_auto = self._options.algorithm == "auto" and plans[0].method.name == "analytic"
-        if (is_cut or is_auto) and (newton := self._newton(is_cut)):
-            return [*newton, replace(plans[0], reason=_AFTER), *plans[1:]]
-        return plans
+    def plans(self) -> Iterator[Plan]:
+        """The plan to run, and those to go on with if it ends without a proof.
+
+        Newton points come first on much data, and on a curved model that would be cut. Else they come second.
+        """
+        shape = self._shape
+        first, *rest = self._other_plans()
+        is_cut = first.method is Volumetric
+        applies = is_cut or (self._options.algorithm == "auto" and first.method.name == "analytic")
+        leads = applies and (shape.is_tall or (is_cut and not shape.is_linear))
+        if leads and (newton := self._newton(f"Newton points apply, and {shape.free} variables are free")):
+            yield from (*newton, replace(first, reason=_AFTER), *rest)
+            return
+        yield first
+        if applies and not (leads or shape.is_linear):
+            yield from self._newton(_AFTER)
+        yield from rest
+
+    def second_opinion(self) -> list[Plan]:
+        is_open = self._options.algorithm in ("auto", "volumetric")
+        return self._newton("the value only counts as zero beside those of far points") if is_open else []
 
     def _other_plans(self) -> list[Plan]:
         options = self._options

@@ -58,6 +58,8 @@ def postsolve(outcome: Outcome, presolved: Presolved, unknowns: Unknowns, monito
         ray = None if ending.ray is None else presolved.ray(x, ending.ray)
 
     bound = np.inf if ending.certificate else bracket.lower if values is not None and ray is None else -np.inf
+    if ending.status is Status.UNBOUNDED_INACCURATE:
+        bound = -np.inf  # a slope that the checker took for rounding was none
     warning = "" if values is None or bracket.has_feasible_point else " The point given is not feasible."
     result = Result(
         status=ending.status,

@@ -20,7 +20,7 @@ from volcut.driver.stalls import Stalls
 from volcut.driver.stopping import Stopping
 from volcut.driver.threads import one_blas_thread
 from volcut.methods.base import SMALL_DATA, Method, OutOfTime
-from volcut.options import Options
+from volcut.options import DEFAULT_TOL, Options
 from volcut.parallel.samplers import Sampler
 from volcut.proofs.checker import Proof, floor_proof
 from volcut.result import Status
@@ -33,6 +33,9 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.duals import constraint_duals, price_of_violations
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.program import Answer, Program
+
+_UNCANCELLED = 1e-3  # a value this large, beside its gradient's terms, is no rounding error
+_LARGE = 10.0  # of a point's entries
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,24 @@ class Outcome:
     @property
     def bracket(self) -> Bracket:
         return self.method.search.bracket
+
+    @property
+    def point(self) -> Array | None:
+        """The incumbent, in the presolved variables."""
+        return self.bracket.incumbent.point[: self.unlifted.n] if self.bracket.incumbent else None
+
+    @property
+    def may_be_falsely_zero(self) -> bool:
+        """Whether the proof took a value for zero that is only small because the point is large, as 1 / x is."""
+        bracket = self.bracket
+        is_loose = bracket.value - bracket.lower > DEFAULT_TOL * abs(bracket.value)
+        if not (self.ending.status is Status.OPTIMAL and is_loose) or self.unlifted.is_opaque:
+            return False
+        x = self.point
+        if x is None or np.abs(x).max(initial=0.0) < _LARGE:
+            return False
+        gradient = self.unlifted.query(np.pad(x, (0, self.unlifted.levels)), 1, eager=True).gradient
+        return gradient is not None and abs(bracket.value) > _UNCANCELLED * np.abs(gradient[: len(x)]) @ np.abs(x)
 
     @property
     def rank(self) -> tuple[float, bool, float]:

@@ -1,6 +1,7 @@
 """From a model to its solution: presolve, plan, run, postsolve, audit."""
 
 import sys
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -55,11 +56,11 @@ class Solver:
         for steps in (STEPS, SAFE_STEPS):
             with one_blas_thread():
                 compiled = self._presolve(steps, monitor.log)
-                plans = Planner(
-                    compiled.presolved, compiled.program, self._options, self._request, self._unknowns
-                ).plans()
+                planner = Planner(compiled.presolved, compiled.program, self._options, self._request, self._unknowns)
             task = self._task(compiled, monitor, lower, upper, cutoff)
-            outcome = self._run(task, compiled, plans)
+            outcome = self._run(task, compiled, planner.plans())
+            if self._options.tol is None and outcome.may_be_falsely_zero:
+                outcome = self._checked_zero(task, compiled, planner.second_opinion(), outcome)
             with one_blas_thread():
                 solution = postsolve(outcome, compiled.presolved, self._unknowns, monitor)
                 solution = self._audit(solution, outcome)
@@ -103,16 +104,26 @@ class Solver:
         deadline = monitor.log.started + limit - self._request.seconds_spent
         return Task(self._options, self._request, monitor, compiled.presolved, low, high, cutoff, deadline)
 
-    def _run(self, task: Task, compiled: _Compiled, plans: list[Plan]) -> Outcome:
+    def _form(self, compiled: _Compiled, form: Form) -> Formulation:
+        if form not in compiled.forms:
+            compiled.forms[form] = Formulation(compiled.presolved.model, compiled.program, form, self._options.executor)
+        return compiled.forms[form]
+
+    def _checked_zero(self, task: Task, compiled: _Compiled, plans: list[Plan], first: Outcome) -> Outcome:
+        """From the point found, so that the objective shows the scale that it has there."""
+        for plan in plans:
+            second = run(task, self._form(compiled, plan.form), plan, Start(first.point))
+            if second.ending.status is Status.OPTIMAL and second.bracket.value <= first.bracket.value:
+                return second
+        return first
+
+    def _run(self, task: Task, compiled: _Compiled, plans: Iterable[Plan]) -> Outcome:
         """The plans in turn, until one ends in a proof or at a limit."""
         outcomes: list[Outcome] = []
         for plan in plans:
             if plan.method.uses_box and any(each.ending.status is Status.UNBOUNDED_INACCURATE for each in outcomes):
                 continue  # the largest box has been searched
-            if plan.form not in compiled.forms:
-                model = compiled.presolved.model
-                compiled.forms[plan.form] = Formulation(model, compiled.program, plan.form, self._options.executor)
-            form = compiled.forms[plan.form]
+            form = self._form(compiled, plan.form)
             try:
                 outcome = self._run_plan(task, form, plan, outcomes[-1] if outcomes else None)
             except TooLargeError:
@@ -150,8 +161,8 @@ class Solver:
 
     @staticmethod
     def _start_after(last: Outcome, form: Formulation) -> Start:
-        incumbent = last.bracket.incumbent if last.bracket.lower > -np.inf else None  # or it may be very far out
-        start = Start(incumbent.point[: form.unlifted.n] if incumbent else None, values=last.bracket.accuracy.extremes)
+        point = last.point if last.bracket.lower > -np.inf else None  # with no bound, it may be very far out
+        start = Start(point, values=last.bracket.accuracy.extremes)
         return replace(start, proof=last.bracket.proof) if last.form is form else start
 
     def _audit(self, solution: Solution, outcome: Outcome) -> Solution:

@@ -72,10 +72,10 @@ class Checker:
         reduced = cost + weights @ rows.normals
         terms = np.abs(cost) + np.abs(weights) @ abs(rows.normals) + multipliers.magnitudes
 
-        share = np.abs(reduced) / (terms + multipliers.blur)
+        share = np.abs(reduced) / terms
         horizon = np.where(share <= _CANCELLATION, np.maximum(1.0, share / _ROUNDING), np.inf)
         sizes = np.maximum(column_sizes(multipliers.cuts.normals), column_sizes(self.equalities.normals))
-        jitter = _ROUNDING * np.abs(weights).max(initial=0.0) * sizes
+        jitter = _ROUNDING * (np.abs(weights).max(initial=0.0) * sizes + multipliers.blur)
         horizon = np.where(np.abs(reduced) <= jitter, np.minimum(horizon, _FAR), horizon)
 
         # A variable's size is at least 1, unless a far smaller move already outweighs all that is in the rows.

@@ -127,7 +127,7 @@ def _first_point(qp: KinkedQP, guess: Array, is_curved: bool) -> _Point:
         or 1.0
     )
 
-    larger = (caps * np.abs(u) + 2 * mu + np.sqrt((caps * u) ** 2 + 4 * mu**2)) / (2 * caps)
+    larger = (caps * np.abs(u) + 2 * mu + np.hypot(caps * u, 2 * mu)) / (2 * caps)
     smaller = mu / (caps - mu / larger)
     p = np.where(u > 0, larger, smaller)
     of_hard = (np.maximum(-hard, 0.0) + length) * _or_one(_lengths(qp.rows[qp.soft :]))

@@ -17,7 +17,7 @@ from volcut.methods.volumetric.newton.kinked_qp import Goal
 from volcut.methods.volumetric.newton.sampling import is_tall, sampled
 from volcut.methods.volumetric.newton.steps import Stepper, Taken
 from volcut.search.state import Search
-from volcut_oracles.arrays import Array, dense
+from volcut_oracles.arrays import Array, dense, normalised
 from volcut_oracles.program import Program
 from volcut_oracles.terms.reading import bound_kinks
 from volcut_oracles.terms.sums import Evaluation, Sums
@@ -28,8 +28,30 @@ _SAMPLE_GAP = 1e-4  # beside the value
 _SAMPLE_ERROR = 1e-3
 _SAMPLE_STEPS = 25
 _MOST_PROOFS = 6
-_ON_KINK = 1e-7  # beside the step and the point: a variable this near to a bound or a kink is put on it
+_ON_KINK = 1e-7  # beside the point: a variable this near to a bound or a kink is put on it
+_DEPENDENT = 1e-9  # a singular value of the equalities, beside the largest
 _INTERIOR = 1e-6  # a share that is further from 0 and 1 shows a row on its kink
+
+
+def _put_on_kinks(taken: Taken, x: Array) -> Array:
+    """Put variables exactly on the bounds and the L1 kinks that hold them. Returns a mask of those."""
+    after = taken.after
+    size = np.abs(x).max()
+    is_held = np.zeros(len(x), dtype=bool)
+    for kinks, entries, of_rows in zip(after.sums.kinks, after.of_kinks, taken.move.of_rows, strict=True):
+        if len(entries) > 2 * len(x) or kinks.level is not None or len(after.values) > 1:
+            continue
+        rows = kinks.table.coefficients(np.arange(len(entries)))
+        reach = size * np.abs(rows).sum(axis=1)
+        holds = (np.count_nonzero(rows, axis=1) == 1) & (np.abs(entries) <= _ON_KINK * reach)
+        if kinks.weights is None:
+            holds &= of_rows * reach > _INTERIOR * abs(after.values[0])
+        else:
+            holds &= np.minimum(of_rows, 1 - of_rows) > _INTERIOR
+        held, columns = np.nonzero(rows * holds[:, None])
+        x[columns] = 0.0 - kinks.table.offset[held] / rows[held, columns]
+        is_held[columns] = True
+    return is_held
 
 
 class NewtonPoints(Method):
@@ -81,7 +103,7 @@ class NewtonPoints(Method):
         return replace(sums, kinks=[kinks for kinks in sums.kinks if kinks.block not in dropped])
 
     def _coarse_point(self, sample: Sums, start: Array) -> Array:
-        """A linear part may be the other half of a smooth loss, as in a Poisson fit. Then half a sample would mislead."""
+        """A linear part may be the other half of a smooth loss, as in a Poisson fit. A sample of one half misleads."""
         if list(sample.smooth) != list(self._sums.smooth) and sample.linear.any():
             return start
         at = Evaluation(sample, start)
@@ -131,23 +153,21 @@ class NewtonPoints(Method):
                 return
 
     def _point(self, taken: Taken) -> Array:
-        """In the program's variables, and exactly on the bounds and the L1 kinks that hold it."""
         program = self.search.program
-        n = program.n
-        x = taken.after.point[:n].copy()
-        for kinks, entries, of_rows in zip(
-            taken.after.sums.kinks, taken.after.of_kinks, taken.move.of_rows, strict=True
-        ):
-            if len(entries) > 2 * n or kinks.level is not None or taken.error == np.inf:
-                continue
-            rows = kinks.table.coefficients(np.arange(len(entries)))
-            sizes = np.abs(rows).sum(axis=1)
-            is_held = (np.count_nonzero(rows, axis=1) == 1) & (np.abs(entries) <= _ON_KINK * sizes * np.abs(x).max())
-            if kinks.weights is None:
-                is_held &= of_rows * np.abs(x).max() * sizes > _INTERIOR * abs(taken.after.values[0])
-            else:
-                is_held &= np.minimum(of_rows, 1 - of_rows) > _INTERIOR
-            if is_held.any() and not (len(self.search.pool.equalities) or len(taken.after.values) > 1):
-                held, columns = np.nonzero(rows * is_held[:, None])
-                x[columns] = 0.0 - kinks.table.offset[held] / rows[held, columns]
+        x = taken.after.point[: program.n].copy()
+        if taken.error < np.inf:
+            is_held = _put_on_kinks(taken, x)
+            self._put_on_equalities(x, is_held)
         return np.concatenate([x, np.full(program.levels, taken.after.values[0] / max(program.levels, 1))])
+
+    def _put_on_equalities(self, x: Array, is_held: Array) -> None:
+        """Each variable moves in proportion to its size, or to its distance from a bound if that is less."""
+        program = self.search.program
+        equalities = self.search.pool.equalities
+        if len(equalities):
+            n = program.n
+            x[:] = np.clip(x, program.lower[:n], program.upper[:n])
+            room = np.minimum(np.abs(x), np.minimum(x - program.lower[:n], program.upper[:n] - x)) * ~is_held
+            rows = dense(equalities.normals)[:, :n]
+            scaled, factors = normalised(rows, room)
+            x += room * np.linalg.lstsq(scaled, factors * (equalities.offsets - rows @ x), _DEPENDENT)[0]
