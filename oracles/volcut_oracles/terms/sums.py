@@ -15,7 +15,7 @@ import numpy as np
 from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.elementwise import Huber
-from volcut_oracles.graph.reductions import QuadForm
+from volcut_oracles.graph.reductions import Norm2, QuadForm
 from volcut_oracles.terms.curvature import RULES
 from volcut_oracles.terms.tables import Table
 
@@ -61,7 +61,7 @@ class SmoothAt:
         return np.array([np.zeros(table.variables) if row is None else row for row in rows])
 
     def hessian(self, multipliers: Array, caution: float) -> Array:
-        """Of the functions' weighted sum. `caution`, up to 1, bends Huber's straight parts as reweighting would."""
+        """Of the functions' weighted sum. `caution`, up to 1, bends straight parts as reweighting would."""
         atom = self.term.atom
         table = self.term.table
         weights = np.abs(multipliers @ self.term.weights)
@@ -73,7 +73,8 @@ class SmoothAt:
             diagonal = np.maximum(
                 diagonal, 2 * caution * atom.threshold / np.maximum(abs(self.args[0]), atom.threshold)
             )
-        vectors = None if vectors is None else vectors * np.sqrt(weights)[:, None]
+        if vectors is not None:
+            vectors = vectors * np.sqrt(weights * (1 - caution * isinstance(atom, Norm2)))[:, None]
         return table.gram(self.weighted(weights, diagonal).ravel(), vectors)
 
 

@@ -182,7 +182,9 @@ class Table:
     def leverages(self) -> Array:
         """Of the rows of data, as if its columns were orthogonal. They average 1, and a rare indicator's are high."""
         lengths = self._squared_lengths
-        shares = np.divide(self.height / max(np.count_nonzero(lengths), 1), lengths, out=0 * lengths, where=lengths > 0)
+        shares = np.divide(
+            self.height / max(int(np.count_nonzero(lengths)), 1), lengths, out=0 * lengths, where=lengths > 0
+        )
         found = np.zeros(self.height)
         for rows, data in self._chunks():
             found[rows] = _squared(data) @ shares

@@ -38,6 +38,8 @@ class Certificates:
             tolerance = FARKAS_TOLERANCE * search.bracket.feas_tol
             proof = search.checker.infeasibility(step.certificate(), search.program.start, tolerance)
             self._ending = infeasible(proof) if proof else None
+        elif step.gives_up:
+            self._ending = STALLED
         else:
             search.bracket.note_exhaustion()
             self._ending = OPTIMAL if search.bracket.is_proved else STALLED

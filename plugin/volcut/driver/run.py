@@ -91,7 +91,9 @@ class Outcome:
         if x is None or np.abs(x).max(initial=0.0) < _LARGE:
             return False
         gradient = self.unlifted.query(np.pad(x, (0, self.unlifted.levels)), 1, eager=True).gradient
-        return gradient is not None and abs(bracket.value) > _UNCANCELLED * np.abs(gradient[: len(x)]) @ np.abs(x)
+        return gradient is not None and abs(bracket.value) > _UNCANCELLED * float(
+            np.abs(gradient[: len(x)]) @ np.abs(x)
+        )
 
     @property
     def rank(self) -> tuple[float, bool, float]:

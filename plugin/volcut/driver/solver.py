@@ -161,8 +161,10 @@ class Solver:
 
     @staticmethod
     def _start_after(last: Outcome, form: Formulation) -> Start:
-        point = last.point if last.bracket.lower > -np.inf else None  # with no bound, it may be very far out
-        start = Start(point, values=last.bracket.accuracy.extremes)
+        bracket = last.bracket
+        if not (bracket.has_feasible_point and bracket.lower > -np.inf):
+            return Start()  # its points may be very far out
+        start = Start(last.point, values=bracket.accuracy.extremes)
         return replace(start, proof=last.bracket.proof) if last.form is form else start
 
     def _audit(self, solution: Solution, outcome: Outcome) -> Solution:

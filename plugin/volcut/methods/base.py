@@ -38,6 +38,8 @@ class Step:
     """From a method with no box: finds the multipliers that prove `estimate`."""
     ray: Array | None = None
     """From a method with no box: a direction along which the cost falls without end."""
+    gives_up: bool = False
+    """From a method with no box: it ends, though rounding may not be the cause, so no wider gap is accepted."""
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ def test_a_tall_model_is_cut(capsys):
 
 
 def test_auto_moves_on_when_the_volumetric_method_is_overdue(monkeypatch, capsys):
+    monkeypatch.setattr(planning, "sums_of", lambda program: None)
     monkeypatch.setattr(Shape, "cutting_rounds", 0.5)
     monkeypatch.setattr(planning, "_OVERDUE_BESIDE_NEXT", 0.0)
     monkeypatch.setattr(planning, "_LEAST_OVERDUE_SECONDS", np.inf)

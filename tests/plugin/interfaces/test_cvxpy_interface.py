@@ -49,7 +49,8 @@ def test_the_log(capsys):
     ("limit", "status"), [({"max_iters": 4}, "iteration_limit"), ({"time_limit": 0}, "time_limit")]
 )
 def test_a_limit_keeps_the_best_point(limit, status, algorithm):
-    problem = ORDINARY["lasso"](np.random.default_rng(0))
+    rng, x = np.random.default_rng(0), cp.Variable(10)
+    problem = minimise(cp.sum(cp.exp(rng.standard_normal((40, 10)) @ (x - 2))) + cp.norm1(x))
     with pytest.warns(UserWarning, match="inaccurate"):
         value = problem.solve(solver="VOLCUT", algorithm=algorithm, **limit)
     result = problem.solver_stats.extra_stats

@@ -9,10 +9,17 @@ from hypothesis import strategies as st
 import small_models
 import volcut
 from support.models import ORDINARY
+from volcut.driver import planning
 from volcut.driver.ending import Ending
 from volcut.driver.loop import Loop
 from volcut.methods.volumetric.quasi_newton import QuasiNewton, nearest_within
 from volcut.result import Status
+
+
+@pytest.fixture(autouse=True)
+def without_newton_points(monkeypatch):
+    """These savings are for models of unknown curvature, for which simple ones stand in here."""
+    monkeypatch.setattr(planning, "sums_of", lambda program: None)
 
 
 def sweep(build, values, **options):

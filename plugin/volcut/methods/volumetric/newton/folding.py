@@ -180,7 +180,7 @@ class Folding:
                     break
             else:
                 break
-            crossings = sum(np.count_nonzero((self._entries[k] > 0) != (entries[k] > 0)) for k in self._tall_terms)
+            crossings = sum(int(np.sum((self._entries[k] > 0) != (entries[k] > 0))) for k in self._tall_terms)
             self._step = self._step + length * found.step
             self._entries = entries
             if crossings <= _NEAR_ENOUGH * self._least:

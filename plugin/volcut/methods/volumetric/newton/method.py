@@ -22,7 +22,7 @@ from volcut_oracles.program import Program
 from volcut_oracles.terms.reading import bound_kinks
 from volcut_oracles.terms.sums import Evaluation, Sums
 
-_MODEL_GAP = {True: 1e-5, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
+_MODEL_GAP = {True: 1e-9, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
 _MODEL_ERROR = {True: 1e-5, False: 0.5}  # and of its error, from which the proof is tried
 _SAMPLE_GAP = 1e-4  # beside the value
 _SAMPLE_ERROR = 1e-3
@@ -94,7 +94,7 @@ class NewtonPoints(Method):
         return np.zeros((0, self.search.program.size))
 
     def propose(self) -> Step:
-        return next(self._steps, Step(None))
+        return next(self._steps, Step(None, gives_up=True))
 
     def _without_tall_domains(self, sums: Sums) -> Sums:
         """The line search keeps inside them."""

@@ -115,7 +115,7 @@ class Stepper:
             gain = self._merit(at) - linear[0] - bend
             # A step along a curved constraint may raise the merit though it leads to the optimum.
             ceiling = max(self._merit(at), self._merit(previous) if len(linear) > 1 else -np.inf)
-            slack = 2 * goal.gap(float(linear[0]))
+            slack = 2 * goal.gap(float(at.values[0]))
             if (found := self._searched(at, move, max(gain, 0.0), ceiling + slack if holds_rows else np.inf)) is None:
                 return
             after, length = found
