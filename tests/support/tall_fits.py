@@ -69,6 +69,14 @@ def power_loss(rng, X, signal, w):
     return _lowest(cp.mean(cp.abs(X @ w - signal)) + cp.mean(cp.power(X @ w - _labels(rng, signal), 4)))
 
 
+def squared_hinge(rng, X, signal, w):
+    return _lowest(cp.sum_squares(cp.pos(1 - cp.multiply(_labels(rng, 3 * signal), X @ w))) + cp.sum_squares(w[1:]))
+
+
+def between_norms(rng, X, signal, w):
+    return _lowest(cp.sum(cp.abs(X @ w - _amounts(rng, signal)) ** 1.5))
+
+
 def median(rng, X, signal, w):
     return _lowest(cp.norm1(X @ w - _amounts(rng, signal)))
 
@@ -126,7 +134,7 @@ LOSSES = {
     for build in (
         *(logistic, sparse_logistic, poisson, multinomial, huber, power_loss, median, quantile, mostly_exact),
         *(hinge_with_slacks, residuals_as_variables, minimax, worst_tenth, envelope, budget_of_loss),
-        *(budget_of_deviation, growth),
+        *(budget_of_deviation, growth, squared_hinge, between_norms),
     )
 }
 

@@ -2,7 +2,8 @@
 
 Left as they are, such columns leave the cuts a long, thin valley, in which rounding hides the slope. Each
 free variable x is replaced by u minus multiples of the other variables, chosen so that their columns become
-orthogonal to its own. That is Gram-Schmidt on a sample of the rows, and centring is its first step.
+orthogonal to its own. That is Gram-Schmidt on a sample of the rows, and centring is its first step. Where much
+data is to be cut, the columns also get unit size, so that the first box fits the data's Gram matrix.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,10 +13,14 @@ import scipy.linalg
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.bounds import extract_bounds
+from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.graph.affine import Affine, Product, total
+from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
+from volcut_oracles.program import PIECEWISE_LINEAR
 from volcut_oracles.stages import grouped_by_form
+from volcut_oracles.terms.curvature import RULES
 
 _ROWS_A_VARIABLE = 4  # in the sample, so that columns seldom look collinear by chance
 _LEAST_ROWS = 100  # the same for few variables
@@ -24,6 +29,9 @@ _DENSE = 0.05  # the share of nonzeros from which an expression looks like a tab
 _COLLINEAR = 1e-2  # a column this near to the span of those before it, beside its length, calls for the step;
 _VERY_COLLINEAR = 1e-4  # or this near, in a sample so short that chance brings columns close, or in more data than
 _CHEAP_COPY = 2_000_000  # these numbers
+_TALL = 1000  # rows for each variable, from which a call costs so much that the columns are made orthonormal,
+_CORRELATED = 0.5  # unless they are all this far apart
+_ROWS_A_WHITENED_VARIABLE = 300  # so that most rare indicators show
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
 
 
@@ -39,13 +47,13 @@ class _Substitution(Reduction):
         self.restore_values(ray)
 
 
-def _sampled_columns(model: Model) -> Array:
+def _sampled_columns(model: Model, rows_a_variable: int) -> Array:
     """The variables' coefficients in some rows of the atoms' arguments and of the constraints."""
     n = len(model.variables)
     column_of = model.columns()
     expressions = [*(arg for node in model.nodes for arg in node.args), *(c.expression for c in model.constraints)]
     expressions = [each for each in expressions if each.entries >= _DENSE * each.size * len(each.support)]
-    most = max(_LEAST_ROWS, _ROWS_A_VARIABLE * n)
+    most = max(_LEAST_ROWS, rows_a_variable * n)
     blocks: list[Array] = [np.zeros((0, n))]
     for expression in sorted(expressions, key=lambda each: -each.entries)[:_MOST_EXPRESSIONS]:
         rows = expression.take(np.linspace(0, expression.size - 1, min(expression.size, most)).astype(np.intp))
@@ -76,18 +84,40 @@ def _distances(columns: Array) -> Array:
     return np.pad(pivots, (0, len(lengths) - len(pivots)))
 
 
+def _with_orthogonal_data(product: Product) -> Product:
+    """The same product of a table and a matrix, with the table's columns taken apart and the matrix making up for it."""
+    height, width = product.matrix.shape
+    sample = product.matrix[:: max(height // max(_LEAST_ROWS, _ROWS_A_VARIABLE * width), 1)]
+    lengths = np.linalg.norm(sample, axis=0)
+    triangle = _triangle(np.r_[sample, np.diag(np.where(lengths > 0, _DEPENDENT**0.5 * lengths, 1.0))])
+    triangle /= triangle.diagonal()[:, None]
+    matrix = scipy.linalg.solve_triangular(triangle, product.matrix.T, trans="T", unit_diagonal=True).T
+    return replace(product, matrix=matrix, inner=product.inner.premultiplied(triangle, product.columns).expanded())
+
+
 def _substituted(expression: Affine, index: Array, definition: Affine) -> Affine:
     """Dense data is multiplied out, so that the cancellation happens once and not in each call."""
     terms = [replace(expression, products=()).substituted(index, definition)]
     for product in expression.products:
         if (index[product.inner.support] >= 0).any():
             inner = product.inner.expanded().substituted(index, definition)
-            matrix, slots = inner.matrix()
-            is_vector = product.columns == 1
-            changed = Product(product.matrix @ matrix.toarray(), Affine.of(slots)) if is_vector else product
-            product = replace(changed, left=product.left) if is_vector else replace(product, inner=inner)
+            if product.columns == 1:
+                matrix, slots = inner.matrix()
+                product = Product(product.matrix @ matrix.toarray(), Affine.of(slots), left=product.left)
+            else:
+                product = _with_orthogonal_data(replace(product, inner=inner))
         terms.append(replace(Affine.constant(np.zeros(expression.size)), products=(product,)))
     return total(terms)
+
+
+def _has_newton_points(model: Model) -> bool:
+    """A guess from the atoms alone. Newton's method is the same in any coordinates."""
+    gates = [node for node in model.nodes if isinstance(node.atom, Abs | Pos | Maximum)]
+    is_plain = np.zeros(model.slot_count, dtype=bool)
+    is_plain[np.concatenate([model.variables, *(node.slots for node in gates)])] = True
+    knows = all(type(node.atom) in RULES or isinstance(node.atom, PIECEWISE_LINEAR) for node in model.nodes)
+    is_flat = all(is_plain[arg.support].all() for node in model.nodes for arg in node.args)
+    return knows and is_flat and all(constraint.cone in (Orthant(), Zero()) for constraint in model.constraints)
 
 
 def decorrelate(model: Model, aims: Aims) -> Reduction | None:
@@ -95,11 +125,14 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     is_opaque = any(constraint.cone.opaque for constraint in model.constraints)
     if not 1 < n <= aims.most_variables or aims.keeps_coordinates or is_opaque:
         return None
-    sample = _sampled_columns(model)
+    entries = sum(expression.entries for expression in model.expressions)
+    is_dense = 2 * sum(len(expression.slots) for expression in model.expressions) < entries  # sparse data stays sparse
+    whitens = is_dense and entries >= _TALL * n**2 and not _has_newton_points(model)
+    sample = _sampled_columns(model, _ROWS_A_WHITENED_VARIABLE if whitens else _ROWS_A_VARIABLE)
     sample = sample[sample.any(axis=1)]
     distances = _distances(sample)
-    is_cheap = sum(expression.entries for expression in model.expressions) <= _CHEAP_COPY
-    collinear = _COLLINEAR if is_cheap and len(sample) >= 2 * n else _VERY_COLLINEAR
+    collinear = _COLLINEAR if entries <= _CHEAP_COPY else _VERY_COLLINEAR
+    collinear = _VERY_COLLINEAR if len(sample) < 2 * n else _CORRELATED if whitens else collinear
     if not ((distances > _DEPENDENT) & (distances < collinear)).any():
         return None
     free = _free_columns(model)
@@ -112,9 +145,9 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     is_apart[: len(free)] = True
     order = order[is_apart]
     triangle = _triangle(sample[:, order])[: len(free)]
-    forward = triangle / triangle.diagonal()[:, None]  # u = forward @ x
+    forward = triangle / (np.sqrt(len(sample)) if whitens else triangle.diagonal()[:, None])  # u = forward @ x
     right = np.c_[np.eye(len(free)), -forward[:, len(free) :]]
-    backward = scipy.linalg.solve_triangular(forward[:, : len(free)], right, unit_diagonal=True)
+    backward = scipy.linalg.solve_triangular(forward[:, : len(free)], right)
 
     changed = model.copy()
     slots = model.variables[free]

@@ -3,14 +3,14 @@
 Any point of the domain gives a valid tangent, so an error in this file can cost a proof but cannot make a false one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.graph import elementwise, reductions
-from volcut_oracles.graph.atom import Atom, Tangent
+from volcut_oracles.graph.atom import Atom
 
 _VANISHED = 1e-18  # the share of a slope that is left where the prediction would use it all up
 
@@ -83,9 +83,3 @@ RULES: dict[type, Rule] = {
         lambda atom, slope, change, u: _log1p(change - np.einsum("ij,ij->i", slope, change)[:, None]),
     ),
 }
-
-
-def tangent_after(atom: Atom, slope: Array, change: Array, args: Sequence[Array]) -> Tangent:
-    """The tangent with the slope that the Hessian predicts after this change. Each row has a point of its own."""
-    base = [args[0] + RULES[type(atom)].shift(atom, slope, change, *args), *args[1:]]
-    return atom.tangent_from(atom.inside(base, atom.margin), args)

@@ -1,4 +1,4 @@
-"""From a compiled program to sums of terms, if it is of that kind: no atom within an atom, and no cone."""
+"""From a compiled program to sums of terms, if it has no cone, and next to no atom within an atom."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.graph import elementwise, reductions
+from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compiler import CompiledNode
 from volcut_oracles.graph.kernels import DensePart, Linear, Part, ProductPart, SparsePart
 from volcut_oracles.graph.tape import Adjoints, Tape
@@ -16,11 +17,18 @@ from volcut_oracles.terms.curvature import RULES
 from volcut_oracles.terms.sums import Kinks, Smooth, Sums
 from volcut_oracles.terms.tables import Panel, Table
 
+_FLAT_AT_ZERO = (
+    elementwise.Square,
+    reductions.SumSquares,
+    elementwise.Huber,
+    elementwise.Power,
+    elementwise.PowerFromZero,
+)
 _MOST_FUNCTIONS = 100
 _MOST_WEIGHTS = 2_000_000  # of functions times terms, unless the functions are very few
 _FEW_FUNCTIONS = 3
 _MOST_EXPANDED = 20_000_000  # coefficients of an argument that has to be multiplied out
-_MOST_SHARED_KINKS = 5000  # of a node whose rows count differently in each function, and so cannot be folded
+_MOST_UNFOLDED = 20_000  # kinks
 
 
 class _OtherKind(Exception):
@@ -62,16 +70,24 @@ class _Reader:
             return None
         return Panel(np.ones((height, 1)), 1.0, self._pulled(part, np.eye(columns, height * columns))[0][None])
 
-    def _through_alias(self, linear: Linear) -> Table:
-        """An argument that is a multiple of each row of an alias."""
-        (source, *others) = linear.sources
-        node = self._program.graph.nodes[source - 1]
+    def _node_under(self, linear: Linear) -> tuple[CompiledNode, Array]:
+        """For an argument that is a multiple of each row of one node: that node, and the factors."""
         size = len(linear.offset)
-        if others or not _is_alias(node) or len(node.slots) != size:
+        if len(linear.sources) > 1:
+            raise _OtherKind
+        (source,) = linear.sources
+        node = self._program.graph.nodes[source - 1]
+        if len(node.slots) != size:
             raise _OtherKind
         probe = np.random.default_rng(0).uniform(1, 2, size)
         factors, images = self._pulled(linear, np.array([np.ones(size), probe]))[source]
         if not np.allclose(images, factors * probe, rtol=1e-12, atol=0):
+            raise _OtherKind
+        return node, factors
+
+    def _through_alias(self, linear: Linear) -> Table:
+        node, factors = self._node_under(linear)
+        if not _is_alias(node):
             raise _OtherKind
         table = self.table(node.args[0], 1).scaled(factors)
         return replace(table, offset=table.offset + linear.offset)
@@ -79,8 +95,6 @@ class _Reader:
     def table(self, linear: Linear, width: int | None) -> Table:
         """`width` is the number of entries that a row of data must give, or else 1; None for any."""
         if linear.sources - {0}:
-            if 0 in linear.sources:
-                raise _OtherKind
             return self._through_alias(linear)
         cores = [part.core for part in linear.parts if isinstance(part, ProductPart)]
         columns = max((core.columns for core in cores), default=1)
@@ -96,21 +110,31 @@ class _Reader:
         matrix = self._program.coefficients(linear)[:, : self._n]
         return Table([Panel(matrix, 1.0, np.eye(self._n)[:, None])], linear.offset, self._n)
 
+    def _gated(self, linear: Linear) -> tuple[Table, Atom] | None:
+        """For a positive multiple of |u| or max(u, 0): the table of that multiple of u, and the gate."""
+        if linear.shifted or not linear.sources - {0}:
+            return None
+        node, factors = self._node_under(linear)
+        if not isinstance(node.atom, elementwise.Abs | elementwise.Pos) or factors.min() < 0:
+            return None
+        table, gate = self._gated(node.args[0]) or (self.table(node.args[0], 1), node.atom)
+        return table.scaled(factors), gate
+
     def _smooth(self, source: int, node: CompiledNode, weights: Array) -> Smooth:
         first, *parameters = node.args
         if any(parameter.parts for parameter in parameters):
             raise _OtherKind
+        constants = [parameter.offset for parameter in parameters]
         count = len(node.slots)
+        if type(node.atom) in _FLAT_AT_ZERO and (gated := self._gated(first)):
+            return Smooth(source, node.atom, gated[0], constants, weights, gated[1])
         is_whole = count == 1 and not isinstance(node.atom, reductions.QuadForm)
         width = None if is_whole or node.atom.elementwise else len(first.offset) // count
         table = self.table(first, 1 if isinstance(node.atom, reductions.QuadForm) else width)
-        return Smooth(source, node.atom, table, [parameter.offset for parameter in parameters], weights)
+        return Smooth(source, node.atom, table, constants, weights)
 
     def _kinks(self, source: int, node: CompiledNode, weights: Array) -> Kinks:
-        is_rank_one = len(weights) == 1 or np.allclose(
-            weights * weights.sum(), np.outer(weights.sum(1), weights.sum(0)), atol=0
-        )
-        if weights.min() < 0 or (len(node.slots) > _MOST_SHARED_KINKS and not is_rank_one):
+        if weights.min() < 0:
             raise _OtherKind
         tables = [self.table(arg, 1) for arg in node.args]
         if isinstance(node.atom, elementwise.Abs):
@@ -171,6 +195,8 @@ class _Reader:
         for index in inequalities:
             if index not in blocks:
                 kinks.append(Kinks(self.table(program.blocks[index].linear, 1).scaled(-1.0), block=index))
+        if any(each.table.height > _MOST_UNFOLDED and not each.can_fold for each in kinks):
+            raise _OtherKind
         return Sums(self._n, linear, constants, smooth, kinks, blocks)
 
 

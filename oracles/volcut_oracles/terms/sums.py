@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.graph.elementwise import Huber
 from volcut_oracles.graph.reductions import Norm2, QuadForm
 from volcut_oracles.terms.curvature import RULES
@@ -28,6 +28,8 @@ class Smooth:
     parameters: Sequence[Array]
     weights: Array
     """By function and term."""
+    gate: Atom | None = None
+    """|u| or max(u, 0), between the table and an atom that is flat at zero, as in the squared hinge."""
 
     @property
     def count(self) -> int:
@@ -35,7 +37,9 @@ class Smooth:
 
     def take(self, index: Array, factors: Array) -> Smooth:
         parameters = [parameter[index] for parameter in self.parameters]
-        return Smooth(self.source, self.atom, self.table.take(index), parameters, self.weights[:, index] * factors)
+        return replace(
+            self, table=self.table.take(index), parameters=parameters, weights=self.weights[:, index] * factors
+        )
 
 
 class SmoothAt:
@@ -44,20 +48,41 @@ class SmoothAt:
     def __init__(self, term: Smooth, entries: Array) -> None:
         self.term = term
         atom = term.atom
-        self.args = [entries if atom.elementwise else entries.reshape(term.count, -1), *term.parameters]
-        is_inside = not atom.positive or entries.min() > 0
+        entries = entries if atom.elementwise else entries.reshape(term.count, -1)
+        self._gate_slope = None
+        if term.gate:
+            self._gate_slope = term.gate.gradient(entries, entries)[0]
+            entries = term.gate.value(entries)
+        self.args = [entries, *term.parameters]
+        is_inside = not atom.positive or term.gate or entries.min() > 0
         self.value = atom.value(*self.args) if is_inside else np.full(term.count, np.nan)
 
     @cached_property
     def slope(self) -> Array:
         return np.asarray(self.term.atom.gradient(self.value, *self.args)[0])
 
-    def weighted(self, weights: Array, entries: Array) -> Array:
-        return np.asarray(weights * entries if self.term.atom.elementwise else weights[:, None] * entries)
+    def _gated(self, entries: Array) -> Array:
+        return entries if self._gate_slope is None else entries * self._gate_slope
+
+    def _weighted(self, weights: Array, entries: Array) -> Array:
+        return self._gated(weights * entries if self.term.atom.elementwise else weights[:, None] * entries)
+
+    def slopes(self, weights: Array) -> Array:
+        """Of the terms' weighted sum, in the table's entries."""
+        return self._weighted(weights, self.slope).ravel()
+
+    def tangent_after(self, step: Array, args: Sequence[Array]) -> Tangent:
+        """With the slopes that the Hessian predicts after this step. Each term is touched at a point of its own."""
+        atom = self.term.atom
+        change = self._gated(self.term.table.change(step).reshape(self.slope.shape))
+        base = args[0] + RULES[type(atom)].shift(atom, self.slope, change, *args)
+        if self.term.gate:
+            base = np.maximum(base, 0.0)  # only a rising tangent keeps the gate's own tangent below the term
+        return atom.tangent_from(atom.inside([base, *args[1:]], atom.margin), args)
 
     def gradients(self) -> Array:
         table = self.term.table
-        rows = [table.pulled(self.weighted(w, self.slope).ravel()) if w.any() else None for w in self.term.weights]
+        rows = [table.pulled(self.slopes(w)) if w.any() else None for w in self.term.weights]
         return np.array([np.zeros(table.variables) if row is None else row for row in rows])
 
     def hessian(self, multipliers: Array, caution: float) -> Array:
@@ -75,7 +100,7 @@ class SmoothAt:
             )
         if vectors is not None:
             vectors = vectors * np.sqrt(weights * (1 - caution * isinstance(atom, Norm2)))[:, None]
-        return table.gram(self.weighted(weights, diagonal).ravel(), vectors)
+        return table.gram(self._gated(self._weighted(weights, diagonal)).ravel(), vectors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +115,14 @@ class Kinks:
     source: int | None = None
     block: int | None = None
     """They come from a node, from a block of the program, or else from its bounds."""
+
+    @cached_property
+    def can_fold(self) -> bool:
+        """Whether the terms count in the same proportions in each function."""
+        weights = self.weights
+        if weights is None or np.count_nonzero(weights.any(axis=1)) <= 1:
+            return True
+        return np.allclose(weights * weights.sum(), np.outer(weights.sum(axis=1), weights.sum(axis=0)), atol=0)
 
     def at(self, point: Array) -> Array:
         entries = self.table.at(point[: self.table.variables])

@@ -1,5 +1,7 @@
 """Sums of terms against CVXPY's values and finite differences, and chosen tangents against the functions."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -11,7 +13,6 @@ from support.models import minimise
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.program import Program
-from volcut_oracles.terms.curvature import tangent_after
 from volcut_oracles.terms.kinked import tangent_with
 from volcut_oracles.terms.reading import sums_of
 from volcut_oracles.terms.sums import Evaluation
@@ -37,6 +38,8 @@ SMOOTH = {
     "power": lambda x: cp.power(A @ x - 2, 4),
     "square": lambda x: cp.square(A @ x - 1),
     "huber": lambda x: cp.huber(A @ x - 2, 0.5),
+    "squared hinge": lambda x: cp.sum_squares(cp.pos(A @ x - 2)),
+    "power of a size": lambda x: cp.power(2 * cp.abs(A @ x - 2), 2.5),
     "norm": lambda x: cp.norm(A @ x - 2),
     "quad_form": lambda x: cp.quad_form(x - 1, A.T @ A),
     "norms of rows": lambda x: cp.norm(scores(x) - 1, axis=1),
@@ -52,15 +55,16 @@ KINKED = {
 }
 
 
-def sums_for(terms):
+def compiled(terms):
     x = cp.Variable(6)
     problem = minimise(cp.sum(terms(x)))
-    return sums_of(Program(Translator(problem).model)), problem, x
+    return Program(Translator(problem).model), problem, x
 
 
 @pytest.mark.parametrize("name", SMOOTH | KINKED)
 def test_values_and_derivatives(name):
-    sums, problem, x = sums_for((SMOOTH | KINKED)[name])
+    program, problem, x = compiled((SMOOTH | KINKED)[name])
+    sums = sums_of(program)
     x.value = point = np.linspace(0.3, 1, 6)
     at = Evaluation(sums, point)
     assert at.values[0] == pytest.approx(problem.objective.value, rel=1e-12)
@@ -74,14 +78,26 @@ def test_values_and_derivatives(name):
 
 @pytest.mark.parametrize("name", [name for name in SMOOTH if "norm" not in name and name != "huber"])
 def test_a_tangent_of_its_own_has_the_predicted_slope(name):
-    sums, _, _ = sums_for(SMOOTH[name])
-    at = Evaluation(sums, np.linspace(0.3, 1, 6))
-    step = np.linspace(-1e-3, 2e-3, 6) / (1000 if name == "power" else 1)
+    program, _, _ = compiled(SMOOTH[name])
+    at = Evaluation(sums_of(program), np.linspace(0.3, 1, 6))
+    step = np.linspace(-1e-3, 2e-3, 6) / (1000 if "power" in name or "hinge" in name else 1)
     (each,) = at.smooth
-    change = each.term.table.change(step).reshape(each.slope.shape)
-    slope = tangent_after(each.term.atom, each.slope, change, each.args).slopes(slice(None))[0]
-    found = each.term.table.pulled(each.weighted(each.term.weights[0], slope).ravel())
-    assert np.allclose(found, at.gradients[0] + at.hessian(np.ones(1), 0.0) @ step, rtol=1e-11, atol=0)
+    tape = program.tape(at.point, choices={each.term.source: partial(each.tangent_after, step)})
+    cut = program.objective_tangent(np.append(at.point, 0.0), tape)
+    assert np.allclose(cut.scales * cut.normals[0, :6], at.gradients[0] + at.hessian(np.ones(1), 0.0) @ step, 1e-11, 0)
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_a_cut_after_any_step_is_valid(name):
+    program, _, _ = compiled(SMOOTH[name])
+    rng, sums = np.random.default_rng(0), sums_of(program)
+    at = Evaluation(sums, np.linspace(0.3, 1, 6))
+    for size in (0.1, 1, 5):
+        choices = {at.smooth[0].term.source: partial(at.smooth[0].tangent_after, size * rng.standard_normal(6))}
+        with np.errstate(all="ignore"):
+            cut = program.objective_tangent(np.append(at.point, 0.0), program.tape(at.point, choices=choices))
+        for point in rng.uniform(0.01, 2, (10, 6)):
+            assert (cut.violations(np.append(point, Evaluation(sums, point).values[0])) <= 1e-9).all()
 
 
 @given(st.integers(0, 10_000))
@@ -94,8 +110,6 @@ def test_a_chosen_tangent_is_below_its_atom_whatever_is_asked(seed):
     cases += [(atom, shares[:1], rows[:1], rows[1:]) for atom in (reductions.Max(), reductions.SumLargest(2.5))]
     cases += [(reductions.NormInf(), shares, rows[:1], rows[1:])]
     tangents = [(atom, tangent_with(atom, own, here), here, there) for atom, own, here, there in cases]
-    for atom in (elementwise.Exp(), elementwise.Logistic(), elementwise.Huber(1.0)):
-        tangents.append((atom, tangent_after(atom, rng.random(9), flat[2], [flat[0]]), flat[:1], flat[1:2]))
     for atom, tangent, here, there in tangents:
         rises = sum(slope * (b - a) for slope, a, b in zip(tangent.slopes(slice(None)), here, there, strict=True))
         assert (tangent.value + (rises if atom.elementwise else rises.sum()) <= atom.value(*there) + 1e-9).all()
@@ -103,4 +117,4 @@ def test_a_chosen_tangent_is_below_its_atom_whatever_is_asked(seed):
 
 @pytest.mark.parametrize("terms", [lambda x: cp.exp(cp.abs(x)), lambda x: cp.rel_entr(x, x[::-1])])
 def test_other_kinds_are_declined(terms):
-    assert sums_for(terms)[0] is None
+    assert sums_of(compiled(terms)[0]) is None

@@ -17,17 +17,13 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Separation
 from volcut_oracles.cuts import join
 from volcut_oracles.graph.tape import Choices
-from volcut_oracles.terms.curvature import tangent_after
 from volcut_oracles.terms.kinked import tangent_with
 from volcut_oracles.terms.sums import Evaluation
 
 
 def _choices(search: Search, at: Evaluation, move: Move) -> Choices:
     nodes = search.program.graph.nodes
-    choices = {}
-    for each in at.smooth:
-        change = each.term.table.change(move.step[: at.sums.variables]).reshape(each.slope.shape)
-        choices[each.term.source] = partial(tangent_after, each.term.atom, each.slope, change)
+    choices = {each.term.source: partial(each.tangent_after, move.step[: at.sums.variables]) for each in at.smooth}
     shares = defaultdict(list)
     for kinks, of_rows in zip(at.sums.kinks, move.of_rows, strict=True):
         if kinks.source is not None:
@@ -39,7 +35,7 @@ def _magnitudes(at: Evaluation, move: Move) -> Array:
     """The size of the terms that cancel within the cuts."""
     sizes = move.multipliers @ np.abs(at.sums.linear[:, : at.sums.variables])
     for each in at.smooth:
-        sizes += each.term.table.magnitudes(each.weighted(move.multipliers @ each.term.weights, each.slope).ravel())
+        sizes += each.term.table.magnitudes(each.slopes(move.multipliers @ each.term.weights))
     for kinks, of_rows in zip(at.sums.kinks, move.of_rows, strict=True):
         if kinks.weights is not None:
             weights = move.multipliers @ kinks.weights

@@ -120,7 +120,7 @@ class Folding:
         self._step = np.zeros(self._size)
         self._entries = at.of_kinks
         self._least = least_sample(self._size)
-        self._is_tall = [is_tall(len(entries), self._size) for entries in at.of_kinks]
+        self._is_tall = [is_tall(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
         self._tall_terms = [k for k, each in enumerate(self._sets) if self._is_tall[k] and each.weights is not None]
         self._working = [self._first_rows(*each) for each in zip(self._sets, at.of_kinks, self._is_tall, strict=True)]
 

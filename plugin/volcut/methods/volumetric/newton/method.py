@@ -24,10 +24,11 @@ from volcut_oracles.terms.sums import Evaluation, Sums
 
 _MODEL_GAP = {True: 1e-9, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
 _MODEL_ERROR = {True: 1e-5, False: 0.5}  # and of its error, from which the proof is tried
+_STUCK = 0.1  # an error that keeps this share of the last one is rounding
 _SAMPLE_GAP = 1e-4  # beside the value
 _SAMPLE_ERROR = 1e-3
 _SAMPLE_STEPS = 25
-_MOST_PROOFS = 6
+_MOST_PROOFS = {True: 6, False: 2}  # with smooth terms, and without
 _ON_KINK = 1e-7  # beside the point: a variable this near to a bound or a kink is put on it
 _DEPENDENT = 1e-9  # a singular value of the equalities, beside the largest
 _INTERIOR = 1e-6  # a share that is further from 0 and 1 shows a row on its kink
@@ -138,18 +139,22 @@ class NewtonPoints(Method):
         if (at := self._first(sums, sample)) is None:
             return
         proofs = 0
+        last_error = np.inf
         for taken in self._stepper.steps(at, sample, Goal(partial(self._gap, _MODEL_GAP), self.search.deadline)):
             self.newton_steps += 1
             value = float(taken.after.values[0])
             point = self._point(taken)
-            if taken.error > self._gap(_MODEL_ERROR, value):
+            required = self.search.bracket.accuracy.required_gap(value)
+            is_stuck = _STUCK * last_error < taken.error < required
+            last_error = taken.error
+            if taken.error > self._gap(_MODEL_ERROR, value) and not is_stuck:
                 yield Step(point, value - taken.gain)
                 continue
             yield Step(
                 point, value - taken.error, certificate=partial(flat_cuts, self.search, taken.before, taken.move)
             )
             proofs += 1
-            if proofs == _MOST_PROOFS or not sums.smooth:
+            if proofs == _MOST_PROOFS[bool(sums.smooth)]:
                 return
 
     def _point(self, taken: Taken) -> Array:

@@ -29,7 +29,7 @@ class Taken:
     after: Evaluation
     gain: float
     error: float
-    """Of the step's model at its end. Infinite unless the step was whole, and the Hessian that of all rows."""
+    """Of the step's model at its end. For a shortened step, the gain; with a sample's Hessian, infinite."""
 
 
 class Stepper:
@@ -123,8 +123,8 @@ class Stepper:
             error = abs(move.multipliers @ (after.values - linear) - bend) + move.multipliers[1:] @ np.maximum(
                 after.values[1:], 0
             )
-            is_exact = length == 1 and sample is None
-            yield Taken(at, move, after, abs(gain), float(error) if is_exact else np.inf)
+            error = float(error) if length == 1 else abs(gain)
+            yield Taken(at, move, after, abs(gain), error if sample is None else np.inf)
             self._caution = self._caution * _CAUTION_FALL if length == 1 else min(max(30 * self._caution, 1e-3), 1.0)
             if not _FAR * abs(after.values[0]) < abs(gain) < _FAST * last_gain and length == 1:
                 sample = None
