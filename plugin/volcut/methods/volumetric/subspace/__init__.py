@@ -1,0 +1,1 @@
+"""Query points for eigenvalue models, from the model as a few eigenvectors see it."""
