@@ -21,6 +21,7 @@ from volcut.methods.kelley.practical import Kelley
 from volcut.methods.kelley.textbook import TextbookKelley
 from volcut.methods.volumetric.newton.method import NewtonPoints
 from volcut.methods.volumetric.practical import Volumetric
+from volcut.methods.volumetric.subspace.method import SubspacePoints
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.options import Options
 from volcut_oracles.presolve.pipeline import Presolved
@@ -142,6 +143,8 @@ class Planner:
         options = self._options
         shape = self._shape
         is_plain = options.batch == 1 and not (self._shows_cuts or options.history) and options.radius is None
+        if is_plain and is_cut and SubspacePoints.suits(self._program, shape.order):
+            return [Plan(SubspacePoints, Form.OWN, f"a few eigenvectors stand for a matrix of order {shape.order}")]
         if (
             not is_plain
             or shape.variables > frame.MAX_DIMENSION
