@@ -7,8 +7,12 @@ import numpy as np
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin
 from volcut_oracles.graph.atom import ALL
-from volcut_oracles.graph.elementwise import Maximum
+from volcut_oracles.graph.elementwise import Abs, Maximum, PowerOver, RelativeEntropy
+from volcut_oracles.graph.perspective import Perspective
+from volcut_oracles.graph.reductions import GeoMean, Norm2, QuadOverLin
 from volcut_oracles.program import Program
+
+_OF_PRESOLVE = (Maximum, Abs, PowerOver, RelativeEntropy, Perspective, GeoMean, Norm2, QuadOverLin)
 
 
 def constraint_duals(program: Program, cuts: Cuts, weights: Array, reduced_costs: Array) -> Array:
@@ -47,12 +51,12 @@ def dual_position(program: Program, origin: Origin, position: int) -> int:
 
 
 def argument_weights(program: Program, cuts: Cuts, weights: Array) -> Callable[[Array], list[Array]]:
-    """Pull multipliers back to the arguments of maxima, at the points where their cuts were taken.
+    """Pull multipliers back to the arguments of the atoms that presolve makes, at the points of their cuts.
 
     Returns what looks these weights up by a node's output slots; nothing for a node that is not in use.
     """
-    nodes = {s: node for s, node in enumerate(program.graph.nodes, 1) if isinstance(node.atom, Maximum)}
-    totals = {source: np.zeros((len(node.args), len(node.slots))) for source, node in nodes.items()}
+    nodes = {s: node for s, node in enumerate(program.graph.nodes, 1) if type(node.atom) in _OF_PRESOLVE}
+    totals = {source: [np.zeros(len(arg.offset)) for arg in node.args] for source, node in nodes.items()}
     for origin, members in cuts.by_origin().items():
         linear = program.objective if origin.block == OBJECTIVE else program.blocks[origin.block].linear
         if origin.point is None or not totals.keys() & program.graph.needs(linear):
@@ -64,12 +68,16 @@ def argument_weights(program: Program, cuts: Cuts, weights: Array) -> Callable[[
         seed = np.bincount(origin.separation.index[positions], shares, len(linear.offset))
         reached = tape.adjoints(linear, seed[None]).of_nodes
         for source in totals.keys() & reached.keys():
-            totals[source] += np.array(tape.slopes[source](ALL)) * dense(reached[source])
+            on_rows = dense(reached[source]).T
+            for total, slopes in zip(totals[source], tape.slopes[source](ALL), strict=True):
+                if slopes is not None:
+                    total += (np.reshape(slopes, (len(on_rows), -1)) * on_rows).ravel()
 
     def look_up(slots: Array) -> list[Array]:
         for source, node in nodes.items():
             if len(first := np.flatnonzero(node.slots == slots[0])):
-                return list(totals[source][:, first[0] : first[0] + len(slots)])
+                rows = slice(first[0], first[0] + len(slots))
+                return [total.reshape(len(node.slots), -1)[rows].ravel() for total in totals[source]]
         return []
 
     return look_up

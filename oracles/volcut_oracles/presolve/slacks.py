@@ -4,7 +4,7 @@ Two kinds of variable go, all at once and in vectorised form.
 
 - One that a linear equality defines, as in `r == A @ x - b`, is replaced by that definition.
 - One that convex expressions bound on one side, while all else pushes it against them, is replaced by
-  their maximum, as in `u >= 0, u >= loss`.
+  their maximum, as in `u >= 0, u >= loss`. A cone can be such a bound: see `cone_rows`.
 
 The way back evaluates the definitions. The dual of a row that went is the weight that the multipliers
 put on its expression, found by pulling them back through the graph at the points where they were cut.
@@ -24,9 +24,12 @@ from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
+from volcut_oracles.presolve.cone_rows import CurvedRows, Reading, readings, slacks_of, turned, with_rows
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
+from volcut_oracles.stages import grouped_by_form
 
 _MOST_USES = 8  # a variable that stands in more places is one of the model's own, and no slack
+_LEAST_CONES = 20  # fewer of one kind are no data rows
 _FAR = 1e12  # along a ray, beside the size of its start: where each maximum has found its last winner
 _RISING = (elementwise.Pos, elementwise.Maximum, elementwise.Exp, elementwise.Logistic)
 _RISING_REDUCTIONS = (reductions.Max, reductions.LogSumExp, reductions.SumLargest)
@@ -55,23 +58,30 @@ class _Defined:
 
 @dataclass(frozen=True)
 class _Elimination(Reduction):
-    steps: Sequence[_Defined] = ()
+    steps: Sequence[_Defined | CurvedRows] = ()
     replays_cuts = True
 
+    @property
+    def _definitions(self) -> list[_Defined]:
+        return [step for step in self.steps if isinstance(step, _Defined)]
+
     def restore_values(self, values: Array) -> None:
-        for step in reversed(self.steps):
+        for step in reversed(self._definitions):
             values[step.slots] = self.model.evaluate(step.definition, values)
 
     def restore_ray(self, values: Array, ray: Array) -> None:
         distance = _FAR * (1 + np.abs(values[self.model.variables]).max(initial=0.0))
         far = values + distance * ray
         self.restore_values(far)
-        for step in self.steps:
+        for step in self._definitions:
             ray[step.slots] = (far - values)[step.slots] / distance
 
     def restore_duals(self, duals: Array, pressure: Pressure) -> None:
         weights_on = pressure.argument_weights()
         for step in reversed(self.steps):
+            if isinstance(step, CurvedRows):
+                step.restore_duals(duals, weights_on)
+                continue
             weights = weights_on(step.node)
             if step.users is not None:
                 net = pressure.objective_weight * step.users.objective.slot_weights(np.ones(1), self.model.slot_count)
@@ -244,6 +254,38 @@ def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     return grown, steps
 
 
+def _as_rows(
+    model: Model, constraint: Constraint, reading: Reading, candidates: Array
+) -> tuple[Model, CurvedRows] | None:
+    """Rows in the place of those cones whose slacks would then go. The others are better kept whole."""
+    slacks = slacks_of(turned(constraint, reading), constraint.cone.width, reading, candidates)
+    chosen = slacks >= 0
+    while 2 * chosen.sum() > len(chosen):
+        grown, rows = with_rows(model, constraint, reading, chosen)
+        steps = _with_maxima(grown)[1]
+        gone = [step.slots for step in steps if len(step.duals) == 1 or not reading.is_one_of_two_sides]
+        goes = chosen & np.isin(slacks, np.concatenate(gone) if gone else [])
+        if (goes == chosen).all():
+            return grown, rows
+        chosen = goes
+    return None
+
+
+def _by_cones(model: Model) -> tuple[Model, list[CurvedRows]]:
+    """The slacks are still in the model, for `_by_maxima` to take."""
+    candidates = _candidates(model)
+    steps = []
+    for constraint in model.constraints:
+        is_affine = not isinstance(constraint.cone, Orthant | Zero) and model.is_affine(constraint.expression)
+        if not is_affine or constraint.is_domain or len(constraint.duals) < _LEAST_CONES * constraint.cone.width:
+            continue
+        tries = (_as_rows(model, constraint, reading, candidates) for reading in readings(constraint.cone))
+        if found := next(filter(None, tries), None):
+            model, rows = found
+            steps.append(rows)
+    return model, steps
+
+
 def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
     n = len(model.variables)
 
@@ -252,9 +294,10 @@ def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
 
     if n < aims.least_slacks(1) or not is_worthwhile(n - int(_candidates(model).sum())):
         return None
-    reduced = model
-    steps: list[_Defined] = []
-    for eliminate in (_by_equalities, _by_maxima, _by_maxima):
+    reduced = model.copy()
+    reduced.constraints = grouped_by_form(model.constraints, model.columns())  # each pass costs by the constraint
+    steps: list[_Defined | CurvedRows] = []
+    for eliminate in (_by_equalities, _by_cones, _by_maxima, _by_maxima):
         if _candidates(reduced).sum() > aims.least_slacks(1) / 2:
             reduced, more = eliminate(reduced)
             steps += more
