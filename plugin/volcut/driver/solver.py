@@ -53,17 +53,29 @@ class Solver:
     def solve(self, lower: Array | None = None, upper: Array | None = None, cutoff: float = np.inf) -> Solution:
         """`lower` and `upper` tighten the bounds of `Model.pinned`. A bound that reaches `cutoff` ends the solve."""
         monitor = self._new_monitor()
+        unproved: Solution | None = None
         for steps in (STEPS, SAFE_STEPS):
             with one_blas_thread():
                 compiled = self._presolve(steps, monitor.log)
                 planner = Planner(compiled.presolved, compiled.program, self._options, self._request, self._unknowns)
             task = self._task(compiled, monitor, lower, upper, cutoff)
-            outcome = self._run(task, compiled, planner.plans())
+            try:
+                outcome = self._run(task, compiled, planner.plans())
+            except TooLargeError:
+                if unproved is None:
+                    raise
+                break
             if self._options.tol is None and outcome.may_be_falsely_zero:
                 outcome = self._checked_zero(task, compiled, planner.second_opinion(), outcome)
             with one_blas_thread():
                 solution = postsolve(outcome, compiled.presolved, self._unknowns, monitor)
                 solution = self._audit(solution, outcome)
+            if unproved and solution.result.status in (*UNPROVED, *LIMITS):
+                solution = unproved
+            elif outcome.ending.status in UNPROVED and self._may_keep_slacks(compiled):
+                unproved = solution
+                monitor.log.note(f"{solution.result.message} Solving again with the slack variables.")
+                continue
             if not (solution.failed_audit and compiled.presolved.reductions):
                 break
             monitor.log.note(f"{solution.result.message} Solving again without presolve.")
@@ -72,6 +84,11 @@ class Solver:
             self._request.warm_start.record(outcome.bracket.incumbent.point[: compiled.program.n])
         monitor.log.note(f"Status: {solution.result.status}. {solution.result.message}")
         return solution
+
+    def _may_keep_slacks(self, compiled: _Compiled) -> bool:
+        """Whether eliminating them barred the conic form, which proves some things that cuts cannot."""
+        is_open = self._options.algorithm == "auto" and not (self._options.textbook or compiled.program.is_opaque)
+        return is_open and compiled.presolved.replays_cuts
 
     def _new_monitor(self) -> Monitor:
         options = self._options

@@ -137,6 +137,14 @@ def test_farkas_multipliers_cover_the_cones_that_went(capsys):
     assert of_y.sum() + total.dual_value * ROWS / 2 == pytest.approx(-1)
 
 
+def test_what_cuts_cannot_prove_is_left_to_the_cones():
+    """The first tangent is flat but for rounding, so it rules out every box and not the whole line."""
+    x, u = cp.Variable(), cp.Variable(4000)
+    problem = minimise(x, cp.ExpCone(x * np.linspace(-1, 1, u.size), np.ones(u.size), u), cp.sum(u) <= u.size / 2)
+    problem.solve(solver="VOLCUT")
+    assert problem.status == "infeasible"
+
+
 def test_the_ray_covers_the_slacks():
     x, u, slopes = cp.Variable(), cp.Variable(ROWS), np.linspace(-1, 1, ROWS)
     problem = minimise(cp.sum(u) / ROWS - 2 * x, cp.ExpCone(x * slopes, (x + 1) * ONES, u))
