@@ -84,9 +84,9 @@ class SubspacePoints(Method):
 
     def propose(self) -> Step:
         try:
-            return next(self._steps, Step(None))
+            return next(self._steps, Step(None, gives_up=True))
         except np.linalg.LinAlgError:
-            return Step(None)
+            return Step(None, gives_up=True)
 
     def _value(self, iterate: Iterate) -> float:
         return self._form.constant + float(self._form.cost @ self._space.point(iterate.point))
