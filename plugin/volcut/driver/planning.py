@@ -21,6 +21,7 @@ from volcut.methods.kelley.practical import Kelley
 from volcut.methods.kelley.textbook import TextbookKelley
 from volcut.methods.volumetric.newton.method import NewtonPoints
 from volcut.methods.volumetric.practical import Volumetric
+from volcut.methods.volumetric.subspace.method import SubspacePoints
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.options import Options
 from volcut_oracles.presolve.pipeline import Presolved
@@ -140,6 +141,8 @@ class Planner:
     def _newton(self, reason: str) -> list[Plan]:
         options = self._options
         is_plain = options.batch == 1 and options.radius is None and not (self._shows_cuts or options.history)
+        if is_plain and SubspacePoints.suits(self._program, self._shape.order):
+            return [Plan(SubspacePoints, Form.OWN, reason)]
         if not is_plain or self._shape.variables > frame.MAX_DIMENSION or (sums := sums_of(self._program)) is None:
             return []
         return [Plan(NewtonPoints, Form.OWN, reason, {"sums": sums, "seed": options.seed})]
