@@ -123,13 +123,23 @@ class Table:
     def _data(self, index: Array | slice) -> Matrix:
         return _side_by_side([panel.rows(index) for panel in self.panels])
 
-    def _chunks(self) -> Iterator[tuple[slice, Matrix]]:
+    def _chunks(self) -> Iterator[tuple[slice, Matrix, Array | float]]:
+        """Some rows, their data, and the squares of factors that are yet to be applied to it."""
         if not self.panels:
             return
         width = sum(p.matrix.nnz // self.height + 1 if sp.issparse(p.matrix) else len(p.inner) for p in self.panels)
         step = max(_CHUNK_ENTRIES * (5 if any(sp.issparse(p.matrix) for p in self.panels) else 1) // width, 256)
         for start in range(0, self.height, step):
-            yield slice(start, start + step), self._data(slice(start, start + step))
+            rows = slice(start, start + step)
+            if len(self.panels) > 1:
+                yield rows, self._data(rows), 1.0
+                continue
+            factors = self.panels[0].factors
+            yield (
+                rows,
+                self.panels[0].matrix[rows],
+                np.square(factors[rows] if isinstance(factors, np.ndarray) else factors),
+            )
 
     def take(self, index: Array) -> Table:
         """Some rows of data."""
@@ -148,11 +158,13 @@ class Table:
         blocks = np.zeros((self.columns, len(inner), len(inner)))
         across = np.zeros((len(flat), len(flat)))
         is_by_row = vectors is not None and vectors.shape[1] == self.columns
-        for rows, data in self._chunks():
+        for rows, data, squares in self._chunks():
             for column in range(self.columns):
-                blocks[column] += _gram(data, weights[rows, column])
+                blocks[column] += _gram(data, squares * weights[rows, column])
             if vectors is not None and is_by_row:
-                outer = np.einsum("ij,ik->ijk", dense(data), vectors[rows]).reshape(data.shape[0], -1)
+                outer = np.einsum(
+                    "ij,ik->ijk", dense(data), np.reshape(squares, (-1, 1)) ** 0.5 * vectors[rows]
+                ).reshape(data.shape[0], -1)
                 across += outer.T @ outer
         gram = sum(inner[:, column].T @ blocks[column] @ inner[:, column] for column in range(self.columns))
         if vectors is None or is_by_row:
@@ -186,8 +198,8 @@ class Table:
             self.height / max(int(np.count_nonzero(lengths)), 1), lengths, out=0 * lengths, where=lengths > 0
         )
         found = np.zeros(self.height)
-        for rows, data in self._chunks():
-            found[rows] = _squared(data) @ shares
+        for rows, data, squares in self._chunks():
+            found[rows] = squares * (_squared(data) @ shares)
         return found
 
     def magnitudes(self, weights: Array) -> Array:

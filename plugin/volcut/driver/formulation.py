@@ -26,7 +26,7 @@ def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Co
         if program is unlifted and limit:
             return answer
         verdict = unlifted.assess(np.pad(answer.point[: unlifted.n], (0, unlifted.levels)))
-    return Answer(answer.point, verdict.value, verdict.violation, answer.cuts)
+    return Answer(answer.point, verdict.value, verdict.violation, answer.cuts, answer.gradient)
 
 
 def _call(codes: list[Callable[[Any], Any]], index: int, argument: Any) -> Any:

@@ -42,7 +42,9 @@ class CutPool:
     def add(self, answers: Sequence[Answer]) -> None:
         self.latest = answers
         central = [
-            answer.cuts.normals @ answer.point if answer.value == np.inf else np.full(len(answer.cuts), np.nan)
+            answer.cuts.normals @ answer.point
+            if answer.value == np.inf and answer.gradient is None
+            else np.full(len(answer.cuts), np.nan)
             for answer in answers
         ]
         self._append([answer.cuts for answer in answers], central)

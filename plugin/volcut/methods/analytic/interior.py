@@ -18,7 +18,8 @@ from volcut.methods.analytic.conic_problem import ConicProblem, Scaling, equilib
 from volcut.methods.analytic.embedding import Iterate, advanced, first_iterate, nearest_feasible, singular_iterate
 from volcut.methods.analytic.limits import check_matrix_sizes, has_large_algebra
 from volcut.methods.analytic.newton_system import NewtonSystem
-from volcut.methods.base import Method, Step
+from volcut.methods.base import Step
+from volcut.methods.boxless import Boxless
 from volcut.proofs.checker import Multipliers
 from volcut.proofs.rays import checked_ray
 from volcut.search.state import Search
@@ -45,14 +46,12 @@ _NEXT_CHECK = 0.03  # the share of that error at which a Farkas vector gets its 
 _RAY_NOISE = 1e-9
 
 
-class InteriorPoint(Method):
+class InteriorPoint(Boxless):
     name = "analytic"
-    uses_box = False
 
-    def __init__(self, search: Search, unlifted: Program, min_radius: float | None = None) -> None:
-        super().__init__(search, min_radius)
+    def __init__(self, search: Search, unlifted: Program) -> None:
+        super().__init__(search)
         self._unlifted = unlifted
-        self._steps = self._all_steps()
 
     @classmethod
     def kept_blocks(cls, program: Program) -> list[int]:
@@ -64,23 +63,8 @@ class InteriorPoint(Method):
         check_matrix_sizes(program, range(len(program.blocks)))
 
     @property
-    def cut_limit(self) -> int:
-        return 0
-
-    @property
-    def round_cost(self) -> float:
-        """It finds its further digits before its proof, so the loop need not ask for more."""
-        return np.inf
-
-    @property
     def gains_from_threads(self) -> bool:
         return has_large_algebra(self.search.program)
-
-    def spread(self, count: int, rng: np.random.Generator) -> Array:
-        return np.zeros((0, self.search.program.size))
-
-    def propose(self) -> Step:
-        return next(self._steps, Step(None))
 
     def _assemble(self) -> ConicProblem:
         """Fixed variables are taken out, and so is the objective's level."""
@@ -116,6 +100,7 @@ class InteriorPoint(Method):
         # After a ray, all that is missing is a feasible point. And a Farkas vector shows best with no objective.
         if not self.search.bracket.has_feasible_point and (problem.p.nnz or problem.q.any()):
             yield from self._path(replace(problem, p=sp.csr_array(problem.p.shape), q=0 * problem.q))
+        yield Step(None)  # rounding has ended the path
 
     def _path(self, unscaled: ConicProblem) -> Iterator[Step]:
         """Points along the central path. Those near its end come with certificates, as do the best at a stall."""

@@ -11,14 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from volcut.methods.base import Method, Step
+from volcut.methods.base import Step
+from volcut.methods.boxless import Boxless
 from volcut.methods.volumetric.newton.flat_cuts import flat_cuts
 from volcut.methods.volumetric.newton.kinked_qp import Goal
 from volcut.methods.volumetric.newton.sampling import is_tall, sampled
 from volcut.methods.volumetric.newton.steps import Stepper, Taken
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense, normalised
-from volcut_oracles.program import Program
 from volcut_oracles.terms.reading import bound_kinks
 from volcut_oracles.terms.sums import Evaluation, Sums
 
@@ -55,9 +55,8 @@ def _put_on_kinks(taken: Taken, x: Array) -> Array:
     return is_held
 
 
-class NewtonPoints(Method):
+class NewtonPoints(Boxless):
     name = "volumetric"
-    uses_box = False
 
     def __init__(self, search: Search, sums: Sums, seed: int) -> None:
         super().__init__(search)
@@ -72,30 +71,6 @@ class NewtonPoints(Method):
         rows = np.concatenate([np.pad(dense(equalities.normals)[:, :n], ((0, 0), (0, size - n))), np.eye(size)[fixed]])
         self._stepper = Stepper(rows, np.concatenate([equalities.offsets, program.lower[fixed]]))
         self._start = np.pad(program.start[:n], (0, size - n))
-        self._steps = self._all_steps()
-
-    @classmethod
-    def kept_blocks(cls, program: Program) -> list[int]:
-        return []
-
-    @property
-    def cut_limit(self) -> int:
-        return 0
-
-    @property
-    def round_cost(self) -> float:
-        """It finds its further digits before its proof, so the loop need not ask for more."""
-        return np.inf
-
-    @property
-    def gains_from_threads(self) -> bool:
-        return False
-
-    def spread(self, count: int, rng: np.random.Generator) -> Array:
-        return np.zeros((0, self.search.program.size))
-
-    def propose(self) -> Step:
-        return next(self._steps, Step(None, gives_up=True))
 
     def _without_tall_domains(self, sums: Sums) -> Sums:
         """The line search keeps inside them."""

@@ -13,7 +13,8 @@ from functools import partial
 
 import numpy as np
 
-from volcut.methods.base import Method, OutOfTime, Step
+from volcut.methods.base import OutOfTime, Step
+from volcut.methods.boxless import Boxless
 from volcut.methods.volumetric.subspace.bases import Basis, leading_rows
 from volcut.methods.volumetric.subspace.certificate import balanced, certificate
 from volcut.methods.volumetric.subspace.small_sdp import Iterate, path
@@ -37,9 +38,8 @@ _AHEAD = 3e-3  # beside the last error: how well the others are
 _FEASIBLE = 1e-4  # the share of its first residuals that a rough solution may keep
 
 
-class SubspacePoints(Method):
+class SubspacePoints(Boxless):
     name = "volumetric"
-    uses_box = False
 
     def __init__(self, search: Search) -> None:
         super().__init__(search)
@@ -59,34 +59,11 @@ class SubspacePoints(Method):
         self._map = np.r_[[np.r_[1.0, self._space.origin]], np.pad(self._axes, ((0, 0), (1, 0)))]
         """From the constant and the coefficients of the unknowns to those of the free coordinates."""
         self._cost = self._axes @ form.cost
-        self._steps = self._all_steps()
 
     @staticmethod
     def suits(program: Program, order: int) -> bool:
         """For a program whose largest matrix has this order."""
         return order >= _LEAST_ORDER and program.n <= _MOST_VARIABLES and has_pencil_form(program)
-
-    @classmethod
-    def kept_blocks(cls, program: Program) -> list[int]:
-        return []
-
-    @property
-    def cut_limit(self) -> int:
-        return 0
-
-    @property
-    def round_cost(self) -> float:
-        """It finds its further digits before its proof, so the loop need not ask for more."""
-        return np.inf
-
-    def spread(self, count: int, rng: np.random.Generator) -> Array:
-        return np.zeros((0, self.search.program.size))
-
-    def propose(self) -> Step:
-        try:
-            return next(self._steps, Step(None, gives_up=True))
-        except np.linalg.LinAlgError:
-            return Step(None, gives_up=True)
 
     def _value(self, iterate: Iterate) -> float:
         return self._form.constant + float(self._form.cost @ self._space.point(iterate.point))
