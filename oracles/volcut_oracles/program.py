@@ -7,7 +7,7 @@ followed by one level t for each part of a nonlinear objective; the objective's 
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -33,7 +33,7 @@ SPARSE_FROM = 150
 """From this many variables on, cuts are sparse matrices."""
 
 _NEARLY_FEASIBLE = 1e-5
-_WIDE = 1000  # a cone with more entries may be worth a look at which of them vary
+WIDE = 1000  # a cone with more entries may be worth a look at which of them vary
 _MOST_NUMBERS = 8_000_000  # in the normals of one batch of cuts from a wide cone
 _OVERFLOW = 1e100
 _MOST_ROWS_CHECKED = 2000
@@ -60,13 +60,13 @@ class Answer:
 def _varying(constraint: Constraint) -> Array | None:
     expression = constraint.expression
     width = constraint.cone.width
-    if width < _WIDE or expression.products:
+    if width < WIDE or expression.products:
         return None
     entries = distinct(expression.rows % width)
     return entries if 4 * len(entries) < width else None
 
 
-def _most_cuts(block: Block) -> int:
+def most_cuts(block: Block) -> int:
     return max(_MOST_NUMBERS // (block.cone.width if block.varying is None else len(block.varying) + 1), 1)
 
 
@@ -280,7 +280,7 @@ class Program:
         points = tape.value(block.linear).reshape(block.count, -1)
         if not block.is_affine and not np.isfinite(points.sum()):
             return self.no_cuts(), np.inf
-        if (found := block.cone.separate(points, min(limit, _most_cuts(block)))) is None:
+        if (found := block.cone.separate(points, min(limit, most_cuts(block)))) is None:
             return self.no_cuts(), self._hidden_violation(block, z, tape, points)
         cuts, worst = self.cuts_from(index, z, tape, found)
         if worst <= _NEARLY_FEASIBLE and len(found.index) < block.count and block.cone.width == 1:
@@ -303,7 +303,7 @@ class Program:
     def cuts_from(self, index: int, z: Array, tape: Tape, found: Separation) -> tuple[Cuts, float]:
         """A block's separation as cuts on z, and the violation that they show."""
         block = self.blocks[index]
-        most = _most_cuts(block)
+        most = most_cuts(block)
         batches = [found[start : start + most] for start in range(0, len(found.index), most)]
         pulled = [tape.pullback(block.linear, self.weights(block, batch)) for batch in batches]
         gradients = pulled[0] if len(pulled) == 1 else stack_rows(pulled)
@@ -313,7 +313,7 @@ class Program:
             offsets = block.cone.values(found, block.linear.offset.reshape(block.count, -1))
         else:
             offsets = slacks - gradients @ z[: self.n] + 2 * EPSILON * (terms + np.abs(slacks))
-        cuts, units = self._batch(index, z, found, -gradients, offsets)
+        cuts, units = self.batch(index, z, found, -gradients, offsets)
         if block.cone.opaque:
             return cuts, np.inf
         # Beside an infinite slope the terms are huge, and say nothing about rounding.
@@ -336,7 +336,7 @@ class Program:
         x = z[: self.n]
         levels = np.eye(self.levels)[parts]
         offsets = gradients @ x - values + 2 * EPSILON * (np.abs(gradients) @ np.abs(x) + np.abs(values))
-        return self._batch(
+        return self.batch(
             OBJECTIVE, z, Separation(parts, levels), np.concatenate([gradients, -levels], axis=1), offsets
         )[0]
 
@@ -354,7 +354,7 @@ class Program:
         values = tape.value(self.objective) + weight * (values[lower] - tape.sources[source])
         return self._objective_cuts(z, gradients, values, np.zeros(len(values), dtype=np.intp))
 
-    def _batch(
+    def batch(
         self, index: int, z: Array | None, found: Separation, normals: Matrix, offsets: Array
     ) -> tuple[Cuts, Array]:
         """Normalised cuts, less those that overflowed, and the unit in which each one's violation counts.
@@ -376,60 +376,6 @@ class Program:
         cuts = Cuts(scale_rows(normals, 1 / scales), offsets / scales, tolerances, origins, np.arange(count))
         finite = np.isfinite(sizes + offsets)
         return (cuts if finite.all() else cuts[finite]), units
-
-    def floor_cuts(self) -> Cuts:
-        """The objective with each outermost atom at its least value, where those are finite.
-
-        No tangent is as flat, so this is what proves an infimum that is not attained, as that of 1 / x.
-        """
-        batches = [self.no_cuts()]
-        for part in np.eye(self.levels)[:, None]:
-            adjoints = Adjoints()
-            self.objective.pull(part, adjoints)
-            gradient = dense(adjoints.weights.pop(0, np.zeros((1, self.n))))
-            least = part @ self.objective.offset
-            for source, weights in adjoints.weights.items():
-                (low, high) = self.graph.nodes[source - 1].atom.span
-                weights = dense(weights)
-                least += (weights[weights > 0] * low).sum() + (weights[weights < 0] * high).sum()
-            found = Separation(np.zeros(1, dtype=np.intp), part)
-            batches.append(self._batch(OBJECTIVE, None, found, np.c_[gradient, -part], -least)[0])
-        return join(batches)
-
-    def rows(self, indices: Sequence[int]) -> Cuts:
-        """All rows of these polyhedral blocks. For equalities, `normals @ z == offsets`."""
-        batches = [self.no_cuts()]
-        tape = self.tape(self.start)
-        for index in indices:
-            count = self.blocks[index].count
-            everything = Separation(np.arange(count), np.ones((count, 1)))
-            batches.append(self.cuts_from(index, self.start, tape, everything)[0])
-        return join(batches)
-
-    def first_cuts(self, indices: Sequence[int]) -> Cuts:
-        """A coarse outer approximation of each of these blocks that has one."""
-        batches = [self.no_cuts()]
-        tape = self.tape(self.start)
-        for index in indices:
-            block = self.blocks[index]
-            if block.cone.width > _WIDE and _most_cuts(block) ** 2 < block.cone.width:
-                continue  # a matrix so large that its diagonal alone is too many cuts
-            if found := block.cone.first_cuts(tape.value(block.linear).reshape(block.count, -1)):
-                batches.append(self.cuts_from(index, self.start, tape, found)[0])
-        cuts = join(batches)
-        return cuts[(row_sizes(cuts.normals) > 0) | (cuts.offsets < 0)]
-
-    def dual_cuts(self, index: int, duals: Array) -> tuple[Cuts, Array]:
-        """Valid cuts on an affine block, and weights with which they add up to its duals."""
-        block = self.blocks[index]
-        tape = self.tape(self.start)
-        found, weights = block.cone.dual_cuts(
-            duals.reshape(block.count, -1), block.linear.offset.reshape(block.count, -1)
-        )
-        if not len(weights):
-            return self.no_cuts(), weights
-        cuts = self.cuts_from(index, self.start, tape, found)[0]
-        return cuts, (weights * cuts.origins[0].scales)[cuts.positions] if len(cuts) else np.zeros(0)
 
     def objective_tangent(self, z: Array, tape: Tape) -> Cuts:
         """The cut that holds the level above a nonlinear objective, from a point that need not keep its bounds."""

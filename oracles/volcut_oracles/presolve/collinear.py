@@ -85,7 +85,7 @@ def _distances(columns: Array) -> Array:
 
 
 def _with_orthogonal_data(product: Product) -> Product:
-    """The same product of a table and a matrix, with the table's columns taken apart and the matrix making up for it."""
+    """The same product of a table and a matrix. The table's columns are taken apart, and the matrix makes up for it."""
     height, width = product.matrix.shape
     sample = product.matrix[:: max(height // max(_LEAST_ROWS, _ROWS_A_VARIABLE * width), 1)]
     lengths = np.linalg.norm(sample, axis=0)

@@ -7,6 +7,7 @@ import numpy as np
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.errors import TooLargeError
+from volcut_oracles.fixed_cuts import all_rows
 from volcut_oracles.linalg.equalities import estimated_rank, solve_equalities
 from volcut_oracles.program import Program
 
@@ -21,7 +22,7 @@ def dimension(program: Program) -> int:
     movable = np.flatnonzero((program.lower < program.upper)[: program.n])
     count = sum(program.blocks[index].count for index in program.equality_blocks())
     if count > 1 and len(movable) - count <= MAX_DIMENSION:
-        count = estimated_rank(program.rows(program.equality_blocks()).normals[:, movable])
+        count = estimated_rank(all_rows(program, program.equality_blocks()).normals[:, movable])
     return max(len(movable) - count, 0)
 
 

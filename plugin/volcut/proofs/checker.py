@@ -13,6 +13,7 @@ import numpy as np
 
 from volcut_oracles.arrays import Array, column_sizes
 from volcut_oracles.cuts import Cuts, join
+from volcut_oracles.fixed_cuts import floor_cuts
 from volcut_oracles.program import Program
 
 _ROUNDING = 1e-13  # a residual this small beside its terms is charged over the variable's own size
@@ -94,7 +95,7 @@ def floor_proof(unlifted: Program, program: Program) -> Proof:
 
     It holds for any `program` that reformulates the unlifted one.
     """
-    floor = unlifted.floor_cuts()
+    floor = floor_cuts(unlifted)
     weights = floor.scales
     proof = Checker(unlifted, unlifted.no_cuts()).lower_bound(Multipliers(floor, weights, np.zeros(0)), unlifted.start)
     reduced_costs = np.pad(proof.reduced_costs[: unlifted.n], (0, program.size - unlifted.n))

@@ -6,6 +6,7 @@ import numpy as np
 
 from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cuts import Cuts, join
+from volcut_oracles.fixed_cuts import all_rows, first_cuts, floor_cuts
 from volcut_oracles.program import Answer, Program
 
 _ROUNDING_SHARE = 0.25  # of a cut's worst rounding error, by which a relaxed cut moves out further
@@ -15,13 +16,13 @@ class CutPool:
     def __init__(self, program: Program, kept: Sequence[int], inherited: Cuts | None = None) -> None:
         """The `kept` blocks are never cut: linear ones stand first among the cuts, for good."""
         self._n = program.n
-        self.equalities = program.rows(program.equality_blocks())
+        self.equalities = all_rows(program, program.equality_blocks())
         self.kept = frozenset([*kept, *program.equality_blocks()])
         self.kept_cones = [index for index in kept if not program.blocks[index].is_polyhedral]
-        self.floor = program.floor_cuts()
-        rows = program.rows([index for index in kept if program.blocks[index].is_polyhedral])
+        self.floor = floor_cuts(program)
+        rows = all_rows(program, [index for index in kept if program.blocks[index].is_polyhedral])
         cut = [index for index in range(len(program.blocks)) if program.is_lifted and index not in self.kept]
-        self.cuts = join([rows, self.floor, program.first_cuts(cut)])
+        self.cuts = join([rows, self.floor, first_cuts(program, cut)])
         self.permanent = len(self.cuts)
         self.serials = np.arange(self.permanent)
         """A number for each cut, rising in the order of arrival."""

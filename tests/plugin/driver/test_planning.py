@@ -92,9 +92,9 @@ def small_cones(x):
 def test_a_hidden_function_is_cut_beside_kept_cones(capsys):
     x, points = cp.Variable(4), []
     offset = x - [3, 1, 2, 4]
-    problem = minimise(volcut.convex_function(recorded(sphere, points), offset), *small_cones(x))
-    twin = minimise(cp.sum_squares(offset), *small_cones(x))
-    assert_mixed_solve(problem, twin, offset, points, ["second-order", "matrix"], capsys)
+    problem = minimise(volcut.convex_function(recorded(sphere, points), offset) + cp.sum(cp.exp(x)), *small_cones(x))
+    twin = minimise(cp.sum_squares(offset) + cp.sum(cp.exp(x)), *small_cones(x))
+    assert_mixed_solve(problem, twin, offset, points, ["second-order", "exponential", "matrix"], capsys)
 
 
 def test_a_hidden_set_is_cut_beside_kept_cones(capsys):

@@ -132,7 +132,7 @@ def test_a_newton_step_is_that_of_a_dense_solve(build, regularisation):
 
 
 @pytest.mark.parametrize("regularisation", REGULARISATIONS)
-@pytest.mark.parametrize("build", [every_cone, long_cones, condensed_matrices, matrix_variable])
+@pytest.mark.parametrize("build", [every_cone, long_cones, condensed_matrices, matrix_variable, band])
 def test_redundant_equalities_and_dependent_columns_do_no_harm(build, regularisation):
     rng = np.random.default_rng(0)
     a, cones = build(rng)
