@@ -1,6 +1,7 @@
 """Array types, and the few operations that must treat dense and sparse matrices alike."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,9 +15,11 @@ Matrix: TypeAlias = Any
 EPSILON = float(np.finfo(float).eps)
 _CACHED = 2_000_000  # about how many numbers the processor's cache holds
 _COUNTING_FROM = 1000  # indices; fewer are sorted faster than they are counted
+_TABLE_A_MEMBER = 10  # entries of a table that cost as much as one binary search
 _NOISE = 1e-14  # an entry this small in a normalised row is rounding error, and must not set a scale
 _BALANCING_PASSES = 4  # enough for scales that are rounded to powers of two
 _BLOCK = 20_000  # numbers that fit the processor's nearest caches
+_SPARSE_BLOCK = 50_000  # nonzeros that fit the processor's cache, with their indices and a copy
 _THIN = 8  # up to this many rows, a matrix product is slower than one product for each row
 _GATHER_COST = 4  # of copying a row out of a matrix, beside reading it in place
 
@@ -73,8 +76,46 @@ def ranges(starts: Array, lengths: Array) -> Array:
 
 
 def distinct(indices: Array) -> Array:
-    """`np.unique` for nonnegative integers; on long arrays, counting is much the faster."""
-    return np.unique(indices) if len(indices) < _COUNTING_FROM else np.flatnonzero(np.bincount(indices))
+    """`np.unique` for nonnegative integers, perhaps as the same array. On long ones, marking is much the faster."""
+    if len(indices) < _COUNTING_FROM:
+        return np.unique(indices)
+    if is_rising(indices):
+        return indices
+    seen = np.zeros(indices.max() + 1, dtype=bool)
+    seen[indices] = True
+    return np.flatnonzero(seen)
+
+
+def is_rising(indices: Array) -> bool:
+    return bool((indices[1:] > indices[:-1]).all())
+
+
+def is_range(indices: Array) -> bool:
+    """Whether these are consecutive integers, and at least one."""
+    return len(indices) > 0 and indices[-1] - indices[0] == len(indices) - 1 and is_rising(indices)
+
+
+def as_slice(indices: Array) -> Array | slice:
+    """An index that gives a view in place of a copy, if it can."""
+    return slice(indices[0], indices[-1] + 1) if is_range(indices) else indices
+
+
+def positions_in(ordered: Array, members: Array) -> Array:
+    """`np.searchsorted` for members of a rising array of nonnegative integers; by a table, if they are many."""
+    if len(members) < _COUNTING_FROM or ordered[-1] > _TABLE_A_MEMBER * len(members):
+        return np.searchsorted(ordered, members)
+    table = np.empty(ordered[-1] + 1, dtype=np.intp)
+    table[ordered] = np.arange(len(ordered))
+    return table[members]
+
+
+def is_finite(numbers: Array) -> bool:
+    """In one pass at the speed of memory, unless the numbers are huge."""
+    if numbers.flags.forc:
+        flat = numbers.ravel(order="K")
+        if np.isfinite(np.vdot(flat, flat)):
+            return True
+    return bool(np.isfinite(numbers).all())
 
 
 def symmetric_positions(order: int) -> Array:
@@ -131,19 +172,41 @@ def smat(vectors: Array) -> Array:
     return (vectors / _svec_weights(order))[..., symmetric_positions(order)]
 
 
-def by_columns(matrix: Array) -> Array:
-    """Tall data in Fortran order, in which both of its products run about twice as fast on two cores."""
-    if matrix.flags.f_contiguous:
-        return matrix
-    copy = np.empty(matrix.shape, order="F")
-    step = max(1, _BLOCK // matrix.shape[1])
-    for start in range(0, len(matrix), step):  # by blocks that fit the cache
-        copy[start : start + step] = matrix[start : start + step]
-    return copy
+def by_rows(matrix: Matrix) -> Matrix:
+    """A tall sparse matrix as a canonical `csr_array`. The argument stays as it is."""
+    if not (matrix.format == "csc" and matrix.has_canonical_format):
+        rows = sp.csr_array(matrix, copy=True)
+        rows.sum_duplicates()
+        return rows
+    # SciPy's conversion writes all over its result for each column. By blocks of rows, that stays in the cache.
+    height, width = matrix.shape
+    kind = np.int32 if max(matrix.nnz, height) <= np.iinfo(np.int32).max else np.int64
+    edges = np.linspace(0, height, 2 + matrix.nnz // max(_SPARSE_BLOCK, width**2)).astype(matrix.indices.dtype)
+    starts = np.array(
+        [first + matrix.indices[first:last].searchsorted(edges) for first, last in pairwise(matrix.indptr)]
+    )
+    data, indices, indptr = np.empty(matrix.nnz), np.empty(matrix.nnz, kind), np.zeros(height + 1, kind)
+    for (top, bottom), (firsts, lasts) in zip(pairwise(edges), pairwise(starts.T), strict=True):
+        entries = ranges(firsts, lasts - firsts)
+        columns = (matrix.data[entries], matrix.indices[entries] - top, np.r_[0, np.cumsum(lasts - firsts)])
+        block = sp.csc_array(columns, (bottom - top, width)).tocsr()
+        where = slice(indptr[top], indptr[top] + block.nnz)
+        data[where], indices[where], indptr[top : bottom + 1] = block.data, block.indices, where.start + block.indptr
+    return sp.csr_array((data, indices, indptr), matrix.shape)
 
 
-def times(weights: Matrix, matrix: Array) -> Array:
-    """`weights @ matrix`, touching only the rows of the matrix that have weight."""
+def _narrowed(weights: Matrix, matrix: Matrix) -> Matrix:
+    """With the matrix's type of index if that will do, as SciPy would otherwise widen the matrix's in each product."""
+    kind = matrix.indices.dtype
+    if weights.indices.dtype == kind or max(weights.nnz, *weights.shape) > np.iinfo(kind).max:
+        return weights
+    return sp.csr_array((weights.data, weights.indices.astype(kind), weights.indptr.astype(kind)), weights.shape)
+
+
+def times(weights: Matrix, matrix: Matrix) -> Matrix:
+    """`weights @ matrix`, touching only the rows of the matrix that have weight. Sparse if both are."""
+    if not isinstance(matrix, np.ndarray):
+        return (matrix.T @ weights.T).T if isinstance(weights, np.ndarray) else _narrowed(weights, matrix) @ matrix
     if isinstance(weights, np.ndarray):
         if 1 < len(weights) <= _THIN and _BLOCK < matrix.size < _CACHED and matrix.flags.f_contiguous:
             return np.array([row.dot(matrix) for row in weights])  # twice as fast as one thin matrix product

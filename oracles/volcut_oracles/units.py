@@ -32,8 +32,10 @@ def variable_units(model: Model) -> Array:
     joined = stack([args, rows])
     constants = constants[joined.rows]
     telling = (constants > _NOISE) & (constants < _NO_LIMIT) & (np.abs(joined.coefficients) > _NOISE)
+    size = int(model.variables.max(initial=0)) + 1  # the slots of long nodes mostly come later
+    telling &= joined.slots < size
     logs = np.log(constants[telling] / np.abs(joined.coefficients[telling]))
     slots = joined.slots[telling]
-    counts = np.bincount(slots, minlength=model.slot_count)
-    means = (np.bincount(slots, logs, model.slot_count) / np.maximum(counts, 1))[model.variables]
+    counts = np.bincount(slots, minlength=size)
+    means = (np.bincount(slots, logs, size) / np.maximum(counts, 1))[model.variables]
     return np.where(np.abs(means) < np.log(_ORDINARY), 1.0, np.clip(np.exp(means), *_RANGE))

@@ -57,7 +57,7 @@ def _matmul(t: Reader, atom: Any) -> Affine:
     inner = left.shape[-1]
     columns = right.size // inner
     if left.is_constant():
-        return t.expression(right).premultiplied(t.left_factor(left, columns).reshape((rows, inner)), columns)
+        return t.expression(right).premultiplied(t.left_factor(left).reshape((rows, inner)), columns)
     transposed = t.expression(left).take(numbered((rows, inner)).T)
     product = transposed.premultiplied(t.data(right).reshape((inner, columns)).T, rows)
     return product.take(numbered((columns, rows)).T)
@@ -79,9 +79,10 @@ def _batched_matmul(t: Reader, atom: Any) -> Affine:
 
 def _sum(t: Reader, atom: Any) -> Affine:
     arg = atom.args[0]
+    if atom.size == 1:
+        return t.expression(arg).sums()
     targets = np.zeros(arg.size, dtype=np.intp)
-    if atom.size > 1:
-        targets[fibres(arg.shape, atom.axis)] = np.arange(atom.size)[:, None]
+    targets[fibres(arg.shape, atom.axis)] = np.arange(atom.size)[:, None]
     return t.expression(arg).gathered(targets, atom.size)
 
 

@@ -14,13 +14,15 @@ Pieces = dict[int, tuple[Any, Affine]]
 
 
 def _checksum(value: Any) -> int:
+    if sp.issparse(value) and value.format in ("csr", "csc"):
+        return hash((value.format, *map(_checksum, (value.data, value.indices, value.indptr))))
     if sp.issparse(value):
         entries = sp.coo_array(value)
         return hash(tuple(map(_checksum, (entries.data, *entries.coords))))
     value = np.asarray(value)
     if value.ndim == 2 and value.size >= DENSE_FROM and np.isfinite(mixed := value @ _mixers(value.shape[1])).all():
         value = mixed  # many times as fast as reading the bytes
-    return zlib.crc32(value.tobytes())
+    return zlib.crc32(np.ascontiguousarray(value).data)
 
 
 def _mixers(count: int) -> Any:

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, by_columns
+from volcut_oracles.arrays import Array, Matrix, is_finite
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.trees import Constants
 from volcut_oracles.from_cvxpy.variables import as_array
-from volcut_oracles.graph.affine import DENSE_FROM, Affine
+from volcut_oracles.graph.affine import DENSE_FROM, Affine, as_table, is_table
 from volcut_oracles.model import Model
 
-_TALL = 10_000  # rows, from which faster products pay for a copy in column order
 _NEVER_CHOSEN = 1e100  # stands in for an infinite entry of maximum or minimum
 _FINGERPRINT = 64  # entries that tell most arrays apart, so that few are compared in full
 
@@ -33,6 +32,11 @@ def fibres(shape: tuple[int, ...], axis: Any, order: str = "C") -> Array:
     kept = [k for k in range(len(shape)) if k not in reduced]
     count = int(np.prod([shape[k] for k in kept]))
     return numbered(shape).transpose(kept + reduced).reshape(count, int(np.prod([shape[k] for k in reduced])))
+
+
+def _are_equal(first: Array, second: Array) -> bool:
+    """Two views of the same memory are not read."""
+    return first.__array_interface__ == second.__array_interface__ or np.array_equal(first, second)
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,9 @@ class Reader(ABC):
         """By the `id` of their sources."""
         self.last_checks: list[Callable[[], None]] = []
         """To be run when the model is complete."""
-        self._columns: dict[int, Array] = {}
+        self._tables: list[tuple[Matrix, Matrix]] = []
+        self._finite: set[int] = set()
+        """The ids of those of `_arrays` that are known to be finite."""
         self._arrays: dict[tuple[tuple[int, ...], bytes], list[Array]] = {}
 
     @abstractmethod
@@ -82,39 +88,51 @@ class Reader(ABC):
         value = self.constants.value(constant)
         if value is None:
             raise ModelError(f"A parameter in {self.model.context()} has no value. Give it one.")
-        value = value.astype(float) if sp.issparse(value) else np.asarray(np.real(value), dtype=float)
-        numbers = sp.coo_array(value).data if sp.issparse(value) else value
-        if not np.isfinite(numbers.sum()) and (finite or np.isnan(numbers).any()):
-            kind = "NaN" if np.isnan(numbers).any() else "an infinite coefficient"
+        if sp.issparse(value):
+            value = value.astype(float, copy=False)
+            numbers = value.data if value.format in ("csr", "csc") else sp.coo_array(value).data
+            self._check(constant, numbers, finite)
+            return value
+        value = np.asarray(np.real(value), dtype=float)
+        if value.size < DENSE_FROM:
+            self._check(constant, value, finite)
+            return value
+        alike = self._arrays.setdefault((value.shape, value.flat[:: value.size // _FINGERPRINT].tobytes()), [])
+        same = next((other for other in alike if _are_equal(other, value)), None)
+        if same is None:
+            alike.append(same := value)
+        if id(same) not in self._finite and self._check(constant, same, finite):
+            self._finite.add(id(same))
+        return same
+
+    def _check(self, constant: Any, numbers: Array, must_be_finite: bool) -> bool:
+        """Refuse bad data, and tell whether it is finite."""
+        if is_finite(numbers):
+            return True
+        if (has_nan := np.isnan(numbers).any()) or must_be_finite:
+            kind = "NaN" if has_nan else "an infinite coefficient"
             named = ", ".join(parameter.name() for parameter in constant.parameters())
             where = f"the value of {named}" if named else f"a constant of shape {constant.shape}"
             raise ModelError(f"The data of {self.model.context()} holds {kind}, in {where}. Replace or drop it.")
-        if sp.issparse(value) or value.size < DENSE_FROM:
-            return value
-        alike = self._arrays.setdefault((value.shape, value.flat[:: value.size // _FINGERPRINT].tobytes()), [])
-        same = next((other for other in alike if other is value or np.array_equal(other, value)), None)
-        if same is None:
-            alike.append(same := value)
-        return same
+        return False
 
-    def left_factor(self, constant: Any, columns: int) -> Matrix:
-        """`data` for a product with a matrix of this many columns, in the memory order that suits it."""
+    def left_factor(self, constant: Any) -> Matrix:
+        """`data` for a product. Equal sparse tables are one, and stored by rows."""
         matrix = self.data(constant)
-        # With a variable for each row, a model takes enough memory without a copy of its data.
-        if (
-            columns > 1
-            or sp.issparse(matrix)
-            or matrix.ndim < 2
-            or len(matrix) < max(_TALL, 2 * len(self.model.variables))
-        ):
+        if not (sp.issparse(matrix) and matrix.ndim == 2 and is_table(matrix)):
             return matrix
-        if id(matrix) not in self._columns:
-            self._columns[id(matrix)] = by_columns(matrix)
-        return self._columns[id(matrix)]
+        matrix = matrix if matrix.format == "csr" else matrix.tocsc()
+        for source, table in self._tables:
+            if (source.shape, source.format) == (matrix.shape, matrix.format) and all(
+                _are_equal(getattr(source, name), getattr(matrix, name)) for name in ("indptr", "indices", "data")
+            ):
+                return table
+        self._tables.append((matrix, as_table(matrix)))
+        return self._tables[-1][1]
 
     def finite(self, entries: Affine, allow: float = 0.0) -> Affine:
         """The argument of an atom, whose constants must be finite or equal to `allow`."""
-        if np.isfinite(entries.offset).all():
+        if is_finite(entries.offset):
             return entries
         if (np.isfinite(entries.offset) | (entries.offset == allow)).all():
             return replace(entries, offset=np.maximum(entries.offset, -_NEVER_CHOSEN))

@@ -106,7 +106,7 @@ class Translator(Reader):
 
     def _release(self) -> None:
         """Let go of the subexpressions, which on tall data take more memory than the model."""
-        for table in (self._done, self._arrays, self._columns, self.last_checks):
+        for table in (self._done, self._arrays, self._finite, self._tables, self.last_checks):
             table.clear()
         self.model.forget_applications()
 

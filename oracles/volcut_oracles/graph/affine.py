@@ -1,7 +1,7 @@
 """Affine expressions over slots, in the form that is cheap to build and combine.
 
 An expression is a flat vector (arrays are read in C order): sparse triples, plus an offset, plus
-products with large dense matrices. The products refer to the user's data and never copy it.
+products with large dense matrices, or with tall sparse ones. The products refer to the data and never copy it.
 """
 
 from __future__ import annotations
@@ -13,7 +13,20 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, distinct, ranges, scale_rows, times
+from volcut_oracles.arrays import (
+    Array,
+    Matrix,
+    as_slice,
+    by_rows,
+    dense,
+    distinct,
+    is_range,
+    is_rising,
+    positions_in,
+    ranges,
+    scale_rows,
+    times,
+)
 
 DENSE_FROM = 4096
 """Dense matrices with fewer entries than this are stored as triples, which fuse better."""
@@ -26,6 +39,10 @@ _SPARSE_ONE_IN = 8  # with fewer nonzeros than one in this many, sparse products
 _COSTLY_INDEX = 10 * DENSE_FROM  # triples, from which sorting them by row costs more than one scan
 _UNCHANGED = 1e-12  # beside the largest value, a difference that rounding in the user's data explains
 _SAMPLED_ROWS = 64  # enough to see that a matrix is dense without reading all of it
+_TABLE_ROWS = 10_000  # a sparse matrix is a table of data if it has so many rows,
+_TABLE_ROWS_A_COLUMN = 20  # so many for each column,
+_TABLE_ROW_LENGTH = 2  # and rows of this many nonzeros on average, which are no mere choice of entries
+_FULL_ONE_IN = 3  # a table with a nonzero in this many entries is faster as a dense matrix, and little larger
 _FEW_TRIPLES = 64  # so few cost less than merging them
 
 
@@ -42,21 +59,25 @@ def _is_zeros(offset: Array) -> bool:
 class Product:
     """`left @ vec(matrix @ inner)`, with `inner` read as a matrix of `columns` columns.
 
-    `left` is a number, a vector (a diagonal matrix) or a sparse matrix.
+    `left` is a number, a vector (a diagonal matrix) or a sparse matrix. A sparse `matrix` has `columns` of 1.
     """
 
-    matrix: Array
+    matrix: Matrix
     inner: Affine
     columns: int = 1
     left: Matrix = 1.0
 
+    @property
+    def height(self) -> int:
+        return int(self.matrix.shape[0])
+
     def left_matrix(self) -> Matrix:
-        return self.left if sp.issparse(self.left) else self.left_rows(np.arange(len(self.matrix) * self.columns))
+        return self.left if sp.issparse(self.left) else self.left_rows(np.arange(self.height * self.columns))
 
     def left_rows(self, index: Array) -> Matrix:
         if sp.issparse(self.left):
             return self.left[index]
-        size = len(self.matrix) * self.columns
+        size = self.height * self.columns
         return sp.csr_array(
             (np.broadcast_to(self.left, size)[index], index, np.arange(len(index) + 1)), (len(index), size)
         )
@@ -71,17 +92,37 @@ class Product:
         size = left.shape[0]
         if not left.nnz:
             return Affine.constant(zeros(size))
-        if self.columns == 1 and 2 * size <= len(self.matrix):
+        if self.columns == 1 and 2 * size <= self.height:
             return self.inner.premultiplied(times(left, self.matrix))
         is_diagonal = left.nnz == size == left.shape[1] and (left.indices == left.indptr[:-1]).all()
         product = replace(self, left=left.data if is_diagonal and (np.diff(left.indptr) == 1).all() else left)
-        if self.columns > 1 and left.nnz <= len(self.matrix):
+        if self.columns > 1 and left.nnz <= self.height:
             return product.expanded()
         return replace(Affine.constant(zeros(size)), products=(product,))
+
+    def summed(self) -> Affine:
+        """The sum of the entries, in one pass over the data."""
+        weights = self.left.sum(axis=0) if sp.issparse(self.left) else np.full(self.height * self.columns, self.left)
+        sums = self.matrix.T @ (weights if self.columns == 1 else weights.reshape(-1, self.columns))
+        return self.inner.premultiplied(sums.reshape(1, -1))
+
+    def dense_rows(self, rows: slice, blocks: Array) -> Array:
+        """Some entries' coefficients. `blocks` has the inner ones, in a row for each column of the matrix."""
+        if self.columns == 1 and not sp.issparse(self.left):
+            values = self.matrix[rows] @ blocks
+            values *= self.left[rows, None] if isinstance(self.left, np.ndarray) else self.left
+            return values
+        part = self.left[rows] if sp.issparse(self.left) else self.left_rows(np.arange(rows.start, rows.stop))
+        used, index = np.unique(part.indices // self.columns, return_inverse=True)
+        entries = (part.data, index * self.columns + part.indices % self.columns, part.indptr)
+        values = (self.matrix[used] @ blocks).reshape(len(used) * self.columns, blocks.shape[1] // self.columns)
+        return sp.csr_array(entries, (part.shape[0], len(values))) @ values
 
     def expanded(self) -> Affine:
         """The same values as triples alone."""
         inner = self.inner.expanded()
+        if sp.issparse(self.matrix):
+            return inner.mapped(self.left_matrix() @ self.matrix)
         if self.columns == 1 and len(inner.slots) > max(inner.size, inner.size * len(inner.support) // _SPARSE_ONE_IN):
             coefficients, slots = inner.matrix()  # nearly full, as in a recurrence: a dense product is much faster
             rows = self.left_matrix() @ (self.matrix @ np.c_[coefficients.toarray(), inner.offset])
@@ -126,8 +167,7 @@ class Affine:
     @property
     def entries(self) -> int:
         """How many coefficients the expanded form would have, at most."""
-        dense = sum(p.matrix.size * p.columns + p.inner.entries for p in self.products)
-        return len(self.slots) + dense
+        return len(self.slots) + sum(p.matrix.size * p.columns + p.inner.entries for p in self.products)
 
     @cached_property
     def depth(self) -> int:
@@ -137,6 +177,8 @@ class Affine:
     @cached_property
     def support(self) -> Array:
         """The slots that the expression depends on, in order."""
+        if not self.products:
+            return distinct(self.slots)
         return distinct(np.concatenate([self.slots, *(product.inner.support for product in self.products)]))
 
     @cached_property
@@ -154,11 +196,11 @@ class Affine:
             return _NO_INDEX, _NO_INDEX
         # Single entries tend to be taken one after the other, and then an index by row pays.
         is_one_off = len(self.slots) > _COSTLY_INDEX and (len(index) > 1 or next(self._picks, None))
-        if is_one_off and (index[1:] > index[:-1]).all():
+        if is_one_off and is_rising(index):
             wanted = np.zeros(self.size, dtype=bool)  # no sort, and nothing kept
             wanted[index] = True
             picked = wanted[self.rows]
-            return picked, np.searchsorted(index, self.rows[picked])
+            return picked, positions_in(index, self.rows[picked])
         order, starts, counts = self._by_row
         return order[ranges(starts[index], counts[index])], np.repeat(np.arange(len(index)), counts[index])
 
@@ -179,18 +221,15 @@ class Affine:
         for product in self.products:
             inner, inner_slots = product.inner.expanded().matrix()
             blocks = inner.toarray().reshape(product.matrix.shape[1], -1)
-            inners.append((product, product.left_matrix(), blocks, np.searchsorted(self.support, inner_slots)))
+            inners.append((product, blocks, np.searchsorted(self.support, inner_slots)))
         for start in range(0, self.size, height):
-            rows = slice(start, start + height)
-            chunk = np.zeros((len(self.offset[rows]), len(self.support) + 1))
-            chunk[:, columns] = triples[rows].toarray()
+            rows = slice(start, min(start + height, self.size))
+            chunk = np.zeros((rows.stop - start, len(self.support) + 1))
+            if triples.nnz:
+                chunk[:, as_slice(columns)] = triples[rows].toarray()
             chunk[:, -1] = self.offset[rows]
-            for product, left, blocks, where in inners:
-                part = left[rows]
-                used, index = np.unique(part.indices // product.columns, return_inverse=True)
-                entries = (part.data, index * product.columns + part.indices % product.columns, part.indptr)
-                values = (product.matrix[used] @ blocks).reshape(-1, len(where))
-                chunk[:, where] += sp.csr_array(entries, (len(chunk), len(values))) @ values
+            for product, blocks, where in inners:
+                chunk[:, as_slice(where)] += product.dense_rows(rows, blocks)
             yield chunk
 
     def is_unchanged_by(self, change: Callable[[Array], Array]) -> bool:
@@ -209,7 +248,7 @@ class Affine:
     def matrix(self) -> tuple[Matrix, Array]:
         """The triples as a sparse matrix, and the slot of each of its columns."""
         slots = replace(self, products=()).support if self.products else self.support
-        columns = np.searchsorted(slots, self.slots)
+        columns = positions_in(slots, self.slots)
         return sp.csr_array((self.coefficients, (self.rows, columns)), (self.size, len(slots))), slots
 
     @staticmethod
@@ -221,6 +260,8 @@ class Affine:
 
     def merged(self) -> Affine:
         """Without repeated pairs and zero coefficients."""
+        if is_rising(self.rows) and self.coefficients.all():
+            return self
         return replace(Affine.from_matrix(*self.matrix(), self.offset), products=self.products)
 
     def expanded(self) -> Affine:
@@ -248,7 +289,7 @@ class Affine:
         """Which entries have a dense product in them."""
         found = np.zeros(self.size, dtype=bool)
         for product in self.products:
-            found |= np.diff(product.left_matrix().indptr) > 0
+            found |= np.diff(product.left.indptr) > 0 if sp.issparse(product.left) else True
         return found
 
     def plain_rows(self) -> Array:
@@ -272,17 +313,23 @@ class Affine:
         return -self + other
 
     def __mul__(self, factors: Array | float) -> Affine:
+        if isinstance(factors, int | float) and factors == 1:
+            return self
         each = factors[self.rows] if isinstance(factors, np.ndarray) else factors
         products = tuple(product.scaled(factors) for product in self.products)
         offset = self.offset if _is_zeros(self.offset) else self.offset * factors
-        return Affine(self.rows, self.slots, self.coefficients * each, offset, products)
+        if self.coefficients.strides == (0,) and len(self.slots) >= DENSE_FROM and not isinstance(each, np.ndarray):
+            coefficients = np.broadcast_to(self.coefficients[0] * each, len(self.slots))
+        else:
+            coefficients = self.coefficients * each
+        return Affine(self.rows, self.slots, coefficients, offset, products)
 
     __rmul__ = __mul__
 
     def take(self, index: Array) -> Affine:
         """The entries at `index`, which may repeat and have any shape."""
         index = np.ravel(index)
-        if len(index) == self.size and np.array_equal(index, np.arange(self.size)):
+        if len(index) == self.size and (not self.size or (index[0] == 0 and is_range(index))):
             return self
         picked, rows = self._pick(index)
         offset = zeros(len(index)) if _is_zeros(self.offset) else self.offset[index]
@@ -295,6 +342,8 @@ class Affine:
 
     def gathered(self, targets: Array, size: int) -> Affine:
         """A vector of `size` entries, to whose entry `targets[i]` entry `i` is added."""
+        if size == 1:
+            return self.sums()
         offset = np.bincount(targets, self.offset, size).astype(float)
         sparse = Affine(targets[self.rows], self.slots, self.coefficients, offset)
         if not self.products:
@@ -304,6 +353,10 @@ class Affine:
 
     def sums(self, count: int = 1) -> Affine:
         """The sums of `count` consecutive runs of equal length."""
+        if count == 1:
+            offset = np.array([0.0 if _is_zeros(self.offset) else self.offset.sum()])
+            sparse = Affine(np.zeros(len(self.slots), dtype=np.intp), self.slots, self.coefficients, offset)
+            return total([sparse, *(product.summed() for product in self.products)])
         return self.gathered(np.repeat(np.arange(count), self.size // max(count, 1)), count)
 
     def mapped(self, left: Matrix) -> Affine:
@@ -312,18 +365,25 @@ class Affine:
         sparse = Affine.from_matrix(left @ matrix, slots, left @ self.offset)
         return total([sparse, *(p.mapped(left @ p.left_matrix()) for p in self.products)])
 
+    @property
+    def _is_one_to_one(self) -> bool:
+        """Whether no entry has more than one term, so that a sparse matrix times this is as sparse."""
+        return not self.products and is_rising(self.rows)
+
     def premultiplied(self, matrix: Matrix, columns: int = 1) -> Affine:
         """`matrix @ self`, with `self` read as a matrix of `columns` columns."""
         if sp.issparse(matrix) or (matrix.size >= DENSE_FROM and _is_mostly_zero(matrix)):
-            wide = matrix if columns == 1 else sp.kron(matrix, sp.eye_array(columns))
-            return self.mapped(sp.csr_array(wide))
+            matrix = sp.csr_array(matrix)
+            if columns > 1 or not self._is_one_to_one or not is_table(matrix):
+                return self.mapped(matrix if columns == 1 else sp.csr_array(sp.kron(matrix, sp.eye_array(columns))))
+        height = matrix.shape[0]
         shifted = bool(self.offset.any())
-        offset = zeros(len(matrix) * columns)
+        offset = zeros(height * columns)
         if shifted:
             offset = (matrix @ self.offset.reshape(-1, columns)).ravel()
         if self.is_constant:
             return Affine.constant(offset)
-        if matrix.size >= DENSE_FROM and len(matrix) > 1:
+        if matrix.size >= DENSE_FROM and height > 1:
             inner = replace(self, offset=np.zeros(self.size)) if shifted else self
             if inner.depth >= _DEEPEST:
                 inner = inner.expanded().merged()
@@ -334,6 +394,17 @@ class Affine:
         coefficients = matrix[:, row] * self.coefficients
         i, k = np.nonzero(coefficients)
         return Affine(i * columns + column[k], self.slots[k], coefficients[i, k], offset)
+
+
+def is_table(matrix: Matrix) -> bool:
+    """Whether a sparse matrix is tall data, to be kept whole, and not the structure of a model."""
+    height, width = matrix.shape
+    return bool(height >= max(_TABLE_ROWS, _TABLE_ROWS_A_COLUMN * width) and matrix.nnz >= _TABLE_ROW_LENGTH * height)
+
+
+def as_table(matrix: Matrix) -> Matrix:
+    """Sparse tall data in the form in which its products are fastest."""
+    return dense(matrix) if _FULL_ONE_IN * matrix.nnz >= matrix.shape[0] * matrix.shape[1] else by_rows(matrix)
 
 
 def _is_mostly_zero(matrix: Array) -> bool:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, distinct
+from volcut_oracles.arrays import Array, Matrix, as_slice, distinct, is_range
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
 
 _LIGHT = 4 * DENSE_FROM  # numbers; copying so few costs less than the NumPy calls that fusing saves
+_LONG = 1000  # slots, from which it pays to look for runs
 _ALWAYS_DENSE = SMALL // 4  # entries; so small a matrix is not worth a search for structure
 
 
@@ -51,15 +52,20 @@ def is_light(expression: Affine) -> bool:
     return not expression.products and len(expression.slots) + expression.size < _LIGHT
 
 
+def _without_runs(owners: Array) -> Array:
+    """The same set of numbers, and for the slots of a few long nodes a far shorter array."""
+    return owners if len(owners) < _LONG else owners[np.r_[True, owners[1:] != owners[:-1]]]
+
+
 def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> dict[int, int]:
     """The depth of each node that the roots depend on, by the node's index."""
-    owner = np.full(slot_count, -1)
+    owner = np.zeros(slot_count, dtype=np.int32)  # 0 for a variable
     for index, node in enumerate(nodes):
-        owner[node.slots] = index
+        owner[as_slice(node.slots)] = index + 1
 
     def inputs(expressions: Iterable[Affine]) -> set[int]:
-        found = [owner[expression.support] for expression in expressions]
-        return set((distinct(np.concatenate([[-1], *found]) + 1) - 1).tolist()) - {-1}
+        found = [_without_runs(owner[expression.support]) for expression in expressions]
+        return {index - 1 for index in distinct(np.concatenate([[0], *found])).tolist() if index}
 
     depth: dict[int, int] = {}
     below: dict[int, set[int]] = {}
@@ -86,7 +92,7 @@ def fused_nodes(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int)
         Node(
             group[0].atom,
             tuple(stack(args) for args in zip(*(node.args for node in group), strict=True)),
-            np.concatenate([node.slots for node in group]),
+            np.concatenate([node.slots for node in group]) if len(group) > 1 else group[0].slots,
         )
         for group in groups.values()
     ]
@@ -119,12 +125,13 @@ class Compiler:
 
     def __init__(self, variables: Array, nodes: Sequence[Node], roots: Sequence[Affine], slot_count: int) -> None:
         fused = fused_nodes(nodes, roots, slot_count)
-        self._source = np.zeros(slot_count, dtype=np.intp)
+        self._source = np.zeros(slot_count, dtype=np.int32)
         self._position = np.zeros(slot_count, dtype=np.intp)
         self._widths = []
         for source, slots in enumerate([variables, *(node.slots for node in fused)]):
-            self._source[slots] = source
-            self._position[slots] = np.arange(len(slots))
+            where = as_slice(slots)
+            self._source[where] = source
+            self._position[where] = np.arange(len(slots))
             self._widths.append(len(slots))
         self._linears: dict[Affine, Linear] = {}
         self._cores: dict[object, Core] = {}
@@ -133,26 +140,33 @@ class Compiler:
 
     def linear(self, expression: Affine) -> Linear:
         if expression not in self._linears:
-            owners = self._source[expression.slots]
-            sources = frozenset(distinct(self._source[expression.support]).tolist())
-            parts: list[Part] = [self._product(product) for product in _side_by_side(expression.products)]
-            for source in sorted(sources):
-                mine = owners == source
-                if mine.any():
-                    columns = self._position[expression.slots[mine]]
-                    triples = (expression.rows[mine], columns, expression.coefficients[mine])
-                    parts.append(_kernel(source, (expression.size, self._widths[source]), *triples))
-            shifted = bool(expression.offset.any())
-            self._linears[expression] = Linear(parts, expression.offset, shifted, sources)
+            self._linears[expression] = self._compiled(expression, _kernel)
         return self._linears[expression]
+
+    def _compiled(self, expression: Affine, kernel: Callable[..., Part]) -> Linear:
+        owners = self._source[expression.slots]
+        sources = frozenset(distinct(_without_runs(self._source[expression.support])).tolist())
+        parts: list[Part] = [self._product(product) for product in _side_by_side(expression.products)]
+        for source in sorted(sources):
+            if len(found := np.flatnonzero(owners == source)):
+                mine = as_slice(found)
+                columns = self._position[expression.slots[mine]]
+                triples = (expression.rows[mine], columns, expression.coefficients[mine])
+                parts.append(kernel(source, (expression.size, self._widths[source]), *triples))
+        return Linear(parts, expression.offset, bool(expression.offset.any()), sources)
 
     def _product(self, product: Product) -> ProductPart:
         matrix = product.matrix
-        key = (matrix.ctypes.data, matrix.shape, matrix.strides, product.inner, product.columns)
+        is_sparse = sp.issparse(matrix)
+        numbers = (matrix.data, matrix.indices, matrix.indptr) if is_sparse else (matrix,)
+        places = [(each.ctypes.data, each.shape, each.strides) for each in numbers]
+        key = (*places, product.inner, product.columns)
         if key in self._cores:
             self._cores[key].is_shared = True
         else:
-            self._cores[key] = Core(matrix, self.linear(product.inner), product.columns)
+            # Behind sparse data, a dense kernel would make the coefficients of many rows dense.
+            inner = self._compiled(product.inner, _sparse_kernel) if is_sparse else self.linear(product.inner)
+            self._cores[key] = Core(matrix, inner, product.columns)
         left: Matrix = product.left
         return ProductPart(self._cores[key], float(left) if isinstance(left, int | float) else left)
 
@@ -172,8 +186,10 @@ def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, da
     if height * width <= _ALWAYS_DENSE:
         matrix = np.bincount(rows * width + columns, data, height * width).reshape(shape)
         return DensePart(source, width, slice(0, width), matrix)
-    if len(data) == height and np.array_equal(rows, np.arange(height)) and np.array_equal(columns - columns[0], rows):
+    if len(data) == height and is_range(rows) and is_range(columns):
         return DiagonalPart(source, width, slice(columns[0], columns[0] + height), data)
+    if height == 1 and is_range(columns):
+        return DensePart(source, width, slice(columns[0], columns[-1] + 1), np.ascontiguousarray(data)[None])
     present = np.bincount(columns, minlength=width) > 0
     used = np.flatnonzero(present)
     if height * len(used) <= 3 * len(data):
@@ -181,5 +197,9 @@ def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, da
         matrix = np.bincount(index, data, height * len(used)).reshape(len(used), height).T
         contiguous = used[-1] - used[0] == len(used) - 1
         return DensePart(source, width, slice(used[0], used[-1] + 1) if contiguous else used, matrix)
+    return _sparse_kernel(source, shape, rows, columns, data)
+
+
+def _sparse_kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Part:
     sparse = sp.csr_array((data, (rows, columns)), shape)
     return SparsePart(source, sparse, sparse.T)

@@ -32,6 +32,9 @@ class Values(Protocol):
 class Adjoints(Protocol):
     def add(self, source: int, weights: Matrix) -> None: ...
 
+    def add_shared(self, core: Core, weights: Matrix) -> None:
+        """Weights on a core that other parts use too. They may wait for those, to pass the data together."""
+
 
 def sparse_weights(shape: tuple[int, int], indptr: Array, indices: Array, data: Array) -> Matrix:
     """Weights from their compressed rows, made dense where that is cheaper to work with."""
@@ -128,7 +131,7 @@ class DiagonalPart:
 class Core:
     """`matrix @ inner`, computed once for all the parts that share it."""
 
-    matrix: Array
+    matrix: Matrix
     inner: Linear
     columns: int
     is_shared: bool = False
@@ -142,7 +145,7 @@ class Core:
             values.memo[self] = product
         return product
 
-    def pull(self, weights: Matrix) -> Array:
+    def pull(self, weights: Matrix) -> Matrix:
         count = weights.shape[0]
         if self.columns == 1:
             return times(weights, self.matrix)
@@ -176,16 +179,21 @@ class ProductPart:
         return np.multiply(product, self.left, out=None if self.core.is_shared else product)
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        core = self.core
+        if isinstance(self.left, float) and not core.is_shared:
+            core.inner.pull(self.left * core.pull(weights), adjoints)
+            return
         if isinstance(self.left, float):
-            pulled = self.left * self.core.pull(weights)
-        elif isinstance(self.left, np.ndarray):
-            pulled = self.core.pull(scale_columns(weights, self.left))
+            weights = weights if self.left == 1 else self.left * weights
         else:
-            pulled = self.core.pull(weights @ self.left)
-        self.core.inner.pull(pulled, adjoints)
+            weights = scale_columns(weights, self.left) if isinstance(self.left, np.ndarray) else weights @ self.left
+        if core.is_shared:
+            adjoints.add_shared(core, weights)
+        else:
+            core.inner.pull(core.pull(weights), adjoints)
 
     def absolute(self) -> Part:
-        core = Core(np.abs(self.core.matrix), self.core.inner.absolute(), self.core.columns)
+        core = Core(abs(self.core.matrix), self.core.inner.absolute(), self.core.columns)
         return ProductPart(core, abs(self.left))
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.graph.atom import ALL, Slopes, Tangent
 from volcut_oracles.graph.compiler import CompiledNode, Graph
-from volcut_oracles.graph.kernels import Linear, sparse_weights
+from volcut_oracles.graph.kernels import Core, Linear, sparse_weights
 
 RAY_NOISE = 1e-11
 """Along a ray, a sum counts as zero if it is this small beside its terms."""
@@ -33,6 +33,26 @@ class Adjoints:
 
     def add(self, source: int, weights: Matrix) -> None:
         self.weights[source] = self.weights[source] + weights if source in self.weights else weights
+
+    def add_shared(self, core: Core, weights: Matrix) -> None:
+        core.inner.pull(core.pull(weights), self)
+
+
+class _Sweep(Adjoints):
+    """On the way back through a whole graph, the weights on a shared core are summed before they pass its data."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._waiting: dict[Core, Matrix] = {}
+
+    def add_shared(self, core: Core, weights: Matrix) -> None:
+        self._waiting[core] = self._waiting[core] + weights if core in self._waiting else weights
+
+    def complete(self, source: int) -> None:
+        """Let through all that waits and bears on this source."""
+        while cores := [core for core in self._waiting if source in core.inner.sources]:
+            for core in cores:
+                super().add_shared(core, self._waiting.pop(core))
 
 
 class Tape:
@@ -73,9 +93,10 @@ class Tape:
 
     def adjoints(self, linear: Linear, weights: Matrix) -> Adjoints:
         """Pull each row of weights on an evaluated expression back through the graph."""
-        adjoints = Adjoints()
+        adjoints = _Sweep()
         linear.pull(weights, adjoints)
         for source in reversed(self.graph.needs(linear)):
+            adjoints.complete(source)
             if source in adjoints.weights:
                 node = self.graph.nodes[source - 1]
                 adjoints.of_nodes[source] = reached = adjoints.weights.pop(source)
@@ -83,6 +104,7 @@ class Tape:
                 for arg, on_arg in zip(node.args, passed, strict=True):
                     if on_arg is not None:
                         arg.pull(on_arg, adjoints)
+        adjoints.complete(0)
         return adjoints
 
     def pullback(self, linear: Linear, weights: Matrix) -> Matrix:

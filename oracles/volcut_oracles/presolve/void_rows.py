@@ -4,13 +4,14 @@ Rows are normalised later, which would blow such noise up into a constraint. Dro
 the optimum, so bounds stay valid, and the audit checks the point against the rows that went.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from volcut_oracles.arrays import EPSILON, Array
 from volcut_oracles.cones import Orthant, Zero
-from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.affine import Affine, zeros
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.stages import grouped_by_form
@@ -18,6 +19,7 @@ from volcut_oracles.stages import grouped_by_form
 _CANCELLED = 16 * EPSILON  # a sum this small beside its terms is their rounding error
 _NOISE = 1e-13  # noise from the user's own arithmetic is below this size,
 _BESIDE_OTHERS = 1e-13  # and this small beside the same variable's coefficients in other places
+_SUSPECT = 1e-6  # far above what the noise in a row's coefficients can add up to
 _MOST_EXPANDED = 1_000_000  # entries of a dense block of inequalities; a taller one is cut row by row anyway
 
 
@@ -48,6 +50,16 @@ def _void(rows: Affine, slot_sizes: Array, is_equality: bool) -> Array:
     return is_empty & (np.where(is_exact, shortfall, np.abs(rows.offset)) <= allowed)
 
 
+def _may_have_void_rows(rows: Affine) -> bool:
+    """Whether some row hardly changes in a random direction. To see that, no data is multiplied out."""
+    direction = np.random.default_rng(0).uniform(1, 2, int(rows.support.max(initial=0)) + 1)
+    nothing = Affine.constant(zeros(rows.size))
+    slopes = [replace(nothing, products=(product,)).at(direction) for product in rows.products]
+    terms = rows.coefficients * direction[rows.slots]
+    sizes = np.bincount(rows.rows, np.abs(terms), rows.size) + sum(map(np.abs, slopes))
+    return not (np.abs(np.bincount(rows.rows, terms, rows.size) + sum(slopes)) > _SUSPECT * (1 + sizes)).all()
+
+
 def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
     slot_sizes = cache(lambda: _slot_sizes(model))
     reduced = model.copy()
@@ -56,7 +68,8 @@ def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
     for constraint in grouped_by_form(model.constraints, model.columns()):
         is_equality = constraint.cone == Zero()
         is_small = is_equality or constraint.expression.entries <= _MOST_EXPANDED
-        if isinstance(constraint.cone, Orthant | Zero) and is_small and not constraint.is_domain:
+        is_read = isinstance(constraint.cone, Orthant | Zero) and is_small and not constraint.is_domain
+        if is_read and _may_have_void_rows(constraint.expression):
             void = _void(constraint.expression.expanded(), slot_sizes(), is_equality)
             dropped += int(void.sum())
             constraint = constraint.rows(np.flatnonzero(~void)) if void.any() else constraint

@@ -252,3 +252,5 @@ def _bisect(problem: cp.Problem, solver: CvxpySolver, **keywords: Any) -> Any:
 def register() -> None:
     solvers = [CvxpySolver(algorithm) for algorithm in ALGORITHMS]
     private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes, _bisect)
+    with one_blas_thread():
+        pass  # finds the BLAS libraries, which takes the longer the more a process has loaded
