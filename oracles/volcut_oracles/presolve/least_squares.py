@@ -1,13 +1,20 @@
-"""A Euclidean norm of many more rows than variables equals that of a small triangle, by one QR."""
+"""A Euclidean norm of many more rows than variables equals that of a small triangle.
+
+The triangle is the Cholesky factor of the Gram matrix of [data, offset], which takes one pass and no copy.
+With its columns scaled to length 1, that matrix is off by a few roundings. So the squared norm is off, at
+every point and beside its own value there, by those over the least eigenvalue. Collinear columns and a residual
+near zero both make that eigenvalue small, and then the triangle comes from a QR by blocks of rows.
+"""
 
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.graph.affine import Affine
+from volcut_oracles.arrays import Array, Matrix, dense, scale_rows
+from volcut_oracles.graph.affine import Affine, Product
 from volcut_oracles.graph.reductions import Norm2, SumSquares
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
@@ -22,9 +29,75 @@ _LEAST_CHUNK = 4  # rows for each column, or factorising the triangle again woul
 _PANEL = 32  # columns that LAPACK factorises at a time; its usual block size
 _ROWS_A_COLUMN = 1.5  # with fewer rows than this for each column,
 _SPARE_ROWS = 10  # and this many more, the triangle saves too little
+_LEAST_EIGENVALUE = 1e-6  # of the scaled Gram matrix: the squared norm then keeps about ten digits
+_SQUARES = (1e-200, 1e200)  # squared lengths of columns, whose terms neither overflow nor vanish
+_SPARSE_CHUNK = 500_000  # nonzeros; a chunk of sparse rows must pay for SciPy's overhead
+_WIDEST = 2  # columns of data for each variable; with more, multiplying out first is the cheaper
 
 
-def _triangle(expression: Affine) -> Array:
+def _panels(expression: Affine) -> list[Product] | None:
+    """Products of the expression's height that add up to it but for the offset, if it has such a form."""
+    panels = list(expression.products)
+    if any(panel.columns > 1 or sp.issparse(panel.left) for panel in panels):
+        return None
+    if len(expression.slots):
+        triples, slots = expression.matrix()
+        is_full = 2 * triples.nnz > expression.size * len(slots)
+        panels.append(Product(dense(triples) if is_full else triples, Affine.of(slots)))
+    return panels if sum(panel.matrix.shape[1] for panel in panels) <= _WIDEST * len(expression.support) else None
+
+
+def _rows(panel: Product, rows: slice) -> Matrix:
+    return scale_rows(panel.matrix[rows], panel.left[rows]) if np.ndim(panel.left) else panel.matrix[rows]
+
+
+def _gram(panels: list[Product], offset: Array) -> Array:
+    """The upper triangle of that of [the panels' matrices, offset]. A `left` that is one number is left out."""
+    ends = np.cumsum([0, *(panel.matrix.shape[1] for panel in panels), 1])
+    gram = np.zeros((ends[-1], ends[-1]))
+    chunks = sum(p.matrix.size / (_SPARSE_CHUNK if sp.issparse(p.matrix) else _CHUNK_ENTRIES) for p in panels)
+    step = max(_LEAST_CHUNK * len(gram), int(len(offset) / max(chunks, 1)))
+    for start in range(0, len(offset), step):
+        rows = slice(start, start + step)
+        pieces = [*(_rows(panel, rows) for panel in panels), np.ascontiguousarray(offset[rows])[:, None]]
+        for i, piece in enumerate(pieces):
+            for j in range(i, len(pieces)):
+                gram[ends[i] : ends[i + 1], ends[j] : ends[j + 1]] += dense(piece.T @ pieces[j])
+    return np.triu(gram)
+
+
+def _safe_root(gram: Array) -> Array | None:
+    """The Cholesky factor, with no rows for columns of zeros; None if it would lose too many digits."""
+    used = np.flatnonzero(gram.diagonal())
+    squares = gram.diagonal()[used]
+    if not (len(used) and _SQUARES[0] < squares.min() and squares.max() < _SQUARES[1]):
+        return None
+    lengths = np.sqrt(squares)
+    scaled = gram[np.ix_(used, used)] / lengths / lengths[:, None]
+    if lapack.dpotrf(scaled - _LEAST_EIGENVALUE * np.eye(len(used)))[1]:
+        return None
+    root = np.zeros((len(used), len(gram)))
+    root[:, used] = lapack.dpotrf(scaled)[0] * lengths
+    return root
+
+
+def _by_gram(expression: Affine) -> Array | None:
+    """What `_by_qr` gives, if the Gram matrix is accurate enough."""
+    panels = _panels(expression)
+    if panels is None or (root := _safe_root(_gram(panels, expression.offset))) is None:
+        return None
+    small = np.zeros((len(root), len(expression.support) + 1))
+    small[:, -1] = root[:, -1]
+    start = 0
+    for panel in panels:
+        inner, slots = panel.inner.expanded().matrix()
+        block = root[:, start : start + inner.shape[0]] * (1.0 if np.ndim(panel.left) else panel.left)
+        small[:, np.searchsorted(expression.support, slots)] += block @ inner
+        start += inner.shape[0]
+    return np.asarray(np.linalg.qr(small, mode="r")) if np.tril(small, -1).any() else small
+
+
+def _by_qr(expression: Affine) -> Array:
     """The R of [coefficients, offset], found a chunk of rows at a time."""
     width = len(expression.support) + 1
     triangle = np.zeros((0, width))
@@ -35,6 +108,12 @@ def _triangle(expression: Affine) -> Array:
         factored = lapack.dgeqrt(min(_PANEL, *stacked.shape), stacked, overwrite_a=True)[0]
         triangle = np.triu(factored[:width])
     return triangle
+
+
+def _triangle(expression: Affine) -> Array:
+    is_large = expression.size * len(expression.support) > _CHUNK_ENTRIES
+    triangle = _by_gram(expression) if is_large else None
+    return _by_qr(expression) if triangle is None else triangle
 
 
 def compress_norms(model: Model, aims: Aims) -> Reduction | None:
