@@ -44,7 +44,7 @@ def _attributes(placed: Placed, value: Array) -> Iterator[_Finding]:
         if variable.attributes[attribute]:
             yield named(attribute), excess(-least_eigenvalues(sign * value), 0.0)
     for bound, sign in zip(variable.bounds or (), (1, -1), strict=False):
-        limit = as_array(bound.value if isinstance(bound, cp.Expression) else bound)
+        limit = as_array(bound.value if private.is_a(bound, cp.Expression) else bound)
         yield named("bounds"), np.where(placed.slots >= 0, excess(sign * limit, sign * value), 0.0)
 
 
@@ -73,7 +73,7 @@ class CvxpyOriginal:
         self._sign = translator.sign
         # An affine atom, such as a long cumulative sum, needs no hidden variables to have a value.
         rewritings = translator.rewritings.items()
-        self._rewritings = {key: each for key, each in rewritings if not isinstance(each.source, private.AffAtom)}
+        self._rewritings = {key: each for key, each in rewritings if not private.is_a(each.source, private.AffAtom)}
         self._layout: list[tuple[Callable[[], str], tuple[int, ...]]] = []
         self._steps: list[tuple[Any, Sequence[Any], Callable[[], str]]] = []
         """Each node after its children, with those and with the name of the first part of the model that holds it."""
@@ -81,7 +81,7 @@ class CvxpyOriginal:
     def _children(self, node: Any) -> Sequence[Any]:
         if (rewriting := self._rewritings.get(id(node))) is not None:
             return [*rewriting.constraints, *([] if rewriting.value is None else [rewriting.value])]
-        return () if isinstance(node, cp.Expression) and is_constant(node) else node.args
+        return () if private.is_a(node, cp.Expression) and is_constant(node) else node.args
 
     def _plan(self) -> None:
         parts: list[tuple[Any, Callable[[], str]]] = [
@@ -121,7 +121,7 @@ class CvxpyOriginal:
         """The node's value, or None for a constraint. What it finds violated joins the findings."""
         if (rewriting := self._rewritings.get(id(node))) is not None:
             return None if rewriting.value is None else _shaped(args[-1], node.shape)
-        if isinstance(node, private.Constraint):
+        if private.is_a(node, private.Constraint):
             if (measure := look_up(VIOLATIONS, node)) and any(arg.size for arg in args):
                 violations = measure(node, *args)
                 findings.append((name, violations if isinstance(node, ENTRYWISE) else np.max(violations)))
@@ -130,7 +130,7 @@ class CvxpyOriginal:
             return variables[node.id]
         if not args:
             return _shaped(self._constants.value(node), node.shape)
-        if isinstance(node, private.AffAtom):
+        if private.is_a(node, private.AffAtom):
             return _shaped(node.numeric(args), node.shape)
         value, distance = _nonlinear(node, args)
         findings.append((lambda: f"the domain of {name()}", distance))

@@ -129,6 +129,11 @@ def bisection_level(problem: cp.Problem) -> cp.Parameter:
     return problem._bisection_data[1]
 
 
+def is_a(node: Any, kind: type) -> bool:
+    """`isinstance`, which for CVXPY's abstract classes would first ask each of their many subclasses."""
+    return kind in type(node).__mro__
+
+
 def has_formula(expression: Any) -> bool:
     """Whether its value is `numeric` of its arguments' values."""
     return type(expression)._value_impl is Atom._value_impl

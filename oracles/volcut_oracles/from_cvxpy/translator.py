@@ -33,7 +33,7 @@ def describe(constraint: Any, number: int) -> str:
 
 def _varying_args(expression: Any) -> list[Any]:
     """The arguments that a rule will ask for as expressions. Constants are read as data."""
-    if not isinstance(expression, private.Atom) or is_constant(expression):
+    if not private.is_a(expression, private.Atom) or is_constant(expression):
         return []
     # A product reads the scalar under a promotion, which saves spreading it over tall data.
     args = (arg.args[0] if isinstance(arg, private.Promote) else arg for arg in expression.args)
@@ -96,7 +96,7 @@ class Translator(Reader):
         roots = [problem.objective.expr, *(arg for constraint in problem.constraints for arg in constraint.args)]
         fixed = set(earlier)
         tops = [*roots, *problem.variables()]
-        for node in post_order(roots, lambda node: node.args if isinstance(node, private.Atom) else (), earlier):
+        for node in post_order(roots, lambda node: node.args if private.is_a(node, private.Atom) else (), earlier):
             is_plain = look_up(affine_atoms.RULES, node) is not None and id(node) not in self.rewritings
             if isinstance(node, cp.Variable | cp.Constant) or (is_plain and fixed.issuperset(map(id, node.args))):
                 fixed.add(id(node))

@@ -139,11 +139,13 @@ class Core:
     def apply(self, values: Values) -> Array:
         if self in values.memo:
             return values.memo[self]
-        inner = self.inner.apply(values)
-        product = self.matrix.dot(inner if self.columns == 1 else inner.reshape(-1, self.columns)).ravel()
+        product = self.product(self.inner.apply(values))
         if self.is_shared:
             values.memo[self] = product
         return product
+
+    def product(self, inner: Array) -> Array:
+        return self.matrix.dot(inner if self.columns == 1 else inner.reshape(-1, self.columns)).ravel()
 
     def pull(self, weights: Matrix) -> Matrix:
         count = weights.shape[0]
@@ -171,6 +173,9 @@ class ProductPart:
         return not (self.core.is_shared and isinstance(self.left, float) and self.left == 1)
 
     def apply(self, values: Values) -> Array:
+        if isinstance(self.left, float) and not self.core.is_shared:
+            inner = self.core.inner.apply(values)
+            return self.core.product(inner if self.left == 1 else self.left * inner)  # the shorter vector is scaled
         product = self.core.apply(values)
         if not isinstance(self.left, float | np.ndarray):
             return self.left @ product

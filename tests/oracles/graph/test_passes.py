@@ -46,8 +46,8 @@ def test_a_call_takes_one_product_each_way(name, data, monkeypatch):
     loss = LOSSES[name](data, x)
     program = pickle.loads(pickle.dumps(Program(Translator(cp.Problem(cp.Minimize(loss))).model, runners_up=False)))
     passes = []
-    apply, pull = kernels.Core.apply, kernels.Core.pull
-    monkeypatch.setattr(kernels.Core, "apply", lambda c, v: passes.extend("f" * (c not in v.memo)) or apply(c, v))
+    product, pull = kernels.Core.product, kernels.Core.pull
+    monkeypatch.setattr(kernels.Core, "product", lambda c, v: passes.append("f") or product(c, v))
     monkeypatch.setattr(kernels.Core, "pull", lambda c, w: passes.append("b") or pull(c, w))
     point, step = 0.1 * np.random.default_rng(1).standard_normal((2, N))
     answer = program.query(np.r_[point, 0.0], 1)
@@ -100,6 +100,14 @@ def test_models_on_a_sparse_table_agree_with_clarabel(build, method):
     expected = problem.solve(solver="CLARABEL")
     assert problem.solve(solver=method, warm_start=False) == pytest.approx(expected, rel=1e-5)
     assert problem.status == cp.OPTIMAL
+
+
+def test_a_sparse_table_with_nearly_collinear_columns():
+    x = cp.Variable(N + 1)
+    data = sp.hstack([SPARSE, SPARSE[:, [0]] + 1e-5 * sp.csc_array(WEIGHTS[:, None])])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.huber(data @ x - TARGET))))
+    expected = problem.solve(solver="CLARABEL")
+    assert problem.solve(solver="VOLCUT", warm_start=False) == pytest.approx(expected, rel=1e-6)
 
 
 @tables
