@@ -11,23 +11,24 @@ from functools import partial
 
 import numpy as np
 
-from volcut.methods.base import Method, Step
+from volcut.methods.base import Step
+from volcut.methods.boxless import Boxless
 from volcut.methods.volumetric.newton.flat_cuts import flat_cuts
 from volcut.methods.volumetric.newton.kinked_qp import Goal
 from volcut.methods.volumetric.newton.sampling import is_tall, sampled
 from volcut.methods.volumetric.newton.steps import Stepper, Taken
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense, normalised
-from volcut_oracles.program import Program
 from volcut_oracles.terms.reading import bound_kinks
 from volcut_oracles.terms.sums import Evaluation, Sums
 
-_MODEL_GAP = {True: 1e-5, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
+_MODEL_GAP = {True: 1e-9, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
 _MODEL_ERROR = {True: 1e-5, False: 0.5}  # and of its error, from which the proof is tried
+_STUCK = 0.1  # an error that keeps this share of the last one is rounding
 _SAMPLE_GAP = 1e-4  # beside the value
 _SAMPLE_ERROR = 1e-3
 _SAMPLE_STEPS = 25
-_MOST_PROOFS = 6
+_MOST_PROOFS = {True: 6, False: 2}  # with smooth terms, and without
 _ON_KINK = 1e-7  # beside the point: a variable this near to a bound or a kink is put on it
 _DEPENDENT = 1e-9  # a singular value of the equalities, beside the largest
 _INTERIOR = 1e-6  # a share that is further from 0 and 1 shows a row on its kink
@@ -54,9 +55,8 @@ def _put_on_kinks(taken: Taken, x: Array) -> Array:
     return is_held
 
 
-class NewtonPoints(Method):
+class NewtonPoints(Boxless):
     name = "volumetric"
-    uses_box = False
 
     def __init__(self, search: Search, sums: Sums, seed: int) -> None:
         super().__init__(search)
@@ -71,30 +71,6 @@ class NewtonPoints(Method):
         rows = np.concatenate([np.pad(dense(equalities.normals)[:, :n], ((0, 0), (0, size - n))), np.eye(size)[fixed]])
         self._stepper = Stepper(rows, np.concatenate([equalities.offsets, program.lower[fixed]]))
         self._start = np.pad(program.start[:n], (0, size - n))
-        self._steps = self._all_steps()
-
-    @classmethod
-    def kept_blocks(cls, program: Program) -> list[int]:
-        return []
-
-    @property
-    def cut_limit(self) -> int:
-        return 0
-
-    @property
-    def round_cost(self) -> float:
-        """It finds its further digits before its proof, so the loop need not ask for more."""
-        return np.inf
-
-    @property
-    def gains_from_threads(self) -> bool:
-        return False
-
-    def spread(self, count: int, rng: np.random.Generator) -> Array:
-        return np.zeros((0, self.search.program.size))
-
-    def propose(self) -> Step:
-        return next(self._steps, Step(None))
 
     def _without_tall_domains(self, sums: Sums) -> Sums:
         """The line search keeps inside them."""
@@ -138,18 +114,22 @@ class NewtonPoints(Method):
         if (at := self._first(sums, sample)) is None:
             return
         proofs = 0
+        last_error = np.inf
         for taken in self._stepper.steps(at, sample, Goal(partial(self._gap, _MODEL_GAP), self.search.deadline)):
             self.newton_steps += 1
             value = float(taken.after.values[0])
             point = self._point(taken)
-            if taken.error > self._gap(_MODEL_ERROR, value):
+            required = self.search.bracket.accuracy.required_gap(value)
+            is_stuck = _STUCK * last_error < taken.error < required
+            last_error = taken.error
+            if taken.error > self._gap(_MODEL_ERROR, value) and not is_stuck:
                 yield Step(point, value - taken.gain)
                 continue
             yield Step(
                 point, value - taken.error, certificate=partial(flat_cuts, self.search, taken.before, taken.move)
             )
             proofs += 1
-            if proofs == _MOST_PROOFS or not sums.smooth:
+            if proofs == _MOST_PROOFS[bool(sums.smooth)]:
                 return
 
     def _point(self, taken: Taken) -> Array:
