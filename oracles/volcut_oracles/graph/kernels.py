@@ -32,6 +32,9 @@ class Values(Protocol):
 class Adjoints(Protocol):
     def add(self, source: int, weights: Matrix) -> None: ...
 
+    def add_shared(self, core: Core, weights: Matrix) -> None:
+        """Weights on a core that other parts use too. They may wait for those, to pass the data together."""
+
 
 def sparse_weights(shape: tuple[int, int], indptr: Array, indices: Array, data: Array) -> Matrix:
     """Weights from their compressed rows, made dense where that is cheaper to work with."""
@@ -128,7 +131,7 @@ class DiagonalPart:
 class Core:
     """`matrix @ inner`, computed once for all the parts that share it."""
 
-    matrix: Array
+    matrix: Matrix
     inner: Linear
     columns: int
     is_shared: bool = False
@@ -136,13 +139,15 @@ class Core:
     def apply(self, values: Values) -> Array:
         if self in values.memo:
             return values.memo[self]
-        inner = self.inner.apply(values)
-        product = self.matrix.dot(inner if self.columns == 1 else inner.reshape(-1, self.columns)).ravel()
+        product = self.product(self.inner.apply(values))
         if self.is_shared:
             values.memo[self] = product
         return product
 
-    def pull(self, weights: Matrix) -> Array:
+    def product(self, inner: Array) -> Array:
+        return self.matrix.dot(inner if self.columns == 1 else inner.reshape(-1, self.columns)).ravel()
+
+    def pull(self, weights: Matrix) -> Matrix:
         count = weights.shape[0]
         if self.columns == 1:
             return times(weights, self.matrix)
@@ -168,6 +173,9 @@ class ProductPart:
         return not (self.core.is_shared and isinstance(self.left, float) and self.left == 1)
 
     def apply(self, values: Values) -> Array:
+        if isinstance(self.left, float) and not self.core.is_shared:
+            inner = self.core.inner.apply(values)
+            return self.core.product(inner if self.left == 1 else self.left * inner)  # the shorter vector is scaled
         product = self.core.apply(values)
         if not isinstance(self.left, float | np.ndarray):
             return self.left @ product
@@ -176,16 +184,21 @@ class ProductPart:
         return np.multiply(product, self.left, out=None if self.core.is_shared else product)
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        core = self.core
+        if isinstance(self.left, float) and not core.is_shared:
+            core.inner.pull(self.left * core.pull(weights), adjoints)
+            return
         if isinstance(self.left, float):
-            pulled = self.left * self.core.pull(weights)
-        elif isinstance(self.left, np.ndarray):
-            pulled = self.core.pull(scale_columns(weights, self.left))
+            weights = weights if self.left == 1 else self.left * weights
         else:
-            pulled = self.core.pull(weights @ self.left)
-        self.core.inner.pull(pulled, adjoints)
+            weights = scale_columns(weights, self.left) if isinstance(self.left, np.ndarray) else weights @ self.left
+        if core.is_shared:
+            adjoints.add_shared(core, weights)
+        else:
+            core.inner.pull(core.pull(weights), adjoints)
 
     def absolute(self) -> Part:
-        core = Core(np.abs(self.core.matrix), self.core.inner.absolute(), self.core.columns)
+        core = Core(abs(self.core.matrix), self.core.inner.absolute(), self.core.columns)
         return ProductPart(core, abs(self.left))
 
 

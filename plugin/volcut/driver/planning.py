@@ -140,7 +140,7 @@ class Planner:
 
     def _newton(self, reason: str) -> list[Plan]:
         options = self._options
-        is_plain = options.batch == 1 and options.radius is None and not (self._shows_cuts or options.history)
+        is_plain = options.batch == 1 and options.radius is None and not self._shows_cuts
         if is_plain and SubspacePoints.suits(self._program, self._shape.order):
             return [Plan(SubspacePoints, Form.OWN, reason)]
         if not is_plain or self._shape.variables > frame.MAX_DIMENSION or (sums := sums_of(self._program)) is None:

@@ -18,6 +18,7 @@ from volcut_oracles.program import Program
 
 _ROUNDING = 1e-13  # a residual this small beside its terms is charged over the variable's own size
 _CANCELLATION = 1e-8  # one above this share is no rounding error, and must press on a bound
+_SOME_CANCELLATION = 1e-2  # a larger share is a true slope, however small beside the blur
 _OUTWEIGHS = 10.0  # a move that changes the rows by this many times all their terms is beyond a variable's size
 _FAR = 1e6  # the distance over which the jitter of the multipliers is charged, in the same unit
 _ROUNDING_ALLOWED = 0.1  # the share of a cut's worst rounding error by which a contradiction must exceed it
@@ -73,7 +74,8 @@ class Checker:
         reduced = cost + weights @ rows.normals
         terms = np.abs(cost) + np.abs(weights) @ abs(rows.normals) + multipliers.magnitudes
 
-        share = np.abs(reduced) / terms
+        cancels = np.abs(reduced) < _SOME_CANCELLATION * terms
+        share = np.abs(reduced) / (terms + cancels * multipliers.blur)
         horizon = np.where(share <= _CANCELLATION, np.maximum(1.0, share / _ROUNDING), np.inf)
         sizes = np.maximum(column_sizes(multipliers.cuts.normals), column_sizes(self.equalities.normals))
         jitter = _ROUNDING * (np.abs(weights).max(initial=0.0) * sizes + multipliers.blur)
