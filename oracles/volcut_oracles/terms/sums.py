@@ -17,7 +17,7 @@ from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.graph.elementwise import Huber
 from volcut_oracles.graph.reductions import Norm2, QuadForm
 from volcut_oracles.terms.curvature import RULES
-from volcut_oracles.terms.tables import Table
+from volcut_oracles.terms.tables import Products, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +124,6 @@ class Kinks:
             return True
         return np.allclose(weights * weights.sum(), np.outer(weights.sum(axis=1), weights.sum(axis=0)), atol=0)
 
-    def at(self, point: Array) -> Array:
-        entries = self.table.at(point[: self.table.variables])
-        return entries if self.level is None else entries - point[self.level]
-
     def coefficients(self, index: Array, size: int) -> Array:
         """Of some rows, for `size` variables."""
         rows = self.table.coefficients(index)
@@ -162,6 +158,14 @@ class Sums:
     blocks: Sequence[int]
     """Those of the program whose rows are the functions after the first."""
 
+    def kinks_at(self, point: Array) -> list[Array]:
+        """The u of each set. Sets on the same data, such as an upper and a lower limit, share their pass over it."""
+        products: Products = {}
+        entries = [kinks.table.at(point[: self.variables], products) for kinks in self.kinks]
+        return [
+            u if kinks.level is None else u - point[kinks.level] for kinks, u in zip(self.kinks, entries, strict=True)
+        ]
+
     @cached_property
     def affine_part(self) -> tuple[Array, Array]:
         """`linear` and `constants`, with the bases of the kinks."""
@@ -182,7 +186,7 @@ class Evaluation:
         self.sums = sums
         self.point = point
         self.smooth = [SmoothAt(term, term.table.at(point[: sums.variables])) for term in sums.smooth]
-        self.of_kinks = [kinks.at(point) for kinks in sums.kinks] if of_kinks is None else of_kinks
+        self.of_kinks = sums.kinks_at(point) if of_kinks is None else of_kinks
         linear, constants = sums.affine_part
         self.smooth_values = linear @ point + constants + sum(at.term.weights @ at.value for at in self.smooth)
         """With the affine part."""

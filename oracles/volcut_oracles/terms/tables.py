@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +13,9 @@ from volcut_oracles.arrays import Array, Matrix, dense, scale_rows
 
 _CHUNK_ENTRIES = 60_000  # a chunk of rows should fit the cache
 
+Products = dict[Hashable, Array]
+"""Those of panels' matrices that are known already."""
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -22,6 +25,12 @@ class Panel:
     factors: Array | float
     inner: Array
     """Of the shape (the matrix's width, the table's `columns`, variables)."""
+
+    @property
+    def identity(self) -> Hashable:
+        """The same for two views of the same data."""
+        matrix = self.matrix
+        return id(matrix) if sp.issparse(matrix) else (matrix.ctypes.data, matrix.shape, matrix.strides)
 
     def rows(self, index: Array | slice) -> Matrix:
         rows = (
@@ -81,30 +90,29 @@ class Table:
         panels = list(self.panels)
         for panel in other.panels:
             for index, mine in enumerate(panels):
-                if mine.matrix is panel.matrix and np.array_equal(mine.inner, panel.inner):
+                if mine.identity == panel.identity and np.array_equal(mine.inner, panel.inner):
                     panels[index] = replace(mine, factors=mine.factors + panel.factors)
                     break
             else:
                 panels.append(panel)
         return replace(self, panels=panels, offset=self.offset + other.offset)
 
-    def change(self, step: Array) -> Array:
+    def change(self, step: Array, products: Products | None = None) -> Array:
         """Of the entries, for this change of the variables."""
+        products = {} if products is None else products
         total = None
         for panel in self.panels:
             inner = panel.inner @ step
-            if isinstance(panel.factors, np.ndarray):
-                product = panel.matrix.dot(inner[:, 0])
-                product *= panel.factors
-            else:
-                product = panel.matrix.dot(panel.factors * (inner[:, 0] if self.columns == 1 else inner)).ravel()
-            total = product if total is None else np.add(total, product, out=total)
+            if (key := (panel.identity, inner.tobytes())) not in products:
+                products[key] = panel.matrix.dot(inner[:, 0] if self.columns == 1 else inner).ravel()
+            term = products[key] * panel.factors
+            total = term if total is None else np.add(total, term, out=total)
         return np.zeros(len(self.offset)) if total is None else total
 
-    def at(self, x: Array) -> Array:
+    def at(self, x: Array, products: Products | None = None) -> Array:
         if not x.any():
             return self.offset
-        entries = self.change(x)
+        entries = self.change(x, products)
         entries += self.offset
         return entries
 

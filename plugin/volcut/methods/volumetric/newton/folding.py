@@ -10,6 +10,7 @@ The folding is that of Portnoy and Koenker for quantile regression.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _NEAR_ENOUGH = 0.15  # of a least sample: once a step takes so few rows across, 
 _FOR_EACH_WRONG = 4  # working rows
 _STRETCHES_A_VARIABLE = 4  # each gives its worst constraint, so that those of a fine grid come from all over it
 _ROUNDING = 1e-12  # beside a constraint's largest entry
+_GATHER_COST = 15  # of reading a row out of order
 _LEAST_LEVERAGE = 1e-3
 
 
@@ -42,8 +44,36 @@ class Move:
     """The entries after the step."""
 
 
+class _Sides:
+    """The weighted sums of a tall set's rows. From one point to the next, only the rows that cross are read."""
+
+    def __init__(self, kinks: Kinks, size: int) -> None:
+        assert kinks.weights is not None
+        self._kinks = kinks
+        self._size = size
+        self.profile = kinks.weights.sum(axis=0)
+        self.shares = kinks.weights.sum(axis=1) / self.profile.sum()
+        """Of the profile, in each function."""
+        self._is_positive = np.zeros(len(self.profile), dtype=bool)
+        self._positive = np.zeros(size)
+
+    @cached_property
+    def total(self) -> Array:
+        return self._kinks.pulled(self.profile, self._size)
+
+    def of(self, is_positive: Array) -> Array:
+        changed = np.flatnonzero(is_positive != self._is_positive)
+        if _GATHER_COST * len(changed) > len(is_positive):
+            self._positive = self._kinks.pulled(self.profile * is_positive, self._size)
+        else:
+            weights = np.where(is_positive[changed], 1, -1) * self.profile[changed]
+            self._positive = self._positive + weights @ self._kinks.coefficients(changed, self._size)
+        self._is_positive = is_positive
+        return self._positive
+
+
 class _Folded:
-    def __init__(self, kinks: Kinks, entries: Array, working: Array, size: int) -> None:
+    def __init__(self, kinks: Kinks, entries: Array, working: Array, size: int, sides: _Sides | None) -> None:
         self.kinks = kinks
         self.index = np.flatnonzero(working)
         self._is_out = ~working
@@ -52,14 +82,15 @@ class _Folded:
         rows = [kinks.coefficients(self.index, size)]
         offsets = [entries[self.index]]
         weights = [] if kinks.weights is None else [kinks.weights[:, self.index]]
-        if kinks.weights is not None and len(self.index) < len(working):
-            profile = kinks.weights.sum(axis=0)
-            for members in (self._is_positive & self._is_out, self._is_out & ~self._is_positive):
-                if total := (shares := profile * members).sum():
+        if sides and len(self.index) < len(working):
+            above = sides.of(self._is_positive & self._is_out)
+            below = sides.total - above - sides.profile[self.index] @ rows[0]
+            for members, row in ((self._is_positive & self._is_out, above), (self._is_out & ~self._is_positive, below)):
+                if total := (shares := sides.profile * members).sum():
                     self._means.append(members)
-                    rows.append(kinks.pulled(shares, size)[None] / total)
+                    rows.append(row[None] / total)
                     offsets.append(np.array([shares @ entries / total]))
-                    weights.append(kinks.weights.sum(axis=1, keepdims=True) * (total / profile.sum()))
+                    weights.append(sides.shares[:, None] * total)
         self.rows = np.concatenate(rows)
         self.offsets = np.concatenate(offsets)
         self.weights = np.concatenate(weights, axis=1) if weights else None
@@ -121,7 +152,12 @@ class Folding:
         self._entries = at.of_kinks
         self._least = least_sample(self._size)
         self._is_tall = [is_tall(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
-        self._tall_terms = [k for k, each in enumerate(self._sets) if self._is_tall[k] and each.weights is not None]
+        self._tall_terms = [
+            k
+            for k, each in enumerate(self._sets)
+            if self._is_tall[k] and each.weights is not None and each.weights.any()
+        ]
+        self._sides = {index: _Sides(self._sets[index], self._size) for index in self._tall_terms}
         self._working = [self._first_rows(*each) for each in zip(self._sets, at.of_kinks, self._is_tall, strict=True)]
 
     def _first_rows(self, kinks: Kinks, entries: Array, is_large: bool) -> Array:
@@ -133,10 +169,10 @@ class Folding:
     def _folded(self, index: int) -> _Folded:
         kinks = self._sets[index]
         working = self._working[index] if kinks.weights is None else self._working[index] & kinks.weights.any(axis=0)
-        return _Folded(kinks, self._entries[index], working, self._size)
+        return _Folded(kinks, self._entries[index], working, self._size, self._sides.get(index))
 
     def _after(self, step: Array) -> list[Array]:
-        return [kinks.at(self._at.point + step) for kinks in self._sets]
+        return self._at.sums.kinks_at(self._at.point + step)
 
     def _values(self, step: Array, entries: Sequence[Array]) -> Array:
         return self._qp.moved(step).values + self._at.kinked_values(entries)
@@ -156,10 +192,9 @@ class Folding:
             rows = kinks.coefficients(near, self._size)
             rows *= np.sqrt(self._guess @ kinks.weights[:, near] / (2 * widths))[:, None]
             hessian += rows.T @ rows
-            for function in np.flatnonzero(kinks.weights.any(axis=1)):
-                slopes = kinks.weights[function] * (entries > 0)
-                gradients[function] += kinks.pulled(slopes, self._size)
-                values[function] += slopes @ entries
+            sides = self._sides[index]
+            gradients += np.outer(sides.shares, sides.of(entries > 0))
+            values += sides.shares * (sides.profile @ np.maximum(entries, 0.0))
         others = [self._folded(index) for index in range(len(self._sets)) if index not in self._tall_terms]
         return _with_rows(replace(qp, hessian=hessian, gradients=gradients, values=values), others)
 

@@ -122,10 +122,7 @@ def _first_point(qp: KinkedQP, guess: Array, is_curved: bool) -> _Point:
     lam = guess[1:]
     caps = guess @ qp.weights
     count = len(qp.offsets) + len(lam)
-    mu = (
-        max(length * max(force, is_curved * length) / max(count, 1), np.median(caps * np.abs(u)) if len(u) else 0)
-        or 1.0
-    )
+    mu = max(length * max(force, is_curved * length) / count, np.median(caps * np.abs(u)) if len(u) else 0) or 1.0
 
     larger = (caps * np.abs(u) + 2 * mu + np.hypot(caps * u, 2 * mu)) / (2 * caps)
     smaller = mu / (caps - mu / larger)
@@ -218,7 +215,7 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
         value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
         if not np.isfinite(value + at.gap):
             return None
-        if not count or (at.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS):
+        if at.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS:
             break
         guess = newton.step(-at.m, -at.p, -at.s)
         mu = (at.moved(guess, *_step_lengths(at, guess, is_linear)).gap / at.gap) ** 3 * at.gap / count
@@ -229,7 +226,7 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
             break
         at = at.moved(step, primal, dual)
         left *= 1 - min(primal, dual)
-    if count and left > _LEFT_OF_RESIDUALS**0.5:
+    if left > _LEFT_OF_RESIDUALS**0.5:
         return None
     for _ in range(_CORRECTIONS):
         newton.note(at)
@@ -238,8 +235,20 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
     return at if np.isfinite(at.d.sum() + at.gap) else None
 
 
+def _without_inequalities(qp: KinkedQP) -> Solution | None:
+    none = np.zeros(0)
+    at = _Point(np.zeros(len(qp.hessian)), none, none, none, none, none, none, np.zeros(len(qp.targets)))
+    newton = _Newton(qp, at)
+    at = newton.step(none, none, none)
+    newton.note(at)
+    at = at.moved(newton.step(none, none, none), 1.0, 1.0)
+    return Solution(at.d, np.ones(1), none, at.nu) if np.isfinite(at.d.sum()) else None
+
+
 def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Solution | None:
     """`guess` has positive multipliers of the functions."""
+    if not len(qp.offsets) and len(guess) == 1:
+        return _without_inequalities(qp)
     sizes, is_curved = _column_sizes(qp, guess @ qp.weights)
     scaled = replace(
         qp,
