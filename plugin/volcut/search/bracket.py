@@ -11,6 +11,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.program import Answer
 
 _STRICT_FEASIBILITY = 1e-11
+_AS_GOOD = 1e-12  # two bounds differ by rounding, beside the terms in one
 _REFUTING = 1e-6  # of the objective's scale; a point less far below a bound may be there by rounding
 
 Price = Callable[[Answer, Proof], float]
@@ -88,7 +89,9 @@ class Bracket:
             if self._strict and self._loose:
                 self._loose = min(self._loose, self._strict, key=self._rank)
             self.accuracy.note_terms(proof.terms)
-            self._update()
+        elif self.proof and not self.proof.terms and 0 <= self.lower - proof.bound < _AS_GOOD * proof.terms:
+            self.accuracy.note_terms(proof.terms)  # the floor of an exact fit does not show what cancels in it
+        self._update()
 
     def adopt(self, answer: Answer) -> None:
         """Report this point, whatever its rank."""

@@ -106,3 +106,10 @@ def test_a_linear_step_model_against_highs(seed):
     bounds = [(None, None)] * 3 + [(0, None)] * 24
     best = scipy.optimize.linprog(functions[0], *inequalities, np.c_[equality, np.zeros((1, 24))], [0], bounds)
     assert functions[0] @ np.r_[step, np.maximum(rows @ step + offsets, 0)[:24]] == pytest.approx(best.fun, abs=1e-7)
+
+
+def test_an_exact_fit_of_large_amounts():
+    features, signal = table(np.random.default_rng(0), "rare indicators", 30_000)
+    w = cp.Variable(8)
+    result = result_of(minimise(cp.norm1(features @ w - 1e7 * signal)), max_iters=20)
+    assert result.status == "optimal" and np.allclose(features @ w.value, 1e7 * signal, rtol=0, atol=1e-5)

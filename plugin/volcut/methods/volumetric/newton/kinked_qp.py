@@ -25,6 +25,7 @@ _TO_BOUNDARY = 0.995
 _REGULARISATION = 1e-14
 _LEFT_OF_RESIDUALS = 1e-7  # the share of the first ones at which corrections can remove the rest
 _CORRECTIONS = 2
+_ROUNDING = 1e-14
 _JAMMED = 1e-10  # the length of a step that ends the method
 
 
@@ -166,14 +167,15 @@ class _Newton:
         self._lu, self._pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
         self.note(at)
 
-    def note(self, at: _Point) -> None:
-        """Take the residuals from this point."""
+    def note(self, at: _Point) -> float:
+        """Take the residuals from this point. Returns the size of the dual one, which a proof must do without."""
         qp = self._qp
         self._r_u = qp.rows @ at.d + qp.offsets + at.m
         self._r_u[: qp.soft] -= at.p
         self._r_d = qp.hessian @ at.d + np.append(1.0, at.lam) @ qp.gradients + at.y @ qp.rows + at.nu @ qp.equalities
         self._r_f = qp.gradients[1:] @ at.d + qp.values[1:] + qp.weights[1:] @ at.p + at.s
         self._r_e = qp.equalities @ at.d - qp.targets
+        return float(np.abs(self._r_d).max())
 
     def step(self, of_m: Array, of_p: Array, of_s: Array) -> _Point:
         """The arguments are the changes of m, p and s that would reach the target with no change of a multiplier."""
@@ -228,10 +230,13 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
         left *= 1 - min(primal, dual)
     if left > _LEFT_OF_RESIDUALS**0.5:
         return None
+    residual = newton.note(at)
     for _ in range(_CORRECTIONS):
-        newton.note(at)
         step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)
-        at = at.moved(step, *_step_lengths(at, step, is_linear))
+        corrected = at.moved(step, *_step_lengths(at, step, is_linear))
+        if not (left_over := newton.note(corrected)) <= max(residual, _ROUNDING * np.abs(qp.gradients[0]).max()):
+            break
+        at, residual = corrected, left_over
     return at if np.isfinite(at.d.sum() + at.gap) else None
 
 

@@ -130,6 +130,7 @@ class NewtonPoints(Boxless):
             )
             proofs += 1
             if proofs == _MOST_PROOFS[bool(sums.smooth)]:
+                yield Step(None)  # rounding has ended the progress
                 return
 
     def _point(self, taken: Taken) -> Array:
