@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.cones import Orthant, Zero
@@ -28,6 +27,7 @@ _MOST_FUNCTIONS = 100
 _MOST_WEIGHTS = 2_000_000  # of functions times terms, unless the functions are very few
 _FEW_FUNCTIONS = 3
 _MOST_EXPANDED = 20_000_000  # coefficients of an argument that has to be multiplied out
+_WIDEST = 2000  # columns of a table
 _MOST_UNFOLDED = 20_000  # kinks
 
 
@@ -56,9 +56,12 @@ class _Reader:
         if isinstance(part, ProductPart):
             core = part.core
             is_plain = isinstance(part.left, float) or (columns == 1 and isinstance(part.left, np.ndarray))
-            if not (is_plain and core.columns == columns and core.inner.sources == {0}):
+            if (
+                not (is_plain and core.columns == columns and core.inner.sources == {0})
+                or len(core.inner.offset) > _WIDEST
+            ):
                 return None
-            inner = dense(self._program.coefficients(core.inner))[:, : self._n]
+            inner = self._pulled(core.inner, np.eye(len(core.inner.offset)))[0]
             return Panel(core.matrix, part.left, inner.reshape(-1, columns, self._n))
         if columns == 1 and isinstance(part, DensePart):
             return Panel(part.matrix, 1.0, identity[part.columns])
@@ -215,7 +218,7 @@ def sums_of(program: Program) -> Sums | None:
 
 def bound_kinks(lower: Array, upper: Array) -> Kinks:
     """The finite bounds of the variables that they do not fix."""
-    identity = sp.eye_array(len(lower), format="csr")
+    identity = np.eye(len(lower))
     above, below = (np.flatnonzero(np.isfinite(side) & (lower < upper)) for side in (upper, lower))
-    rows = sp.vstack([identity[above], -identity[below]]).toarray()
-    return Kinks(Table([Panel(rows, 1.0, np.eye(len(lower))[:, None])], np.r_[-upper[above], lower[below]], len(lower)))
+    rows = np.concatenate([identity[above], -identity[below]])
+    return Kinks(Table([Panel(rows, 1.0, identity[:, None])], np.r_[-upper[above], lower[below]], len(lower)))

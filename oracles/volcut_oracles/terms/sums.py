@@ -19,6 +19,8 @@ from volcut_oracles.graph.reductions import Norm2, QuadForm
 from volcut_oracles.terms.curvature import RULES
 from volcut_oracles.terms.tables import Products, Table
 
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
@@ -192,6 +194,12 @@ class Evaluation:
         """With the affine part."""
         values = self.smooth_values + self.kinked_values(self.of_kinks)
         self.values = np.where(np.isfinite(values), values, np.inf)
+
+    @property
+    def rounding(self) -> float:
+        """About the error of the objective that its affine part causes."""
+        linear, constants = self.sums.affine_part
+        return _ROUNDING * float(np.abs(linear[0]) @ np.abs(self.point) + abs(constants[0]) + abs(self.values[0]))
 
     def kinked_values(self, of_kinks: Sequence[Array]) -> Array | float:
         pairs = zip(self.sums.kinks, of_kinks, strict=True)

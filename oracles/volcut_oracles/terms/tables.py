@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from volcut_oracles.arrays import Array, Matrix, dense, scale_rows
 
 _CHUNK_ENTRIES = 60_000  # a chunk of rows should fit the cache
+_NARROW = 16  # columns; NumPy is slow along so short a row
 
 Products = dict[Hashable, Array]
 """Those of panels' matrices that are known already."""
@@ -60,6 +61,8 @@ def _squared(rows: Matrix) -> Matrix:
 def _gram(rows: Matrix, weights: Array) -> Array:
     if sp.issparse(rows):
         return np.asarray((rows.T @ scale_rows(rows, weights)).toarray())
+    if rows.shape[1] < _NARROW:
+        return np.asarray(np.multiply(rows.T, weights, order="C") @ rows)
     scaled = rows * np.sqrt(weights)[:, None]
     return np.asarray(scaled.T @ scaled)
 

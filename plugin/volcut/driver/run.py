@@ -116,7 +116,8 @@ def _first_box(program: Program, form: Formulation, plan: Plan, start: Start, ra
         return Box(program, np.ones(n), radius, Source.USER)
     if start.radii is not None:
         return Box(program, start.radii, 1.0, Source.FORECAST)
-    return Box(program, np.maximum(form.units, np.abs(program.start[:n])), plan.method.first_radius, Source.DATA)
+    units = form.units if plan.method.uses_box or not form.unlifted.levels else 1.0  # they also give a cost its scale
+    return Box(program, np.maximum(units, np.abs(program.start[:n])), plan.method.first_radius, Source.DATA)
 
 
 def _search(task: Task, form: Formulation, plan: Plan, start: Start) -> Search:

@@ -12,7 +12,13 @@ from support.tall_fits import LOSSES, TABLES, table, tall_fit
 from volcut.methods.volumetric.newton import flat_cuts, kinked_qp, sampling
 from volcut_oracles.terms.tables import Panel, Table
 
-ROWS = 2500  # enough for a sample to be drawn
+ROWS = 2500
+
+
+@pytest.fixture(autouse=True)
+def always_sample(monkeypatch):
+    """So that few rows do for every loss."""
+    monkeypatch.setattr(sampling, "_CHEAP", 0)
 
 
 def result_of(problem, **options):

@@ -24,6 +24,8 @@ _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
 _REGULARISATION = 1e-14
 _LEFT_OF_RESIDUALS = 1e-7  # the share of the first ones at which corrections can remove the rest
+_DIVERGED = 1e6  # a gap that has grown by this factor
+_BOLDNESS = (1.0, 1e5)  # of each start, as a factor on μ: one too near the boundary may never get away from it
 _CORRECTIONS = 2
 _ROUNDING = 1e-14
 _JAMMED = 1e-10  # the length of a step that ends the method
@@ -59,6 +61,9 @@ class Goal:
     gap: Callable[[float], float]
     """The gap wanted at a value."""
     deadline: float
+
+    def at_least(self, gap: float) -> "Goal":
+        return Goal(lambda value: max(self.gap(value), gap), self.deadline)
 
 
 class Solution(NamedTuple):
@@ -111,7 +116,7 @@ def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
     return _or_one(np.where(curved > 0, curved, ratio * plain)), bool(curved.any())
 
 
-def _first_point(qp: KinkedQP, guess: Array, is_curved: bool) -> _Point:
+def _first_point(qp: KinkedQP, guess: Array, is_curved: bool, boldness: float) -> _Point:
     """Centred, at about the scale of the gain to come."""
     u = qp.offsets[: qp.soft]
     hard = qp.offsets[qp.soft :] / _or_one(_lengths(qp.rows[qp.soft :]))
@@ -124,6 +129,7 @@ def _first_point(qp: KinkedQP, guess: Array, is_curved: bool) -> _Point:
     caps = guess @ qp.weights
     count = len(qp.offsets) + len(lam)
     mu = max(length * max(force, is_curved * length) / count, np.median(caps * np.abs(u)) if len(u) else 0) or 1.0
+    mu *= boldness
 
     larger = (caps * np.abs(u) + 2 * mu + np.hypot(caps * u, 2 * mu)) / (2 * caps)
     smaller = mu / (caps - mu / larger)
@@ -210,12 +216,13 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
     count = len(at.m) + len(at.p) + len(at.s)
     is_linear = not qp.hessian.any()
     left = 1.0
+    first_gap = at.gap
     for _ in range(_MOST_STEPS):
         if time.perf_counter() > goal.deadline:
             raise OutOfTime
         newton = _Newton(qp, at)
         value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
-        if not np.isfinite(value + at.gap):
+        if not (np.isfinite(value) and at.gap < _DIVERGED * first_gap):
             return None
         if at.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS:
             break
@@ -262,7 +269,8 @@ def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Solution | None:
         rows=np.asfortranarray(qp.rows) / sizes,
         equalities=qp.equalities / sizes,
     )
-    at = _solved(scaled, _first_point(scaled, guess, is_curved), goal)
+    attempts = (_solved(scaled, _first_point(scaled, guess, is_curved, boldness), goal) for boldness in _BOLDNESS)
+    at = next(filter(None, attempts), None)
     if at is None:
         return None
     shares = at.y[: qp.soft] / (at.y[: qp.soft] + at.z)

@@ -11,6 +11,7 @@ from volcut_oracles.terms.tables import Table
 _ROWS_A_VARIABLE = 30
 _SPARE_ROWS = 300
 _WORTHWHILE = 4  # a table of so many least samples is tall
+_CHEAP = 500_000  # numbers, whose Hessian costs less than the further steps that a sample's takes
 _SMOOTH_SHARE = 0.04  # a smooth term's sample costs so little that a larger one pays
 
 
@@ -33,7 +34,7 @@ def _drawn(table: Table, size: float, rng: np.random.Generator) -> tuple[Array, 
 def _of_smooth(term: Smooth, rng: np.random.Generator) -> Smooth:
     table = term.table
     variables = table.variables // table.columns
-    if term.count != table.height or not is_tall(term.count, variables):
+    if term.count != table.height or not is_tall(term.count, variables) or len(table.offset) * variables < _CHEAP:
         return term
     return term.take(*_drawn(table, max(least_sample(variables), _SMOOTH_SHARE * term.count), rng))
 

@@ -19,7 +19,7 @@ _MULTIPLIER_FALL = 0.05  # the least share that a step leaves of one in the Hess
 _CAUTION_FALL = 0.01
 _FAR = 1e-3  # while a step gains this share of the value, a sample's Hessian will do,
 _FAST = 0.5  # unless it gains more than this share of what the last one did
-_ROUNDING = 1e-14
+_HOLDS = 1e-9  # the violation of a linear row, beside its terms
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Stepper:
         after = Evaluation(at.sums, at.point + move.step, move.of_kinks)
         for _ in range(_MOST_BACKTRACKS):
             merit = self._merit(after)
-            if merit < np.inf and merit <= ceiling - _SUFFICIENT * length * gain + _ROUNDING * abs(merit):
+            if merit < np.inf and merit <= ceiling - _SUFFICIENT * length * gain + at.rounding:
                 return after, length
             length *= _BACKTRACK
             entries = [old + length * (new - old) for old, new in zip(at.of_kinks, move.of_kinks, strict=True)]
@@ -90,8 +90,8 @@ class Stepper:
     def _holds_rows(self, at: Evaluation) -> bool:
         hard = [u for kinks, u in zip(at.sums.kinks, at.of_kinks, strict=True) if kinks.weights is None]
         terms = np.abs(self._equalities) @ np.abs(at.point)
-        is_on_equalities = (np.abs(self._equalities @ at.point - self._targets) <= 1e-9 * terms).all()
-        return bool(is_on_equalities and all(u.max(initial=0.0) <= 1e-9 * np.abs(u).max(initial=0.0) for u in hard))
+        is_on_equalities = (np.abs(self._equalities @ at.point - self._targets) <= _HOLDS * terms).all()
+        return bool(is_on_equalities and all(u.max(initial=0.0) <= _HOLDS * np.abs(u).max(initial=0.0) for u in hard))
 
     def steps(self, at: Evaluation, sample: Sums | None, goal: Goal) -> Iterator[Taken]:
         """Until one fails. The goal is that of each step's model."""
@@ -106,7 +106,7 @@ class Stepper:
             source = at if sample is None else Evaluation(replace(sample, kinks=[]), at.point)
             hessian = source.hessian(self._multipliers, self._caution)
             model = self._model(at, hessian, at.gradients, at.smooth_values)
-            move = Folding(at, model, self._multipliers, goal).best_move()
+            move = Folding(at, model, self._multipliers, goal.at_least(at.rounding / 10)).best_move()
             if move is None:
                 return
             self._multipliers = np.maximum(move.multipliers, _MULTIPLIER_FALL * self._multipliers)
@@ -123,7 +123,7 @@ class Stepper:
             error = abs(move.multipliers @ (after.values - linear) - bend) + move.multipliers[1:] @ np.maximum(
                 after.values[1:], 0
             )
-            error = float(error) if length == 1 else abs(gain)
+            error = max((float(error) if length == 1 else abs(gain)) - at.rounding, 0.0)
             yield Taken(at, move, after, abs(gain), error if sample is None else np.inf)
             self._caution = self._caution * _CAUTION_FALL if length == 1 else min(max(30 * self._caution, 1e-3), 1.0)
             if not _FAR * abs(after.values[0]) < abs(gain) < _FAST * last_gain and length == 1:
