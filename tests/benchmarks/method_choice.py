@@ -11,7 +11,7 @@ import numpy as np
 from ordinary_shapes import control, factor_portfolio, lasso, nearest_correlation
 from timing import table, timed
 
-LIMIT = 15
+LIMIT = 5
 
 
 def logistic(rng, n, rows):

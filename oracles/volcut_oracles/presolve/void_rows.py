@@ -50,14 +50,20 @@ def _void(rows: Affine, slot_sizes: Array, is_equality: bool) -> Array:
     return is_empty & (np.where(is_exact, shortfall, np.abs(rows.offset)) <= allowed)
 
 
-def _may_have_void_rows(rows: Affine) -> bool:
-    """Whether some row hardly changes in a random direction. To see that, no data is multiplied out."""
-    direction = np.random.default_rng(0).uniform(1, 2, int(rows.support.max(initial=0)) + 1)
+def _hardly_change(rows: Affine, seed: int) -> Array:
+    """Which rows do so in a random direction. To see that, no data is multiplied out."""
+    direction = np.random.default_rng(seed).uniform(1, 2, int(rows.support.max(initial=0)) + 1)
     nothing = Affine.constant(zeros(rows.size))
     slopes = [replace(nothing, products=(product,)).at(direction) for product in rows.products]
     terms = rows.coefficients * direction[rows.slots]
     sizes = np.bincount(rows.rows, np.abs(terms), rows.size) + sum(map(np.abs, slopes))
-    return not (np.abs(np.bincount(rows.rows, terms, rows.size) + sum(slopes)) > _SUSPECT * (1 + sizes)).all()
+    return ~(np.abs(np.bincount(rows.rows, terms, rows.size) + sum(slopes)) > _SUSPECT * (1 + sizes))
+
+
+def _may_have_void_rows(rows: Affine) -> bool:
+    """Among very many rows, one direction finds some by chance."""
+    suspects = _hardly_change(rows, 0)
+    return bool(suspects.any() and (suspects & _hardly_change(rows, 1)).any())
 
 
 def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
