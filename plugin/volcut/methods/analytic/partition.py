@@ -17,6 +17,8 @@ _ALL_DENSE = 150  # up to this order, pivoting on the whole system is as fast as
 _LARGEST_BORDER = 9000
 _HEAVY_DEGREES = (12, 3)  # an unknown with more neighbours is a candidate for the border
 _WORTH_A_SECOND_LOOK = 0.05  # seconds
+_LIGHT_DEGREE = 16
+_LIGHT_ROUNDS = 3
 _SMALL_FILL = 3000  # up to this order, a system with no heavy unknown is not worth an estimate
 
 # Seconds, as measured on one core. Only their ratios decide anything but the use of a thread.
@@ -37,8 +39,30 @@ def _part(graph: Matrix, chosen: Array) -> Matrix:
     return graph if chosen.all() else graph[chosen][:, chosen]
 
 
+def _without_light_unknowns(graph: Matrix) -> tuple[Matrix, float]:
+    """What is left after eliminating those of few neighbours that have no lighter one, and the operations."""
+    degrees = np.diff(graph.indptr)
+    ranks = degrees + np.random.default_rng(0).random(len(degrees))
+    goes = (degrees <= _LIGHT_DEGREE) & (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1]))
+    rows = graph[~goes]
+    ties = rows[:, goes]
+    return sp.csr_array(rows[:, ~goes] + ties @ ties.T), float(np.square(degrees[goes]).sum()) / 2
+
+
 def _elimination_cost(graph: Matrix) -> float:
-    """Operations in a banded order. A minimum-degree order seldom needs more."""
+    """Operations in a minimum-degree order, or more. Light unknowns would widen a band, so they go first."""
+    best = _banded_cost(graph)
+    spent = 0.0
+    for _ in range(_LIGHT_ROUNDS):
+        if best * _SPARSE_OPERATION < _WORTH_A_SECOND_LOOK:
+            break
+        graph, operations = _without_light_unknowns(graph)
+        spent += operations
+        best = min(best, spent + _banded_cost(graph))
+    return best
+
+
+def _banded_cost(graph: Matrix) -> float:
     size = graph.shape[0]
     if not size:
         return 0.0

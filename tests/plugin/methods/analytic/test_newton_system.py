@@ -156,3 +156,14 @@ def test_a_condensed_matrix_by_products_and_by_entries(variables, density):
     layer = Condensed(cone, 0, sp.csr_array(rows))
     used = rows[:, rows.any(axis=0)]
     assert layer.matrix() == pytest.approx(used.T @ np.linalg.solve(h, used), abs=1e-9)
+
+
+def test_a_banded_program_with_many_light_columns_needs_no_border():
+    rng, rows, columns = np.random.default_rng(0), 3000, 12_000
+    where = (np.repeat(np.arange(columns) // 4, 3) + rng.integers(50, size=3 * columns)) % rows
+    a = sp.csr_array((np.ones(3 * columns), (where, np.repeat(np.arange(columns), 3))))
+    a = sp.vstack([a, sp.eye_array(columns), sp.eye_array(columns)])
+    pattern = sp.csr_array(sp.block_array([[sp.eye_array(columns), a.T], [a, sp.eye_array(a.shape[0])]]))
+    signs = np.where(np.arange(pattern.shape[0]) < columns, 1.0, -1.0)
+    nothing = np.zeros(len(signs), dtype=bool)
+    assert not partition(pattern, signs, nothing, nothing).in_border.any()
