@@ -44,7 +44,6 @@ class _Reader:
     def __init__(self, program: Program) -> None:
         self._program = program
         self._n = program.n
-        self._tape = program.tape(program.start)
 
     def _pulled(self, linear: Linear | Part, weights: Array) -> dict[int, Array]:
         adjoints = Adjoints()

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut.driver.certificates import Certificates
 from volcut.driver.ending import Ending
 from volcut.driver.formulation import Formulation
 from volcut.driver.monitor import Monitor
 from volcut.driver.prover import Prover
-from volcut.driver.stalls import Stalls
+from volcut.driver.response import Response
 from volcut.driver.stopping import Stopping
 from volcut.driver.threads import one_blas_thread
 from volcut.methods.base import Method, Step
@@ -29,7 +28,7 @@ class Loop:
     method: Method
     sampler: Sampler
     prover: Prover
-    stalls: Stalls | Certificates
+    stalls: Response
     stopping: Stopping
     monitor: Monitor
 

@@ -16,6 +16,7 @@ from volcut.driver.planning import Plan
 from volcut.driver.polish import polish
 from volcut.driver.prover import Prover
 from volcut.driver.request import Request
+from volcut.driver.response import Response
 from volcut.driver.stalls import Stalls
 from volcut.driver.stopping import Stopping
 from volcut.driver.threads import one_blas_thread
@@ -168,7 +169,7 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
     unlifted = form.unlifted.within(task.lower, task.upper)
     method = plan.method(search, **plan.settings)
     prover = Prover(search, method)
-    stalls: Stalls | Certificates = Certificates(search, unlifted, prover)
+    stalls: Response = Certificates(search, unlifted, prover)
     if method.uses_box:
         stalls = Stalls(search, unlifted, method, prover, task.request.min_radius)
     stopping = Stopping(search, method, options, monitor, plan.budget, task.deadline)

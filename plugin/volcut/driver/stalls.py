@@ -8,13 +8,13 @@ from itertools import chain
 
 import numpy as np
 
-from volcut.driver.ending import OPTIMAL, STALLED, Ending, infeasible, unbounded
+from volcut.driver.ending import OPTIMAL, STALLED, Ending, infeasible
 from volcut.driver.prover import Prover
+from volcut.driver.response import Response
 from volcut.methods.base import Method, Step
 from volcut.proofs import rays
 from volcut.result import Status
 from volcut.search.state import Search
-from volcut_oracles.arrays import Array
 from volcut_oracles.program import Answer, Program
 
 _PROGRESS = 0.9  # the gap or the violation must shrink to this share within a method's patience
@@ -26,16 +26,12 @@ _FAR_ALONG_RAY = 1e6  # box widths
 _FAR_NOISE = 1e-14  # the rounding error of a value, beside its distance from the start
 
 
-class Stalls:
+class Stalls(Response):
     def __init__(self, search: Search, unlifted: Program, method: Method, prover: Prover, min_radius: float | None):
-        self._search = search
-        self._unlifted = unlifted
+        super().__init__(search, unlifted, prover)
         self._method = method
-        self._prover = prover
         self._min_radius = min_radius
-        self._ending: Ending | None = None
         self._relaxations = 0
-        self._ray: Array | None = None
         self._box_incumbents: list[Answer] = []
         """The incumbent at each growth of the box."""
         self._is_closed = False
@@ -45,12 +41,6 @@ class Stalls:
     def _reset_progress(self) -> None:
         self._least_gap = self._least_violation = np.inf
         self._progress_round = 0
-
-    @property
-    def ending(self) -> Ending | None:
-        if self._ray is not None and self._search.bracket.has_feasible_point:
-            return unbounded(self._ray)
-        return self._ending
 
     def responds_to_box(self, step: Step) -> bool:
         """Deal with a step that finds the set too small or the box in the way."""

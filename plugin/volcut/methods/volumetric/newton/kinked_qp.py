@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from volcut.methods.base import OutOfTime
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, row_norms
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
@@ -95,10 +95,6 @@ class _Point(NamedTuple):
         return _Point(*(a + (primal if k < 4 else dual) * b for k, (a, b) in enumerate(zip(self, step, strict=True))))
 
 
-def _lengths(rows: Array) -> Array:
-    return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)))
-
-
 def _or_one(sizes: Array) -> Array:
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -110,7 +106,7 @@ def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
     curved = np.sqrt(np.abs(qp.hessian.diagonal()) + caps @ np.square(soft) / (spread or 1.0))
     if curved.all():
         return curved, True
-    plain = _lengths(np.concatenate([qp.rows[qp.soft :], qp.gradients[1:], qp.equalities]).T)
+    plain = row_norms(np.concatenate([qp.rows[qp.soft :], qp.gradients[1:], qp.equalities]).T)
     both = (curved > 0) & (plain > 0)
     ratio = np.exp(np.log(curved[both] / plain[both]).mean()) if both.any() else 1.0
     return _or_one(np.where(curved > 0, curved, ratio * plain)), bool(curved.any())
@@ -119,11 +115,12 @@ def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
 def _first_point(qp: KinkedQP, guess: Array, is_curved: bool, boldness: float) -> _Point:
     """Centred, at about the scale of the gain to come."""
     u = qp.offsets[: qp.soft]
-    hard = qp.offsets[qp.soft :] / _or_one(_lengths(qp.rows[qp.soft :]))
+    norms = _or_one(row_norms(qp.rows[qp.soft :]))
+    hard = qp.offsets[qp.soft :] / norms
     slopes = qp.gradients + (qp.weights * (u > 0)) @ qp.rows[: qp.soft]
     values = qp.values + qp.weights @ np.maximum(u, 0.0)
     force = float(np.linalg.norm(slopes[0]))
-    distance = max(hard.max(initial=0.0), np.abs(qp.targets / _or_one(_lengths(qp.equalities))).max(initial=0.0))
+    distance = max(hard.max(initial=0.0), np.abs(qp.targets / _or_one(row_norms(qp.equalities))).max(initial=0.0))
     length = max(distance, force if is_curved else float(np.abs(hard).mean()) if len(hard) else 0.0) or 1.0
     lam = guess[1:]
     caps = guess @ qp.weights
@@ -134,7 +131,7 @@ def _first_point(qp: KinkedQP, guess: Array, is_curved: bool, boldness: float) -
     larger = (caps * np.abs(u) + 2 * mu + np.hypot(caps * u, 2 * mu)) / (2 * caps)
     smaller = mu / (caps - mu / larger)
     p = np.where(u > 0, larger, smaller)
-    of_hard = (np.maximum(-hard, 0.0) + length) * _or_one(_lengths(qp.rows[qp.soft :]))
+    of_hard = (np.maximum(-hard, 0.0) + length) * norms
     m = np.concatenate([np.where(u > 0, smaller, larger), of_hard])
     s = np.maximum(np.abs(values[1:]), (mu + caps @ smaller) / lam)
     return _Point(np.zeros(len(qp.hessian)), m, p, s, mu / m, mu / p, lam, np.zeros(len(qp.targets)))
