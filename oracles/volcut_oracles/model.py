@@ -57,6 +57,8 @@ class Model:
         """A first value for each variable, or NaN."""
         self.pinned = np.zeros(0, dtype=np.intp)
         """The variables whose bounds a caller may tighten between solves. Presolve leaves them as they are."""
+        self.integers = np.zeros(0, dtype=np.intp)
+        """The variables that must be whole numbers. All else in the model describes its continuous relaxation."""
         self.nodes: list[Node] = []
         self.constraints: list[Constraint] = []
         self.objective = Affine.constant(0.0)
@@ -110,6 +112,11 @@ class Model:
 
     def new_variables(self, count: int, start: Array | float = np.nan) -> Affine:
         return self.declare(self.new_slots(count), start)
+
+    def require_integers(self, slots: Array) -> None:
+        """A search changes their bounds, so they are pinned too."""
+        self.integers = np.union1d(self.integers, slots)
+        self.pinned = np.union1d(self.pinned, slots)
 
     def columns(self) -> Array:
         """By slot, its place among the variables; -1 for the others."""

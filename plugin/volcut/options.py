@@ -11,6 +11,7 @@ import numpy as np
 
 ALGORITHMS = ("auto", "volumetric", "analytic", "kelley")
 SAMPLERS = ("regular", "extended-regular", "gaussian", "special-gaussian", "billiard", "special-billiard", "dikin")
+SEARCHES = ("auto", "outer_approximation", "branch_and_cut")
 DEFAULT_TOL = 1e-6
 MAX_BATCH = 10_000
 
@@ -34,6 +35,8 @@ class Options:
     callback: Callable[[Any], Any] | None = None
     history: bool = False
     verbose: bool = False
+    search: str = "auto"
+    node_limit: int | None = None
 
 
 Check = tuple[Callable[[Any], bool], str]
@@ -72,10 +75,12 @@ _CHECKS: dict[str, Check] = {
         "an executor or a Dask client",
     ),
     "seed": (lambda value: isinstance(value, Integral) and int(value) >= 0, "a whole number, 0 or more"),
-    "master": (lambda value: isinstance(value, str), "the name of an LP solver that CVXPY has installed"),
+    "master": (lambda value: isinstance(value, str), "the name of a solver that CVXPY has installed"),
     "callback": (callable, "a function of one round"),
     "history": _FLAG,
     "verbose": _FLAG,
+    "search": one_of(SEARCHES),
+    "node_limit": COUNT,
 }
 
 # What other solvers call an option, where the nearest spelling would not find ours.

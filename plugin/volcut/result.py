@@ -21,6 +21,7 @@ class Status(StrEnum):
     INFEASIBLE_INACCURATE = "infeasible_inaccurate"
     UNBOUNDED_INACCURATE = "unbounded_inaccurate"
     ITERATION_LIMIT = "iteration_limit"
+    NODE_LIMIT = "node_limit"
     TIME_LIMIT = "time_limit"
     INTERRUPTED = "interrupted"
     STOPPED = "stopped"
@@ -51,6 +52,8 @@ class Result:
     newton_steps: int
     max_cuts_held: int
     seconds: float
+    nodes: int = 0
+    """Of the search trees, for a model with integers."""
     history: History | None = None
     """The rounds, if the option `history` was set."""
 

@@ -11,7 +11,7 @@ from volcut_oracles.arrays import Array, symmetric_positions
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.private import current_value
-from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
 
 
@@ -73,15 +73,25 @@ def _positions(variable: cp.Variable) -> Array:
     return np.arange(variable.size).reshape(shape)
 
 
+def _marked(placed: Placed, kind: str) -> Array:
+    """The slots of the entries that the attribute `integer` or `boolean` covers."""
+    index = getattr(placed.variable, f"{kind}_idx")
+    if not (len(index) and placed.slots.size):
+        return np.zeros(0, dtype=np.intp)
+    try:
+        slots = placed.slots.ravel()[np.ravel_multi_index(index, placed.slots.shape or (1,))]
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"The attribute {kind} of {placed.variable.name()} is {index!r:.60}, which does not fit its shape "
+            f"{placed.slots.shape}. Give one list of indices for each axis, as in {kind}=([0, 2],) for a vector."
+        ) from None
+    return np.unique(slots[slots >= 0])
+
+
 def place(model: Model, variable: cp.Variable, use_value: bool) -> Placed:
     """Add a variable and the constraints of its attributes to the model."""
     attributes = variable.attributes
     name = variable.name()
-    if any(attributes[kind] is not False and attributes[kind] != [] for kind in ("integer", "boolean")):
-        raise ModelError(
-            f"Variable {name} is integer or boolean, and VOLCUT solves continuous models only. "
-            "Relax it, or use a mixed-integer solver such as HIGHS or SCIP."
-        )
     positions = _positions(variable)
     present = positions >= 0
     start = np.full(int(positions.max(initial=-1)) + 1, np.nan)
@@ -101,6 +111,10 @@ def place(model: Model, variable: cp.Variable, use_value: bool) -> Placed:
     for attribute, sign in (("PSD", 1), ("NSD", -1)):
         if attributes[attribute]:
             require(entries * sign, attribute, Semidefinite(variable.shape[-1]))
+    if len(booleans := _marked(placed, "boolean")):
+        require(stack([Affine.of(booleans), 1.0 - Affine.of(booleans)]), "boolean")
+    if len(integers := np.union1d(booleans, _marked(placed, "integer"))):
+        model.require_integers(integers)
     for bound, sign in zip(variable.bounds or (), (1, -1), strict=False):
         limit = as_array(bound.value if isinstance(bound, cp.Expression) else bound)
         require((entries - np.broadcast_to(limit, variable.shape)[present]) * sign, "bounds")

@@ -6,7 +6,7 @@ from volcut.proofs.checker import Proof
 from volcut.result import Status
 from volcut_oracles.arrays import Array
 
-LIMITS = (Status.INTERRUPTED, Status.STOPPED, Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+LIMITS = (Status.INTERRUPTED, Status.STOPPED, Status.ITERATION_LIMIT, Status.NODE_LIMIT, Status.TIME_LIMIT)
 UNPROVED = (Status.STALLED, Status.OPTIMAL_INACCURATE, Status.INFEASIBLE_INACCURATE, Status.UNBOUNDED_INACCURATE)
 
 

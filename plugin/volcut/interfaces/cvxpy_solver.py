@@ -107,7 +107,7 @@ class CvxpySolver(private.Solver):
         return "@misc{volcut,\n  title = {VOLCUT: cutting-plane solvers for CVXPY and Pyomo},\n}"
 
     def accepts(self, problem: cp.Problem) -> bool:
-        return bool(problem.is_dcp() and not problem.is_mixed_integer())
+        return bool(problem.is_dcp())
 
     def apply(self, problem: cp.Problem) -> tuple[cp.Problem, dict[str, Any]]:
         return problem, {}
