@@ -41,6 +41,7 @@ PLUGIN_LAYERS = [
     ["methods"],
     [f"methods.{name}" for name in METHODS] + ["parallel"],
     ["driver"],
+    ["integers"],
     ["interfaces", "plots"],
 ]
 LAYERS = [

@@ -79,7 +79,7 @@ def audit_ray(original: Original, point: Array, ray: Array, feas_tol: float) -> 
     length = (1 + np.nanmax(np.abs(point))) / np.nanmax(np.abs(ray))
     values = []
     for step in (0.0, *_RAY_STEPS):
-        move = step * length * ray
+        move = np.ceil(step * length) * ray  # whole steps keep integers whole
         found = original.evaluate(point + move)
         allowed = _LEEWAY * feas_tol + _RAY_SLOPE * np.nanmax(np.abs(move))
         if fault := _broken_constraint(original, point + move, found, allowed):

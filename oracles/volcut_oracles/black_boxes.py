@@ -71,6 +71,9 @@ class _Recent:
 class BlackBox:
     """The user's code, which takes arrays of `shape` (a float if the shape is empty)."""
 
+    is_exact = True
+    """False at a fractional point of a model with integers, where a set's code need not see a violation."""
+
     def __init__(self, code: Callable[[Any], Any], shape: tuple[int, ...], name: str) -> None:
         if not callable(code):
             raise TypeError(f"{name} must be callable, but is {code!r}.")
@@ -108,12 +111,12 @@ class BlackBox:
     def record(self, point: Array, returned: Any) -> None:
         """Take in what the code returned at a point."""
         self._replies[point.tobytes()] = reply = self._checked(point, returned)
-        if reply.normals is None:
-            self._inside.add(point[None])
-            self._check_cuts(self._inside.rows[-1:], self._cuts_given.rows)
-        else:
+        if reply.normals is not None:
             self._cuts_given.add(reply.normals, reply.offsets, np.tile(point, (len(reply.normals), 1)))
             self._check_cuts(self._inside.rows, self._cuts_given.rows[-len(reply.normals) :])
+        elif self.is_exact:
+            self._inside.add(point[None])
+            self._check_cuts(self._inside.rows[-1:], self._cuts_given.rows)
 
     def _check_cuts(self, points: Array, cuts: Array) -> None:
         if not len(points) or not len(cuts):
@@ -166,9 +169,11 @@ class BlackBox:
         normals = normals.reshape(len(offsets), self.size)
         if not (np.isfinite(normals).all() and np.isfinite(offsets).all()):
             raise self._fault(point, "the cut is not finite.")
+        slack = offsets - normals @ point
+        if not self.is_exact and (slack >= 0).all():
+            return Reply()
         if (~normals.any(axis=1) & (offsets >= 0)).all():
             raise self._fault(point, "the cut has a = 0, so it separates nothing. Return None inside the set.")
-        slack = offsets - normals @ point
         if (slack > _NOT_SEPARATED * (np.abs(normals) @ np.abs(point) + np.abs(offsets))).all():
             wanted = "a @ y <= b must hold on the set, and a @ x >= b at the point"
             raise self._fault(point, f"the cut does not separate it (b - a @ x = {slack.min():.3g}): {wanted}.")

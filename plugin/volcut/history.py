@@ -51,10 +51,18 @@ class Round:
     """The method's bound within the artificial box, which proves nothing beyond that box."""
     oracle_calls: int
     seconds: float
+    nodes: int = 0
+    """Of the search trees so far, for a model with integers."""
+
+    @property
+    def gap(self) -> float:
+        """From the best value down to the proved bound; infinite while either is missing."""
+        return max(self.fun - self.lower_bound, 0.0) if self.fun < np.inf else np.inf
 
     def __repr__(self) -> str:
         bounds = f"best {self.fun:.8g}, bound {self.lower_bound:.8g}, estimate {self.estimate:.8g}"
-        return f"<Round {self.number}: cuts +{len(self.added)} -{len(self.dropped)}; {bounds}>"
+        nodes = f", gap {self.gap:.2g}; {self.nodes} nodes" if self.nodes else ""
+        return f"<Round {self.number}: cuts +{len(self.added)} -{len(self.dropped)}; {bounds}{nodes}>"
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,18 @@ class Probe:
 
 
 class History(Sequence[Round]):
-    def __init__(self, rounds: Sequence[Round], names: Sequence[str], maximises: bool, probe: Probe | None) -> None:
+    integers: tuple[int, ...] = ()
+    """The entries of a flattened point that must be whole numbers."""
+
+    def __init__(
+        self,
+        rounds: Sequence[Round],
+        names: Sequence[str],
+        maximises: bool,
+        probe: Probe | None,
+        integers: Sequence[int] = (),
+    ) -> None:
+        self.integers = tuple(integers)
         self._rounds = tuple(rounds)
         self._probe = probe
         self.names = tuple(names)

@@ -115,4 +115,6 @@ def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
         raise ValueError(f"The solver's name says {algorithm!r}, but the option algorithm says {options.algorithm!r}.")
     if options.master != "HIGHS" and options.algorithm not in ("auto", "kelley"):
         raise ValueError(f"The option master is for algorithm='kelley', not {options.algorithm!r}.")
+    if options.master != "HIGHS" and options.search == "branch_and_cut":
+        raise ValueError("The option master is for search='outer_approximation': branch and cut needs HiGHS's basis.")
     return options

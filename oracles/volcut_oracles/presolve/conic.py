@@ -4,7 +4,7 @@ The result starts with the model's own variables, and its constraints keep their
 objective uses stay as they are, since a quadratic objective needs no cone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -91,9 +91,9 @@ def _with_tame_rows(model: Model, node: Node) -> Node:
     return replace(node, args=(copied(model, flat, np.flatnonzero(is_long | is_shifted)),))
 
 
-def _keep_squares(model: Model, squares: Sequence[Node], may_stay: bool) -> list[Node]:
+def _keep_squares(model: Model, squares: Sequence[Node], may_stay: bool, cut: Sequence[Node]) -> list[Node]:
     """Returns those that stay in the objective."""
-    needs_cone = _used_outside_objective(model, squares) | (not may_stay)
+    needs_cone = _used_outside_objective(model, [*squares, *cut]) | (not may_stay)
     limits = _limits(model) if any(needs_cone[node.slots].any() for node in squares) else np.zeros(0)
     staying = []
     for node in squares:
@@ -134,7 +134,8 @@ def _add_constraint(model: Model, constraint: Constraint) -> None:
     below_mean(model, copy.take(places[:, :-1]), weights, copy.take(places[:, -1]))
 
 
-def _reformulated(model: Model, kept: Sequence[Node], cut: Sequence[Node], is_whole: bool) -> Model:
+def with_cones(model: Model, kept: Sequence[Node], cut: Sequence[Node], keeps_squares: bool) -> Model:
+    """The `kept` nodes as cones. With `keeps_squares`, the objective's own squares stay, as the first nodes."""
     if not kept and not any(map(_needs_rewriting, model.constraints)):
         return model
     conic = model.copy()
@@ -158,23 +159,28 @@ def _reformulated(model: Model, kept: Sequence[Node], cut: Sequence[Node], is_wh
             _keep_huber(conic, node, not is_used[node.slots].any())
         else:
             keep(node.atom, conic, node, conic.declare(node.slots))
-    conic.nodes = [*_keep_squares(conic, squares, is_whole), *cut]
-    if is_whole:
+    conic.nodes = [*_keep_squares(conic, squares, keeps_squares, cut), *cut]
+    if keeps_squares and not cut:
         conic.constraints = [replace(c, expression=c.expression.expanded()) for c in conic.constraints]
     return conic
 
 
 def conic_form(model: Model) -> Model:
     """All of the model as cones and a quadratic objective. Each atom must have a kept form."""
-    return _reformulated(model, live_nodes(model), [], is_whole=True)
+    return with_cones(model, live_nodes(model), [], keeps_squares=True)
 
 
-def mixed_form(model: Model) -> Model:
-    """Black boxes, tall terms and large matrices stay nodes, to be cut, and so does what is built on them."""
+def kept_and_cut(model: Model, is_better_cut: Callable[[Model, Node], bool]) -> tuple[list[Node], list[Node]]:
+    """What is built on a node that is cut must be cut too."""
     kept: list[Node] = []
     cut: list[Node] = []
     is_cut = np.zeros(model.slot_count, dtype=bool)
     for node in live_nodes(model):
         is_cut[node.slots] = is_better_cut(model, node) or any(is_cut[arg.support].any() for arg in node.args)
         (cut if is_cut[node.slots[0]] else kept).append(node)
-    return _reformulated(model, kept, cut, is_whole=False)
+    return kept, cut
+
+
+def mixed_form(model: Model) -> Model:
+    """Black boxes, tall terms and large matrices stay nodes, to be cut."""
+    return with_cones(model, *kept_and_cut(model, is_better_cut), keeps_squares=False)

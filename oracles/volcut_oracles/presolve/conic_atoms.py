@@ -71,13 +71,17 @@ def below_mean(model: Model, bases: Affine, weights: Array, level: Affine) -> No
         width -= pairs
 
 
+def squared_rows(node: Node) -> Affine:
+    """The entries whose squares add up to a square, a sum of squares or a quadratic form."""
+    if not isinstance(node.atom, reductions.QuadForm):
+        return node.args[0]
+    return node.args[0].mapped(sp.csr_array(sp.kron(sp.eye_array(len(node.slots)), square_root(node.atom.matrix))))
+
+
 def hold_squares(model: Model, node: Node, level: Affine, sizes: Array) -> None:
     """For a square, a sum of squares or a quadratic form. The cone is round where the level is about `sizes`."""
-    rows = node.args[0]
-    if isinstance(node.atom, reductions.QuadForm):
-        rows = rows.mapped(sp.csr_array(sp.kron(sp.eye_array(level.size), square_root(node.atom.matrix))))
     roots = np.sqrt(sizes)
-    _rotated(model, level * (1 / roots), Affine.constant(roots), rows)
+    _rotated(model, level * (1 / roots), Affine.constant(roots), squared_rows(node))
 
 
 def huber_terms(model: Model, node: Node) -> Affine:

@@ -10,15 +10,14 @@ from dataclasses import replace
 from functools import singledispatch
 
 import numpy as np
-import scipy.sparse as sp
 
 from volcut_oracles.cones import PowerCone, SecondOrder, Zero
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, side_by_side
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compiler import Node
-from volcut_oracles.linalg.square_roots import square_root
 from volcut_oracles.model import Constraint, Model
+from volcut_oracles.presolve.conic_atoms import squared_rows
 from volcut_oracles.presolve.epigraphs import at_least, hold_level, live_nodes, short, start_values
 
 
@@ -86,8 +85,7 @@ def _(atom: reductions.SumSquares, model: Model, node: Node, level: Affine) -> N
 
 @_lift.register
 def _(atom: reductions.QuadForm, model: Model, node: Node, level: Affine) -> None:
-    root = sp.csr_array(sp.kron(sp.eye_array(level.size), square_root(atom.matrix)))
-    squares = model.apply(elementwise.Square(), node.args[0].mapped(root))
+    squares = model.apply(elementwise.Square(), squared_rows(node))
     at_least(model, level, squares.sums(level.size))
 
 

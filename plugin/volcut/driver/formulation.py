@@ -51,7 +51,7 @@ _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
 class Formulation:
     def __init__(self, model: Model, unlifted: Program, form: Form, executor: Any = None) -> None:
         self.unlifted = unlifted
-        self.keeps_objective = form is Form.CONIC
+        self.form = form
         self.model = _REFORMULATIONS[form](model)
         self.program = unlifted if self.model is model else Program(self.model)
         """The source of cuts. Its first variables are those of `unlifted`, which decides about points."""

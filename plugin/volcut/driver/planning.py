@@ -70,7 +70,7 @@ class Plan:
         return f"{self.method.name}, in {self.form.value}, because {self.reason}"
 
 
-def _shows_cuts(options: Options, unknowns: Unknowns) -> bool:
+def shows_cuts(options: Options, unknowns: Unknowns) -> bool:
     return options.textbook or (options.history and len(unknowns.slots) <= FEW_VARIABLES)
 
 
@@ -88,7 +88,7 @@ def presolve_aims(options: Options, unknowns: Unknowns) -> Aims:
         most_variables=frame.MAX_DIMENSION,
         least_slacks=partial(_least_slacks, needs_few_variables=options.textbook or options.algorithm == "volumetric"),
         objective_parts=1 if options.textbook else _MOST_PARTS.get(options.algorithm, _MOST_PARTS_FOR_CENTRES),
-        keeps_coordinates=_shows_cuts(options, unknowns),
+        keeps_coordinates=shows_cuts(options, unknowns),
     )
 
 
@@ -97,7 +97,7 @@ class Planner:
         self._program = program
         self._options = options
         self._request = request
-        self._shows_cuts = _shows_cuts(options, unknowns)
+        self._shows_cuts = shows_cuts(options, unknowns)
         self._shape = shape_of(presolved.model, program)
         self._may_reformulate = presolved.model.is_disciplined and not (presolved.replays_cuts or self._shows_cuts)
 

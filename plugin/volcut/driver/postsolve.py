@@ -1,4 +1,4 @@
-"""From the outcome of a run back to the model before presolve."""
+"""From the outcome of a run back to the model before presolve, and the audit on the user's own."""
 
 from dataclasses import dataclass, replace
 
@@ -7,8 +7,11 @@ import numpy as np
 from volcut.driver.monitor import Monitor
 from volcut.driver.request import Unknowns
 from volcut.driver.run import Outcome
+from volcut.options import DEFAULT_TOL
 from volcut.result import Result, Status
+from volcut.search.accuracy import Accuracy
 from volcut_oracles.arrays import Array
+from volcut_oracles.audit import audit_point, audit_ray
 from volcut_oracles.domains import pull_inside
 from volcut_oracles.duals import argument_weights, constraint_duals
 from volcut_oracles.presolve.pipeline import Presolved
@@ -77,3 +80,18 @@ def postsolve(outcome: Outcome, presolved: Presolved, unknowns: Unknowns, monito
         history=monitor.recorder.history() if monitor.recorder else None,
     )
     return Solution(result, values, ray, _duals(outcome, presolved))
+
+
+def audited(solution: Solution, unknowns: Unknowns, accuracy: Accuracy, feas_tol: float) -> Solution:
+    """The solution, if the user's own model bears it out; else one with a lesser status."""
+    original = unknowns.original
+    point = solution.slot_values
+    if original is None or point is None or solution.result.status not in (Status.OPTIMAL, Status.UNBOUNDED):
+        return solution
+    if solution.slot_ray is None:
+        value = solution.result.fun
+        gap = max(accuracy.required_gap(value), DEFAULT_TOL * accuracy.scale)
+        fault = audit_point(original, point, value, gap, feas_tol)
+    else:
+        fault = audit_ray(original, point, solution.slot_ray, feas_tol)
+    return solution if fault is None else solution.after_failed_audit(fault)

@@ -1,12 +1,15 @@
 """What an interface hands to the driver beside the model and the options."""
 
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TextIO
 
 import numpy as np
 
+from volcut.driver.log import Log
 from volcut.driver.warm_start import WarmStart
+from volcut.options import Options
 from volcut_oracles.arrays import Array
 from volcut_oracles.audit import Original
 
@@ -37,3 +40,10 @@ class Request:
     """In a search for any point: the radius of a ball that is too small to look for."""
     tau: float | None = None
     """Given if the unknown is a matrix within 0 ⪯ Y ⪯ I: the threshold for the selection of cuts."""
+
+    def log(self, options: Options) -> Log:
+        adds_stdout = options.verbose and sys.stdout not in self.streams
+        return Log([*self.streams, sys.stdout] if adds_stdout else self.streams)
+
+    def deadline(self, options: Options, started: float) -> float:
+        return started + (np.inf if options.time_limit is None else options.time_limit) - self.seconds_spent

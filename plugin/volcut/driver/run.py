@@ -8,7 +8,7 @@ import numpy as np
 
 from volcut.driver.certificates import Certificates
 from volcut.driver.ending import INTERRUPTED, LIMITS, OPTIMAL, Ending
-from volcut.driver.formulation import Formulation
+from volcut.driver.formulation import Form, Formulation
 from volcut.driver.log import describe_parts
 from volcut.driver.loop import Loop
 from volcut.driver.monitor import Monitor
@@ -165,7 +165,7 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
     monitor = task.monitor
     monitor.log.note(f"Method: {plan}.")
     search = _search(task, form, plan, start)
-    monitor.log.note(describe_parts(search.program, search.pool.kept, form.keeps_objective))
+    monitor.log.note(describe_parts(search.program, search.pool.kept, form.form is Form.CONIC))
     unlifted = form.unlifted.within(task.lower, task.upper)
     method = plan.method(search, **plan.settings)
     prover = Prover(search, method)

@@ -20,6 +20,18 @@ class Budget(NamedTuple):
     seconds: float = math.inf
 
 
+def reached_limit(options: Options, rounds: int, wants_stop: bool) -> Ending | None:
+    if wants_stop:
+        return Ending(Status.STOPPED, "The callback stopped the solve.")
+    if options.max_iters is not None and rounds >= options.max_iters:
+        return Ending(Status.ITERATION_LIMIT, f"The limit of {options.max_iters} rounds was reached.")
+    return None
+
+
+def time_limit(options: Options) -> Ending:
+    return Ending(Status.TIME_LIMIT, f"The time limit of {options.time_limit} s was reached.")
+
+
 class Stopping:
     def __init__(
         self, search: Search, method: Method, options: Options, monitor: Monitor, budget: Budget, deadline: float
@@ -48,11 +60,8 @@ class Stopping:
         return OPTIMAL if bracket.is_fine or rounds >= self._last_round else None
 
     def limit(self) -> Ending | None:
-        options = self._options
-        if self._monitor.wants_stop:
-            return Ending(Status.STOPPED, "The callback stopped the solve.")
-        if options.max_iters is not None and self._monitor.rounds >= options.max_iters:
-            return Ending(Status.ITERATION_LIMIT, f"The limit of {options.max_iters} rounds was reached.")
+        if ending := reached_limit(self._options, self._monitor.rounds, self._monitor.wants_stop):
+            return ending
         if self._search.is_out_of_time:
             return self.out_of_time()
         if self._monitor.rounds >= self._overdue_round and not self._search.bracket.is_proved:
@@ -62,4 +71,4 @@ class Stopping:
     def out_of_time(self) -> Ending:
         if self._search.deadline < self._deadline:
             return OPTIMAL if self._search.bracket.is_proved else OVERDUE
-        return Ending(Status.TIME_LIMIT, f"The time limit of {self._options.time_limit} s was reached.")
+        return time_limit(self._options)

@@ -9,9 +9,9 @@ import numpy as np
 
 from volcut.driver.postsolve import Solution
 from volcut.driver.request import Request, Unknowns
-from volcut.driver.solver import Solver
 from volcut.driver.threads import one_blas_thread
 from volcut.driver.warm_start import WarmStart
+from volcut.integers.solver import solve
 from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.result import Result, Status
 from volcut_oracles.errors import ModelError
@@ -84,9 +84,7 @@ def _attempt(
         seconds = time.perf_counter() - started
         original = CvxpyOriginal(problem, translator)
         unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0, original=original)
-        solution = Solver(
-            translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds)
-        ).solve()
+        solution = solve(translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds))
     except ModelError as error:
         raise BadModel(str(error)) from None
     return _Solved(translator, solution, seconds)

@@ -5,8 +5,9 @@ also takes HiGHS's scheduler with it, which would otherwise fix the `threads` of
 """
 
 import time
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -15,16 +16,31 @@ _GLANCE = 0.1  # seconds between looks at the clock and at pending signals
 _GRACE = 0.5  # seconds past the deadline in which the solver may stop by its own limit
 
 
-def run_in_background(work: Callable[[], T], deadline: float, cancel: Callable[[], None] = lambda: None) -> T | None:
-    """What `work` returns, or None once the deadline has passed. Work that is left behind is told to `cancel`."""
-    pool = ThreadPoolExecutor(1, "volcut-master")
-    future = pool.submit(work)
-    try:
-        while not wait([future], _GLANCE).done:
-            if time.perf_counter() > deadline + _GRACE:
-                return None
-        return future.result()
-    finally:
-        if not future.done():
-            cancel()
-        pool.shutdown(wait=False)
+class Background:
+    """One thread for any number of runs. It ends when this object goes."""
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(1, "volcut-master")
+
+    @contextmanager
+    def running(self, work: Callable[[], T], cancel: Callable[[], None]) -> Iterator[Future[T]]:
+        """Work that is left behind is told to `cancel`."""
+        future = self._pool.submit(work)
+        try:
+            yield future
+        finally:
+            if not future.done():
+                cancel()
+
+    def run(self, work: Callable[[], T], deadline: float, cancel: Callable[[], None] = lambda: None) -> T | None:
+        """What `work` returns, or None once the deadline has passed."""
+        with self.running(work, cancel) as future:
+            for _ in glances(future, deadline):
+                pass
+            return future.result() if future.done() else None
+
+
+def glances(future: Future[T], deadline: float) -> Iterator[None]:
+    """One after each short wait, until the work is done or the deadline has passed."""
+    while not wait([future], _GLANCE).done and time.perf_counter() <= deadline + _GRACE:
+        yield

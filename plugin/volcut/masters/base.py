@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
@@ -18,6 +19,8 @@ class Verdict(Enum):
     SOLVED = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
+    CUT_OFF = auto()
+    LIMIT = auto()
     FAILED = auto()
 
 
@@ -61,3 +64,43 @@ class Master(Protocol):
     def keep(self, kept: Array) -> None: ...
 
     def solve(self, cost: Array, sides: Sides, deadline: float = np.inf) -> Vertex: ...
+
+
+@dataclass(frozen=True)
+class LinearProgram:
+    """Minimise `cost @ z` with `row_lower <= rows @ z <= row_upper` and `lower <= z <= upper`."""
+
+    cost: Array
+    rows: Matrix
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What a mixed-integer master is asked for, in its own units."""
+
+    integers: Array
+    gap: float = 0.0
+    """The relative gap at which to stop,"""
+    absolute_gap: float = 0.0
+    """or the absolute one."""
+    cutoff: float = np.inf
+    start: Array | None = None
+    """NaN where it is not known."""
+    tolerance: float | None = None
+    """Of rows and integrality, if not the solver's own."""
+    most_nodes: int | None = None
+    deadline: float = np.inf
+
+
+@dataclass(frozen=True)
+class Report:
+    """From a mixed-integer master: the solutions met since the last report. Only the last has a verdict."""
+
+    points: Sequence[Array]
+    bound: float
+    nodes: int
+    verdict: Verdict | None = None

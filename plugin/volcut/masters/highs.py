@@ -5,18 +5,20 @@ magnify the distances from there, which keeps the basis and gains the digits of 
 """
 
 import time
+from typing import Any
 
 import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.masters.background import run_in_background
-from volcut.masters.base import LEAST_SECONDS, Sides, Verdict, Vertex
+from volcut.masters.background import Background
+from volcut.masters.base import LEAST_SECONDS, LinearProgram, Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.errors import ModelError
 
 _HIGHS_INFINITY = 1e20
 _WIDEST_PRESOLVED = 1e9  # HiGHS's presolve has crashed, and given wrong optima, on wider bounds
-_INTERRUPTIBLE_FROM = 50_000  # rows times columns; a smaller program ends sooner than a check for Ctrl-C would pay
+INTERRUPTIBLE_FROM = 50_000  # rows times columns; a smaller program ends sooner than a check for Ctrl-C would pay
 _PRIMAL_TOLERANCE = 1e-9  # a hundredth of the default `feas_tol`, so that a vertex keeps the cuts that it was given
 _DUAL_TOLERANCE = 1e-10  # the least that HiGHS takes: what the multipliers miss is charged to the bound
 _SMALLEST_ENTRY = 1e-12  # likewise; HiGHS drops smaller ones
@@ -24,7 +26,8 @@ _LEAST_PIVOTS = 1000  # a run is taken to cycle after this many,
 _COLD_PIVOTS = 50  # and this many more for each row and column,
 _WARM_PIVOTS = 3  # or this many from a basis, which is then given up
 
-_VERDICTS = {
+_SETTINGS = {"output_flag": False, "threads": 1, "small_matrix_value": _SMALLEST_ENTRY}
+VERDICTS = {
     highspy.HighsModelStatus.kOptimal: Verdict.SOLVED,
     highspy.HighsModelStatus.kInfeasible: Verdict.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Verdict.UNBOUNDED,
@@ -33,6 +36,30 @@ _VERDICTS = {
 
 def _indices(count: int) -> Array:
     return np.arange(count, dtype=np.int32)
+
+
+def is_safe_to_presolve(*sides: Array) -> bool:
+    ends = np.abs(np.concatenate(sides))
+    return bool(ends[np.isfinite(ends)].max(initial=0.0) <= _WIDEST_PRESOLVED)
+
+
+def add_rows(highs: highspy.Highs, normals: Matrix, lower: Array, upper: Array) -> highspy.HighsStatus:
+    rows = sp.csr_array(normals)
+    rows.sum_duplicates()
+    starts = rows.indptr[:-1].astype(np.int32)
+    return highs.addRows(len(upper), lower, upper, rows.nnz, starts, rows.indices.astype(np.int32), rows.data)
+
+
+def loaded(program: LinearProgram, **settings: Any) -> highspy.Highs:
+    """A silent HiGHS on one thread, with the program in it."""
+    highs = highspy.Highs()
+    for name, value in {**_SETTINGS, **settings}.items():
+        highs.setOptionValue(name, value)
+    highs.addVars(len(program.cost), program.lower, program.upper)
+    highs.changeColsCost(len(program.cost), _indices(len(program.cost)), program.cost)
+    if add_rows(highs, program.rows, program.row_lower, program.row_upper) == highspy.HighsStatus.kError:
+        raise ModelError("The model's linear rows hold numbers that are too large for HiGHS. Rescale the data.")
+    return highs
 
 
 class HighsMaster:
@@ -46,11 +73,9 @@ class HighsMaster:
         self._row_count = 0
         self._broken = False
         settings = {
-            "output_flag": False,
-            "threads": 1,
+            **_SETTINGS,
             "primal_feasibility_tolerance": _PRIMAL_TOLERANCE,
             "dual_feasibility_tolerance": _DUAL_TOLERANCE,
-            "small_matrix_value": _SMALLEST_ENTRY,
         }
         for name, value in settings.items():
             self._check(self._highs.setOptionValue(name, value))
@@ -62,15 +87,8 @@ class HighsMaster:
         self._broken |= status == highspy.HighsStatus.kError
 
     def add(self, normals: Matrix) -> None:
-        rows = sp.csr_array(normals)
-        count = normals.shape[0]
-        if count:
-            rows.sum_duplicates()
-            starts = rows.indptr[:-1].astype(np.int32)
-            columns = rows.indices.astype(np.int32)
-            lower = np.full(count, -np.inf)
-            upper = np.zeros(count)
-            self._check(self._highs.addRows(count, lower, upper, rows.nnz, starts, columns, rows.data))
+        if count := normals.shape[0]:
+            self._check(add_rows(self._highs, normals, np.full(count, -np.inf), np.zeros(count)))
             self._row_count += count
 
     def keep(self, kept: Array) -> None:
@@ -96,8 +114,7 @@ class HighsMaster:
             return Vertex.without_point(Verdict.FAILED)
         highs = self._highs
         columns = _indices(self._size)
-        ends = np.abs(np.concatenate([sides.lower, sides.upper, upper]))
-        presolves = self._may_presolve and ends[np.isfinite(ends)].max(initial=0.0) <= _WIDEST_PRESOLVED
+        presolves = self._may_presolve and is_safe_to_presolve(sides.lower, sides.upper, upper)
         self._check(highs.setOptionValue("presolve", "on" if presolves else "off"))
         self._check(highs.changeColsCost(self._size, columns, cost / unit))
         self._check(highs.changeColsBounds(self._size, columns, sides.lower, sides.upper))
@@ -123,11 +140,11 @@ class HighsMaster:
         self._check(highs.setOptionValue("simplex_iteration_limit", _LEAST_PIVOTS + pivots))
         if self._broken:
             return Verdict.FAILED
-        if self._row_count * self._size >= _INTERRUPTIBLE_FROM and not highs.HandleUserInterrupt:
+        if self._row_count * self._size >= INTERRUPTIBLE_FROM and not highs.HandleUserInterrupt:
             highs.HandleUserInterrupt = True
         self._broken = True  # for good, if the run is left behind on its thread
-        status = run_in_background(highs.run, deadline, highs.cancelSolve)
+        status = Background().run(highs.run, deadline, highs.cancelSolve)
         self._broken = status is None
         if status in (None, highspy.HighsStatus.kError):
             return Verdict.FAILED
-        return _VERDICTS.get(highs.getModelStatus(), Verdict.FAILED)
+        return VERDICTS.get(highs.getModelStatus(), Verdict.FAILED)

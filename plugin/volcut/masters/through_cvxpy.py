@@ -1,15 +1,17 @@
-"""The linear master problem on any LP solver that CVXPY has installed. It is rebuilt for each solve."""
+"""Master problems on any solver that CVXPY has installed. They are rebuilt for each solve."""
 
 import time
 import warnings
+from collections.abc import Generator
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
-from volcut.masters.background import run_in_background
-from volcut.masters.base import LEAST_SECONDS, Sides, Verdict, Vertex
+from volcut.masters.background import Background
+from volcut.masters.base import LEAST_SECONDS, Aim, LinearProgram, Report, Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix, stack_rows
 
 _VERDICTS = {
@@ -17,6 +19,14 @@ _VERDICTS = {
     cp.OPTIMAL_INACCURATE: Verdict.SOLVED,
     cp.INFEASIBLE: Verdict.INFEASIBLE,
     cp.UNBOUNDED: Verdict.UNBOUNDED,
+}
+_NO_GAP: dict[str, dict[str, Any]] = {  # those whose own default is not zero
+    "SCIPY": {"scipy_options": {"mip_rel_gap": 0.0}},
+    "MOSEK": {"mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": 0.0}},
+    "GUROBI": {"MIPGap": 0.0},
+    "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": 0.0}},
+    "XPRESS": {"miprelstop": 0.0},
+    "COPT": {"RelGap": 0.0},
 }
 _MOSEK_LICENCE_CODES = range(1000, 1030)
 
@@ -53,6 +63,50 @@ def check_installed(name: str) -> None:
             raise cp.SolverError("MOSEK has no valid licence. Install one, or leave the option master out.") from None
 
 
+def check_mixed_integer(name: str) -> None:
+    check_installed(name)
+    if name not in (usable := [each for each in cp.installed_solvers() if each in MI_SOLVERS]):
+        raise cp.SolverError(f"The option master is {name!r}, which takes no integers. These do: {', '.join(usable)}.")
+
+
+def _solve(problem: cp.Problem, solver: str, deadline: float, settings: dict[str, Any]) -> Verdict:
+    limit = _time_limit(solver, max(deadline - time.perf_counter(), LEAST_SECONDS))
+    options = limit | {key: limit[key] | value if key in limit else value for key, value in settings.items()}
+    try:
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
+        raw = Background().run(lambda: chain.solve_via_data(problem, data, solver_opts=options), deadline)
+        if raw is None:
+            return Verdict.FAILED
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of inaccuracy; the proofs check for themselves
+            problem.unpack_results(raw, chain, inverse)
+    except cp.SolverError:
+        return Verdict.FAILED
+    return _VERDICTS.get(problem.status, Verdict.FAILED)
+
+
+def _within(values: cp.Expression, lower: Array, upper: Array) -> list[cp.Constraint]:
+    fixed = np.flatnonzero(lower == upper)
+    low = np.flatnonzero(np.isfinite(lower) & (lower < upper))
+    high = np.flatnonzero(np.isfinite(upper) & (lower < upper))
+    sides = [values[fixed] == lower[fixed], values[low] >= lower[low], values[high] <= upper[high]]
+    return [side for side in sides if side.size]
+
+
+def solve_mixed(solver: str, program: LinearProgram, aim: Aim) -> Generator[Report, None, None]:
+    """CVXPY passes on no bound, so the solver is asked for no gap, and its optimum counts as the bound."""
+    z = cp.Variable(len(program.cost), integer=(aim.integers,))
+    rows = _within(program.rows @ z, program.row_lower, program.row_upper) if len(program.row_upper) else []
+    problem = cp.Problem(cp.Minimize(program.cost @ z), [*rows, *_within(z, program.lower, program.upper)])
+    verdict = _solve(problem, solver, aim.deadline, _NO_GAP.get(solver, {}))
+    points = [] if z.value is None else [z.value]
+    if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
+        verdict = Verdict.UNBOUNDED
+    elif problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        verdict = Verdict.LIMIT if time.perf_counter() >= aim.deadline else Verdict.FAILED
+    yield Report(points, problem.value if verdict is Verdict.SOLVED else -np.inf, 1, verdict)
+
+
 class CvxpyMaster:
     def __init__(self, solver: str, equalities: Matrix) -> None:
         self._solver = solver
@@ -73,18 +127,7 @@ class CvxpyMaster:
         high = np.flatnonzero(np.isfinite(sides.upper))
         constraints = [*rows, z[low] >= sides.lower[low], z[high] <= sides.upper[high]]
         problem = cp.Problem(cp.Minimize(cost / unit @ z), [c for c in constraints if c.size])
-        limit = _time_limit(self._solver, max(deadline - time.perf_counter(), LEAST_SECONDS))
-        try:
-            data, chain, inverse = problem.get_problem_data(self._solver, solver_opts={})
-            raw = run_in_background(lambda: chain.solve_via_data(problem, data, solver_opts=limit), deadline)
-            if raw is None:
-                return Vertex.without_point(Verdict.FAILED)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)  # of inaccuracy; the proofs check for themselves
-                problem.unpack_results(raw, chain, inverse)
-        except cp.SolverError:
-            return Vertex.without_point(Verdict.FAILED)
-        if (verdict := _VERDICTS.get(problem.status, Verdict.FAILED)) is not Verdict.SOLVED:
+        if (verdict := _solve(problem, self._solver, deadline, {})) is not Verdict.SOLVED:
             return Vertex.without_point(verdict)
         weights, equality_weights = (unit * row.dual_value if row.size else np.zeros(0) for row in rows)
         return Vertex(verdict, z.value, np.maximum(weights, 0.0), equality_weights)

@@ -18,8 +18,9 @@ _CANCELLATION_AT_THE_END = 1e-3  # the same, up to 1, once rounding has ended th
 
 
 class Accuracy:
-    def __init__(self, tol: float | None, absolute_gap: float) -> None:
+    def __init__(self, tol: float | None, absolute_gap: float, default_tol: float = DEFAULT_TOL) -> None:
         self._tol = tol
+        self._default_tol = default_tol
         self._absolute_gap = absolute_gap
         self._lowest = np.inf
         self._highest = -np.inf
@@ -64,7 +65,7 @@ class Accuracy:
         elif self._is_exhausted:
             gap = max(min(DEFAULT_TOL * max(size, self.scale), _COARSEST * size), _ZERO * self.scale)
         else:
-            gap = DEFAULT_TOL * size if size > _ZERO * self.scale else _ZERO * self.scale
+            gap = self._default_tol * size if size > _ZERO * self.scale else _ZERO * self.scale
         return max(gap, self._absolute_gap)
 
     def fine_gap(self, value: float) -> float:

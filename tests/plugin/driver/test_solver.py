@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from support.models import minimise
-from volcut.driver import solver
+from volcut.driver import compiled, solver
 from volcut.driver.request import Unknowns
 from volcut.driver.solver import Solver
 from volcut.options import Options
@@ -44,7 +44,7 @@ def test_new_bounds_in_turn(algorithm):
 def test_the_cuts_and_the_program_are_kept(monkeypatch):
     again = reusable(fit(), algorithm="kelley", tol=1e-6)
     first = again.solve().result
-    monkeypatch.setattr(solver, "Program", None)
+    monkeypatch.setattr(compiled, "Program", None)
     assert 2 * again.solve(np.full(3, -1.0), OPEN).result.rounds < first.rounds
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.masters.background import run_in_background
+from volcut.masters.background import Background
 from volcut.methods.analytic.cones.base import KeptCone
 from volcut.methods.analytic.cones.product import ConeProduct
 from volcut.methods.analytic.cones.semidefinite import Condensed, SemidefiniteCones
@@ -161,7 +161,7 @@ class NewtonSystem:
         started = time.perf_counter()
         if self._seconds < _STOPPABLE_FROM:
             self._factor()
-        elif started + self._last_seconds > self._deadline or not run_in_background(self._factor, self._deadline):
+        elif started + self._last_seconds > self._deadline or not Background().run(self._factor, self._deadline):
             raise OutOfTime
         self._last_seconds = time.perf_counter() - started
 

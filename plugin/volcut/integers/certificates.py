@@ -1,0 +1,95 @@
+"""Cuts for the master from the multipliers of a continuous solve."""
+
+import numpy as np
+
+from volcut.driver.formulation import Form
+from volcut.driver.run import Outcome
+from volcut.integers.oracle import Oracle
+from volcut.integers.polyhedron import Polyhedron
+from volcut.proofs.checker import Proof
+from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import OBJECTIVE, Cuts, join
+from volcut_oracles.duals import constraint_duals
+from volcut_oracles.fixed_cuts import dual_cuts
+
+_NEGLIGIBLE = 1e-9  # a multiplier beside the largest of its block
+
+
+def proof_of(outcome: Outcome) -> Proof | None:
+    return outcome.ending.certificate or outcome.bracket.proof
+
+
+def master_point(oracle: Oracle, outcome: Outcome) -> Array:
+    """The solve's point in the master's variables; NaN for those that it does not have."""
+    return _by_slot(oracle, outcome)[oracle.split.model.variables]
+
+
+def _shares_conic_form(oracle: Oracle, outcome: Outcome) -> bool:
+    return oracle.split.is_whole and outcome.form.form is Form.CONIC
+
+
+def _by_slot(oracle: Oracle, outcome: Outcome) -> Array:
+    values = np.full(oracle.split.model.slot_count, np.nan)
+    if outcome.bracket.has_feasible_point and outcome.bracket.incumbent:
+        count = outcome.form.program.n if _shares_conic_form(oracle, outcome) else oracle.unlifted.n
+        values[outcome.form.model.variables[:count]] = outcome.bracket.incumbent.point[:count]
+    return values
+
+
+def _on_cones(oracle: Oracle, outcome: Outcome, proof: Proof) -> Cuts:
+    program = oracle.program
+    known = constraint_duals(outcome.method.search.program, proof.cuts, proof.weights, proof.reduced_costs)
+    if not _shares_conic_form(oracle, outcome):
+        known = known[: oracle.unlifted.dual_count]
+    duals = oracle.split.duals(known, _by_slot(oracle, outcome))
+    batches = [program.no_cuts()]
+    for index, block in enumerate(program.blocks):
+        if block.is_affine and not (block.is_polyhedral or block.is_opaque) and duals[block.duals].any():
+            cuts, weights = dual_cuts(program, index, duals[block.duals])
+            batches.append(cuts[weights > _NEGLIGIBLE * weights.max(initial=0.0)])
+    return join(batches)
+
+
+def _from_oracle(oracle: Oracle, proof: Proof) -> Cuts:
+    """The cuts of a proof on the master's own program, less the rows that it has anyway."""
+    blocks = [origin.block for origin in proof.cuts.origins]
+    return proof.cuts[np.array([block == OBJECTIVE or block not in oracle.row_blocks for block in blocks], dtype=bool)]
+
+
+def add_proof(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
+    """With these cuts the master, within the solve's bounds, has the bound that the solve proved."""
+    if (proof := proof_of(outcome)) is None:
+        return
+    if outcome.form.program is oracle.program:
+        polyhedron.add(_from_oracle(oracle, proof))
+        return
+    polyhedron.add(_on_cones(oracle, outcome, proof))
+    if _shares_conic_form(oracle, outcome):
+        return
+    if outcome.bracket.has_feasible_point and not oracle.split.is_whole:
+        z = np.nan_to_num(master_point(oracle, outcome))
+        polyhedron.add(oracle.separate(np.pad(z, (0, oracle.program.levels))).cuts)
+    add_sum(oracle, polyhedron, outcome)
+
+
+def add_sum(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
+    """The whole proof as one cut, as in generalised Benders decomposition. It suits any form of the master.
+
+    The bound moves with each variable that presses on a bound of the solve's own, at the rate of its reduced cost.
+    """
+    proof = proof_of(outcome)
+    is_farkas = outcome.ending.certificate is not None
+    if proof is None or not (is_farkas or np.isfinite(proof.bound)):
+        return
+    n = oracle.unlifted.n
+    rates = proof.reduced_costs[:n]
+    ends = np.where(rates > 0, outcome.unlifted.lower[:n], outcome.unlifted.upper[:n])
+    moves = np.isfinite(ends) & (ends != np.where(rates > 0, oracle.unlifted.lower[:n], oracle.unlifted.upper[:n]))
+    moves[oracle.integers] |= (outcome.unlifted.lower == outcome.unlifted.upper)[oracle.integers]
+    normal = np.pad(rates * moves, (0, oracle.program.size - n))
+    offset = rates[moves] @ ends[moves]
+    if is_farkas:
+        polyhedron.add_derived(normal[None], np.array([offset - 1.0]), "a proof of infeasibility")
+    else:
+        offset += oracle.program.constant - proof.bound
+        polyhedron.add_derived((normal - oracle.program.cost)[None], np.array([offset]), "the bound of a subproblem")

@@ -1,0 +1,73 @@
+"""The form of the model that a search's master approximates, and the calls of its oracle."""
+
+import numpy as np
+
+from volcut.driver.compiled import Compiled
+from volcut.driver.formulation import Form, Formulation
+from volcut.options import Options
+from volcut_oracles.arrays import Array
+from volcut_oracles.black_boxes import SetBox
+from volcut_oracles.presolve.splitting import SplitForm
+from volcut_oracles.program import Answer, Program
+
+_LEAST_CUT_LIMIT = 20  # with few variables, further cuts cost less than further rounds
+_TALL_ROWS_A_VARIABLE = 150  # a block of more linear rows is added as they are violated,
+_LEAST_TALL_ROWS = 6000  # if it has at least this many
+_WHOLE = 1e-9  # the distance within which a value is taken for its integer
+
+
+def is_too_tall_for_master(rows: int, variables: int) -> bool:
+    return rows > max(_TALL_ROWS_A_VARIABLE * variables, _LEAST_TALL_ROWS)
+
+
+class Oracle:
+    """The master's variables start with those of `unlifted`, which decides about points."""
+
+    def __init__(self, compiled: Compiled, split: SplitForm, options: Options) -> None:
+        model = compiled.presolved.model
+        self.split = split
+        self.unlifted = compiled.program
+        self.form = compiled.form(Form.OWN)
+        if split.model is not model:
+            self.form = Formulation(split.model, Program(split.model), Form.OWN, options.executor)
+        self.program = program = self.form.program
+        self.integers = np.sort(model.columns()[model.integers])
+        self.row_blocks = [
+            index
+            for index, block in enumerate(program.blocks)
+            if index in program.equality_blocks()
+            or (block.is_polyhedral and not is_too_tall_for_master(block.count, program.n))
+        ]
+        """Those that the master holds whole."""
+        self.is_linear = not program.levels and len(self.row_blocks) == len(program.blocks)
+        self._sets = [box for box in program.boxes if isinstance(box, SetBox)]
+        self.calls = 0
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether it has a set whose code may be wrong to accept a fractional point."""
+        return bool(self._sets)
+
+    def rounded(self, z: Array) -> Array:
+        whole = z.copy()
+        whole[self.integers] = np.round(z[self.integers]) + 0.0
+        return whole
+
+    def separate(self, z: Array) -> Answer:
+        """Cuts on all that the master lacks. An integer that is off by a rounding error is put right first."""
+        whole = self.rounded(z)
+        is_whole = bool((np.abs(whole - z) <= _WHOLE).all())
+        self.calls += 1
+        for box in self._sets:
+            box.is_exact = is_whole
+        try:
+            limit = max(self.program.size, _LEAST_CUT_LIMIT)
+            return self.form.ask([whole if is_whole else z], limit, self.row_blocks, eager=True)[0]
+        finally:
+            for box in self._sets:
+                box.is_exact = True
+
+    def assess(self, x: Array) -> Answer:
+        """The value and the violation at a point whose integers are whole."""
+        self.calls += 1
+        return self.unlifted.assess(np.pad(x, (0, self.unlifted.levels)))

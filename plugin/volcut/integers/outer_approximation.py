@@ -1,0 +1,181 @@
+"""Outer approximation: a mixed-integer linear master proposes integers, and continuous solves give it cuts.
+
+It suits many integers. Each solution that the master meets is settled while the master goes on. A linear model is
+its own master, and ends in one round. An assignment that comes again is ruled out by a row if the integers are
+binary; otherwise branch and cut takes over. So the search cannot cycle.
+
+Sources: M. A. Duran and I. E. Grossmann, "An outer-approximation algorithm for a class of mixed-integer nonlinear
+programs", Math. Prog. 36 (1986); C. Coey, M. Lubin and J. P. Vielma, "Outer approximation with conic certificates
+for mixed-integer convex problems", Math. Prog. Comp. 12 (2020).
+"""
+
+from contextlib import closing
+
+import numpy as np
+
+from volcut.integers.scaling import RESOLUTION, Scaling
+from volcut.integers.state import State
+from volcut.masters import highs_mixed, through_cvxpy
+from volcut.masters.base import Aim, Report, Verdict
+from volcut_oracles.arrays import Array
+
+NAME = "outer_approximation"
+
+
+_LOOSEST_GAP = 0.1  # of an early master,
+_GAP_SHARE = 0.25  # and beside the search's own gap
+_FINAL_SHARE = 0.8  # of the gap that is wanted, for the last masters
+_TOLERANCES = (1e-7, 1e-9)  # of a master with cuts; and of any whose point has not held up
+_MOST_REPEATS = 3  # of general integers
+
+
+class OuterApproximation:
+    def __init__(self, state: State, start: Array | None) -> None:
+        """`start` has a value or NaN for each of the master's variables."""
+        self._state = state
+        self._standing = state.standing
+        self._oracle = state.oracle
+        self._start = start
+        self._tolerance = None if state.oracle.is_linear else _TOLERANCES[0]
+        self._is_final = state.oracle.is_linear
+        self._repeats = 0
+
+    def run(self) -> Verdict:
+        """SOLVED if the search is done, UNBOUNDED if the master is, and FAILED if another search must go on."""
+        standing = self._standing
+        while not standing.is_done:
+            self._state.progress.check_round()
+            self._state.progress.check_nodes()
+            if (verdict := self._round()) in (Verdict.UNBOUNDED, Verdict.FAILED):
+                return verdict
+        return Verdict.SOLVED
+
+    def _aim(self, scaling: Scaling) -> Aim:
+        standing = self._standing
+        progress = self._state.progress
+        constant = self._oracle.program.constant
+        relative = _FINAL_SHARE * standing.relative_gap * (not constant)
+        absolute = _FINAL_SHARE * (standing.least_gap if standing.point is None else standing.gap)
+        if not self._is_final:
+            distance = standing.value - standing.bound
+            relative = max(relative, _LOOSEST_GAP * (distance == np.inf))
+            absolute = max(absolute, _GAP_SHARE * distance if distance < np.inf else 0.0)
+        start = self._start
+        if standing.point is not None:
+            start = np.pad(standing.point, (0, len(scaling.columns) - len(standing.point)), constant_values=np.nan)
+        return Aim(
+            self._oracle.integers,
+            relative,
+            absolute / scaling.cost,
+            (standing.cutoff - constant) / scaling.cost,
+            None if start is None else start / scaling.columns,
+            self._tolerance,
+            progress.nodes_left,
+            progress.deadline,
+        )
+
+    def _round(self) -> Verdict:
+        state = self._state
+        standing = self._standing
+        polyhedron = state.polyhedron
+        integers = self._oracle.integers
+        state.progress.count_round(len(polyhedron))
+        if state.trace:
+            linear = polyhedron.linear
+            state.trace.begin_round(NAME, polyhedron.serials, linear.lower[integers], linear.upper[integers])
+        self._scaling = scaling = state.scaling()
+        self._cutoff = standing.cutoff
+        self._best: Array | None = None
+        self._is_news = False
+        program = scaling.master(polyhedron)
+        master = state.options.master
+        aim = self._aim(scaling)
+        reports = (
+            highs_mixed.solve_mixed(program, aim)
+            if master == "HIGHS"
+            else through_cvxpy.solve_mixed(master, program, aim)
+        )
+        nodes = state.progress.nodes
+        with closing(reports):
+            for report in reports:
+                state.progress.nodes = nodes + max(report.nodes, report.verdict is not None)
+                bound = self._take_bound(report)
+                for point in report.points:
+                    self._examine(point * scaling.columns)
+                state.progress.show(standing)
+        verdict = self._conclude(report.verdict)
+        if state.trace:
+            state.trace.end_round(self._best, bound)
+        return verdict
+
+    def _take_bound(self, report: Report) -> float:
+        """The master looks only below the cutoff, and tells no finer differences than its resolution."""
+        scaling = self._scaling
+        has_none = report.verdict in (Verdict.INFEASIBLE, Verdict.CUT_OFF)
+        bound = np.inf if has_none else report.bound * scaling.cost + self._oracle.program.constant
+        bound = min(bound, self._cutoff)
+        self._bound = bound
+        if not RESOLUTION * scaling.cost > self._standing.gap_at(bound):
+            self._standing.raise_bound(bound)
+        return bound
+
+    def _value(self, z: Array) -> float:
+        program = self._oracle.program
+        return float(program.cost @ z) + program.constant
+
+    def _examine(self, z: Array) -> None:
+        state = self._state
+        value = self._value(z)
+        if self._best is None or value <= self._value(self._best):
+            self._best = z
+        if value >= self._cutoff or state.known(z):
+            return
+        if self._oracle.is_linear:
+            if value < self._standing.value and state.offer(z) > value + (1 - _FINAL_SHARE) * state.standing.gap_at(
+                value
+            ):
+                state.settle(z)
+            return
+        self._is_news = True
+        state.separate(z, self._scaling)
+        state.settle(z)
+
+    def _conclude(self, verdict: Verdict | None) -> Verdict:
+        """See to it that the next master differs from this one."""
+        state = self._state
+        standing = self._standing
+        if verdict is Verdict.LIMIT and not standing.is_done:
+            state.progress.check_nodes()
+            state.progress.time_is_up()
+        if verdict is None or verdict in (Verdict.UNBOUNDED, Verdict.FAILED):
+            return verdict or Verdict.FAILED
+        if standing.is_done or self._is_news or not self._scaling.cost <= state.scaling().cost:
+            return verdict
+        z = self._best
+        if z is None or self._value(z) >= standing.cutoff:
+            was_final = self._is_final
+            self._is_final = True
+            if was_final and self._cutoff == standing.cutoff:
+                return Verdict.FAILED
+            return verdict
+        return verdict if self._rules_out(z) else Verdict.FAILED
+
+    def _rules_out(self, z: Array) -> bool:
+        """For a point whose integers are settled, and which the master still takes for better than it is."""
+        state = self._state
+        linear = state.polyhedron.linear
+        integers = self._oracle.integers
+        if self._oracle.is_linear or self._repeats:
+            self._tolerance = _TOLERANCES[1]
+        if not self._oracle.is_linear:
+            state.separate(z, self._scaling)
+        self._repeats += 1
+        values = np.round(z[integers])
+        signs = 1.0 * (values == linear.upper[integers]) - (values == linear.lower[integers])
+        if ((signs == 0) & (linear.lower[integers] < linear.upper[integers])).any():
+            return self._repeats <= _MOST_REPEATS
+        state.exclude(state.settle(z))
+        normal = np.zeros((1, len(z)))
+        normal[0, integers] = signs
+        state.polyhedron.add_derived(normal, np.array([signs @ values - 1]), "an assignment that is settled")
+        return True

@@ -1,0 +1,80 @@
+"""The outer approximation that a whole search shares. Its cuts hold whatever the integers are."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.integers.oracle import Oracle
+from volcut.masters.base import LinearProgram
+from volcut_oracles.arrays import Array, Matrix, dense, scale_rows, stack_rows
+from volcut_oracles.cones import Zero
+from volcut_oracles.cuts import Cuts, join
+from volcut_oracles.fixed_cuts import all_rows, first_cuts, floor_cuts
+
+_WHOLE = 1e-9  # beside 1 or itself, the rounding error of an integer's bound
+
+
+def _whole_bounds(lower: Array, upper: Array, integers: Array) -> tuple[Array, Array]:
+    lower = lower.copy()
+    upper = upper.copy()
+    lower[integers] = np.ceil(lower[integers] - _WHOLE)
+    upper[integers] = np.floor(upper[integers] + _WHOLE)
+    return lower + 0.0, upper + 0.0
+
+
+class Polyhedron:
+    """The model's linear rows, in the user's scale, and the cuts `normals @ z <= offsets`."""
+
+    def __init__(self, oracle: Oracle) -> None:
+        self._program = program = oracle.program
+        equalities = all_rows(program, program.equality_blocks())
+        inequalities = all_rows(program, [index for index in oracle.row_blocks if program.blocks[index].cone != Zero()])
+        rows = join([equalities, inequalities])
+        factors = 1 / np.where(rows.tolerances > 0, rows.tolerances, 1.0)
+        upper = rows.offsets * factors
+        lower = np.where(np.arange(len(rows)) < len(equalities), upper, -np.inf)
+        bounds = _whole_bounds(program.lower, program.upper, oracle.integers)
+        self.linear = LinearProgram(
+            program.cost, sp.csr_array(scale_rows(rows.normals, factors)), lower, upper, *bounds
+        )
+
+        curved = [index for index in range(len(program.blocks)) if index not in oracle.row_blocks]
+        first = join([floor_cuts(program), first_cuts(program, curved)])
+        self.normals: Matrix = first.normals
+        self.offsets = first.offsets
+        self.serials = np.arange(len(first))
+        """A number for each cut, rising in the order of arrival."""
+        self.arrived = self.permanent = len(first)
+        self.on_arrival: Callable[[Array, Cuts | str], None] = lambda serials, source: None
+        """Gets the serials of new cuts, and the cuts or the name of a derived one."""
+
+    def __len__(self) -> int:
+        return len(self.offsets)
+
+    def add(self, cuts: Cuts) -> None:
+        if len(cuts):
+            self._append(cuts.normals, cuts.offsets, cuts)
+
+    def add_derived(self, normals: Matrix, offsets: Array, name: str) -> None:
+        """Cuts that no single constraint gave. They may have fewer columns than the master."""
+        rows = sp.csr_array(normals)
+        rows = sp.csr_array((rows.data, rows.indices, rows.indptr), (len(offsets), self._program.size))
+        self._append(rows if self._program.sparse else dense(rows), offsets, name)
+
+    def _append(self, normals: Matrix, offsets: Array, source: Cuts | str) -> None:
+        serials = np.arange(self.arrived, self.arrived + len(offsets))
+        self.normals = stack_rows([self.normals, normals])
+        self.offsets = np.concatenate([self.offsets, offsets])
+        self.serials = np.concatenate([self.serials, serials])
+        self.arrived += len(offsets)
+        self.on_arrival(serials, source)
+
+    def keep(self, kept: Array) -> None:
+        self.normals = self.normals[kept]
+        self.offsets = self.offsets[kept]
+        self.serials = self.serials[kept]
+
+    def keep_all_for_good(self) -> None:
+        """As those that bound the master must be."""
+        self.permanent = len(self)

@@ -1,0 +1,61 @@
+"""Before a search: the relaxation's cuts, and enough others that the master is bounded."""
+
+import numpy as np
+
+from volcut.driver.ending import Ending
+from volcut.driver.run import Outcome
+from volcut.integers.node_program import NodeProgram
+from volcut.integers.progress import Finished
+from volcut.integers.state import State
+from volcut.masters.base import Verdict
+from volcut_oracles.errors import TooLargeError
+
+_GROWTH = 10.0
+_LARGEST_RADIUS = 1e9  # in the master's units
+_ROUNDS_A_BOX = 20  # and two more for each variable
+
+
+def solve_relaxation(state: State) -> Outcome | None:
+    """None if the model is too large for the method, or has lazy constraints, which mislead a continuous one."""
+    if state.oracle.is_lazy:
+        return None
+    linear = state.polyhedron.linear
+    n = state.oracle.unlifted.n
+    try:
+        outcome = state.subproblems.solve(linear.lower[:n], linear.upper[:n])
+    except TooLargeError:
+        return None
+    if outcome.ending.certificate:
+        raise Finished(Ending(outcome.ending.status, f"The relaxation has no point. {outcome.ending.message}"))
+    for value in outcome.bracket.accuracy.extremes:
+        state.standing.accuracy.note_value(value)
+    state.learn_from(outcome)
+    return outcome
+
+
+def bound_master(state: State) -> bool:
+    """Cut at the corners of a growing box, until the master is bounded without it. False if it stays unbounded."""
+    linear = state.polyhedron.linear
+    program = NodeProgram(state)
+    columns = np.arange(len(linear.cost))
+    centre = np.clip(state.oracle.program.start, linear.lower, linear.upper)
+    is_level = columns >= state.oracle.program.n
+    radius = 1.0
+    rounds = 0
+    while radius <= _LARGEST_RADIUS:
+        state.progress.check_time()
+        program.update()
+        if program.solve(columns, linear.lower, linear.upper).verdict in (Verdict.SOLVED, Verdict.INFEASIBLE):
+            state.polyhedron.keep_all_for_good()
+            return True
+        reach = radius * program.scaling.columns
+        upper = np.where(is_level, np.inf, np.minimum(linear.upper, centre + reach))
+        corner = program.solve(columns, np.maximum(linear.lower, centre - reach), upper)
+        is_cut = corner.verdict is Verdict.SOLVED and (
+            program.recall() or len(state.separate(corner.point, program.scaling).cuts)
+        )
+        rounds += 1
+        if not is_cut or rounds > _ROUNDS_A_BOX + 2 * state.oracle.unlifted.n:
+            radius *= _GROWTH
+            rounds = 0
+    return False

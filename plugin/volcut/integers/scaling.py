@@ -1,0 +1,128 @@
+"""Units for the master, whose solver works to absolute tolerances.
+
+They are powers of two, and 1 wherever that will do: a solver finds more structure in a model as it was written.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.integers.oracle import Oracle
+from volcut.integers.polyhedron import Polyhedron
+from volcut.masters.base import LinearProgram
+from volcut_oracles.arrays import Array, Matrix, row_sizes, scale_columns, scale_rows, stack_rows
+
+RESOLUTION = 1e-6
+"""The least difference in its objective that a master tells apart."""
+
+_ORDINARY = {True: (1e-4, 1e7), False: (1 / 64, 4096.0)}  # sizes that need no unit: in a linear model, and in others
+_LARGEST_ENTRY = 2.0**20  # of a row
+_LARGEST_COST = 2.0**24
+_GAP_IN_UNITS = 1e-3  # the cost's unit makes the gap of a nonlinear model this large
+_PASSES = 8
+_NOISE = 1e-13  # a constant or an entry this small beside its row says nothing about sizes
+_NO_LIMIT = 1e18  # a larger constant likely stands for infinity
+_STALE = 32.0  # the factor by which a unit may be off before the master is set up anew
+
+
+def _power_of_two(sizes: Array | float) -> Array:
+    return np.asarray(2.0 ** np.floor(np.log2(sizes)))
+
+
+def _row_factors(rows: Matrix, largest: float) -> Array:
+    sizes = row_sizes(rows)
+    sizes = _power_of_two(np.where(sizes > 0, sizes, 1.0))
+    return np.clip(sizes, 1.0, largest) / sizes
+
+
+def _sizes_by_rows(linear: LinearProgram, known: Array) -> Array:
+    """Sizes at which the terms of each row are alike. `known` is NaN for the variables that are to get one."""
+    entries = sp.coo_array(linear.rows)
+    floors = _NOISE * row_sizes(linear.rows)
+    seen = np.abs(entries.data) > floors[entries.row]
+    rows = entries.row[seen]
+    columns = entries.col[seen]
+    logs = np.log(np.abs(entries.data[seen]))
+    constants = np.abs(linear.row_upper)
+    has_constant = (constants > floors) & (constants < _NO_LIMIT)
+    of_constants = np.log(np.where(has_constant, constants, 1.0))
+    sizes = np.log(known)
+    for _ in range(_PASSES):
+        is_known = np.isfinite(sizes)[columns]
+        counts = np.bincount(rows, is_known, len(floors)) + has_constant
+        levels = (np.bincount(rows, np.nan_to_num(logs + sizes[columns]), len(floors)) + of_constants) / counts
+        tells = counts[rows] > 0
+        guesses = np.bincount(columns, np.nan_to_num(levels[rows] - logs), len(sizes))
+        sizes = np.where(np.isfinite(sizes), sizes, guesses / np.bincount(columns, tells, len(sizes)))
+        if np.isfinite(sizes[columns]).all():
+            break
+    return np.exp(sizes)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    columns: Array
+    cost: float
+
+    def is_near(self, other: "Scaling") -> bool:
+        ratios = np.append(self.columns / other.columns, self.cost / other.cost)
+        return bool(ratios.max() <= _STALE and ratios.min() >= 1 / _STALE)
+
+    def cuts(self, normals: Matrix, offsets: Array) -> tuple[Matrix, Array]:
+        rows = scale_columns(normals, self.columns)
+        factors = _row_factors(rows, 1.0)
+        return scale_rows(rows, factors), offsets * factors
+
+    def master(self, polyhedron: Polyhedron, chosen: Array | slice = slice(None)) -> LinearProgram:
+        """With the chosen cuts as its last rows."""
+        linear = polyhedron.linear
+        rows = scale_columns(linear.rows, self.columns)
+        factors = _row_factors(rows, _LARGEST_ENTRY)
+        normals, offsets = self.cuts(polyhedron.normals[chosen], polyhedron.offsets[chosen])
+        return LinearProgram(
+            linear.cost * self.columns / self.cost,
+            stack_rows([scale_rows(rows, factors), sp.csr_array(normals)]),
+            np.concatenate([linear.row_lower * factors, np.full(len(offsets), -np.inf)]),
+            np.concatenate([linear.row_upper * factors, offsets]),
+            linear.lower / self.columns,
+            linear.upper / self.columns,
+        )
+
+
+class Sizes:
+    """How large each of the master's variables gets, by the model's numbers and by the good points so far."""
+
+    def __init__(self, oracle: Oracle, linear: LinearProgram) -> None:
+        self._oracle = oracle
+        self._cost = linear.cost
+        program = oracle.program
+        self._levels = np.r_[oracle.split.model.columns()[oracle.split.levels], program.n : program.size]
+        ends = np.maximum(np.abs(linear.lower), np.abs(linear.upper))
+        known = np.full(program.size, np.nan)
+        known[oracle.integers] = 1.0
+        guesses = _sizes_by_rows(linear, known)
+        if not oracle.is_linear:
+            guesses[: program.n] = np.where(np.isfinite(guesses[: program.n]), guesses[: program.n], oracle.form.units)
+        self._sizes = np.minimum(np.where(np.isfinite(guesses), guesses, 1.0), np.where(ends > 0, ends, 1.0))
+
+    def note(self, z: Array) -> None:
+        """z may lack the last variables."""
+        self._sizes[: len(z)] = np.fmax(self._sizes[: len(z)], np.abs(z))
+
+    def scaling(self, value: float, gap: float) -> Scaling:
+        """For an objective of about this value, which is wanted within this gap; NaN if they are not known."""
+        sizes = self._sizes.copy()
+        if abs(value) + gap > 0:
+            weights = np.abs(self._cost[self._levels])
+            sizes[self._levels] = np.where(weights > 0, max(abs(value), gap / RESOLUTION) / weights, 1.0)
+        least, most = _ORDINARY[self._oracle.is_linear]
+        columns = np.where((sizes < least) | (sizes > most), _power_of_two(sizes), 1.0)
+        columns[self._oracle.integers] = 1.0
+        costs = np.abs(self._cost * columns)
+        if not costs.any():
+            return Scaling(columns, 1.0)
+        unit = min(costs[costs > 0].min(), 1.0) if self._oracle.is_linear or np.isnan(gap) else gap / _GAP_IN_UNITS
+        if self._oracle.is_linear:
+            unit = np.fmin(unit, gap / RESOLUTION)
+        return Scaling(columns, float(_power_of_two(max(unit, costs.max() / _LARGEST_COST))))

@@ -1,0 +1,89 @@
+"""The mixed-integer master problem, on HiGHS. Each one starts a new tree."""
+
+import time
+from collections import deque
+from collections.abc import Generator
+from typing import Any
+
+import highspy
+import numpy as np
+
+from volcut.masters.background import Background, glances
+from volcut.masters.base import LEAST_SECONDS, Aim, LinearProgram, Report, Verdict
+from volcut.masters.highs import VERDICTS, is_safe_to_presolve, loaded
+from volcut_oracles.arrays import Array
+
+_STATUS = highspy.HighsModelStatus
+_VERDICTS = VERDICTS | {
+    _STATUS.kUnboundedOrInfeasible: Verdict.UNBOUNDED,
+    _STATUS.kObjectiveBound: Verdict.CUT_OFF,
+    _STATUS.kTimeLimit: Verdict.LIMIT,
+    _STATUS.kSolutionLimit: Verdict.LIMIT,
+}
+_MOST_NODES = 2**31 - 1
+
+
+def _settings(program: LinearProgram, aim: Aim) -> dict[str, Any]:
+    is_safe = is_safe_to_presolve(program.lower, program.upper, program.row_lower, program.row_upper)
+    settings = {
+        "presolve": "choose" if is_safe else "off",
+        "mip_rel_gap": aim.gap,
+        "mip_abs_gap": aim.absolute_gap,
+        "objective_bound": aim.cutoff,
+        "mip_max_nodes": min(aim.most_nodes or _MOST_NODES, _MOST_NODES),
+        "time_limit": max(aim.deadline - time.perf_counter(), LEAST_SECONDS),
+    }
+    return settings if aim.tolerance is None else settings | {"mip_feasibility_tolerance": aim.tolerance}
+
+
+class _Listener:
+    """Takes down what HiGHS tells on its own thread."""
+
+    def __init__(self, highs: highspy.Highs) -> None:
+        self._points: deque[Array] = deque()
+        self._bound = -np.inf
+        self._nodes = 0
+        self._is_cancelled = False
+        highs.cbMipSolution.subscribe(self._on_solution)
+        highs.cbMipInterrupt.subscribe(self._on_pause)
+
+    def _on_solution(self, event: Any) -> None:
+        self._points.append(np.array(event.data_out.mip_solution))
+
+    def _on_pause(self, event: Any) -> None:
+        self._bound = event.data_out.mip_dual_bound
+        self._nodes = event.data_out.mip_node_count
+        if self._is_cancelled:
+            event.interrupt()
+
+    def cancel(self) -> None:
+        self._is_cancelled = True
+
+    def points(self) -> list[Array]:
+        return [self._points.popleft() for _ in range(len(self._points))]
+
+    def report(self, verdict: Verdict | None = None) -> Report:
+        return Report(self.points(), self._bound, self._nodes, verdict)
+
+
+def solve_mixed(program: LinearProgram, aim: Aim) -> Generator[Report, None, None]:
+    """UNBOUNDED is said of the relaxation, which may be infeasible too. INFEASIBLE may be due to the cutoff."""
+    highs = loaded(program, **_settings(program, aim))
+    integers = aim.integers.astype(np.int32)
+    highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8))
+    if aim.start is not None and len(known := np.flatnonzero(np.isfinite(aim.start))):
+        highs.setSolution(len(known), known.astype(np.int32), aim.start[known])
+    listener = _Listener(highs)
+    with Background().running(highs.run, listener.cancel) as future:
+        for _ in glances(future, aim.deadline):
+            yield listener.report()
+        if not future.done():
+            yield listener.report(Verdict.LIMIT)
+            return
+    verdict = _VERDICTS.get(highs.getModelStatus(), Verdict.FAILED)
+    info = highs.getInfo()
+    points = listener.points()
+    if info.primal_solution_status == highspy.kSolutionStatusFeasible:
+        points.append(np.array(highs.getSolution().col_value))
+    bound = info.mip_dual_bound if verdict in (Verdict.SOLVED, Verdict.LIMIT) else -np.inf
+    yield Report(points, bound, max(info.mip_node_count, 0), verdict)
