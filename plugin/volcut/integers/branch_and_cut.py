@@ -24,7 +24,8 @@ NAME = "branch_and_cut"
 
 _WHOLE = 1e-7  # the distance within which a value counts as an integer
 _FRACTIONAL_ROUNDS = 1  # of the oracle's cuts at a node, before it is split
-_WHOLE_ROUNDS = 3  # the same at whole values, before the continuous rest is solved
+_WHOLE_ROUNDS = 12  # the same at whole values, before the continuous rest is solved
+_MOST_TRIALS = 16  # variables at a node
 _ROOT_ROUNDS = 30
 _RECALLS = 3  # rounds of cuts from the pool, which cost no call
 _PLUNGE = 0.5  # a child is taken next while its bound is in this share of the gap
@@ -65,7 +66,7 @@ class BranchAndCut:
         """The first child, if it is promising: the basis and the cuts at hand suit it."""
         least = min(self._tree.bound, *(child.bound for child in children), np.inf)
         plunges = bool(children) and children[0].bound <= least + _PLUNGE * (self._standing.value - least)
-        for child in children[plunges:]:
+        for child in children[int(plunges) :]:
             self._tree.push(child)
         return children[0] if plunges else None
 
@@ -73,10 +74,7 @@ class BranchAndCut:
         """None if the node is closed."""
         state = self._state
         standing = self._standing
-        corner = self._with_cuts(node)
-        bound = self._bound(node, corner)
-        if node.branch and np.isfinite(rise := min(bound, standing.cutoff) - node.bound):
-            self._pseudocosts.record(node.branch, rise)
+        corner, bound = self._bounded(node)
         if bound >= standing.cutoff:
             standing.close(bound)
             return []
@@ -86,13 +84,29 @@ class BranchAndCut:
         values = np.clip(corner.point[self._integers], node.lower, node.upper)
         if len(fractional := self._fractional(values)):
             self._try_rounding(corner.point)
-            index = int(fractional[self._pseudocosts.scores(fractional, values[fractional]).argmax()])
+            index = self._branching_variable(node, fractional, values)
             down, up = node.split(index, values[index], bound)
             return [up, down] if values[index] % 1 >= 0.5 or node.upper[index] - node.lower[index] == 1 else [down, up]
         if (node.lower == node.upper).all():
             state.exclude(state.settle(corner.point), bound)
             return []
         return self._split_beside(node, np.round(values))
+
+    def _branching_variable(self, node: Node, fractional: Array, values: Array) -> int:
+        """By pseudocosts. Those that rest on too little get a trial of both children first."""
+        pseudocosts = self._pseudocosts
+        ranked = fractional[np.argsort(-pseudocosts.scores(fractional, values[fractional]), kind="stable")]
+        for index in ranked[~pseudocosts.is_reliable(ranked)][: _MOST_TRIALS * (len(ranked) > 1)]:
+            for child in node.split(int(index), values[index], node.bound):
+                self._bounded(child)
+        return int(fractional[pseudocosts.scores(fractional, values[fractional]).argmax()])
+
+    def _bounded(self, node: Node) -> tuple[Corner, float]:
+        corner = self._with_cuts(node)
+        bound = self._bound(node, corner)
+        if node.branch and np.isfinite(rise := min(bound, self._standing.cutoff) - node.bound):
+            self._pseudocosts.record(node.branch, rise)
+        return corner, bound
 
     def _bound(self, node: Node, corner: Corner) -> float:
         found = {Verdict.SOLVED: corner.value, Verdict.INFEASIBLE: np.inf, Verdict.CUT_OFF: self._cutoff}

@@ -9,6 +9,7 @@ from volcut.masters.base import Verdict
 from volcut.masters.highs_warm import Corner, WarmMaster
 from volcut_oracles.arrays import Array, row_sizes, scale_columns
 
+_TILT = 0.05
 _SWEEP = 10  # solves between looks for idle cuts
 _IDLE_SOLVES = 20  # a cut leaves the program after this many solves in which it was slack
 _SLACK = 1e-7  # in the master's units
@@ -39,7 +40,13 @@ class NodeProgram:
     def _load(self) -> None:
         self.scaling = self._state.scaling()
         self._value = self._state.standing.value
-        self._master = WarmMaster(self.scaling.master(self._pool, self._places()))
+        program = self.scaling.master(self._pool, self._places())
+        integers = self._state.oracle.integers
+        idle = integers[(program.cost[integers] == 0) & (program.lower[integers] == 0) & (program.upper[integers] == 1)]
+        self._tilt = np.nan_to_num(_TILT * self._state.standing.gap)
+        cost = program.cost.copy()
+        cost[idle] = self._tilt / self.scaling.cost / max(len(idle), 1)
+        self._master = WarmMaster(replace(program, cost=cost))
         self._sizes = self._row_sizes(slice(len(self._last_used)))
 
     def _row_sizes(self, rows: slice) -> Array:
@@ -68,7 +75,7 @@ class NodeProgram:
         """With new bounds on these variables. All is in the model's units."""
         scaling = self.scaling
         progress = self._state.progress
-        constant = self._state.oracle.program.constant
+        constant = self._state.oracle.program.constant - self._tilt
         self._master.bound(columns, lower / scaling.columns[columns], upper / scaling.columns[columns])
         corner = self._master.solve((cutoff - constant) / scaling.cost, progress.deadline)
         self._solves += 1

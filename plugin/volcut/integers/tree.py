@@ -10,6 +10,8 @@ from volcut_oracles.arrays import Array
 
 _MOST_BYTES = 200e6  # of open nodes; beyond it the search goes depth first, which adds next to none
 _NODE_BYTES = 600  # beside its bounds
+_RELIABLE = 1
+_MU=0.0
 _LEAST_GAIN = 1e-6  # beside the mean, so that a side that gains nothing does not hide the other
 
 
@@ -77,8 +79,8 @@ class Pseudocosts:
         self._sums[branch.side, branch.index] += max(rise, 0.0) / branch.distance
         self._counts[branch.side, branch.index] += 1
 
-    def is_known(self, indices: Array) -> Array:
-        return self._counts[:, indices].min(axis=0) > 0
+    def is_reliable(self, indices: Array) -> Array:
+        return self._counts[:, indices].min(axis=0) >= _RELIABLE
 
     def scores(self, indices: Array, values: Array) -> Array:
         """The product of the rises that the two sides promise."""
@@ -86,4 +88,6 @@ class Pseudocosts:
         counts = self._counts[:, indices]
         rates = np.where(counts > 0, self._sums[:, indices] / np.maximum(counts, 1.0), mean)
         distances = np.array([values - np.floor(values), np.ceil(values) - values])
+        g=rates*distances
+        if _MU: return (1-_MU)*g.min(axis=0)+_MU*g.max(axis=0)
         return np.asarray((np.maximum(rates / mean, _LEAST_GAIN) * distances).prod(axis=0))

@@ -29,7 +29,7 @@ class Corner:
 class WarmMaster:
     def __init__(self, program: LinearProgram) -> None:
         tolerances = {"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE}
-        self._highs = loaded(program, presolve="off", **tolerances)
+        self._highs = loaded(program, presolve="off", simplex_dual_edge_weight_strategy=1, **tolerances)
         self._highs.HandleUserInterrupt = len(program.cost) * len(program.row_upper) >= _LONG_RUN * INTERRUPTIBLE_FROM
         self._background = Background()
 
