@@ -2,7 +2,7 @@
 
 The graph takes the limit there, so an optimum may lie on such an edge, and a variable's bound often puts it
 exactly on it. CVXPY computes `problem.value` from the point by the plain formula. So the point moves inside
-by a few roundings. Variables that are on no such edge stay on their bounds.
+by a few roundings. Variables that are on no such edge stay on their bounds, and integers never move.
 """
 
 from collections.abc import Iterator
@@ -123,7 +123,9 @@ def off_open_edges(model: Model, slot_values: Array) -> Array:
     bounds, _ = extract_bounds(grouped_by_form(model.constraints, column_of), column_of, len(start))
     far = np.full(len(start), np.inf)
     edges = _Edges(model)
-    for lower, upper in ((np.minimum(bounds.lower.values, start), np.maximum(bounds.upper.values, start)), (-far, far)):
+    is_integer = np.isin(model.variables, model.integers)
+    for ends in ((np.minimum(bounds.lower.values, start), np.maximum(bounds.upper.values, start)), (-far, far)):
+        lower, upper = np.where(is_integer, start, ends)
         if (x := edges.inside(start, lower, upper)) is not None and is_near(x, start):
             moved = slot_values.copy()
             moved[model.variables] = x

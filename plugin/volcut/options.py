@@ -84,7 +84,12 @@ _CHECKS: dict[str, Check] = {
 }
 
 # What other solvers call an option, where the nearest spelling would not find ours.
-_ALIASES = {"eps": "tol", "abstol": "tol", "reltol": "tol", "method": "algorithm", "timeout": "time_limit"}
+_ALIASES = {
+    **dict.fromkeys(("eps", "abstol", "reltol", "gap", "mipgap", "mip_gap", "mip_rel_gap", "ratiogap", "ratio"), "tol"),
+    **dict.fromkeys(("timeout", "tmlim", "sec", "seconds"), "time_limit"),
+    **dict.fromkeys(("mip_max_nodes", "maxnodes", "max_nodes"), "node_limit"),
+    "method": "algorithm",
+}
 
 
 def _suggestion(word: Any, known: Any) -> str:
@@ -104,7 +109,7 @@ def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
     values: dict[str, Any] = {}
     for name, value in given.items():
         if name not in known:
-            hint = _suggestion(_ALIASES.get(name, name), known)
+            hint = _suggestion(_ALIASES.get(str(name).lower(), name), known)
             raise ValueError(f"VOLCUT has no option {name!r}.{hint} The options are: {', '.join(known)}.")
         if value is not None:
             values[name] = value.lower() if name == "algorithm" and isinstance(value, str) else value

@@ -22,7 +22,7 @@ from volcut_oracles.from_cvxpy.edges import EDGES
 from volcut_oracles.from_cvxpy.translator import Translator, describe
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array
-from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, least_eigenvalues
+from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, fractions, least_eigenvalues
 
 _HUGE = 1e200  # stands for the infinite value of an atom, so that a weight of zero cancels it
 
@@ -43,6 +43,9 @@ def _attributes(placed: Placed, value: Array) -> Iterator[_Finding]:
     for attribute, sign in (("PSD", 1), ("NSD", -1)):
         if variable.attributes[attribute]:
             yield named(attribute), excess(-least_eigenvalues(sign * value), 0.0)
+    for attribute, limits in (("boolean", (0.0, 1.0)), ("integer", (-np.inf, np.inf))):
+        if len(index := getattr(variable, f"{attribute}_idx")) and value.size:
+            yield named(attribute), fractions(value, index, *limits)
     for bound, sign in zip(variable.bounds or (), (1, -1), strict=False):
         limit = as_array(bound.value if private.is_a(bound, cp.Expression) else bound)
         yield named("bounds"), np.where(placed.slots >= 0, excess(sign * limit, sign * value), 0.0)

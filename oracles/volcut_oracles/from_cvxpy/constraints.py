@@ -10,7 +10,7 @@ import numpy as np
 from volcut_oracles import cones
 from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import OpaqueSet
-from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy import finite_sets, private
 from volcut_oracles.from_cvxpy.opaque import ConvexSet
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
@@ -102,10 +102,11 @@ RULES: dict[type, Callable[[Reader, Any], Conic]] = {
     private.NonPos: _signed(-1, cones.Orthant()),
     cp.Zero: _signed(-1, cones.Zero()),
     ConvexSet: lambda t, c: Conic(t.expression(c.args[0]), OpaqueSet(c.box()), _shaped(c.args[0].shape)),
+    cp.FiniteSet: lambda t, c: Conic(finite_sets.difference(t, c), cones.Zero(), _shaped(c.shape)),
     cp.SOC: _second_order,
     private.PSD: _semidefinite,
     cp.ExpCone: _exponential,
     cp.PowCone3D: _power_3d,
     cp.PowConeND: _power_nd,
 }
-ENTRYWISE = (private.Inequality, private.Equality, cp.NonNeg, private.NonPos, cp.Zero)
+ENTRYWISE = (private.Inequality, private.Equality, cp.NonNeg, private.NonPos, cp.Zero, cp.FiniteSet)

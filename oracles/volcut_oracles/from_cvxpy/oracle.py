@@ -42,6 +42,11 @@ class CvxpyOracle:
         if private.is_complex(problem):
             raise ModelError("CvxpyOracle takes real constraints. Split complex variables into two real ones.")
         self._translator = translator = Translator(problem, use_values=False)
+        if len(translator.model.integers):
+            raise ModelError(
+                "These constraints hold an integer variable or a FiniteSet, and cuts describe convex sets only. "
+                "For the cuts of the relaxation, write them with continuous variables."
+            )
         if len(translator.model.variables) > len(translator.user_slots):
             raise ModelError(
                 "An atom in these constraints has no native rule and needs hidden variables, so there are no "

@@ -42,6 +42,7 @@ try:
     from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
     from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
     from cvxpy.reductions.eval_params import EvalParams
+    from cvxpy.reductions.reduction import Reduction
     from cvxpy.reductions.solution import Solution
     from cvxpy.reductions.solvers import bisection, defines
     from cvxpy.reductions.solvers.solver import Solver
@@ -77,6 +78,7 @@ __all__ = [
     "Power",
     "Promote",
     "QuadForm",
+    "Reduction",
     "Solution",
     "Solver",
     "Sum",
@@ -186,8 +188,9 @@ def register(
 ) -> None:
     """Make `problem.solve(solver=name)` reach these solvers with the expression tree intact.
 
-    CVXPY's own chain always ends in conic form, so for our names we build another. With `qcp=True` they
-    go to `bisect_ours`. Every other name passes through `check_other` and then goes where it always went.
+    CVXPY's own chain always ends in conic form, so for our names we build another, which starts with the solver's
+    `first_reductions`. With `qcp=True` they go to `bisect_ours`. Every other name passes through `check_other` and
+    then goes where it always went.
     """
     kinds = tuple({type(solver) for solver in solvers.values()})
 
@@ -201,10 +204,11 @@ def register(
         if (ours := find(solver)) is None:
             check_other(problem)
             return _construct_chain(problem, solver, gp, *args, **kwargs)
+        first = ours.first_reductions(problem, gp)
         check_rules(problem, gp)
         reductions = [complex2real.Complex2Real()] if is_complex(problem) else []
         reductions += [Dgp2Dcp()] if gp else []
-        return SolvingChain(reductions=[EvalParams(), *reductions, ours] if reductions else [ours])
+        return SolvingChain(reductions=[*first, EvalParams(), *reductions, ours] if reductions else [*first, ours])
 
     @_transparent
     def choose_bisection(problem: cp.Problem, solver: Any = None, *args: Any, **kwargs: Any) -> Any:

@@ -131,8 +131,8 @@ class Translator(Reader):
             return []
         if rule is None:
             raise ModelError(
-                f"{self.model.context()} is a {kind.__name__}, which VOLCUT does not take: it solves continuous "
-                "convex models, and CVXPY has no conic form for this class. Use a solver that supports it."
+                f"{self.model.context()} is a {kind.__name__}, which VOLCUT does not take: "
+                "CVXPY has no conic form for this class. Use a solver that supports it."
             )
         if not any(arg.size for arg in constraint.args) and not isinstance(constraint, constraints.ENTRYWISE):
             return []

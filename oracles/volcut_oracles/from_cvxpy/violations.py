@@ -79,6 +79,20 @@ def _second_order(constraint: Any, bounds: Array, vectors: Array) -> Array:
     return excess(np.linalg.norm(_in_columns(constraint, vectors, bounds.size), axis=0), bounds.ravel())
 
 
+def _finite_set(constraint: Any, entries: Array, members: Array) -> Array:
+    ends = np.concatenate([[-np.inf], np.sort(members, axis=None), [np.inf]])
+    above = np.searchsorted(ends[1:-1], entries) + 1
+    return np.minimum(ends[above] - entries, entries - ends[above - 1])
+
+
+def fractions(value: Array, index: Any, lowest: float, highest: float) -> Array:
+    """How far the entries at `index` are from the integers between two limits. Zero for the other entries."""
+    value = np.atleast_1d(value)
+    marked = np.zeros(value.shape, dtype=bool)
+    marked[tuple(index)] = True
+    return np.where(marked, np.abs(value - np.clip(np.round(value), lowest, highest)), 0.0)
+
+
 VIOLATIONS: dict[type, Callable[..., Any]] = {
     private.Inequality: lambda _, left, right: excess(left, right),
     private.Equality: lambda _, left, right: np.abs(left - right),
@@ -86,6 +100,7 @@ VIOLATIONS: dict[type, Callable[..., Any]] = {
     private.NonPos: lambda _, value: excess(value, 0.0),
     cp.Zero: lambda _, value: np.abs(value),
     ConvexSet: lambda constraint, value: constraint.box().distance(value.ravel()),
+    cp.FiniteSet: _finite_set,
     cp.SOC: _second_order,
     private.PSD: lambda _, matrices: excess(-least_eigenvalues(matrices), 0.0),
     cp.ExpCone: _exponential,

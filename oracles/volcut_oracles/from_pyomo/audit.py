@@ -1,6 +1,7 @@
 """A Pyomo model as its author wrote it, for the audit: expressions are evaluated, not their translations."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,10 @@ from pyomo.core.kernel import conic
 
 from volcut_oracles.arrays import Array, smat
 from volcut_oracles.audit import Evaluation
+from volcut_oracles.from_pyomo.discrete import Discrete
 from volcut_oracles.from_pyomo.evaluation import Evaluator
 from volcut_oracles.from_pyomo.memberships import Marker, SemidefiniteNeedsVolcut
-from volcut_oracles.from_pyomo.reader import Membership, Reading
+from volcut_oracles.from_pyomo.reader import Membership, OrderedSet, Reading
 
 _SHIFTS = (0.0, *(2.0**k for k in range(-36, 100)))  # a cone's violation is known within a factor of two
 
@@ -20,7 +22,7 @@ ConeSides = Callable[[Array], Mapping[tuple[int, int], tuple[float, float]]]
 
 
 class PyomoOriginal:
-    """The entries of an evaluation are the rows, then the cones, then the variables' bounds.
+    """The entries of an evaluation are the rows, the cones, the ordered sets, the bounds, and the discrete domains.
 
     `relaxed` tells, by a constraint's id, which side of a nonlinear equality counts: 1, -1, or 0 for neither.
     """
@@ -30,6 +32,9 @@ class PyomoOriginal:
         self._variables = reading.walker.variables
         self._cone_sides = cone_sides
         self._relaxed = relaxed
+        self._slots_in: dict[Discrete, list[int]] = defaultdict(list)
+        for slot, domain in reading.walker.discrete.items():
+            self._slots_in[domain].append(slot)
 
     def _evaluator(self, slot_values: Array) -> Evaluator:
         return Evaluator(dict(zip(map(id, self._variables), slot_values.tolist(), strict=False)))
@@ -50,16 +55,24 @@ class PyomoOriginal:
                         worst = _as_root(excess, *sides[key, side]) if (key, side) in sides else excess
             violations.append(worst)
         violations += [_outside(membership, evaluator) for membership in reading.memberships]
+        violations += [_beyond_window(ordered, evaluator) for ordered in reading.ordered_sets]
         x = slot_values[: len(self._variables)]
         lower, upper = reading.bounds
         beyond = np.maximum(np.maximum(lower - x, x - upper), 0.0)
-        return Evaluation(reading.sign * evaluator.value(reading.expression), np.append(violations, beyond))
+        between = [domain.distances(x[slots]) for domain, slots in self._slots_in.items()]
+        value = reading.sign * evaluator.value(reading.expression)
+        return Evaluation(value, np.concatenate([violations, beyond, *between]))
 
     def name(self, index: int) -> str:
-        owners = [row.component for row in self._reading.rows] + [cone.component for cone in self._reading.memberships]
+        reading = self._reading
+        owners: list[Any] = [*reading.rows, *reading.memberships, *reading.ordered_sets]
         if index < len(owners):
-            return f"'{owners[index].name}'"
-        return f"a bound of '{self._variables[index - len(owners)].name}'"
+            return f"'{owners[index].component.name}'"
+        index -= len(owners)
+        if index < len(self._variables):
+            return f"a bound of '{self._variables[index].name}'"
+        discrete = [slot for slots in self._slots_in.values() for slot in slots]
+        return f"the domain of '{self._variables[discrete[index - len(self._variables)]].name}'"
 
     def slacks(self, slot_values: Array) -> list[tuple[Any, float]]:
         """Each row's bound less its body. Of two bounds the farther counts, as with Pyomo's other solvers."""
@@ -77,6 +90,16 @@ def _as_root(excess: float, side: float, q: float) -> float:
     if not (side > 0 and math.isfinite(excess)):
         return excess
     return min(excess, float(q * excess * np.float64(side) ** (1 - 1 / q)))
+
+
+def _beyond_window(ordered: OrderedSet, evaluator: Evaluator) -> float:
+    """The largest member outside `level` neighbours, where these are chosen best."""
+    sizes = np.abs([evaluator.value(member) for member in ordered.members])
+    if len(sizes) <= ordered.level:
+        return 0.0
+    before = np.maximum.accumulate(np.append(0.0, sizes))
+    after = np.maximum.accumulate(np.append(0.0, sizes[::-1]))[::-1]
+    return float(np.maximum(before[: -ordered.level], after[ordered.level :]).min())
 
 
 def _outside(membership: Membership, evaluator: Evaluator) -> float:

@@ -9,7 +9,7 @@ from pyomo.core.kernel.block import IBlock
 from volcut_oracles.errors import ModelError
 
 # By name, so that no extension of Pyomo need be imported.
-_READ = {"Block", "Constraint", "Objective", "IBlock", "IConstraint", "IObjective"}
+_READ = {"Block", "Constraint", "Objective", "SOSConstraint", "IBlock", "IConstraint", "IObjective", "ISOS"}
 _PASSIVE = {
     *("Var", "BooleanVar", "Param", "Expression", "ExternalFunction", "PiecewiseLinearFunction"),
     *("Set", "RangeSet", "SetOf", "ContinuousSet", "Port", "Suffix", "BuildAction", "BuildCheck"),
@@ -17,13 +17,14 @@ _PASSIVE = {
 }
 """These matter only through the constraints and objectives that use them."""
 
-_SOS = "is an SOS constraint, which is not convex. Use a mixed-integer solver."
+_TRANSFORM = "Apply the transformation 'gdp.bigm' or 'gdp.hull' first."
 _REMEDIES = {
-    "SOSConstraint": _SOS,
-    "ISOS": _SOS,
-    "Disjunction": "is a disjunction. Transform it, as by 'gdp.bigm', and fix or relax the binary variables.",
-    "Disjunct": "is a disjunct. Transform it, as by 'gdp.bigm', and fix or relax the binary variables.",
-    "LogicalConstraint": "is a logical constraint. Transform it, and fix or relax the binary variables.",
+    "Disjunction": f"is a disjunction. {_TRANSFORM}",
+    "Disjunct": f"is a disjunct. {_TRANSFORM}",
+    "LogicalConstraint": (
+        "is a logical constraint. Apply the transformation 'core.logical_to_linear' first, or in a model with "
+        "disjunctions 'gdp.bigm' or 'gdp.hull'."
+    ),
     "Complementarity": "is a complementarity condition, which is not convex.",
     "DerivativeVar": "is a derivative. Discretise the model first, as by 'dae.finite_difference'.",
     "Integral": "is an integral. Discretise the model first, as by 'dae.finite_difference'.",
@@ -73,4 +74,4 @@ def refuse_unknown(block: Any) -> None:
     if isinstance(block, BlockData):
         for suffix in block.component_objects(pyo.Suffix, active=True):
             if suffix.local_name == "sosno" and suffix.export_enabled() and any(suffix.values()):
-                raise ModelError(f"'{suffix.name}' {_SOS}")
+                raise ModelError(f"'{suffix.name}' declares SOS constraints for AMPL. Write them with SOSConstraint.")

@@ -55,6 +55,14 @@ def _convex_low(walker: Walker, total: Sum, component: Any, side: int, is_object
     raise refusal(component, why)
 
 
+def is_proved_convex(walker: Walker, total: Sum, component: Any, is_objective: bool = False) -> bool:
+    """Whether a sum may be minimised, or be held at or below zero, with nothing taken on trust."""
+    low = _closed(walker, total, component, 1)
+    if low.function.convex:
+        return not low.is_trusted
+    return not is_objective and (walker.range(low.function)[1] <= 0 or walker.as_cone(oriented(total)) is not None)
+
+
 def refusal(component: Any, why: str) -> NonconvexError:
     return NonconvexError(
         f"'{component.name}' is not convex: {why}. If bounds on its variables would make it so, state them. "
@@ -68,8 +76,10 @@ class Verdicts:
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
         self._walker = walker = reading.walker
+        self._box = reading.with_hidden(reading.box)
         self.cost = _convex_low(walker, reading.cost, reading.objective, reading.sign, is_objective=True)
-        self.lows = [low for row in reading.rows if row.lower != row.upper for low in self._inequalities(row)]
+        rows = [*reading.rows, *reading.links]
+        self.lows = [low for row in rows if row.lower != row.upper for low in self._inequalities(row)]
         self.equalities: list[tuple[Sum, Any]] = []
         """The linear ones."""
         self.definitions: list[tuple[Sum, Any, Definition]] = []
@@ -77,7 +87,7 @@ class Verdicts:
         """The convex sides of the nonlinear equalities that define nothing. They may turn out tight."""
         self.sides: dict[int, int] = {}
         """By the id of each nonlinear equality, the side of it that is among the `lows`, or 0."""
-        self._sort_equalities([row for row in reading.rows if row.lower == row.upper])
+        self._sort_equalities([row for row in rows if row.lower == row.upper])
         roots = [(low.function, low.component) for low in (self.cost, *self.lows)]
         self.atoms = reachable([*roots, *((body, component) for body, component, _ in self.definitions)])
         self.domains = [
@@ -111,7 +121,7 @@ class Verdicts:
             rigid = [entry for membership in self._reading.memberships for entry in membership.entries]
             # A constraint on one variable is a bound: it is checked afterwards, not counted as a push.
             pushing = [low.function for low in self.lows if low.function.atoms or len(low.function.linear) > 1]
-            found = find_definitions([self.cost.function, *pushing], rigid, bodies, walker.clock)
+            found = find_definitions([self.cost.function, *pushing], rigid, bodies, walker.integers, walker.clock)
         for index, (row, body) in enumerate(zip(rows, bodies, strict=True)):
             if definition := found.get(index):
                 self.definitions.append((body, row.component, definition))
@@ -135,7 +145,8 @@ class Verdicts:
         for side in (1, -1):
             if cone := self._walker.as_cone(row.excess(side)):
                 return Low(cone[0], row.component, side, cone[1], cone[2])
-        raise refusal(row.component, "it is a nonlinear equality that defines no variable, and has no convex side")
+        why = row.obstacle or "it is a nonlinear equality that defines no variable, and has no convex side"
+        raise refusal(row.component, why)
 
     def _needs_domain(self, entry: Sum) -> bool:
         """A domain that only rows imply is stated too, where it is convex, so that the methods keep inside it."""
@@ -143,7 +154,7 @@ class Verdicts:
             return True
         if not (self._walker.leans_on_rows and entry.concave):
             return False
-        lower, upper = self._reading.box
+        lower, upper = self._box
         least = entry.constant + sum(w * (lower if w > 0 else upper)[slot] for slot, w in entry.linear.items())
         return bool(entry.atoms) or least < 0
 

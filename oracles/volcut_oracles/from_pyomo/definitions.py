@@ -6,7 +6,7 @@ through linear equalities. After the solve, each defined variable is set to its 
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 from volcut_oracles.from_pyomo.clock import Clock
@@ -46,11 +46,12 @@ def _pushes(total: Sum) -> tuple[Pushes, set[int]]:
 
 
 def find_definitions(
-    wanted_low: Sequence[Sum], rigid: Sequence[Sum], equalities: Sequence[Sum], clock: Clock
+    wanted_low: Sequence[Sum], rigid: Sequence[Sum], equalities: Sequence[Sum], integers: Set[int], clock: Clock
 ) -> dict[int, Definition]:
     """The equalities that define a variable, by index.
 
-    `wanted_low` are the objective and the inequalities. `rigid` sums push their variables both ways.
+    `wanted_low` are the objective and the inequalities. `rigid` sums push their variables both ways. `integers`
+    are never defined, since the value of a definition need not be whole.
     """
     counts: Counter[tuple[int, int]] = Counter()
     for total in clock.watched(wanted_low):
@@ -62,7 +63,7 @@ def find_definitions(
         for slot in pushes if index < len(equalities) else ():
             users[slot].append(index)
     found: dict[int, Definition] = {}
-    defined: set[int] = set()
+    taken = set(integers)
     pending = list(range(len(equalities)))
     while pending:
         clock.check()
@@ -71,10 +72,10 @@ def find_definitions(
             continue
         body = equalities[index]
         (pushes, inner) = analyses[index]
-        free = [slot for slot in body.linear if slot not in inner and slot not in defined]
+        free = [slot for slot in body.linear if slot not in inner and slot not in taken]
         if definition := _best_definition(body, free, counts):
             found[index] = definition
-            defined.add(definition.slot)
+            taken.add(definition.slot)
             for slot, ways in pushes.items():
                 counts.subtract((slot, way) for way in {1, -1} - {definition.side * way for way in ways})
                 pending += users[slot]

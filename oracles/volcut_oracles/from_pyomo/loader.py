@@ -35,7 +35,7 @@ class Loader(SolutionLoader):
 
     def free_values(self) -> Mapping[Any, float]:
         translator, point = self._solved()
-        return ComponentMap(zip(translator.variables, point.tolist(), strict=False))
+        return ComponentMap(zip(translator.variables, (point + 0.0).tolist(), strict=False))
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         """A variable that the model does not use has its own value."""

@@ -1,12 +1,15 @@
 """Reading a Pyomo model's active components as sums."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.kernel.block import IBlock
+from pyomo.core.kernel.sos import ISOS
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.errors import ModelError
@@ -28,6 +31,8 @@ class Row:
     body: Sum
     lower: float
     upper: float
+    obstacle: str | None = None
+    """Why its products with binaries have no linear form."""
 
     def excess(self, side: int) -> Sum:
         """The body less the upper bound (side 1), or the lower bound less the body (side -1). Shares what it can."""
@@ -49,6 +54,31 @@ class Membership:
     kind: kernel_cones.Mapped | Marker
 
 
+@dataclass(frozen=True)
+class OrderedSet:
+    """An SOS constraint: only `level` neighbours among its members may be other than zero."""
+
+    component: Any
+    level: int
+    members: list[Any]
+    """In the order of their weights."""
+    entries: list[Sum]
+
+
+@dataclass(frozen=True)
+class Hidden:
+    """A variable that the translation adds. Their slots follow those of the user's variables."""
+
+    describe: Callable[[], str]
+    lower: float
+    upper: float
+    value: float
+
+    @property
+    def name(self) -> str:
+        return self.describe()
+
+
 @dataclass
 class Reading:
     walker: Walker
@@ -60,10 +90,41 @@ class Reading:
     sign: int = 1
     rows: list[Row] = field(default_factory=list)
     memberships: list[Membership] = field(default_factory=list)
+    ordered_sets: list[OrderedSet] = field(default_factory=list)
+    hidden: list[Hidden] = field(default_factory=list)
+    links: list[Row] = field(default_factory=list)
+    """The linear rows that give the hidden variables their meaning."""
     bounds: Array = field(default_factory=lambda: np.zeros((2, 0)))
     """The variables' own lower and upper bounds."""
     box: Array = field(default_factory=lambda: np.zeros((2, 0)))
     """The same, narrowed by the constraints on one variable. No method asks about a point outside it."""
+    is_read_again: bool = False
+    """A third reading would undo the linear forms of products."""
+
+    def _variable(self, slot: int) -> Any:
+        own = self.walker.variables
+        return own[slot] if slot < len(own) else self.hidden[slot - len(own)]
+
+    def name(self, slot: int) -> str:
+        return str(self._variable(slot).name)
+
+    def start(self, slot: int) -> float:
+        value = self._variable(slot).value
+        return math.nan if value is None else float(value)
+
+    def with_hidden(self, bounds: Array) -> Array:
+        """`bounds` or `box`, continued over the hidden variables."""
+        return np.hstack([bounds, [[each.lower for each in self.hidden], [each.upper for each in self.hidden]]])
+
+    def new_variable(self, describe: Callable[[], str], lower: float, upper: float, start: float) -> int:
+        self.hidden.append(Hidden(describe, lower, upper, start))
+        self.walker.lower.append(lower)
+        self.walker.upper.append(upper)
+        return len(self.walker.lower) - 1
+
+    def link(self, component: Any, body: Sum, lower: float = -math.inf) -> None:
+        """Add the row lower <= body <= 0."""
+        self.links.append(Row(component, None, body, lower, 0.0))
 
 
 def _is_short(body: Any) -> bool:
@@ -109,6 +170,15 @@ def _membership(walker: Walker, constraint: Any, kind: kernel_cones.Mapped | Mar
     return Membership(constraint, entries, kind)
 
 
+def _ordered_set(walker: Walker, constraint: Any) -> OrderedSet:
+    walker.component = constraint
+    items = constraint.items() if isinstance(constraint, ISOS) else constraint.get_items()
+    members = [member for member, _ in sorted(items, key=lambda item: walker.number(item[1]))]
+    if not all(getattr(member, "is_variable_type", bool)() for member in members):
+        raise walker.fault("is an SOS constraint with a member that is not a variable. Give that one a variable.")
+    return OrderedSet(constraint, int(walker.number(constraint.level)), members, list(map(walker.walk, members)))
+
+
 def _read_objective(reading: Reading) -> None:
     reading.walker.component = reading.objective
     reading.cost = reading.walker.walk(reading.expression).times(reading.sign)
@@ -149,20 +219,30 @@ def read(block: Any, clock: Clock) -> Reading:
         _read_objective(reading)
     reading.rows += [_row(walker, constraint, body) for constraint, body in later]
     reading.memberships = [_membership(walker, *cone) for cone in cones]
-    bounds = np.array([variable.bounds for variable in clock.watched(walker.variables)], dtype=float).reshape(-1, 2)
-    reading.bounds = np.where(np.isnan(bounds), [-np.inf, np.inf], bounds).T
+    ordered_sets = block.component_data_objects(ISOS if isinstance(block, IBlock) else pyo.SOSConstraint, active=True)
+    reading.ordered_sets = [_ordered_set(walker, constraint) for constraint in ordered_sets]
+    reading.bounds = np.array(walker.stated).reshape(-1, 2).T
     reading.box = np.array([walker.lower, walker.upper])
     return reading
 
 
-def read_again(reading: Reading) -> bool:
-    """Walk the nonlinear expressions anew, knowing what the linear rows imply. False if there are no such rows."""
+def implied_by_rows(reading: Reading) -> Implied | None:
+    """None if there are no linear rows."""
     walker = reading.walker
     linear = [row for row in reading.rows if row.body.is_affine and row.body.linear]
-    if not linear:
-        return False
     excesses = [row.excess(side) for row in walker.clock.watched(linear) for side in row.sides()]
-    walker.assume(Implied(excesses, walker.lower, walker.upper, walker.clock))
+    return Implied(excesses, walker.lower, walker.upper, walker.clock) if linear else None
+
+
+def read_again(reading: Reading) -> bool:
+    """Walk the nonlinear expressions anew, knowing what the linear rows imply. False if that is nothing new."""
+    walker = reading.walker
+    if reading.is_read_again:
+        return False
+    reading.is_read_again = True
+    if (implied := implied_by_rows(reading)) is None:
+        return False
+    walker.assume(implied)
     _read_objective(reading)
     for index, row in enumerate(reading.rows):
         if not row.body.is_affine:

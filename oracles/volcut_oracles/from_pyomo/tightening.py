@@ -39,7 +39,7 @@ def _stacked(pairs: Sequence[tuple[Sum, Any]]) -> Affine:
 class Tightening:
     def __init__(self, model: Model, reading: Reading, verdicts: Verdicts) -> None:
         self._model = model
-        self._variables = reading.walker.variables
+        self._name = reading.name
         self._verdicts = verdicts
         self._defined = np.array([definition.slot for _, _, definition in verdicts.definitions], dtype=int)
         self._weights = np.array([body.linear[definition.slot] for body, _, definition in verdicts.definitions])
@@ -55,14 +55,16 @@ class Tightening:
         compiler = Compiler(model.variables, model.nodes, roots, model.slot_count)
         self._graph = compiler.graph
         self._definitions, self._equalities, self._inequalities = map(compiler.linear, roots)
-        extra = len(model.variables) - len(self._variables)
-        self._lower, self._upper = (np.pad(side, (0, extra)) for side in reading.bounds)
+        bounds = reading.with_hidden(reading.bounds)
+        extra = len(model.variables) - bounds.shape[1]
+        self._lower, self._upper = (np.pad(side, (0, extra)) for side in bounds)
         for low in others:
             if low.function.is_affine and len(low.function.linear) == 1:
                 self._note_bound(low.function)
-        self._mobility = np.pad(np.ones(len(self._variables)), (0, extra))
+        self._mobility = np.pad(np.ones(bounds.shape[1]), (0, extra))
         self._mobility[[s for atom in verdicts.atoms for row in atom.args for e in row for s in e.linear]] = _RELUCTANCE
         self._mobility[[s for cone in reading.memberships for entry in cone.entries for s in entry.linear]] = 0.0
+        self._mobility[model.integers] = 0.0
 
     def _note_bound(self, row: Sum) -> None:
         ((slot, weight),) = row.linear.items()
@@ -75,13 +77,16 @@ class Tightening:
         """Points nearby at which the equalities hold.
 
         The second only takes up slack. It keeps the violations that the solve allowed, which may be worth the gap.
+        The third also lets variables leave their bounds: beside integers, which never move, they may be all there is.
         """
         x = self._with_definitions(slot_values)
         points: Iterable[Array | None] = [x]
         if self._verdicts.relaxed:
             kept = Tape(self._graph, x).value(self._equalities).copy()
             kept[: len(self._verdicts.relaxed)] = np.maximum(kept[: len(self._verdicts.relaxed)], 0.0)
-            points = (self._projected(x, target) for target in (np.zeros(len(kept)), kept))
+            exact = np.zeros(len(kept))
+            inner = self._mobility * (x > self._lower) * (x < self._upper)
+            points = (self._projected(x, *way) for way in ((exact, inner), (kept, inner), (exact, self._mobility)))
         for point in points:
             if point is not None:
                 values = slot_values.copy()
@@ -97,12 +102,11 @@ class Tightening:
                 break
         return x
 
-    def _projected(self, x: Array, target: Array) -> Array | None:
+    def _projected(self, x: Array, target: Array, mobility: Array) -> Array | None:
         """A point at which the equalities miss by `target`. None if the steps do not converge.
 
         A bound or an inequality that a step crosses is treated as an equality from then on.
         """
-        mobility = self._mobility * (x > self._lower) * (x < self._upper)
         allowed = np.maximum(Tape(self._graph, x).value(self._inequalities), 0.0)
         active = np.zeros(len(allowed), dtype=bool)
         for left in reversed(range(_NEWTON_STEPS)):
@@ -133,7 +137,7 @@ class Tightening:
         if not broken.any():
             return None
         _, component, definition = self._verdicts.definitions[broken.argmax()]
-        name = self._variables[definition.slot].name
+        name = self._name(definition.slot)
         return refusal(component, f"a bound on '{name}' keeps it from the value that this equality defines")
 
     def loose(self, slot_values: Array, tolerance: float) -> NonconvexError | None:

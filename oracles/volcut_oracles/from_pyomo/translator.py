@@ -10,10 +10,12 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import OpaqueFunction, OpaqueSet, require_domain
 from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.from_pyomo.audit import PyomoOriginal
+from volcut_oracles.from_pyomo.choices import link_choices
 from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.convexity import Low, check_convexity, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
+from volcut_oracles.from_pyomo.linearising import linearise_products
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
 from volcut_oracles.from_pyomo.reader import Membership, read
 from volcut_oracles.from_pyomo.sampling import find_counterexample
@@ -24,24 +26,33 @@ from volcut_oracles.model import Model
 
 
 class Translator:
-    """Variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
+    """The user's variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
 
     def __init__(self, block: Any, deadline: float = math.inf) -> None:
         """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline."""
         self._clock = Clock(deadline)
         self._reading = reading = read(block, self._clock)
+        linearise_products(reading)
+        link_choices(reading)
         verdicts = check_convexity(reading)
         self.variables = reading.walker.variables
         self.fixed = list(reading.walker.fixed.values())
         """The fixed variables that are in use, each with its value."""
         self.objective = reading.objective
         self.sign = reading.sign
-        self.constraint_count = len(reading.rows) + len(reading.memberships)
+        self.constraint_count = len(reading.rows) + len(reading.memberships) + len(reading.ordered_sets)
+        discrete = [self.variables[slot] for slot in reading.walker.discrete]
+        self.binary_count = sum(variable.is_binary() for variable in discrete)
+        self.integer_count = len(discrete) - self.binary_count
+        """Of the user's variables that are neither continuous nor binary."""
         self._lows = sorted(verdicts.lows, key=lambda low: bool(low.function.atoms))
         self._equalities = verdicts.equalities
         self.model = Model()
-        starts = [math.nan if variable.value is None else variable.value for variable in self.variables]
+        starts = [
+            math.nan if variable.value is None else variable.value for variable in (*self.variables, *reading.hidden)
+        ]
         self._x = self.model.new_variables(len(starts), np.array(starts, dtype=float))
+        self.model.require_integers(np.fromiter(reading.walker.integers, np.intp))
         emit_nodes(self.model, verdicts.atoms, self._clock)
         for node in self.model.nodes:
             if isinstance(node.atom, OpaqueFunction):
@@ -75,11 +86,11 @@ class Translator:
 
     def _add_constraints(self, domains: list[Low]) -> None:
         model = self.model
-        variables = self.variables
-        lower, upper = self._reading.bounds
+        name = self._reading.name
+        lower, upper = self._reading.with_hidden(self._reading.bounds)
         self._bound_duals = [
-            model.constrain(self._x - lower, Orthant(), lambda k: f"the lower bound of '{variables[k].name}'"),
-            model.constrain(upper - self._x, Orthant(), lambda k: f"the upper bound of '{variables[k].name}'"),
+            model.constrain(self._x - lower, Orthant(), lambda k: f"the lower bound of '{name(k)}'"),
+            model.constrain(upper - self._x, Orthant(), lambda k: f"the upper bound of '{name(k)}'"),
         ]
         split = sum(not low.function.atoms for low in self._lows)
         self._low_duals = np.concatenate(
@@ -133,8 +144,8 @@ class Translator:
         functions, walls = (
             as_affine([low.function for low in lows], [low.component for low in lows]) for lows in (undecided, domains)
         )
-        extra = len(self.model.variables) - len(self.variables)
-        lower, upper = (np.pad(side, (0, extra)) for side in self._reading.box)
+        extra = len(self.model.variables) - self._x.size
+        lower, upper = (np.pad(side, (0, extra)) for side in self._reading.with_hidden(self._reading.box))
         if (lower > upper).any():
             return
         if found := find_counterexample(self.model, functions, -walls, lower, upper, self._clock):
@@ -147,7 +158,7 @@ class Translator:
                 for slot in e.linear
             }
             ends = [
-                ", ".join(f"{self.variables[s].name} = {end[s]:.6g}" for s in sorted(used)[:6]) for end in found.ends
+                ", ".join(f"{self._reading.name(s)} = {end[s]:.6g}" for s in sorted(used)[:6]) for end in found.ends
             ]
             way = "above" if low.side > 0 else "below"
             raise refusal(

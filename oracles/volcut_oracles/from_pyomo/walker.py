@@ -13,6 +13,7 @@ from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.terms import Sum, combination
@@ -30,6 +31,12 @@ class Walker(Algebra):
         super().__init__(clock)
         self.variables: list[Any] = []
         self.slot_of: dict[int, int] = {}
+        self.stated: list[tuple[float, float]] = []
+        """Each variable's own bounds. Those of an integer are whole."""
+        self.discrete: dict[int, Discrete] = {}
+        """The domains of the variables that are not continuous, by slot."""
+        self.integers: set[int] = set()
+        self._domains: dict[int, Discrete] = {}
         self.fixed: dict[int, tuple[Any, float]] = {}
         """The fixed variables that are in use, and their values, by id."""
         self.component: Any = None
@@ -65,21 +72,33 @@ class Walker(Algebra):
     def slot(self, variable: Any) -> int:
         if (slot := self.slot_of.get(id(variable))) is not None:
             return slot
-        if not variable.is_continuous():
-            raise ModelError(
-                f"Variable '{variable.name}' is integer or binary, and VOLCUT solves continuous models only. "
-                "Fix it, relax it with the transformation 'core.relax_integer_vars', or use a solver such as highs."
-            )
+        slot = len(self.variables)
+        domain = None if variable.is_continuous() else self._domain(variable)
         try:
             lower, upper = variable.bounds
         except ValueError as error:
             raise ModelError(f"Variable '{variable.name}' has a bad bound: {error}") from error
-        self.lower.append(-math.inf if lower is None else float(lower))
-        self.upper.append(math.inf if upper is None else float(upper))
-        if math.isnan(self.lower[-1]) or math.isnan(self.upper[-1]):
+        lower = -math.inf if lower is None else float(lower)
+        upper = math.inf if upper is None else float(upper)
+        if math.isnan(lower) or math.isnan(upper):
             raise ModelError(f"A bound of variable '{variable.name}' is NaN. Use None for no bound.")
+        if domain is not None:
+            self.discrete[slot] = domain
+            if domain.is_whole:
+                self.integers.add(slot)
+                lower, upper = whole_bounds(lower, upper)
+        self.lower.append(lower)
+        self.upper.append(upper)
+        self.stated.append((lower, upper))
         self.variables.append(variable)
-        return self.slot_of.setdefault(id(variable), len(self.variables) - 1)
+        self.slot_of[id(variable)] = slot
+        return slot
+
+    def _domain(self, variable: Any) -> Discrete:
+        key = id(getattr(variable, "domain", None))
+        if key not in self._domains:
+            self._domains[key] = discrete_domain(variable)
+        return self._domains[key]
 
     def _linear(self, terms: Sequence[Any]) -> Sum:
         """The hot path: numbers, variables, and products of one of each."""

@@ -18,6 +18,7 @@ from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.cache import Cache, Pieces
+from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, refuse_lost_integers
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import Translator
@@ -107,6 +108,14 @@ class CvxpySolver(private.Solver):
     def accepts(self, problem: cp.Problem) -> bool:
         return bool(problem.is_dcp())
 
+    def first_reductions(self, problem: cp.Problem, gp: bool) -> list[Any]:
+        """The steps that see the problem as the user wrote it, before CVXPY's own."""
+        try:
+            refuse_lost_integers(problem, gp)
+        except ModelError as error:
+            raise BadModel(str(error)) from None
+        return [IntegerAnswers()] if has_integers(problem) else []
+
     def apply(self, problem: cp.Problem) -> tuple[cp.Problem, dict[str, Any]]:
         return problem, {}
 
@@ -142,11 +151,14 @@ class CvxpySolver(private.Solver):
             cp.settings.EXTRA_STATS: result,
         }
         unbounded = status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
-        point = None if unbounded else solved.slot_values
-        values = {} if point is None else translator.values(off_open_edges(translator.model, point))
+        model = translator.model
+        if solved.slot_values is not None and not unbounded:
+            values = translator.values(off_open_edges(model, solved.slot_values))
+        else:
+            values = translator.values(np.full(model.slot_count, np.nan)) if status == cp.USER_LIMIT else {}
         duals = {} if unbounded or solved.duals is None else translator.duals(solved.duals)
-        if values and not duals:
-            duals = translator.duals(np.full(translator.model.dual_count, np.nan))
+        if values and not duals and not len(model.integers):
+            duals = translator.duals(np.full(model.dual_count, np.nan))
         value = translator.sign * (-np.inf if unbounded else result.fun)
         return private.Solution(status, value, values, duals, statistics)
 

@@ -51,6 +51,7 @@ _CONDITIONS = {
     Status.UNBOUNDED: TerminationCondition.unbounded,
     Status.UNBOUNDED_INACCURATE: TerminationCondition.infeasibleOrUnbounded,
     Status.ITERATION_LIMIT: TerminationCondition.iterationLimit,
+    Status.NODE_LIMIT: TerminationCondition.iterationLimit,
     Status.TIME_LIMIT: TerminationCondition.maxTimeLimit,
     Status.INTERRUPTED: TerminationCondition.interrupted,
     Status.STOPPED: TerminationCondition.interrupted,
@@ -275,7 +276,10 @@ class PyomoSolver(SolverBase):
             results.solution_status = SolutionStatus.optimal
         results.extra_info.volcut = result
         results.extra_info.iteration_count = result.rounds
+        results.extra_info.node_count = result.nodes
         results.extra_info.number_of_variables = None if translator is None else len(translator.variables)
+        results.extra_info.number_of_binary_variables = None if translator is None else translator.binary_count
+        results.extra_info.number_of_integer_variables = None if translator is None else translator.integer_count
         results.extra_info.number_of_constraints = None if translator is None else translator.constraint_count
         if translator is not None and translator.objective is not None:
             if has_point:
@@ -321,6 +325,9 @@ class Classic(LegacySolverWrapper):
         classic.solver.user_time = time.process_time() - started
         return self._solution_handler(load, model, results, classic, solution)
 
+    def warm_start_capable(self) -> bool:
+        return True
+
     def set_options(self, options: Any) -> None:
         """Take `name=value` pairs in a string, as the command line passes them."""
         if isinstance(options, str):
@@ -365,12 +372,16 @@ class Classic(LegacySolverWrapper):
         classic.solver.termination_message = classic.solver.message = results.extra_info.volcut.message
         classic.solver.time = classic.solver.wallclock_time = results.timing_info.wall_time
         classic.solver.statistics.black_box.number_of_iterations = results.extra_info.iteration_count
+        tree = classic.solver.statistics.branch_and_bound
+        tree.number_of_created_subproblems = tree.number_of_bounded_subproblems = results.extra_info.node_count
         problem = classic.problem
         problem.name = model.name
         if (count := results.extra_info.number_of_variables) is not None:
             problem.number_of_constraints = results.extra_info.number_of_constraints
-            problem.number_of_variables = problem.number_of_continuous_variables = count
-            problem.number_of_binary_variables = problem.number_of_integer_variables = 0
+            problem.number_of_variables = count
+            problem.number_of_binary_variables = binary = results.extra_info.number_of_binary_variables
+            problem.number_of_integer_variables = integer = results.extra_info.number_of_integer_variables
+            problem.number_of_continuous_variables = count - binary - integer
         classic.__dict__["volcut"] = results.extra_info.volcut
         classic.__dict__["timing_info"] = results.timing_info.value()
         return classic, solution
@@ -381,4 +392,4 @@ def register() -> None:
         name = "volcut" if algorithm == "auto" else f"volcut_{algorithm}"
         solver = type(f"Volcut{algorithm.title()}", (PyomoSolver,), {"algorithm": algorithm})
         classic = type(f"Classic{solver.__name__}", (Classic, solver), {})
-        SolverFactory.register(name, doc="Cutting planes for convex models")(solver, classic)
+        SolverFactory.register(name, doc="Cutting planes for convex and mixed-integer convex models")(solver, classic)

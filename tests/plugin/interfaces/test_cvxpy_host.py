@@ -191,9 +191,9 @@ def test_the_time_limit_is_for_the_whole_bisection(monkeypatch):
 
 
 def test_the_bisection_passes_a_refusal_on():
-    count = cp.Variable(integer=True, name="count")
-    with pytest.raises(volcut.ModelError, match="count is integer"):
-        minimise(cp.ceil(count), count >= 0.5).solve(solver="VOLCUT", qcp=True)
+    count = cp.Variable()
+    with pytest.raises(volcut.ModelError, match="infinite value"):
+        minimise(cp.ceil(count), count == np.inf).solve(solver="VOLCUT", qcp=True)
 
 
 def test_other_solvers_warnings_point_at_the_users_line():

@@ -73,11 +73,11 @@ def test_an_interrupt_keeps_the_best_point_and_bound():
 
 
 def test_solver_path_moves_on_from_a_refused_model():
-    x = cp.Variable(integer=True, name="count")
-    problem = minimise(x, x >= 0.5)
-    with pytest.raises(cp.SolverError, match="count is integer"):
-        problem.solve(solver="VOLCUT")
-    assert problem.solve(solver_path=["VOLCUT", "HIGHS"]) == 1
+    x = cp.Variable(5000)
+    problem = minimise(cp.norm1(x), x >= 1)
+    with pytest.raises(cp.SolverError, match="variables"):
+        problem.solve(solver="VOLCUT_VOLUMETRIC")
+    assert problem.solve(solver_path=["VOLCUT_VOLUMETRIC", "HIGHS"]) == 5000
     assert markowitz().solve(solver_path=[("VOLCUT", {"tol": 1e-8})]) == pytest.approx(markowitz().solve())
 
 
@@ -95,7 +95,8 @@ def test_a_model_that_is_not_dcp():
         (lambda x: cp.norm(x - np.inf) <= 1, "infinite constant"),
         (lambda x: x == np.inf, "infinite value"),
         (lambda x: x / cp.Parameter(value=0.0) <= 1, "divides by zero"),
-        (lambda x: cp.FiniteSet(x, [1, 2]), "FiniteSet"),
+        (lambda x: cp.FiniteSet(x, [1, np.nan]), "constraint 1 .* NaN"),
+        (lambda x: cp.FiniteSet(x, cp.Variable(2)), "holds a variable"),
     ],
 )
 def test_bad_data_names_its_constraint_and_leaves_the_values(constraint, message):

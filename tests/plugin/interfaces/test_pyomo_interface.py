@@ -197,8 +197,8 @@ def _with_sos(m):
     return pyo.SOSConstraint(var=m.v, sos=1)
 
 
-def _with_integer(m):
-    m.bad = pyo.Var(domain=pyo.Integers)
+def _with_gaps(m):
+    m.bad = pyo.Var(domain=pyo.RangeSet(0, 1, 0) | pyo.RangeSet(2, 3, 0))
     m.row = pyo.Constraint(expr=m.bad >= m.x)
 
 
@@ -213,9 +213,10 @@ def _with_parameter(value):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (_with_integer, "integer"),
-        (_with_sos, "SOS"),
-        (lambda m: gdp.Disjunction(expr=[[m.x <= 0], [m.x >= 1]]), "disjunction"),
+        (_with_gaps, "not an interval"),
+        (_with_sos, r"member 'v\[0\]' has no finite lower bound"),
+        (lambda m: gdp.Disjunction(expr=[[m.x <= 0], [m.x >= 1]]), "disjunction.*'gdp.bigm' or 'gdp.hull'"),
+        (lambda m: pyo.LogicalConstraint(expr=pyo.lnot(pyo.BooleanVar(initialize=True))), "core.logical_to_linear"),
         (lambda m: pyo.Objective(expr=m.x), "2 active objectives"),
         (lambda m: pyo.Constraint(expr=pyo.floor(m.x) <= 1), "uses floor"),
         (lambda m: pyo.Constraint(expr=pyo.Expr_if(m.x >= 0, m.x, m.y) <= 1), "Expr_if"),
