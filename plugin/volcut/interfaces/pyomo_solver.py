@@ -35,7 +35,7 @@ from threadpoolctl import threadpool_limits
 
 from volcut.driver.postsolve import Solution
 from volcut.driver.request import Request, Unknowns
-from volcut.driver.solver import Solver
+from volcut.integers.solver import solve
 from volcut.options import ALGORITHMS, DEFAULT_TOL, Options, parse_options
 from volcut.result import Result, Status
 from volcut_oracles.arrays import Array
@@ -126,7 +126,7 @@ def _solved(
 
     def relaxed(options: Options, absolute_gap: float) -> Solution:
         request = Request(streams, absolute_gap=absolute_gap, seconds_spent=time.perf_counter() - started)
-        return Solver(translator.model, options, unknowns, request).solve()
+        return solve(translator.model, options, unknowns, request)
 
     solution = relaxed(options, abs_gap)
     result = solution.result
