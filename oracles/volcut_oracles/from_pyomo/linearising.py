@@ -1,9 +1,9 @@
-"""Which objectives and constraints have their products with binaries replaced: those that are not convex as written."""
+"""Which objectives and constraints have their products with binaries replaced. A convex quadratic or cone stays."""
 
 from dataclasses import replace
 
 from volcut_oracles.from_pyomo.convexity import is_proved_convex, refusal
-from volcut_oracles.from_pyomo.products import Products, ProductWalker, UnboundedFactorError
+from volcut_oracles.from_pyomo.products import Products, ProductWalker, UnboundedFactorError, binaries
 from volcut_oracles.from_pyomo.reader import Reading, implied_by_rows, read_again
 from volcut_oracles.from_pyomo.terms import Sum
 
@@ -25,31 +25,39 @@ def linearise_products(reading: Reading) -> None:
         if implied := implied_by_rows(reading):  # y == b x has become linear, and may bound the y of b y
             walker.assume(implied)
     for index, why in obstacles.items():
-        if index == _OBJECTIVE:
-            raise refusal(reading.objective, why)
-        row = reading.rows[index]
-        if row.lower != row.upper:
-            raise refusal(row.component, why)
-        reading.rows[index] = replace(row, obstacle=why)  # it may yet define a variable
+        if index != _OBJECTIVE and reading.rows[index].lower == reading.rows[index].upper:
+            reading.rows[index] = replace(reading.rows[index], obstacle=why)  # it may yet define a variable
+        elif not _is_convex(reading, index):
+            raise refusal(reading.objective if index == _OBJECTIVE else reading.rows[index].component, why)
 
 
 def _suspects(reading: Reading, indices: list[int]) -> list[int]:
-    """Those that are nonlinear in an integer, and are not proved convex. No nonlinear equality is convex."""
+    """Those that are nonlinear in an integer, and either become linear or are not proved convex."""
+    bodies = ((index, reading.cost if index == _OBJECTIVE else reading.rows[index].body) for index in indices)
+    integers = reading.walker.integers
+    found = [(index, body) for index, body in bodies if not (body.is_affine or integers.isdisjoint(_inner_slots(body)))]
+    switches = binaries(reading) if found else set()
+    return [index for index, body in found if _is_multilinear(body, switches) or not _is_convex(reading, index)]
+
+
+def _is_multilinear(total: Sum, switches: set[int]) -> bool:
+    """Whether it has no squares, and at most one factor of each product is more than binaries."""
+    return not total.atoms and all(
+        all(p == 1 and base.is_affine for base, p in factors)
+        and sum(len(base.linear) for base, _ in factors) == len({slot for base, _ in factors for slot in base.linear})
+        and sum(not switches.issuperset(base.linear) for base, _ in factors) <= 1
+        for _, factors in total.products
+    )
+
+
+def _is_convex(reading: Reading, index: int) -> bool:
+    """As written. No nonlinear equality is."""
     walker = reading.walker
-    found = []
-    for index in indices:
-        body = reading.cost if index == _OBJECTIVE else reading.rows[index].body
-        if body.is_affine or walker.integers.isdisjoint(_inner_slots(body)):
-            continue
-        if index == _OBJECTIVE:
-            is_convex = is_proved_convex(walker, Sum().add(body), reading.objective, is_objective=True)
-        else:
-            row = reading.rows[index]
-            sides = (is_proved_convex(walker, row.excess(side), row.component) for side in row.sides())
-            is_convex = row.lower != row.upper and all(sides)
-        if not is_convex:
-            found.append(index)
-    return found
+    if index == _OBJECTIVE:
+        fresh = Sum().add(reading.cost)  # a sum remembers its closed form, but not whether that was taken on trust
+        return is_proved_convex(walker, fresh, reading.objective, is_objective=True)
+    row = reading.rows[index]
+    return row.lower != row.upper and all(is_proved_convex(walker, row.excess(s), row.component) for s in row.sides())
 
 
 def _inner_slots(total: Sum) -> set[int]:

@@ -28,7 +28,7 @@ class Products:
     slot_of: dict[object, int] = field(default_factory=dict)
 
 
-def _binaries(reading: Reading) -> set[int]:
+def binaries(reading: Reading) -> set[int]:
     """The slots of the integers that can only be 0 or 1."""
     walker = reading.walker
     ranges = ((slot, whole_bounds(walker.lower[slot], walker.upper[slot])) for slot in walker.integers)
@@ -48,7 +48,7 @@ class ProductWalker(PerspectiveWalker):
         self.leans_on_rows = outer.leans_on_rows
         self._reading = reading
         self._products = products
-        self._binaries = _binaries(reading) | products.binaries_of.keys()
+        self._binaries = binaries(reading) | products.binaries_of.keys()
 
     def _split(self, affine: Sum) -> tuple[Sum, Sum]:
         """The terms in binaries with the constant, and the other terms."""

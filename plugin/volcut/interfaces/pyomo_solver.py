@@ -358,7 +358,7 @@ class Classic(LegacySolverWrapper):
             return
         symbols = solution.symbol_map = classic._smap = SymbolMap(NumericLabeler("x"))
         classic._smap_id = id(symbols)
-        for variable, value in loader.free_values().items():
+        for variable, value in loader.free_values():
             solution.variable[symbols.getSymbol(variable)] = {"Value": value}
         for name, read in loader.known_suffixes().items():
             table = solution.variable if name == "rc" else solution.constraint

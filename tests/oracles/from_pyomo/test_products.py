@@ -87,6 +87,15 @@ def test_what_is_convex_as_written_stays():
     assert len(Translator(m).model.variables) == 5
 
 
+@pytest.mark.parametrize("top", [3, None])
+def test_a_bilinear_cone_becomes_linear_if_it_can(top):
+    m = switches()
+    m.x.bounds = (0, top)
+    m.row, m.cost = pyo.Constraint(expr=m.b[0] * m.x >= 2), pyo.Objective(expr=m.x + m.b[0])
+    assert bool(Translator(m).model.nodes) == (top is None)
+    assert optimum(m) == 3
+
+
 def test_bounds_from_rows_and_from_other_products():
     m = switches()
     m.u, m.v, m.z = pyo.Var(), pyo.Var(), pyo.Var()

@@ -74,10 +74,10 @@ def test_an_interrupt_keeps_the_best_point_and_bound():
 
 def test_solver_path_moves_on_from_a_refused_model():
     x = cp.Variable(5000)
-    problem = minimise(cp.norm1(x), x >= 1)
+    problem = minimise(cp.norm1(x), cp.sum(x) >= 1)
     with pytest.raises(cp.SolverError, match="variables"):
         problem.solve(solver="VOLCUT_VOLUMETRIC")
-    assert problem.solve(solver_path=["VOLCUT_VOLUMETRIC", "HIGHS"]) == 5000
+    assert problem.solve(solver_path=["VOLCUT_VOLUMETRIC", "HIGHS"]) == pytest.approx(1)
     assert markowitz().solve(solver_path=[("VOLCUT", {"tol": 1e-8})]) == pytest.approx(markowitz().solve())
 
 
