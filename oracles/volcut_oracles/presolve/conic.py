@@ -59,7 +59,7 @@ def is_better_cut(model: Model, node: Node) -> bool:
     return is_tall(node.args[0].size, variables)
 
 
-def _used_outside_objective(model: Model, nodes: Sequence[Node]) -> Array:
+def used_outside_objective(model: Model, nodes: Sequence[Node]) -> Array:
     used = np.zeros(model.slot_count, dtype=bool)
     others = [*(c.expression for c in model.constraints), *(arg for node in nodes for arg in node.args)]
     for expression in (*others, *(product.inner for product in model.objective.products)):
@@ -93,7 +93,7 @@ def _with_tame_rows(model: Model, node: Node) -> Node:
 
 def _keep_squares(model: Model, squares: Sequence[Node], may_stay: bool, cut: Sequence[Node]) -> list[Node]:
     """Returns those that stay in the objective."""
-    needs_cone = _used_outside_objective(model, [*squares, *cut]) | (not may_stay)
+    needs_cone = used_outside_objective(model, [*squares, *cut]) | (not may_stay)
     limits = _limits(model) if any(needs_cone[node.slots].any() for node in squares) else np.zeros(0)
     staying = []
     for node in squares:
@@ -149,7 +149,7 @@ def with_cones(model: Model, kept: Sequence[Node], cut: Sequence[Node], keeps_sq
         ):
             _add_constraint(conic, constraint)
 
-    is_used = _used_outside_objective(model, [*kept, *cut])
+    is_used = used_outside_objective(model, [*kept, *cut])
     squares = []
     while conic.nodes:
         node = conic.nodes.pop(0)

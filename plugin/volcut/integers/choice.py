@@ -1,16 +1,42 @@
 """Which form the master approximates, which search runs on it, and why."""
 
+from dataclasses import dataclass
+
+import numpy as np
+
 from volcut.driver.compiled import Compiled
-from volcut.integers import branch_and_cut, outer_approximation
+from volcut.integers import bounding, outer_approximation
 from volcut.integers.oracle import Oracle, is_too_tall_for_master
 from volcut.options import Options
+from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.model import Model
-from volcut_oracles.presolve.conic import is_better_cut, kept_and_cut, matrix_order, variables_under
+from volcut_oracles.presolve.conic import (
+    QUADRATIC,
+    is_better_cut,
+    kept_and_cut,
+    matrix_order,
+    used_outside_objective,
+    variables_under,
+)
 from volcut_oracles.presolve.conic_atoms import has_kept_form
+from volcut_oracles.presolve.epigraphs import live_nodes
 from volcut_oracles.presolve.splitting import SplitForm
+from volcut_oracles.program import SPARSE_FROM
 
 _FEW_INTEGERS = 100  # with more, HiGHS's tree is the better one even if it must start anew in each round
+_FEW_LIFTED_INTEGERS = 32  # the same where the master can have all of the model
+_TRIAL_ROUNDS = 1200  # after which branch and cut hands such a model over
+_DENSE = 4  # entries a row, from which terms tie their variables together
+_SMOOTH = (*QUADRATIC, elementwise.Logistic, elementwise.Huber, elementwise.Exp, reductions.LogSumExp)
+
+
+@dataclass(frozen=True)
+class Choice:
+    search: str
+    reason: str
+    most_rounds: float = np.inf
+    """Of branch and cut, before outer approximation takes over."""
 
 
 def _is_cut_among_many_integers(model: Model, node: Node) -> bool:
@@ -19,25 +45,35 @@ def _is_cut_among_many_integers(model: Model, node: Node) -> bool:
     return is_too_tall_for_master(node.args[0].size, variables_under(model, node.args))
 
 
+def _is_cut_in_a_tree(model: Model, node: Node) -> bool:
+    """A smooth fit or risk in the objective is cut at any height, since the guide finds each node's optimum."""
+    is_smooth = isinstance(node.atom, _SMOOTH) or (isinstance(node.atom, reductions.Norm2) and len(node.slots) == 1)
+    (rows, *_) = node.args
+    is_dense = isinstance(node.atom, reductions.QuadForm) or rows.entries >= _DENSE * rows.size
+    if is_smooth and is_dense and len(model.variables) < SPARSE_FROM - 1:
+        return not used_outside_objective(model, live_nodes(model))[node.slots].any() or is_better_cut(model, node)
+    return is_better_cut(model, node)
+
+
 def master_form(compiled: Compiled, options: Options, shows_cuts: bool) -> SplitForm:
     model = compiled.presolved.model
     if shows_cuts or not model.is_disciplined:
         return SplitForm(model)
-    may_branch = len(model.integers) <= _FEW_INTEGERS and options.master == "HIGHS"
-    may_branch &= options.search != outer_approximation.NAME
-    return SplitForm(model, *kept_and_cut(model, is_better_cut if may_branch else _is_cut_among_many_integers))
+    may_branch = options.search == "auto" and len(model.integers) <= _FEW_INTEGERS and options.master == "HIGHS"
+    branches = may_branch or options.search == bounding.NAME
+    return SplitForm(model, *kept_and_cut(model, _is_cut_in_a_tree if branches else _is_cut_among_many_integers))
 
 
-def choose_search(oracle: Oracle, options: Options) -> tuple[str, str]:
+def choose_search(oracle: Oracle, options: Options) -> Choice:
     count = len(oracle.integers)
     if options.search != "auto":
-        return options.search, "the options name it"
+        return Choice(options.search, "the options name it")
     if options.master != "HIGHS":
-        return outer_approximation.NAME, "the options name a master"
+        return Choice(outer_approximation.NAME, "the options name a master")
     if oracle.is_linear:
-        return outer_approximation.NAME, "the model is linear, and so its own master"
-    if count > _FEW_INTEGERS:
-        return outer_approximation.NAME, f"{count} variables are integers"
-    if not oracle.split.is_whole or oracle.program.is_opaque:
-        return branch_and_cut.NAME, f"only {count} variables are integers, and the oracle cannot be lifted"
-    return outer_approximation.NAME, "all of the model can be lifted"
+        return Choice(outer_approximation.NAME, "the model is linear, and so its own master")
+    if count <= _FEW_INTEGERS and not oracle.split.is_whole:
+        return Choice(bounding.NAME, f"only {count} variables are integers, and the model is to be cut as it stands")
+    if count <= _FEW_LIFTED_INTEGERS:
+        return Choice(bounding.NAME, f"only {count} variables are integers", _TRIAL_ROUNDS)
+    return Choice(outer_approximation.NAME, f"{count} variables are integers")

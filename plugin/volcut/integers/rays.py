@@ -57,7 +57,8 @@ def _of_master(state: State, x: Array) -> Iterator[Array]:
             return
         ray = points[-1] * scaling.columns
         yield ray[: len(x)]
-        if not len(state.separate(np.pad(x, (0, len(ray) - len(x))) + _FAR * ray, scaling).cuts):
+        far = np.pad(x, (0, len(ray) - len(x))) + _FAR * ray
+        if not len(state.separate(far, scaling, far).cuts):
             return
 
 

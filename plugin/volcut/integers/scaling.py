@@ -106,6 +106,10 @@ class Sizes:
             guesses[: program.n] = np.where(np.isfinite(guesses[: program.n]), guesses[: program.n], oracle.form.units)
         self._sizes = np.minimum(np.where(np.isfinite(guesses), guesses, 1.0), np.where(ends > 0, ends, 1.0))
 
+    @property
+    def typical(self) -> Array:
+        return self._sizes.copy()
+
     def note(self, z: Array) -> None:
         """z may lack the last variables."""
         self._sizes[: len(z)] = np.fmax(self._sizes[: len(z)], np.abs(z))

@@ -12,7 +12,7 @@ from volcut.driver.request import Request, Unknowns
 from volcut.driver.solver import Solver
 from volcut.driver.threads import one_blas_thread
 from volcut.driver.tracer import Tracer
-from volcut.integers import outer_approximation
+from volcut.integers import bounding, outer_approximation
 from volcut.integers.branch_and_cut import BranchAndCut
 from volcut.integers.choice import choose_search, master_form
 from volcut.integers.oracle import Oracle
@@ -78,10 +78,11 @@ class _Solve:
             state.trace = Trace(options, tracer, oracle, state.polyhedron, standing, progress)
         if oracle.is_linear:
             standing.least_gap = max(standing.least_gap, RESOLUTION * state.scaling().cost)
-        self._search, reason = choose_search(oracle, options)
+        self._choice = choice = choose_search(oracle, options)
+        self._search = choice.search
         for note in compiled.notes:
             progress.log.note(note)
-        progress.log.note(f"Integers: {len(oracle.integers)}. Search: {self._search}, because {reason}.")
+        progress.log.note(f"Integers: {len(oracle.integers)}. Search: {choice.search}, because {choice.reason}.")
 
     def solution(self) -> Solution:
         state = self._state
@@ -109,15 +110,23 @@ class _Solve:
         start = self._try_start()
         if not state.oracle.is_linear:
             self._relax()
-        if self._search == outer_approximation.NAME:
-            verdict = OuterApproximation(state, start).run()
-            if verdict is Verdict.SOLVED:
+        if self._search == bounding.NAME:
+            if self._branches_to_the_end(self._choice.most_rounds):
                 return
-            if verdict is Verdict.FAILED:
-                state.progress.log.note("The master makes no progress. Going on by branch and cut.")
-        if not bound_master(state):
+            self._go_on_by(outer_approximation.NAME, "The tree grows large.")
+        verdict = OuterApproximation(state, start).run()
+        if verdict is not Verdict.SOLVED:
+            self._go_on_by(bounding.NAME, "The master gives no answer that helps.")
+            self._branches_to_the_end(np.inf)
+
+    def _go_on_by(self, search: str, reason: str) -> None:
+        self._search = search
+        self._state.progress.log.note(f"{reason} Going on by {search}.")
+
+    def _branches_to_the_end(self, most_rounds: float) -> bool:
+        if not bound_master(self._state):
             self._without_bound(None)
-        BranchAndCut(state).run()
+        return BranchAndCut(self._state).run(most_rounds)
 
     def _try_start(self) -> Array | None:
         """The variables' values, as a point of the master with NaN for those that have none."""
@@ -142,7 +151,7 @@ class _Solve:
             state.standing.raise_bound(outcome.bracket.lower)
         if outcome and outcome.point is not None:
             state.try_rounding(outcome.point)
-        if not (state.standing.is_done or bound_master(state)):
+        if self._search != bounding.NAME and not (state.standing.is_done or bound_master(state)):
             self._without_bound(None)
 
     def _without_bound(self, direction: Array | None) -> None:

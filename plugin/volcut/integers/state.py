@@ -1,6 +1,6 @@
 """What both searches share, and the two things that both do with a point: cut it off, and settle its integers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,15 +56,17 @@ class State:
     def scaling(self) -> Scaling:
         return self.sizes.scaling(self.standing.estimate, self.standing.gap)
 
-    def separate(self, z: Array, scaling: Scaling) -> Answer:
-        """Add the cuts that the master will see to be violated. The answer holds only those."""
+    def separate(self, z: Array, scaling: Scaling, vertex: Array | None) -> Answer:
+        """Ask at z. With a `vertex` of the master, keep only the cuts that the master will see it violate."""
         answer = self.oracle.separate(z)
-        cuts = answer.cuts
-        cuts = cuts[cuts.violations(z) > _VISIBLE * row_sizes(scale_columns(cuts.normals, scaling.columns))]
-        self.polyhedron.add(cuts)
+        if vertex is not None:
+            cuts = answer.cuts
+            least = _VISIBLE * row_sizes(scale_columns(cuts.normals, scaling.columns))
+            answer = replace(answer, cuts=cuts[cuts.violations(vertex) > least])
+        self.polyhedron.add(answer.cuts)
         if self.trace:
             self.trace.note_point(answer)
-        return Answer(answer.point, answer.value, answer.violation, cuts)
+        return answer
 
     def _assignment(self, z: Array) -> Array:
         linear = self.polyhedron.linear

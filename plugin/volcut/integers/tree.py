@@ -6,13 +6,17 @@ from itertools import count
 
 import numpy as np
 
+from volcut.methods.volumetric.secants import Sample
 from volcut_oracles.arrays import Array
 
 _MOST_BYTES = 200e6  # of open nodes; beyond it the search goes depth first, which adds next to none
 _NODE_BYTES = 600  # beside its bounds
-_RELIABLE = 1
-_MU=0.0
-_LEAST_GAIN = 1e-6  # beside the mean, so that a side that gains nothing does not hide the other
+_WHOLE = 1e-7  # the distance within which a value counts as an integer
+_LEAST_GAIN = 1e-2  # beside the mean, so that a side that gains nothing does not hide the other
+
+
+def fractional(values: Array) -> Array:
+    return np.flatnonzero(np.abs(values - np.round(values)) > _WHOLE)
 
 
 @dataclass(frozen=True)
@@ -30,15 +34,17 @@ class Node:
     upper: Array
     bound: float
     branch: Branch | None = None
+    centre: Sample | None = None
+    """The last point that was asked on the way here, near the parent's optimum."""
 
-    def split(self, index: int, at: float, bound: float) -> tuple["Node", "Node"]:
+    def split(self, index: int, at: float) -> tuple["Node", "Node"]:
         """The children below and above a fractional value."""
         upper = self.upper.copy()
         lower = self.lower.copy()
         upper[index] = np.floor(at)
         lower[index] = np.ceil(at)
-        down = Node(self.lower, upper, bound, Branch(index, 0, at - upper[index]))
-        return down, Node(lower, self.upper, bound, Branch(index, 1, lower[index] - at))
+        down = Node(self.lower, upper, self.bound, Branch(index, 0, at - upper[index]), self.centre)
+        return down, Node(lower, self.upper, self.bound, Branch(index, 1, lower[index] - at), self.centre)
 
 
 class Tree:
@@ -79,8 +85,8 @@ class Pseudocosts:
         self._sums[branch.side, branch.index] += max(rise, 0.0) / branch.distance
         self._counts[branch.side, branch.index] += 1
 
-    def is_reliable(self, indices: Array) -> Array:
-        return self._counts[:, indices].min(axis=0) >= _RELIABLE
+    def is_known(self, indices: Array) -> Array:
+        return self._counts[:, indices].min(axis=0) > 0
 
     def scores(self, indices: Array, values: Array) -> Array:
         """The product of the rises that the two sides promise."""
@@ -88,6 +94,4 @@ class Pseudocosts:
         counts = self._counts[:, indices]
         rates = np.where(counts > 0, self._sums[:, indices] / np.maximum(counts, 1.0), mean)
         distances = np.array([values - np.floor(values), np.ceil(values) - values])
-        g=rates*distances
-        if _MU: return (1-_MU)*g.min(axis=0)+_MU*g.max(axis=0)
         return np.asarray((np.maximum(rates / mean, _LEAST_GAIN) * distances).prod(axis=0))

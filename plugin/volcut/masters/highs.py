@@ -44,10 +44,17 @@ def is_safe_to_presolve(*sides: Array) -> bool:
 
 
 def add_rows(highs: highspy.Highs, normals: Matrix, lower: Array, upper: Array) -> highspy.HighsStatus:
-    rows = sp.csr_array(normals)
-    rows.sum_duplicates()
-    starts = rows.indptr[:-1].astype(np.int32)
-    return highs.addRows(len(upper), lower, upper, rows.nnz, starts, rows.indices.astype(np.int32), rows.data)
+    if isinstance(normals, np.ndarray):  # SciPy's conversion would take longer than a warm solve
+        rows, columns = normals.nonzero()
+        starts = rows.searchsorted(np.arange(len(upper)))
+        values = normals[rows, columns]
+    else:
+        matrix = sp.csr_array(normals)
+        matrix.sum_duplicates()
+        starts, columns, values = matrix.indptr[:-1], matrix.indices, matrix.data
+    return highs.addRows(
+        len(upper), lower, upper, len(values), starts.astype(np.int32), columns.astype(np.int32), values
+    )
 
 
 def loaded(program: LinearProgram, **settings: Any) -> highspy.Highs:

@@ -1,0 +1,134 @@
+"""A node's bound: its linear program, solved again after each round of cuts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut.integers.guide import Guide
+from volcut.integers.node_program import NodeProgram
+from volcut.integers.state import State
+from volcut.integers.tree import Node, fractional
+from volcut.masters.base import Verdict
+from volcut.masters.highs_warm import Corner
+from volcut.methods.volumetric.secants import Sample
+from volcut_oracles.arrays import Array
+
+NAME = "branch_and_cut"
+
+_ROOT_ROUNDS = 30  # of calls, beyond those that any node gets
+_CALLS = {False: 1, True: 12}  # at fractional vertices, before a split; at whole ones, before the rest is solved
+_GUIDED_CALLS = {False: 4, True: 8}  # the same at the guide's points
+_RECALLS = 3  # rounds of cuts from the pool, which cost no call
+_LOOSENESS = 3.0  # a bound will do that lies this many times as far below the node's optimum as the cutoff lies above
+
+
+@dataclass
+class Visit:
+    """What the rounds at one node have found."""
+
+    node: Node
+    centre: Sample | None
+    bound: float
+    corner: Corner | None = None
+    """The last solution of the linear program, if it has one."""
+    guess: Array | None = None
+    """The guide's last point."""
+    calls: int = 0
+    guided_calls: int = 0
+    recalls: int = 0
+
+
+class Bounding:
+    def __init__(self, state: State) -> None:
+        self._state = state
+        self._integers = state.oracle.integers
+        self._program = NodeProgram(state)
+        self._has_begun = False
+        program = state.oracle.program
+        self._guide = Guide(state) if program.levels and not (program.sparse or state.options.textbook) else None
+
+    def visit(self, node: Node) -> Visit:
+        state = self._state
+        head_start = 0 if self._has_begun else _ROOT_ROUNDS
+        self._has_begun = True
+        visit = Visit(node, node.centre, node.bound, calls=-head_start, guided_calls=-head_start)
+        while True:
+            self._solve(visit)
+            z = visit.corner.point if visit.corner else None
+            goes_on = z is not None and visit.bound < state.standing.cutoff and self._adds_cuts(visit, z)
+            if state.trace:
+                state.trace.end_round(z, visit.bound)
+            if not goes_on or visit.bound >= state.standing.cutoff:
+                return visit
+
+    def forget_reserve(self) -> None:
+        """Leave the pool with the cuts that are in use."""
+        self._program.update()
+        pool = self._state.polyhedron
+        pool.keep(np.isin(pool.serials, self._program.serials))
+
+    def _solve(self, visit: Visit) -> None:
+        state = self._state
+        node = visit.node
+        state.progress.check_round()
+        self._program.update()
+        state.progress.count_round(len(self._program.serials))
+        if state.trace:
+            state.trace.begin_round(NAME, self._program.serials, node.lower, node.upper)
+        cutoff = state.standing.cutoff
+        corner = self._program.solve(self._integers, node.lower, node.upper, cutoff)
+        bounds = {Verdict.SOLVED: corner.value, Verdict.INFEASIBLE: np.inf, Verdict.CUT_OFF: cutoff}
+        visit.bound = max(visit.bound, bounds.get(corner.verdict, -np.inf))
+        visit.corner = corner if corner.verdict is Verdict.SOLVED else None
+
+    def _is_whole(self, z: Array) -> bool:
+        return not len(fractional(z[self._integers]))
+
+    def _adds_cuts(self, visit: Visit, z: Array) -> bool:
+        """False once the node is better split than cut further."""
+        state = self._state
+        if self._guide and self._follows_guide(visit, self._guide, z):
+            return True
+        if visit.guess is not None and not self._is_whole(visit.guess) and not state.oracle.has_curved_constraints:
+            return False
+        if visit.recalls < _RECALLS and self._program.recall():
+            visit.recalls += 1
+            return True
+        is_whole = self._is_whole(z)
+        if visit.calls < _CALLS[is_whole] and not state.oracle.is_linear and self._ask_at_vertex(visit, z):
+            return True
+        return is_whole and self._settles(z)
+
+    def _settles(self, z: Array) -> bool:
+        if self._state.known(z):
+            return False
+        self._state.settle(z)
+        return True
+
+    def _ask_at_vertex(self, visit: Visit, z: Array) -> bool:
+        state = self._state
+        visit.calls += 1
+        answer = state.separate(z, self._program.scaling, z)
+        if self._guide and visit.guess is None:
+            visit.centre = self._guide.sample(answer, visit.centre)
+        if answer.value < state.standing.value and answer.violation <= state.options.feas_tol and self._is_whole(z):
+            state.offer(z)
+        return bool(len(answer.cuts))
+
+    def _follows_guide(self, visit: Visit, guide: Guide, z: Array) -> bool:
+        """While the guide's point is above the cutoff, or the bound far below that point, more cuts may pay."""
+        if visit.guess is not None and visit.centre is not None:
+            is_whole = self._is_whole(visit.guess)
+            room = self._state.standing.cutoff - visit.centre.value
+            if is_whole and room > 0 and visit.guided_calls > 1 and self._settles(visit.guess):
+                return True
+            is_tight = visit.guided_calls > 0 and visit.centre.value - visit.bound <= _LOOSENESS * room
+            if (is_tight and not is_whole) or visit.guided_calls >= _GUIDED_CALLS[is_whole]:
+                return False
+        if (guess := guide.point(visit.centre, visit.node.lower, visit.node.upper)) is None:
+            return False
+        visit.guess = guess
+        visit.guided_calls += 1
+        answer = self._state.separate(guess, self._program.scaling, z)
+        visit.centre = guide.sample(answer, visit.centre)
+        return self._program.recall() or bool(len(answer.cuts)) or self._ask_at_vertex(visit, z)
