@@ -59,6 +59,10 @@ class Round:
         """From the best value down to the proved bound; infinite while either is missing."""
         return max(self.fun - self.lower_bound, 0.0) if self.fun < np.inf else np.inf
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release has no count of nodes."""
+        vars(self).update({"nodes": 0} | state)
+
     def __repr__(self) -> str:
         bounds = f"best {self.fun:.8g}, bound {self.lower_bound:.8g}, estimate {self.estimate:.8g}"
         nodes = f", gap {self.gap:.2g}; {self.nodes} nodes" if self.nodes else ""

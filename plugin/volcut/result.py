@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Result:
     fun: float
     """The objective at x; infinite if no feasible point is known."""
     lower_bound: float
-    """Proved by multipliers on valid cuts; -inf if no bound was proved."""
+    """Proved by multipliers on valid cuts, or with integers by the search; -inf if no bound was proved."""
     ray: Array | None
     """With the status `unbounded`: the objective falls without end along x + s * ray."""
     algorithm: str
@@ -57,9 +58,14 @@ class Result:
     history: History | None = None
     """The rounds, if the option `history` was set."""
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release has no count of nodes."""
+        vars(self).update({"nodes": 0} | state)
+
     def __repr__(self) -> str:
         point = "none" if self.x is None else np.array2string(self.x, 100, 6, threshold=8, prefix=" " * 15)
-        work = f"{self.rounds} rounds, {self.oracle_calls} oracle calls, {self.seconds:.2g} s"
+        nodes = f"{self.nodes} nodes, " if self.nodes else ""
+        work = f"{self.rounds} rounds, {nodes}{self.oracle_calls} oracle calls, {self.seconds:.2g} s"
         return (
             f"{self.status}: {self.message}\n"
             f"  fun          {self.fun:.10g}\n"

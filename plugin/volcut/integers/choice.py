@@ -59,9 +59,10 @@ def master_form(compiled: Compiled, options: Options, shows_cuts: bool) -> Split
     model = compiled.presolved.model
     if shows_cuts or not model.is_disciplined:
         return SplitForm(model)
-    may_branch = options.search == "auto" and len(model.integers) <= _FEW_INTEGERS and options.master == "HIGHS"
-    branches = may_branch or options.search == bounding.NAME
-    return SplitForm(model, *kept_and_cut(model, _is_cut_in_a_tree if branches else _is_cut_among_many_integers))
+    is_few = len(model.integers) <= _FEW_INTEGERS
+    if options.search == bounding.NAME or (is_few and options.search == "auto" and options.master == "HIGHS"):
+        return SplitForm(model, *kept_and_cut(model, _is_cut_in_a_tree))
+    return SplitForm(model, *kept_and_cut(model, is_better_cut if is_few else _is_cut_among_many_integers))
 
 
 def choose_search(oracle: Oracle, options: Options) -> Choice:
