@@ -18,6 +18,7 @@ NAME = "branch_and_cut"
 _ROOT_ROUNDS = 30  # of calls, beyond those that any node gets
 _CALLS = {False: 1, True: 12}  # at fractional vertices, before a split; at whole ones, before the rest is solved
 _GUIDED_CALLS = {False: 4, True: 8}  # the same at the guide's points
+_CALLS_TO_TRUST = 3  # at the guide's points, after which a whole one is taken for the node's optimum
 _RECALLS = 3  # rounds of cuts from the pool, which cost no call
 _LOOSENESS = 3.0  # a bound will do that lies this many times as far below the node's optimum as the cutoff lies above
 
@@ -33,6 +34,8 @@ class Visit:
     """The last solution of the linear program, if it has one."""
     guess: Array | None = None
     """The guide's last point."""
+    can_wait: bool = False
+    """Whether the guess is whole, and the new incumbent. A better one may yet spare the solve that would close it."""
     calls: int = 0
     guided_calls: int = 0
     recalls: int = 0
@@ -89,7 +92,8 @@ class Bounding:
         state = self._state
         if self._guide and self._follows_guide(visit, self._guide, z):
             return True
-        if visit.guess is not None and not self._is_whole(visit.guess) and not state.oracle.has_curved_constraints:
+        is_split_at_guess = visit.guess is not None and not self._is_whole(visit.guess)
+        if visit.can_wait or (is_split_at_guess and not state.oracle.has_curved_constraints):
             return False
         if visit.recalls < _RECALLS and self._program.recall():
             visit.recalls += 1
@@ -120,8 +124,9 @@ class Bounding:
         if visit.guess is not None and visit.centre is not None:
             is_whole = self._is_whole(visit.guess)
             room = self._state.standing.cutoff - visit.centre.value
-            if is_whole and room > 0 and visit.guided_calls > 1 and self._settles(visit.guess):
-                return True
+            if is_whole and room > 0 and visit.guided_calls >= _CALLS_TO_TRUST and not self._state.known(visit.guess):
+                visit.can_wait = not visit.node.has_waited and self._state.offer(visit.guess) < np.inf
+                return not visit.can_wait and self._settles(visit.guess)
             is_tight = visit.guided_calls > 0 and visit.centre.value - visit.bound <= _LOOSENESS * room
             if (is_tight and not is_whole) or visit.guided_calls >= _GUIDED_CALLS[is_whole]:
                 return False

@@ -16,7 +16,7 @@ from volcut.integers.bounding import Bounding, Visit
 from volcut.integers.state import State
 from volcut.integers.tree import Node, Pseudocosts, Tree, fractional
 from volcut.masters.highs_warm import Corner
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, column_sizes
 
 _MOST_TRIALS = 16  # variables at a node
 _PLUNGE = 0.1  # a child is taken next while its bound lies within this share of the gap
@@ -33,10 +33,11 @@ class BranchAndCut:
         linear = state.polyhedron.linear
         self._tree = Tree(Node(linear.lower[self._integers], linear.upper[self._integers], state.standing.bound))
         self._pseudocosts = Pseudocosts(len(self._integers))
+        self._largest_coefficients = column_sizes(linear.rows)[self._integers]
         self._next_rounding = 0.0
 
-    def run(self, most_rounds: float = np.inf) -> bool:
-        """False if the rounds ran out, and another search must go on."""
+    def run(self, most_rounds: float = np.inf, most_depth: float = np.inf) -> bool:
+        """False if the tree outgrew these, and another search must go on."""
         standing = self._standing
         progress = self._state.progress
         node = None
@@ -45,7 +46,7 @@ class BranchAndCut:
             standing.raise_bound(min(node.bound, self._tree.bound))
             if standing.is_done:
                 return True
-            if progress.rounds >= most_rounds:
+            if progress.rounds >= most_rounds or node.depth > most_depth:
                 self._bounding.forget_reserve()
                 return False
             if node.bound >= standing.cutoff:
@@ -78,12 +79,14 @@ class BranchAndCut:
         if visit.corner is None:
             return self._split_blindly(node)
         node = self._tightened(node, visit.corner)
+        if visit.can_wait:
+            return [replace(node, branch=None, has_waited=True)]
         for z in (visit.guess, visit.corner.point):
             if z is not None and len(fractional(values := np.clip(z[self._integers], node.lower, node.upper))):
                 self._try_rounding(node, values)
                 return self._split(node, values)
         if (node.lower < node.upper).any():
-            return self._split_beside(node, np.round(values))
+            return self._split_beside(node, values)
         state.exclude(state.settle(visit.corner.point), visit.bound)
         return []
 
@@ -126,10 +129,12 @@ class BranchAndCut:
             self._visit(replace(node, lower=np.round(values), upper=np.round(values), branch=None))
 
     def _split_beside(self, node: Node, values: Array) -> list[Node]:
-        """At whole values that the cuts fail to close. Each split brings the child that holds them nearer to them."""
-        index = int((node.upper - node.lower).argmax())
-        is_at_top = values[index] == node.upper[index]
-        return list(node.split(index, values[index] + (-0.5 if is_at_top else 0.5)))
+        """At whole values that the cuts fail to close. Beside a big M, the least fraction may be the reason."""
+        whole = np.round(values)
+        errors = np.abs(values - whole) * self._largest_coefficients
+        index = int(errors.argmax() if errors.any() else (node.upper - node.lower).argmax())
+        is_below = values[index] < whole[index] or whole[index] == node.upper[index]
+        return list(node.split(index, whole[index] + (-0.5 if is_below else 0.5)))
 
     def _split_blindly(self, node: Node) -> list[Node]:
         """After a failure of the linear program."""

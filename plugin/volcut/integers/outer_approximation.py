@@ -26,7 +26,7 @@ _LOOSEST_GAP = 0.1  # of an early master,
 _GAP_SHARE = 0.25  # and beside the search's own gap
 _FINAL_SHARE = 0.8  # of the gap that is wanted, for the last masters
 _TOLERANCES = (1e-7, 1e-9)  # of a master with cuts; and of any whose point has not held up
-_MOST_REPEATS = 3  # of general integers
+_MOST_REPEATS = {True: 12, False: 3}  # before branch and cut takes over: if a row can rule them out, and if not
 
 
 class OuterApproximation:
@@ -173,9 +173,9 @@ class OuterApproximation:
         values = np.round(z[integers])
         signs = 1.0 * (values == linear.upper[integers]) - (values == linear.lower[integers])
         if ((signs == 0) & (linear.lower[integers] < linear.upper[integers])).any():
-            return self._repeats <= _MOST_REPEATS
+            return self._repeats <= _MOST_REPEATS[False]
         state.exclude(state.settle(z))
         normal = np.zeros((1, len(z)))
         normal[0, integers] = signs
         state.polyhedron.add_derived(normal, np.array([signs @ values - 1]), "an assignment that is settled")
-        return True
+        return self._repeats <= _MOST_REPEATS[True]

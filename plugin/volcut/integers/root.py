@@ -8,11 +8,25 @@ from volcut.integers.node_program import NodeProgram
 from volcut.integers.progress import Finished
 from volcut.integers.state import State
 from volcut.masters.base import Verdict
+from volcut_oracles.arrays import Array
 from volcut_oracles.errors import TooLargeError
 
 _GROWTH = 10.0
 _LARGEST_RADIUS = 1e9  # in the master's units
 _ROUNDS_A_BOX = 20  # and two more for each variable
+
+
+def _note_scale(state: State, x: Array) -> None:
+    """What a step of the integers does to the objective."""
+    program = state.oracle.unlifted
+    for step in (-1.0, 1.0):
+        moved = np.pad(x, (0, program.levels))
+        moved[state.oracle.integers] += step
+        value = float(
+            program.tape(np.clip(moved, program.lower, program.upper), exact=True).value(program.objective).sum()
+        )
+        if np.isfinite(value):
+            state.standing.accuracy.note_value(value)
 
 
 def solve_relaxation(state: State) -> Outcome | None:
@@ -29,6 +43,8 @@ def solve_relaxation(state: State) -> Outcome | None:
         raise Finished(Ending(outcome.ending.status, f"The relaxation has no point. {outcome.ending.message}"))
     for value in outcome.bracket.accuracy.extremes:
         state.standing.accuracy.note_value(value)
+    if outcome.point is not None and not state.oracle.unlifted.is_opaque:
+        _note_scale(state, outcome.point)
     state.learn_from(outcome)
     return outcome
 

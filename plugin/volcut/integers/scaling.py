@@ -91,32 +91,48 @@ class Scaling:
 
 
 class Sizes:
-    """How large each of the master's variables gets, by the model's numbers and by the good points so far."""
+    """How large each of the master's variables gets.
+
+    The model's numbers can show that one is small. Only good points show that one is large: a big M says nothing.
+    """
 
     def __init__(self, oracle: Oracle, linear: LinearProgram) -> None:
         self._oracle = oracle
         self._cost = linear.cost
         program = oracle.program
         self._levels = np.r_[oracle.split.model.columns()[oracle.split.levels], program.n : program.size]
+        self._rows = sp.coo_array(abs(linear.rows))
+        self._rows.eliminate_zeros()
         ends = np.maximum(np.abs(linear.lower), np.abs(linear.upper))
+        self._ends = np.where(ends > 0, ends, 1.0)
         known = np.full(program.size, np.nan)
         known[oracle.integers] = 1.0
         guesses = _sizes_by_rows(linear, known)
         if not oracle.is_linear:
-            guesses[: program.n] = np.where(np.isfinite(guesses[: program.n]), guesses[: program.n], oracle.form.units)
-        self._sizes = np.minimum(np.where(np.isfinite(guesses), guesses, 1.0), np.where(ends > 0, ends, 1.0))
-
-    @property
-    def typical(self) -> Array:
-        return self._sizes.copy()
+            guesses[: program.n] = np.fmin(guesses[: program.n], oracle.form.units)
+        self._least = np.fmin(guesses, np.minimum(self._ends, 1.0))
+        self._seen = np.zeros(program.size)
 
     def note(self, z: Array) -> None:
         """z may lack the last variables."""
-        self._sizes[: len(z)] = np.fmax(self._sizes[: len(z)], np.abs(z))
+        self._seen[: len(z)] = np.fmax(self._seen[: len(z)], np.abs(z))
+
+    @property
+    def typical(self) -> Array:
+        """A variable that has been small so far may grow to match the other terms of its rows."""
+        rows = self._rows
+        seen = self._seen.copy()
+        seen[self._oracle.integers] = 0.0
+        terms = np.zeros(rows.shape[0])
+        np.maximum.at(terms, rows.row, rows.data * seen[rows.col])
+        matching = np.full(len(seen), np.inf)
+        np.minimum.at(matching, rows.col, terms[rows.row] / rows.data)
+        matching = np.minimum(np.where(matching < np.inf, matching, 0.0), self._ends)
+        return np.asarray(np.max([self._least, self._seen, matching], axis=0))
 
     def scaling(self, value: float, gap: float) -> Scaling:
         """For an objective of about this value, which is wanted within this gap; NaN if they are not known."""
-        sizes = self._sizes.copy()
+        sizes = self.typical
         if abs(value) + gap > 0:
             weights = np.abs(self._cost[self._levels])
             sizes[self._levels] = np.where(weights > 0, max(abs(value), gap / RESOLUTION) / weights, 1.0)

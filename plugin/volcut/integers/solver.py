@@ -34,6 +34,8 @@ from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.pipeline import SAFE_STEPS, STEPS
 
+_DEEPEST = 200  # a tree this deep may follow free integers without end, where HiGHS reasons by divisibility,
+_DEPTH_AN_INTEGER = 10  # if it is also this much deeper for each of them
 _OPTIMAL = Ending(Status.OPTIMAL, "A feasible point and the bound of the search agree within the tolerance.")
 _INFEASIBLE = Ending(Status.INFEASIBLE, "The search ruled out every value of the integers.")
 _UNSETTLED = Ending(Status.STALLED, "For some values of the integers, the rest could not be solved. Rescale the model.")
@@ -111,22 +113,24 @@ class _Solve:
         if not state.oracle.is_linear:
             self._relax()
         if self._search == bounding.NAME:
-            if self._branches_to_the_end(self._choice.most_rounds):
+            if self._branches_to_the_end(
+                self._choice.most_rounds, _DEEPEST + _DEPTH_AN_INTEGER * len(state.oracle.integers)
+            ):
                 return
             self._go_on_by(outer_approximation.NAME, "The tree grows large.")
         verdict = OuterApproximation(state, start).run()
         if verdict is not Verdict.SOLVED:
             self._go_on_by(bounding.NAME, "The master gives no answer that helps.")
-            self._branches_to_the_end(np.inf)
+            self._branches_to_the_end(np.inf, np.inf)
 
     def _go_on_by(self, search: str, reason: str) -> None:
         self._search = search
         self._state.progress.log.note(f"{reason} Going on by {search}.")
 
-    def _branches_to_the_end(self, most_rounds: float) -> bool:
+    def _branches_to_the_end(self, most_rounds: float, most_depth: float) -> bool:
         if not bound_master(self._state):
             self._without_bound(None)
-        return BranchAndCut(self._state).run(most_rounds)
+        return BranchAndCut(self._state).run(most_rounds, most_depth)
 
     def _try_start(self) -> Array | None:
         """The variables' values, as a point of the master with NaN for those that have none."""

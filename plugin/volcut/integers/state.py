@@ -22,6 +22,7 @@ from volcut_oracles.arrays import Array, row_sizes, scale_columns
 from volcut_oracles.program import Answer
 
 _STRICT = 1e-2  # the share of the feasibility tolerance that a master's point may use as it stands
+_OWN_SHARE = 0.5  # of the gap at a value of zero, for a subproblem, whose own values may show no scale
 _VISIBLE = 1e-9  # the least violation of a cut, in the master's units, that is worth a row
 _MOST_REMEMBERED = 100_000  # assignments
 
@@ -108,7 +109,7 @@ class State:
     def _solved(self, z: Array, lower: Array, upper: Array) -> Settled:
         start = np.clip(np.nan_to_num(z[: len(lower)]), lower, upper)
         cutoff = np.inf if self.oracle.split.is_whole else self.standing.value  # cuts on cones are best at the optimum
-        outcome = self.subproblems.solve(lower, upper, start, cutoff)
+        outcome = self.subproblems.solve(lower, upper, _OWN_SHARE * self.standing.gap_at(0.0), start, cutoff)
         bracket = outcome.bracket
         if bracket.incumbent and bracket.has_feasible_point:
             self._take(bracket.incumbent)

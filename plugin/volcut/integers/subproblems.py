@@ -12,10 +12,14 @@ from volcut.driver.monitor import Monitor
 from volcut.driver.planning import Plan, Planner
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.run import Outcome, Start, Task
+from volcut.driver.stopping import Budget
 from volcut.integers.oracle import Oracle
 from volcut.integers.progress import Finished
 from volcut.options import Options
 from volcut_oracles.arrays import Array
+
+
+_FALLBACK_BUDGET = Budget(rounds=60)  # the master's own bound can close what a subproblem leaves open
 
 
 class Subproblems:
@@ -27,7 +31,6 @@ class Subproblems:
         self._options = replace(options, history=False, callback=None, max_iters=None, master="HIGHS")
         self._unknowns = unknowns
         self._deadline = deadline
-        self._request = Request()
         self.monitor = Monitor(Log(()), None)
 
     def _plans(self, lower: Array, upper: Array) -> Iterator[Plan]:
@@ -39,20 +42,23 @@ class Subproblems:
         program = self._compiled.program.within(lower, upper)
 
         def plans(options: Options) -> Iterator[Plan]:
-            return Planner(self._compiled.presolved, program, options, self._request, self._unknowns).plans()
+            return Planner(self._compiled.presolved, program, options, Request(), self._unknowns).plans()
 
-        first = None
-        if self._options.algorithm == "auto" and oracle.split.is_whole and not oracle.program.is_opaque:
-            first = next(plans(replace(self._options, algorithm="kelley" if oracle.is_linear else "analytic")))
-            yield first
-        yield from (plan for plan in plans(self._options) if not first or plan.method is not first.method)
+        if self._options.algorithm != "auto" or not oracle.split.is_whole or oracle.program.is_opaque:
+            yield from plans(self._options)
+            return
+        first = next(plans(replace(self._options, algorithm="kelley" if oracle.is_linear else "analytic")))
+        yield first
+        others = (plan for plan in plans(self._options) if plan.method is not first.method)
+        yield from (replace(plan, budget=_FALLBACK_BUDGET) for plan in others)
 
-    def solve(self, lower: Array, upper: Array, start: Array | None = None, cutoff: float = np.inf) -> Outcome:
-        """The bounds are those of all presolved variables."""
+    def solve(
+        self, lower: Array, upper: Array, gap: float = 0.0, start: Array | None = None, cutoff: float = np.inf
+    ) -> Outcome:
+        """The bounds are those of all presolved variables. `gap` is small enough, whatever the tolerance says."""
         compiled = self._compiled
-        task = Task(
-            self._options, self._request, self.monitor, compiled.presolved, lower, upper, cutoff, self._deadline
-        )
+        request = Request(absolute_gap=gap)
+        task = Task(self._options, request, self.monitor, compiled.presolved, lower, upper, cutoff, self._deadline)
         outcome = compiled.run(task, self._plans(lower, upper), Start(start))
         if outcome.ending.status in LIMITS:
             raise Finished(outcome.ending)

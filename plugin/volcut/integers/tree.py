@@ -1,7 +1,7 @@
 """The open nodes of a search tree, and the choice of the variable to branch on."""
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -34,6 +34,8 @@ class Node:
     upper: Array
     bound: float
     branch: Branch | None = None
+    depth: int = 0
+    has_waited: bool = False
     centre: Sample | None = None
     """The last point that was asked on the way here, near the parent's optimum."""
 
@@ -43,8 +45,8 @@ class Node:
         lower = self.lower.copy()
         upper[index] = np.floor(at)
         lower[index] = np.ceil(at)
-        down = Node(self.lower, upper, self.bound, Branch(index, 0, at - upper[index]), self.centre)
-        return down, Node(lower, self.upper, self.bound, Branch(index, 1, lower[index] - at), self.centre)
+        down = replace(self, upper=upper, branch=Branch(index, 0, at - upper[index]), depth=self.depth + 1)
+        return down, replace(self, lower=lower, branch=Branch(index, 1, lower[index] - at), depth=self.depth + 1)
 
 
 class Tree:
