@@ -20,6 +20,7 @@ from volcut_oracles.cones import Cone, Orthant, Semidefinite
 from volcut_oracles.errors import ModelError
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.compact import compact
 from volcut_oracles.graph.compiler import Node, fused_nodes
 
 Namer = Callable[[int], str]
@@ -38,13 +39,13 @@ class Constraint:
 
     def rows(self, index: Array) -> Constraint:
         """Some entries of a constraint whose cone has width 1."""
-        return replace(self, expression=self.expression.take(index), duals=self.duals[index])
+        return replace(self, expression=self.expression.take(index), duals=compact(self.duals[index]))
 
 
 def joined(constraints: Sequence[Constraint]) -> Constraint:
     """One constraint from several with the same cone."""
     expression = stack([c.expression for c in constraints])
-    duals = np.concatenate([c.duals for c in constraints])
+    duals = compact(np.concatenate([c.duals for c in constraints]))
     return replace(constraints[0], expression=expression, duals=duals)
 
 
@@ -102,11 +103,11 @@ class Model:
 
     def new_slots(self, count: int) -> Array:
         self.slot_count += count
-        return np.arange(self.slot_count - count, self.slot_count)
+        return compact(np.arange(self.slot_count - count, self.slot_count))
 
     def declare(self, slots: Array, start: Array | float = np.nan) -> Affine:
         """Make variables of these slots."""
-        self.variables = np.concatenate([self.variables, slots])
+        self.variables = compact(np.concatenate([self.variables, slots]))
         self.start = np.concatenate([self.start, np.broadcast_to(start, len(slots))])
         return Affine.of(slots)
 
@@ -160,7 +161,7 @@ class Model:
     def constrain(self, expression: Affine, cone: Cone, namer: Namer | None = None, is_domain: bool = False) -> Array:
         """Add a constraint, and return the positions of its duals."""
         context = self.context
-        duals = np.arange(self.dual_count, self.dual_count + expression.size)
+        duals = compact(np.arange(self.dual_count, self.dual_count + expression.size))
         self._first_duals.append(self.dual_count)
         self._namers.append(namer or (lambda _: context()))
         self.dual_count += expression.size

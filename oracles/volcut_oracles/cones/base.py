@@ -86,13 +86,24 @@ def spread(violations: Array, limit: int) -> Array:
 
     Neighbours in tall data are often nearly the same constraint, so the worst few would be one cut.
     """
-    rows = np.flatnonzero(violations > 0)
-    if len(rows) <= limit:
-        return rows
-    run = -(-len(rows) // limit)
-    padded = np.zeros(-(-len(rows) // run) * run)
-    padded[: len(rows)] = violations[rows]
-    return rows[padded.reshape(-1, run).argmax(axis=1) + np.arange(0, len(rows), run)]
+    return spread_among(violations > 0, violations, limit)
+
+
+def spread_among(is_violated: Array, values: Array, limit: int) -> Array:
+    """The same for the marked rows, whose violations are the sizes of the values."""
+    if np.count_nonzero(is_violated) <= limit:
+        return np.flatnonzero(is_violated)
+    places = _largest_of_runs(values[is_violated], limit)
+    return np.flatnonzero(is_violated)[places]
+
+
+def _largest_of_runs(values: Array, most_runs: int) -> Array:
+    """In size. The values are overwritten."""
+    sizes = np.abs(values, out=values)
+    run = -(-len(sizes) // most_runs)
+    last = (len(sizes) - 1) // run * run
+    within = np.append(sizes[:last].reshape(-1, run).argmax(axis=1), sizes[last:].argmax())
+    return within + np.arange(0, len(sizes), run)
 
 
 def deepest(points: Array, candidates: Array, limit: int) -> Separation | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import Cone, Separation, spread
+from volcut_oracles.cones.base import Cone, Separation, spread, spread_among
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Orthant(Cone):
     def separate(self, points: Array, limit: int) -> Separation | None:
         if points.min() >= 0:
             return None
-        rows = spread(-points[:, 0], limit)
+        rows = spread_among(points[:, 0] < 0, points[:, 0], limit)
         return Separation(rows, np.ones((len(rows), 1))) if len(rows) else None
 
 

@@ -23,6 +23,7 @@ from volcut_oracles.from_cvxpy.translator import Translator, describe
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array
 from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, fractions, least_eigenvalues
+from volcut_oracles.graph.compact import LONG
 
 _HUGE = 1e200  # stands for the infinite value of an atom, so that a weight of zero cancels it
 
@@ -57,6 +58,27 @@ def _operand(node: Any, value: Any) -> Any:
         return value
     is_product = type(node) in (private.MulExpression, private.QuadForm)
     return value if is_product and all(arg.ndim in (1, 2) for arg in node.args) else value.toarray()
+
+
+def _in_place(node: Any, args: list[Any], is_spare: Sequence[bool]) -> Array | None:
+    """A sum or a negation, written over a spare operand: on tall data, each new array would be as large as that."""
+    if type(node) is private.NegExpression and is_spare[0]:
+        return np.asarray(np.negative(args[0], out=args[0]))
+    # Only the first two operands commute, so that the sum is rounded as CVXPY's is.
+    usable = [k for k, arg in enumerate(args[:2]) if is_spare[k] and arg.shape == node.shape]
+    if type(node) is not private.AddExpression or not usable:
+        return None
+    total: Array = args[usable[0]]
+    for arg in args[: usable[0]] + args[usable[0] + 1 :]:
+        total += arg
+    return total
+
+
+def _is_new(node: Any, children: Sequence[Any], value: Any) -> bool:
+    """Whether the value is an array that the evaluation made, and no view of the user's data or of another value."""
+    is_arithmetic = isinstance(node, private.MulExpression | private.AddExpression) and len(children) > 1
+    is_computed = is_arithmetic or (type(node) is private.NegExpression and len(children) == 1)
+    return is_computed and isinstance(value, np.ndarray) and value.size >= LONG and value.flags.writeable
 
 
 def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
@@ -105,11 +127,16 @@ class CvxpyOriginal:
         readers[id(objective)] += 1
         variables = {key: placed.read(slot_values) for key, placed in self._placed.items()}
         values: dict[int, Any] = {}
+        spare: set[int] = set()  # new arrays that have one reader, which may write over them
         with np.errstate(all="ignore"):
             findings = [each for key, value in variables.items() for each in _attributes(self._placed[key], value)]
             for node, children, name in self._steps:
                 args = [_operand(node, values[id(child)]) for child in children]
-                values[id(node)] = self._visit(node, args, variables, name, findings)
+                is_spare = [id(child) in spare for child in children]
+                value = _in_place(node, args, is_spare) if any(is_spare) else None
+                values[id(node)] = self._visit(node, args, variables, name, findings) if value is None else value
+                if readers[id(node)] == 1 and _is_new(node, children, values[id(node)]):
+                    spare.add(id(node))
                 for child in children:
                     readers[id(child)] -= 1
                     if not readers[id(child)]:

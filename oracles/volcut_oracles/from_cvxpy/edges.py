@@ -48,7 +48,8 @@ def _power(atom: Any, args: list[Array]) -> tuple[Any, float]:
 def _pnorm(atom: Any, args: list[Array]) -> tuple[Any, float]:
     """With p < 0, one exact zero would make `numeric` return 0 for every row."""
     if atom.p == 2 and atom.axis in (0, 1) and isinstance(args[0], np.ndarray) and args[0].ndim == 2:
-        return np.sqrt(np.einsum("ij,ij->" + "ji"[atom.axis], args[0], args[0])), 0.0  # `numeric` copies the data twice
+        squares = np.einsum("ij,ij->" + "ji"[atom.axis], args[0], args[0])  # `numeric` copies the data twice
+        return np.sqrt(squares, out=squares), 0.0
     return (atom.numeric(args), 0.0) if atom.p >= 1 else _at_least(_TINY if atom.p < 0 else 0.0)(atom, args)
 
 

@@ -27,6 +27,7 @@ from volcut_oracles.arrays import (
     scale_rows,
     times,
 )
+from volcut_oracles.graph.compact import LONG, compact, is_repeated
 
 DENSE_FROM = 4096
 """Dense matrices with fewer entries than this are stored as triples, which fuse better."""
@@ -52,7 +53,7 @@ def zeros(size: int) -> Array:
 
 
 def _is_zeros(offset: Array) -> bool:
-    return offset.strides == (0,) and len(offset) > 0 and offset[0] == 0
+    return is_repeated(offset) and offset[0] == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +149,11 @@ class Affine:
 
     __array_ufunc__ = None  # so that `array * expression` reaches __rmul__
 
+    def __post_init__(self) -> None:
+        if len(self.slots) >= LONG or len(self.offset) >= LONG:
+            for name in ("rows", "slots", "coefficients", "offset"):
+                object.__setattr__(self, name, compact(getattr(self, name)))
+
     @staticmethod
     def constant(values: Array | float) -> Affine:
         return Affine(_NO_INDEX, _NO_INDEX, _NO_VALUE, np.asarray(values, dtype=float).reshape(-1))
@@ -177,9 +183,8 @@ class Affine:
     @cached_property
     def support(self) -> Array:
         """The slots that the expression depends on, in order."""
-        if not self.products:
-            return distinct(self.slots)
-        return distinct(np.concatenate([self.slots, *(product.inner.support for product in self.products)]))
+        inner = [product.inner.support for product in self.products]
+        return compact(distinct(np.concatenate([self.slots, *inner]) if inner else self.slots))
 
     @cached_property
     def _by_row(self) -> tuple[Array, Array, Array]:
@@ -194,6 +199,8 @@ class Affine:
         """The triples of these entries, and the new row of each."""
         if not len(self.slots):
             return _NO_INDEX, _NO_INDEX
+        if len(self.slots) == self.size == 1:  # a scalar that is spread over an array
+            return index, np.arange(len(index))
         # Single entries tend to be taken one after the other, and then an index by row pays.
         is_one_off = len(self.slots) > _COSTLY_INDEX and (len(index) > 1 or next(self._picks, None))
         if is_one_off and is_rising(index):
@@ -313,12 +320,14 @@ class Affine:
         return -self + other
 
     def __mul__(self, factors: Array | float) -> Affine:
+        if isinstance(factors, np.ndarray) and factors.ndim == 1 and is_repeated(compact(factors)):
+            factors = float(factors[0])
         if isinstance(factors, int | float) and factors == 1:
             return self
         each = factors[self.rows] if isinstance(factors, np.ndarray) else factors
         products = tuple(product.scaled(factors) for product in self.products)
         offset = self.offset if _is_zeros(self.offset) else self.offset * factors
-        if self.coefficients.strides == (0,) and len(self.slots) >= DENSE_FROM and not isinstance(each, np.ndarray):
+        if is_repeated(self.coefficients) and len(self.slots) >= DENSE_FROM and not isinstance(each, np.ndarray):
             coefficients = np.broadcast_to(self.coefficients[0] * each, len(self.slots))
         else:
             coefficients = self.coefficients * each

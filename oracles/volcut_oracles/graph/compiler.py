@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from volcut_oracles.arrays import Array, Matrix, as_slice, distinct, is_range
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.compact import compact
 from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
 
 _LIGHT = 4 * DENSE_FROM  # numbers; copying so few costs less than the NumPy calls that fusing saves
@@ -194,7 +195,8 @@ def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, da
     used = np.flatnonzero(present)
     if height * len(used) <= 3 * len(data):
         index = (np.cumsum(present) - 1)[columns] * height + rows
-        matrix = np.bincount(index, data, height * len(used)).reshape(len(used), height).T
+        matrix = np.bincount(index, data, height * len(used))
+        matrix = compact(matrix)[:, None] if len(used) == 1 else matrix.reshape(len(used), height).T
         contiguous = used[-1] - used[0] == len(used) - 1
         return DensePart(source, width, slice(used[0], used[-1] + 1) if contiguous else used, matrix)
     return _sparse_kernel(source, shape, rows, columns, data)

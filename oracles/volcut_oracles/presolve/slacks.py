@@ -12,16 +12,16 @@ put on its expression, found by pulling them back through the graph at the point
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, distinct
+from volcut_oracles.arrays import Array, distinct, is_rising, positions_in
 from volcut_oracles.cones import Cone, Orthant, Zero
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
+from volcut_oracles.graph.compact import LONG, compact
 from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
 from volcut_oracles.presolve.cone_rows import CurvedRows, Reading, readings, slacks_of, turned, with_rows
@@ -104,13 +104,19 @@ def _candidates(model: Model) -> Array:
     return found
 
 
-def _gathered(model: Model, cone: Cone, candidates: Array) -> tuple[Constraint | None, list[Constraint]]:
-    """The rows of this kind that touch a candidate, as one constraint; and all other constraints."""
+def _gathered(model: Model, cone: Cone, candidates: Array) -> tuple[list[Constraint], list[Constraint]]:
+    """The constraints of this kind that touch a candidate, and all others."""
     touching: list[Constraint] = []
     others: list[Constraint] = []
     for c in model.constraints:
         (touching if c.cone == cone and not c.is_domain and candidates[c.expression.slots].any() else others).append(c)
-    return joined(touching) if touching else None, others
+    return touching, others
+
+
+def _in_blocks(constraints: Sequence[Constraint]) -> list[Constraint]:
+    """The short ones as one, since each pass costs by the block. To join a long one would copy it."""
+    short = [each for each in constraints if len(each.duals) < LONG]
+    return [*([joined(short)] if short else []), *(each for each in constraints if len(each.duals) >= LONG)]
 
 
 def _without(expression: Affine, slots: Array) -> Affine:
@@ -149,9 +155,10 @@ def _leftover(constraint: Constraint, gone: Array) -> list[Constraint]:
 
 def _by_equalities(model: Model) -> tuple[Model, list[_Defined]]:
     candidates = _candidates(model)
-    equalities, others = _gathered(model, Zero(), candidates)
-    if equalities is None:
+    touching, others = _gathered(model, Zero(), candidates)
+    if not touching:
         return model, []
+    equalities = joined(touching)
     rows = equalities.expression
     alone = np.bincount(rows.slots, minlength=model.slot_count) == 1
     entries = np.flatnonzero((candidates & alone)[rows.slots] & (rows.coefficients != 0))
@@ -171,24 +178,27 @@ def _by_equalities(model: Model) -> tuple[Model, list[_Defined]]:
     return reduced, [_Defined(slots, definition, node.slots, [equalities.duals[defining]], [coefficients], users)]
 
 
-def _pushes(model: Model, rows: Affine, others: Sequence[Constraint], is_own: Array) -> tuple[Array, Array]:
+def _pushes(
+    model: Model, blocks: Sequence[Affine], own_rows: Sequence[Array], others: Sequence[Constraint]
+) -> tuple[Array, Array]:
     """By slot: whether anything but its own rows wants the variable low, and whether anything wants it high."""
-    low, high = np.zeros((2, model.slot_count), dtype=bool)
+    low, high, nonnegative, in_own_rows = np.zeros((4, model.slot_count), dtype=bool)
 
     def push(slots: Array, rises: Array | bool, falls: Array | bool) -> None:
         low[slots[np.broadcast_to(rises, slots.shape)]] = high[slots[np.broadcast_to(falls, slots.shape)]] = True
 
     push(model.objective.slots, model.objective.coefficients > 0, model.objective.coefficients < 0)
-    shared = ~is_own[rows.rows]
-    push(rows.slots, shared & (rows.coefficients < 0), shared & (rows.coefficients > 0))
     for constraint in others:
         push(constraint.expression.slots, True, True)
-    is_floor = (np.bincount(rows.rows, minlength=rows.size) == 1) & (rows.offset <= 0) & ~rows.product_rows()
-    nonnegative = np.isin(np.arange(model.slot_count), rows.slots[is_floor[rows.rows] & (rows.coefficients > 0)])
+    for rows, is_own in zip(blocks, own_rows, strict=True):
+        shared = ~is_own[rows.rows]
+        push(rows.slots, shared & (rows.coefficients < 0), shared & (rows.coefficients > 0))
+        is_floor = (np.bincount(rows.rows, minlength=rows.size) == 1) & (rows.offset <= 0) & ~rows.product_rows()
+        nonnegative[rows.slots[is_floor[rows.rows] & (rows.coefficients > 0)]] = True
+        in_own_rows[rows.slots[~shared]] = True
     # A node that rows lean on may end up in a definition, so no variable inside it may go.
-    leaned_on = levels(
-        model.nodes, [Affine.of(distinct(rows.slots[~shared])), *(p.inner for p in rows.products)], model.slot_count
-    )
+    inners = [product.inner for rows in blocks for product in rows.products]
+    leaned_on = levels(model.nodes, [Affine.of(np.flatnonzero(in_own_rows)), *inners], model.slot_count)
     for index, node in enumerate(model.nodes):
         for arg in node.args:
             is_known = model.is_disciplined and index not in leaned_on
@@ -211,46 +221,92 @@ def _by_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     return _replaced(grown, gone, definitions, definitions), steps
 
 
-def _bounding_entries(model: Model, rows: Affine, others: Sequence[Constraint], candidates: Array) -> Array:
-    """The triples in which a row holds its only candidate back, against the push of all else."""
-    is_own = np.bincount(rows.rows[candidates[rows.slots]], minlength=rows.size) == 1
-    low, high = _pushes(model, rows, others, is_own)
-    directions = np.where(candidates & ~(low & high), np.where(high, -1, 1), 0).astype(np.int8)[rows.slots]
-    return np.flatnonzero(is_own[rows.rows] & (directions != 0) & (directions == np.sign(rows.coefficients)))
+@dataclass(frozen=True)
+class _Layer:
+    """One bounding row for each of some slacks, in their order: the triples that hold them in one block."""
+
+    block: Constraint
+    entries: Array
+
+    @property
+    def slots(self) -> Array:
+        return self.block.expression.slots[self.entries]
+
+    @property
+    def rows(self) -> Array:
+        return self.block.expression.rows[self.entries]
+
+    @property
+    def coefficients(self) -> Array:
+        return self.block.expression.coefficients[self.entries]
 
 
-def _by_count(rows: Affine, entries: Array) -> list[list[Array]]:
-    """For the slacks that have k bounding rows, k arrays: the triple of each slack's first row, second, and so on."""
-    entries = entries[np.lexsort((rows.rows[entries], rows.slots[entries]))]
-    _, firsts, counts = np.unique(rows.slots[entries], return_index=True, return_counts=True)
-    return [[entries[firsts[counts == count] + k] for k in range(count)] for count in distinct(counts)]
+def _layers_of(block: Constraint, entries: Array) -> Iterator[_Layer]:
+    """Each slack's first row in the block, then the second of those that have one, and so on."""
+    rows = block.expression
+    if not is_rising(rows.slots[entries]):
+        entries = entries[np.lexsort((rows.rows[entries], rows.slots[entries]))]
+    while len(entries):
+        is_first = np.diff(rows.slots[entries], prepend=-1) > 0
+        yield _Layer(block, compact(entries[is_first]))
+        entries = entries[~is_first]
+
+
+def _bounding_layers(
+    model: Model, blocks: Sequence[Constraint], others: Sequence[Constraint], candidates: Array
+) -> Iterator[_Layer]:
+    """The rows that hold their only candidate back, against the push of all else."""
+    expressions = [block.expression for block in blocks]
+    own_rows = [np.bincount(rows.rows[candidates[rows.slots]], minlength=rows.size) == 1 for rows in expressions]
+    low, high = _pushes(model, expressions, own_rows, others)
+    directions = np.where(high, np.int8(-1), np.int8(1)) * (candidates & ~(low & high))
+    for block, rows, is_own in zip(blocks, expressions, own_rows, strict=True):
+        holds_back = is_own[rows.rows] & (directions[rows.slots] * rows.coefficients > 0)
+        yield from _layers_of(block, np.flatnonzero(holds_back))
+
+
+def _alike(layers: Sequence[_Layer], slot_count: int) -> list[list[_Layer]]:
+    """For each set of slacks that lie in the same layers, its part of those."""
+    kind_of = np.zeros(slot_count, dtype=np.int32)
+    kinds: list[list[_Layer]] = [[]]
+    for layer in layers:
+        earlier = kind_of[layer.slots]
+        found = distinct(earlier)
+        kind_of[layer.slots] = len(kinds) + positions_in(found, earlier)
+        kinds += [[*kinds[kind], layer] for kind in found]
+    return [
+        [replace(layer, entries=compact(layer.entries[kind_of[layer.slots] == kind])) for layer in kinds[kind]]
+        for kind in distinct(kind_of[kind_of > 0])
+    ]
 
 
 def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     """The model with a node in the place of each slack's own rows. The slacks are still in it."""
     candidates = _candidates(model)
-    inequalities, others = _gathered(model, Orthant(), candidates)
-    if inequalities is None:
-        return model, []
-    rows = inequalities.expression
-    if not (groups := _by_count(rows, _bounding_entries(model, rows, others, candidates))):
+    touching, others = _gathered(model, Orthant(), candidates)
+    blocks = _in_blocks(touching)
+    if not (blocks and (layers := list(_bounding_layers(model, blocks, others, candidates)))):
         return model, []
     grown = model.copy()
-    steps = []
+    grown.constraints = others
+    for block in blocks:
+        gone = [layer.rows for layer in layers if layer.block is block]
+        grown.constraints += _leftover(block, np.concatenate(gone)) if gone else [block]
     goes = np.zeros(model.slot_count, dtype=bool)
-    grown.constraints = [*others, *_leftover(inequalities, rows.rows[np.concatenate(list(chain(*groups)))])]
-    for chosen in groups:
-        goes[rows.slots[chosen[0]]] = True
-    for chosen in groups:
+    for layer in layers:
+        goes[layer.slots] = True
+    steps = []
+    for group in _alike(layers, model.slot_count):
+        sizes = [compact(np.abs(layer.coefficients)) for layer in group]
         args = tuple(
-            _without(rows.take(rows.rows[each]), goes) * (-1 / np.abs(rows.coefficients[each])) for each in chosen
+            _without(layer.block.expression.take(layer.rows), goes) * (-1 / size)
+            for layer, size in zip(group, sizes, strict=True)
         )
-        node = Node(elementwise.Maximum(), args, grown.new_slots(len(chosen[0])))
+        node = Node(elementwise.Maximum(), args, grown.new_slots(len(sizes[0])))
         grown.nodes.append(node)
-        duals = [inequalities.duals[rows.rows[each]] for each in chosen]
-        sizes = [np.abs(rows.coefficients[each]) for each in chosen]
-        definition = Affine.of(node.slots) * np.sign(rows.coefficients[chosen[0]])
-        steps.append(_Defined(rows.slots[chosen[0]], definition, node.slots, duals, sizes))
+        duals = [compact(layer.block.duals[layer.rows]) for layer in group]
+        definition = Affine.of(node.slots) * np.sign(group[0].coefficients)
+        steps.append(_Defined(compact(group[0].slots), definition, node.slots, duals, sizes))
     return grown, steps
 
 

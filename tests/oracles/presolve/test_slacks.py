@@ -7,6 +7,8 @@ import pytest
 
 from support.checks import assert_matches_clarabel
 from support.models import maximise, minimise
+from volcut_oracles.graph import affine, compact
+from volcut_oracles.presolve import slacks
 
 ROWS = 1500
 MODELS = {}
@@ -122,3 +124,12 @@ def test_in_pyomo(capsys):
     assert [v.value for v in m.u.values()] == pytest.approx([v.value for v in twin.u.values()], abs=1e-8)
     net, expected = ([k.dual[k.row[i, 1]] - k.dual[k.row[i, -1]] for i in range(700)] for k in (m, twin))
     assert net == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["two_sided", "split_residuals", "curved_rows_and_a_cap", "pushed_up", "chained"])
+def test_long_constraints_are_read_apart(name, monkeypatch, capsys):
+    """As they are on tall data, where their indices and coefficients are also compact."""
+    for module in (slacks, compact, affine):
+        monkeypatch.setattr(module, "LONG", 100)
+    assert_matches_clarabel(build(name), solver_verbose=True)
+    assert "slack variables eliminated" in capsys.readouterr().out
