@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from volcut.driver.certificates import Certificates
-from volcut.driver.ending import INTERRUPTED, LIMITS, OPTIMAL, Ending
+from volcut.driver.ending import INTERRUPTED, LIMITS, OPTIMAL, UNPROVED, Ending
 from volcut.driver.formulation import Form, Formulation
 from volcut.driver.log import describe_parts
 from volcut.driver.loop import Loop
@@ -177,5 +177,7 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
 
     monitor.begin(task.presolved, form, method)
     ending = _finished(Loop(form, search, method, sampler, prover, stalls, stopping, monitor))
+    if ending.status in (*UNPROVED, *LIMITS):
+        search.bracket.note_unproved_end()
     monitor.end()
     return Outcome(form, unlifted, method, ending)

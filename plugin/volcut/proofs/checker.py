@@ -2,16 +2,17 @@
 
 For multipliers y >= 0 on `A z <= b` and ν on `E z = e`, let r = cost + Aᵀy + Eᵀν. Then every feasible z
 has `cost @ z >= r @ z - y @ b - ν @ e`. Each entry of r must press on a true bound or vanish, where
-"vanish" means that it is rounding error beside the terms that it is the sum of, or beside the largest
-multiplier. Even then it is charged to the bound, over a distance that grows with its share of those
-terms. The artificial box plays no part, and neither does the solver that found the multipliers.
+"vanish" means that it is rounding error beside the terms that it is the sum of, or that rounding
+in the multipliers explains it. Even then it is charged to the bound, over a distance that grows with its
+share of those terms. The artificial box plays no part, and neither does the solver
+that found the multipliers.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, column_sizes
+from volcut_oracles.arrays import Array, column_sizes, scale_columns
 from volcut_oracles.cuts import Cuts, join
 from volcut_oracles.fixed_cuts import floor_cuts
 from volcut_oracles.program import Program
@@ -45,6 +46,8 @@ class Proof:
     reduced_costs: Array
     terms: float = 0.0
     """The size of what cancels in the bound, by which its rounding error goes."""
+    is_plain: bool = True
+    """Whether each residual presses on a bound or cancels among the rows, so that none needed another excuse."""
 
 
 @dataclass(frozen=True)
@@ -67,29 +70,40 @@ class Checker:
             return None
         return Proof(np.inf, proof.cuts, proof.weights / proof.bound, proof.reduced_costs / proof.bound)
 
+    def _jitter(self, multipliers: Multipliers, rows: Cuts, weights: Array, reduced: Array) -> Array:
+        """How much of each residual a change of the multipliers by their rounding error could take away.
+
+        A cut's multiplier cannot fall below zero. So a slope that no cut opposes is a true one, however small.
+        """
+        error = _ROUNDING * np.abs(weights).max(initial=0.0)
+        opposing = scale_columns(multipliers.cuts.normals, -np.sign(reduced))
+        sizes = np.maximum(column_sizes(opposing + abs(opposing)) / 2, column_sizes(self.equalities.normals))
+        return np.asarray(error * sizes + np.minimum(np.abs(weights), error) @ abs(rows.normals))
+
     def _check(self, cost: Array, multipliers: Multipliers, near: Array, extents: Array) -> Proof:
         used = multipliers.weights > 0
         rows = join([multipliers.cuts[used], self.equalities])
         weights = np.concatenate([multipliers.weights[used], multipliers.equality_weights])
         reduced = cost + weights @ rows.normals
-        terms = np.abs(cost) + np.abs(weights) @ abs(rows.normals) + multipliers.magnitudes
+        visible = np.abs(cost) + np.abs(weights) @ abs(rows.normals)
+        terms = visible + multipliers.magnitudes
 
         total = float(terms @ np.abs(near) + np.abs(weights) @ np.abs(rows.offsets))
         is_slight = np.abs(reduced) * extents <= _SLIGHT * total
         share = np.abs(reduced) / (terms + is_slight * multipliers.blur)
         horizon = np.where(share <= _CANCELLATION, np.maximum(1.0, share / _ROUNDING), np.inf)
-        sizes = np.maximum(column_sizes(multipliers.cuts.normals), column_sizes(self.equalities.normals))
-        jitter = _ROUNDING * np.abs(weights).max(initial=0.0) * sizes
-        horizon = np.where(np.abs(reduced) <= jitter, np.minimum(horizon, _FAR), horizon)
+        is_jitter = np.abs(reduced) <= self._jitter(multipliers, rows, weights, reduced)
+        horizon = np.where(is_jitter, np.minimum(horizon, _FAR), horizon)
 
         # A variable's size is at least 1, unless a far smaller move already outweighs all that is in the rows.
         units = np.fmin(1.0, _OUTWEIGHS * total / terms) if total else 1.0
         reach = np.where(reduced > 0, near - self.program.lower, self.program.upper - near)
+        is_plain = bool((np.isfinite(reach) | (np.abs(reduced) <= _CANCELLATION * visible)).all())
         reach = np.minimum(reach, horizon * np.maximum(units, extents))
         losses = np.abs(reduced) * np.where(reduced == 0, 0.0, reach)
         bound = cost @ near + weights @ rows.violations(near) - losses.sum()
         bound = float(np.nan_to_num(bound, nan=-np.inf, neginf=-np.inf))
-        return Proof(bound, rows, weights, reduced, float(terms @ np.abs(near)))
+        return Proof(bound, rows, weights, reduced, float(terms @ np.abs(near)), is_plain)
 
 
 def floor_proof(unlifted: Program, program: Program) -> Proof:

@@ -13,6 +13,7 @@ from volcut_oracles.program import Answer
 _STRICT_FEASIBILITY = 1e-11
 _AS_GOOD = 1e-12  # two bounds differ by rounding, beside the terms in one
 _REFUTING = 1e-6  # of the objective's scale; a point less far below a bound may be there by rounding
+_FAR_OUT = 1e6  # an entry from which log and sqrt are flat enough for their slopes to pass for rounding
 
 Price = Callable[[Answer, Proof], float]
 """How much a point gains by its violations, at the proof's multipliers."""
@@ -29,6 +30,8 @@ class Bracket:
         self.cutoff = cutoff
         """No value above this is of interest."""
         self.proof: Proof | None = None
+        self._plain_proof: Proof | None = None
+        self._has_been_far_out = False
         self._price = lru_cache(4)(price)
         self._strict: Answer | None = None
         """The lowest point that is feasible within `strict_tol`."""
@@ -75,6 +78,7 @@ class Bracket:
 
     def offer(self, answers: Iterable[Answer]) -> None:
         for answer in answers:
+            self._has_been_far_out |= bool(np.abs(answer.point).max(initial=0.0) > _FAR_OUT)
             if answer.value < np.inf:
                 self.accuracy.note_value(answer.value, self.is_feasible(answer))
             if self._loose is None or self._rank(answer) <= self._rank(self._loose):
@@ -84,6 +88,8 @@ class Bracket:
         self._update()
 
     def offer_proof(self, proof: Proof) -> None:
+        if proof.is_plain and proof.bound > (self._plain_proof.bound if self._plain_proof else -np.inf):
+            self._plain_proof = proof
         if proof.bound > self.lower and not self._is_refuted(proof):
             self.proof = proof
             if self._strict and self._loose:
@@ -92,6 +98,15 @@ class Bracket:
         elif self.proof and not self.proof.terms and 0 <= self.lower - proof.bound < _AS_GOOD * proof.terms:
             self.accuracy.note_terms(proof.terms)  # the floor of an exact fit does not show what cancels in it
         self._update()
+
+    def note_unproved_end(self) -> None:
+        """A run that has gone far out and still has no proof suggests that a tiny slope was no rounding error.
+
+        That of log x is such a one, beside larger terms. So only a bound that excuses none stands.
+        """
+        if self._has_been_far_out:
+            self.proof = self._plain_proof
+            self._update()
 
     def adopt(self, answer: Answer) -> None:
         """Report this point, whatever its rank."""
