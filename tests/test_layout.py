@@ -21,8 +21,8 @@ METHODS = [path.parent.name for path in sorted((ROOT / "plugin/volcut/methods").
 
 # From the bottom up. A part imports only from layers below its own, so parts that share one do not import each other.
 ORACLE_LAYERS = [
-    ["arrays"],
-    ["errors"],
+    ["arrays", "background"],
+    ["errors", "clock"],
     ["graph", "linalg", "audit"],
     ["cones"],
     ["model", "cuts"],

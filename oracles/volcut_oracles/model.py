@@ -16,6 +16,7 @@ from functools import cache
 import numpy as np
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.clock import Clock
 from volcut_oracles.cones import Cone, Orthant, Semidefinite
 from volcut_oracles.errors import ModelError
 from volcut_oracles.graph.affine import Affine, stack
@@ -50,6 +51,9 @@ def joined(constraints: Sequence[Constraint]) -> Constraint:
 
 
 class Model:
+    clock = Clock()
+    """Whatever takes long to build or to change the model looks at this, and may raise `OutOfTimeError`."""
+
     def __init__(self) -> None:
         self.slot_count = 0
         self.variables = np.zeros(0, dtype=np.intp)

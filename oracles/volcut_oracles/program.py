@@ -23,9 +23,10 @@ from volcut_oracles.graph.atom import ALL
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import Linear, sparse_weights
-from volcut_oracles.graph.reductions import DotSort, Max, NormInf, SumLargest
+from volcut_oracles.graph.reductions import DotSort, Max, NormInf, QuadForm, SumLargest
 from volcut_oracles.graph.tape import Adjoints, Choices, Ray, Tape
 from volcut_oracles.kinks import kink_weights
+from volcut_oracles.linalg.square_roots import factorisation_cost
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.stages import Block, Stage, grouped_by_form
 
@@ -37,6 +38,7 @@ WIDE = 1000  # a cone with more entries may be worth a look at which of them var
 _MOST_NUMBERS = 8_000_000  # in the normals of one batch of cuts from a wide cone
 _OVERFLOW = 1e100
 _MOST_ROWS_CHECKED = 2000
+_SETUP_AN_ENTRY = 1000  # operations of a dense product that take as long as placing one entry in a sparse matrix
 PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
 
 
@@ -136,6 +138,12 @@ class Program:
     def is_piecewise_linear(self) -> bool:
         flat = all(isinstance(node.atom, PIECEWISE_LINEAR) for node in self.graph.nodes)
         return flat and all(isinstance(block.cone, Orthant | Zero) for block in self.blocks)
+
+    @property
+    def setup_cost(self) -> float:
+        """At worst, the operations that it takes to write the model in another form, or as sparse matrices."""
+        forms = [node.atom.matrix for node in self.graph.nodes if isinstance(node.atom, QuadForm)]
+        return _SETUP_AN_ENTRY * self.entries + sum(map(factorisation_cost, forms))
 
     @cached_property
     def _empty(self) -> Cuts:

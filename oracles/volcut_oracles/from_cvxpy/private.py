@@ -183,6 +183,23 @@ def _transparent(wrapper: Any) -> Any:
     return wrapper
 
 
+class _Chain(SolvingChain):
+    """A limit may leave no point. CVXPY still wants an entry for each variable, and its reductions want numbers."""
+
+    def apply(self, problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
+        self._variable_ids = [variable.id for variable in problem.variables()]
+        return super().apply(problem, *args, **kwargs)
+
+    def invert(self, solution: Any, inverse_data: Any) -> Any:
+        ours = self.solver.invert(solution, inverse_data[-1])
+        if ours.status == cp.USER_LIMIT and not ours.primal_vars:
+            ours.primal_vars = dict.fromkeys(self._variable_ids)
+            return ours
+        for reduction, data in reversed(list(zip(self.reductions[:-1], inverse_data, strict=False))):
+            ours = reduction.invert(ours, data)
+        return ours
+
+
 def register(
     solvers: Mapping[str, Any], check_other: Callable[[cp.Problem], None], bisect_ours: Callable[..., Any]
 ) -> None:
@@ -208,7 +225,7 @@ def register(
         check_rules(problem, gp)
         reductions = [complex2real.Complex2Real()] if is_complex(problem) else []
         reductions += [Dgp2Dcp()] if gp else []
-        return SolvingChain(reductions=[*first, EvalParams(), *reductions, ours] if reductions else [*first, ours])
+        return _Chain(reductions=[*first, EvalParams(), *reductions, ours] if reductions else [*first, ours])
 
     @_transparent
     def choose_bisection(problem: cp.Problem, solver: Any = None, *args: Any, **kwargs: Any) -> Any:

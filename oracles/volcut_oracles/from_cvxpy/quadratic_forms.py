@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from volcut_oracles.arrays import Matrix
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.implied_bounds import largest_sizes
@@ -15,7 +16,7 @@ from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph import reductions
 from volcut_oracles.graph.affine import Affine
-from volcut_oracles.linalg.square_roots import Repair, semidefinite_repair
+from volcut_oracles.linalg.square_roots import Repair, factorisation_cost, semidefinite_repair
 from volcut_oracles.model import Model
 
 _ROUNDED_DATA = 1e-3  # -λmin / λmax of a singular covariance matrix that was rounded to three or four digits
@@ -43,6 +44,14 @@ def _accept_or_refuse(model: Model, context: Callable[[], str], argument: Affine
     )
 
 
+def _examined(data: Matrix, sign: int) -> tuple[Matrix, Repair | None]:
+    """The symmetric part with this sign, and its repair if it needs one."""
+    symmetric = (data + data.T) * (sign / 2)
+    if sp.issparse(symmetric):
+        symmetric = sp.csr_array(symmetric)
+    return symmetric, semidefinite_repair(symmetric)
+
+
 def quad_form(t: Reader, atom: Any) -> Affine:
     x, matrix = atom.args
     if x.is_constant():
@@ -50,11 +59,9 @@ def quad_form(t: Reader, atom: Any) -> Affine:
         return t.expression(matrix).premultiplied(np.outer(vector, vector).reshape(1, -1))
     sign = 1 if atom.is_atom_convex() else -1
     data = t.data(matrix).reshape((x.size, x.size))
-    symmetric = (data + data.T) * (sign / 2)
-    if sp.issparse(symmetric):
-        symmetric = sp.csr_array(symmetric)
     argument = t.finite(t.expression(x))
-    if (repair := semidefinite_repair(symmetric)) is None:
+    symmetric, repair = t.model.clock.run(partial(_examined, data, sign), factorisation_cost(data))
+    if repair is None:
         return t.model.apply(reductions.QuadForm(symmetric), argument, count=1) * sign
     t.last_checks.append(partial(_accept_or_refuse, t.model, t.model.context, argument, repair, sign))
     t.rewritings[id(atom)] = Rewriting(atom, sign * private.QuadForm(x, cp.psd_wrap(cp.Constant(repair.matrix))))

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import affine_atoms, constraints, nonlinear_atoms, private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
@@ -63,20 +64,23 @@ def _duals(entered: Sequence[Entered], flat: Array) -> dict[int, Any]:
 class Translator(Reader):
     """The model of a real, DCP problem. A maximisation is negated: `sign` is then -1."""
 
-    def __init__(self, problem: cp.Problem, use_values: bool = True, pieces: Pieces | None = None) -> None:
+    def __init__(
+        self, problem: cp.Problem, use_values: bool = True, pieces: Pieces | None = None, deadline: float = np.inf
+    ) -> None:
         """`pieces` carries the affine subexpressions that hold no parameter from one translation to the next."""
         super().__init__()
+        self.model.clock = Clock(deadline).with_grace()
         self.placed: dict[int, Placed] = {}
         self.first_duals: list[int] = []
         """For each variable and then each constraint, the first dual position of what it implies."""
         self._entered: list[Entered] = []
         self._done: Pieces = dict(pieces or {})
         private.reserve_ids(problem.variables())
-        for variable in problem.variables():
+        for variable in self.model.clock.watched(problem.variables()):
             self.first_duals.append(self.model.dual_count)
             self.placed[variable.id] = place(self.model, variable, use_values)
         self.user_slots = self.model.variables
-        for number, constraint in enumerate(problem.constraints):
+        for number, constraint in enumerate(self.model.clock.watched(problem.constraints)):
             self.model.context = cache(partial(describe, constraint, number))
             self.first_duals.append(self.model.dual_count)
             self._entered += self._constraint(constraint)
@@ -164,7 +168,7 @@ class Translator(Reader):
     def expression(self, expression: Any) -> Affine:
         if id(expression) not in self._done:
             # From the leaves up, so that each rule finds its arguments done and nothing recurses.
-            for node in post_order([expression], _varying_args, self._done):
+            for node in self.model.clock.watched(post_order([expression], _varying_args, self._done)):
                 self._done[id(node)] = (node, self._translated(node))
         return self._done[id(expression)][1]
 

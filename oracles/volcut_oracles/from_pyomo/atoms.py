@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum, applied
 from volcut_oracles.graph import elementwise, reductions, smooth

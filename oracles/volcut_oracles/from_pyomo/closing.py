@@ -5,8 +5,8 @@ from collections import defaultdict
 
 import scipy.sparse as sp
 
+from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.atoms import WEIGHT_ROUNDING, Atoms
-from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair, combinations, faithful_root, indefiniteness
 from volcut_oracles.from_pyomo.terms import Factors, Sum, applied, combination
 from volcut_oracles.graph import elementwise, reductions

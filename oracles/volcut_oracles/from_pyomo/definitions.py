@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
-from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.terms import Sum
 
 Pushes = dict[int, set[int]]

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
-from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.terms import Applied, Sum
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Node

@@ -8,7 +8,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 
 from volcut_oracles.arrays import EPSILON
-from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum
 
 _SWEEPS = 10  # propagation may go on for ever, so it reads each entry this often on average

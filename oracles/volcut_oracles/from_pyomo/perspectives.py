@@ -11,7 +11,7 @@ from typing import Any
 from pyomo.core.expr import numeric_expr as nodes
 
 from volcut_oracles.arrays import EPSILON
-from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.emitter import reachable
 from volcut_oracles.from_pyomo.quadratics import combinations
 from volcut_oracles.from_pyomo.terms import Applied, Range, Sum, applied

@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from volcut_oracles.arrays import EPSILON, Array, Matrix, dense
-from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.terms import Factors, Sum
 from volcut_oracles.linalg.square_roots import negativity, square_root
 

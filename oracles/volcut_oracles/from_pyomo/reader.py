@@ -12,9 +12,9 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.sos import ISOS
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import kernel_cones
-from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.components import refuse_unknown
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.memberships import Marker

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.from_pyomo.clock import Clock
+from volcut_oracles.clock import Clock
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.tape import Tape

@@ -8,10 +8,10 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import OpaqueFunction, OpaqueSet, require_domain
+from volcut_oracles.clock import Clock
 from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.from_pyomo.audit import PyomoOriginal
 from volcut_oracles.from_pyomo.choices import link_choices
-from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.convexity import Low, check_convexity, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
@@ -48,6 +48,7 @@ class Translator:
         self._lows = sorted(verdicts.lows, key=lambda low: bool(low.function.atoms))
         self._equalities = verdicts.equalities
         self.model = Model()
+        self.model.clock = self._clock.with_grace()
         starts = [
             math.nan if variable.value is None else variable.value for variable in (*self.variables, *reading.hidden)
         ]

@@ -9,10 +9,10 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import value as pyomo_value
 from pyomo.core.expr.visitor import identify_variables
 
+from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
-from volcut_oracles.from_pyomo.clock import Clock
 from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError

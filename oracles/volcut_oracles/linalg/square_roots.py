@@ -18,6 +18,7 @@ ROUGH_DATA = 1e-5
 
 _LARGEST_DENSE = 5000  # the order of a dense factor of 200 MB, whose factorisation cannot be interrupted
 _LARGEST_SPECTRUM = 2000  # the order up to which all eigenvalues take about a second
+_SPECTRUM_COST = 10  # operations for all eigenvectors, over the cube of the order
 _SPARSE_FROM = 300  # below this order a dense factorisation is the faster,
 _SPARSE_ONE_IN = 10  # as it is with a nonzero in this many entries
 _SAFE_PIVOT = 1e-9  # below it, elimination without pivoting may have lost the digits that matter
@@ -26,6 +27,11 @@ _SHIFT_STEP = 3.0  # a shift is at most this many times as large as it need be, 
 _LEAST_ROUNDINGS = 4  # that an entry has been through, however small the matrix
 _FAITHFUL = ROUNDING / 10  # a Cholesky factor that misses by more leaves the verdict to the eigenvalues
 _TEST_SHIFT = 1e-8  # makes a semidefinite matrix of unit diagonal safe to factorise without pivoting
+
+
+def factorisation_cost(matrix: Matrix) -> float:
+    """At worst, in operations: a sparse matrix may fill in, and a failed factorisation calls for the eigenvectors."""
+    return _SPECTRUM_COST * float(matrix.shape[0]) ** 3
 
 
 def _is_sparse(matrix: Matrix) -> bool:
@@ -142,7 +148,11 @@ def _is_definite(matrix: Matrix, shifts: Array) -> bool:
         return _eliminated(matrix + sp.diags_array(shifts), 0.0) is not None
     shifted = np.array(dense(matrix).T, order="F")
     shifted[np.diag_indices(len(shifts))] += shifts
-    return not lapack.dpotrf(shifted, overwrite_a=True, clean=False)[1]
+    try:
+        np.linalg.cholesky(shifted)  # SciPy's would keep the thread that waits for the time limit from running
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 @dataclass(frozen=True)

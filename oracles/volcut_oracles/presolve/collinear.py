@@ -7,6 +7,7 @@ data is to be cut, the columns also get unit size, so that the first box fits th
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -126,6 +127,11 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     if not 1 < n <= aims.most_variables or aims.keeps_coordinates or is_opaque:
         return None
     entries = sum(expression.entries for expression in model.expressions)
+    return model.clock.run(partial(_decorrelated, model, entries), entries * n)
+
+
+def _decorrelated(model: Model, entries: int) -> Reduction | None:
+    n = len(model.variables)
     is_dense = 2 * sum(len(expression.slots) for expression in model.expressions) < entries  # sparse data stays sparse
     whitens = is_dense and entries >= _TALL * n**2 and not _has_newton_points(model)
     sample = _sampled_columns(model, _ROWS_A_WHITENED_VARIABLE if whitens else _ROWS_A_VARIABLE)
@@ -135,6 +141,7 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     collinear = _VERY_COLLINEAR if len(sample) < 2 * n else _CORRELATED if whitens else collinear
     if not ((distances > _DEPENDENT) & (distances < collinear)).any():
         return None
+    model.clock.check()
     free = _free_columns(model)
     free = free[_distances(sample[:, free]) > _DEPENDENT]
     if not len(free):
@@ -149,6 +156,7 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
     right = np.c_[np.eye(len(free)), -forward[:, len(free) :]]
     backward = scipy.linalg.solve_triangular(forward[:, : len(free)], right)
 
+    model.clock.check()
     changed = model.copy()
     slots = model.variables[free]
     changed.variables = model.variables.copy()

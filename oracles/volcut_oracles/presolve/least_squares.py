@@ -7,6 +7,7 @@ near zero both make that eigenvalue small, and then the triangle comes from a QR
 """
 
 from dataclasses import replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,18 +15,20 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from volcut_oracles.arrays import Array, Matrix, dense, scale_rows
+from volcut_oracles.clock import Clock
 from volcut_oracles.graph.affine import Affine, Product
 from volcut_oracles.graph.reductions import Norm2, SumSquares
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 
 _CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
-_MOST_COLUMNS = 3000  # the triangle is dense, and its QR cannot be interrupted
+_MOST_COLUMNS = 3000  # the triangle is dense, and its factorisation cannot be interrupted
 
 _compressed: WeakKeyDictionary[Affine, Affine] = WeakKeyDictionary()
 """For as long as an expression lives, as it does through a sweep over a parameter."""
 
 _LEAST_CHUNK = 4  # rows for each column, or factorising the triangle again would be most of the work
+_CHUNK_WORK = 4e9  # rows times squared columns that take a few tenths of a second, between looks at the clock
 _PANEL = 32  # columns that LAPACK factorises at a time; its usual block size
 _ROWS_A_COLUMN = 1.5  # with fewer rows than this for each column,
 _SPARE_ROWS = 10  # and this many more, the triangle saves too little
@@ -51,13 +54,13 @@ def _rows(panel: Product, rows: slice) -> Matrix:
     return scale_rows(panel.matrix[rows], panel.left[rows]) if np.ndim(panel.left) else panel.matrix[rows]
 
 
-def _gram(panels: list[Product], offset: Array) -> Array:
+def _gram(panels: list[Product], offset: Array, clock: Clock) -> Array:
     """The upper triangle of that of [the panels' matrices, offset]. A `left` that is one number is left out."""
     ends = np.cumsum([0, *(panel.matrix.shape[1] for panel in panels), 1])
     gram = np.zeros((ends[-1], ends[-1]))
     chunks = sum(p.matrix.size / (_SPARSE_CHUNK if sp.issparse(p.matrix) else _CHUNK_ENTRIES) for p in panels)
     step = max(_LEAST_CHUNK * len(gram), int(len(offset) / max(chunks, 1)))
-    for start in range(0, len(offset), step):
+    for start in clock.watched(range(0, len(offset), step)):
         rows = slice(start, start + step)
         pieces = [*(_rows(panel, rows) for panel in panels), np.ascontiguousarray(offset[rows])[:, None]]
         for i, piece in enumerate(pieces):
@@ -81,10 +84,10 @@ def _safe_root(gram: Array) -> Array | None:
     return root
 
 
-def _by_gram(expression: Affine) -> Array | None:
+def _by_gram(expression: Affine, clock: Clock) -> Array | None:
     """What `_by_qr` gives, if the Gram matrix is accurate enough."""
     panels = _panels(expression)
-    if panels is None or (root := _safe_root(_gram(panels, expression.offset))) is None:
+    if panels is None or (root := _safe_root(_gram(panels, expression.offset, clock))) is None:
         return None
     small = np.zeros((len(root), len(expression.support) + 1))
     small[:, -1] = root[:, -1]
@@ -97,11 +100,14 @@ def _by_gram(expression: Affine) -> Array | None:
     return np.asarray(np.linalg.qr(small, mode="r")) if np.tril(small, -1).any() else small
 
 
-def _by_qr(expression: Affine) -> Array:
+def _by_qr(expression: Affine, clock: Clock) -> Array:
     """The R of [coefficients, offset], found a chunk of rows at a time."""
     width = len(expression.support) + 1
+    height = max(_LEAST_CHUNK * width, _CHUNK_ENTRIES // width)
+    if height * width**2 > _CHUNK_WORK:
+        return _by_updates(expression, clock)
     triangle = np.zeros((0, width))
-    for chunk in expression.dense_chunks(max(_LEAST_CHUNK * width, _CHUNK_ENTRIES // width)):
+    for chunk in clock.watched(expression.dense_chunks(height)):
         stacked = np.empty((len(triangle) + len(chunk), width), order="F")
         stacked[: len(triangle)] = triangle
         stacked[len(triangle) :] = chunk
@@ -110,10 +116,21 @@ def _by_qr(expression: Affine) -> Array:
     return triangle
 
 
-def _triangle(expression: Affine) -> Array:
+def _by_updates(expression: Affine, clock: Clock) -> Array:
+    """The same for many columns. The triangle is not factorised again, so a chunk can be short."""
+    width = len(expression.support) + 1
+    triangle: Array = np.zeros((width, width), order="F")
+    for chunk in clock.watched(expression.dense_chunks(int(_CHUNK_WORK / width**2))):
+        triangle = lapack.dtpqrt(0, min(_PANEL, width), triangle, chunk, overwrite_a=True)[0]
+    return triangle
+
+
+def _shortened(expression: Affine, clock: Clock) -> Affine:
     is_large = expression.size * len(expression.support) > _CHUNK_ENTRIES
-    triangle = _by_gram(expression) if is_large else None
-    return _by_qr(expression) if triangle is None else triangle
+    triangle = _by_gram(expression, clock) if is_large else None
+    if triangle is None:
+        triangle = _by_qr(expression, clock)
+    return Affine.of(expression.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
 
 
 def compress_norms(model: Model, aims: Aims) -> Reduction | None:
@@ -126,7 +143,7 @@ def compress_norms(model: Model, aims: Aims) -> Reduction | None:
             is_worth_it = is_tall and rows.entries > columns**2 and columns <= _MOST_COLUMNS
             if is_worth_it and model.is_affine(rows):
                 if rows not in _compressed:
-                    triangle = _triangle(rows)
-                    _compressed[rows] = Affine.of(rows.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
+                    model.clock.check()
+                    _compressed[rows] = model.clock.run(partial(_shortened, rows, model.clock), rows.size * columns**2)
                 compressed.nodes[index] = replace(node, args=(_compressed[rows],))
     return None if compressed.nodes == model.nodes else Reduction(compressed)

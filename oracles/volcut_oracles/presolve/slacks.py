@@ -138,7 +138,7 @@ def _replaced(model: Model, slots: Array, outside: Affine, inside: Affine) -> Mo
     reduced.nodes = [replace(node, args=tuple(a.substituted(index, inside) for a in node.args)) for node in model.nodes]
     is_curved = ~np.isin(np.arange(model.slot_count), reduced.variables)
     reduced.constraints = []
-    for constraint in model.constraints:
+    for constraint in model.clock.watched(model.constraints):
         changed = replace(constraint, expression=constraint.expression.substituted(index, outside))
         if changed.cone != Orthant() or changed.expression is constraint.expression:
             reduced.constraints.append(changed)
@@ -282,6 +282,7 @@ def _alike(layers: Sequence[_Layer], slot_count: int) -> list[list[_Layer]]:
 
 def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     """The model with a node in the place of each slack's own rows. The slacks are still in it."""
+    model.clock.check()
     candidates = _candidates(model)
     touching, others = _gathered(model, Orthant(), candidates)
     blocks = _in_blocks(touching)
@@ -296,7 +297,7 @@ def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     for layer in layers:
         goes[layer.slots] = True
     steps = []
-    for group in _alike(layers, model.slot_count):
+    for group in model.clock.watched(_alike(layers, model.slot_count)):
         sizes = [compact(np.abs(layer.coefficients)) for layer in group]
         args = tuple(
             _without(layer.block.expression.take(layer.rows), goes) * (-1 / size)
@@ -354,6 +355,7 @@ def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
     reduced.constraints = grouped_by_form(model.constraints, model.columns())  # each pass costs by the constraint
     steps: list[_Defined | CurvedRows] = []
     for eliminate in (_by_equalities, _by_cones, _by_maxima, _by_maxima):
+        model.clock.check()
         if _candidates(reduced).sum() > aims.least_slacks(1) / 2:
             reduced, more = eliminate(reduced)
             steps += more

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -52,7 +52,8 @@ class Formulation:
     def __init__(self, model: Model, unlifted: Program, form: Form, executor: Any = None) -> None:
         self.unlifted = unlifted
         self.form = form
-        self.model = _REFORMULATIONS[form](model)
+        work = 0 if form is Form.OWN else unlifted.setup_cost
+        self.model = model.clock.run(partial(_REFORMULATIONS[form], model), work)
         self.program = unlifted if self.model is model else Program(self.model)
         """The source of cuts. Its first variables are those of `unlifted`, which decides about points."""
         self._watch = ConvexityWatch(model, unlifted)

@@ -20,7 +20,7 @@ from volcut.driver.response import Response
 from volcut.driver.stalls import Stalls
 from volcut.driver.stopping import Stopping
 from volcut.driver.threads import one_blas_thread
-from volcut.methods.base import SMALL_DATA, Method, OutOfTime
+from volcut.methods.base import SMALL_DATA, Method
 from volcut.options import DEFAULT_TOL, Options
 from volcut.parallel.samplers import Sampler
 from volcut.proofs.checker import Proof, floor_proof
@@ -31,6 +31,7 @@ from volcut.search.bracket import Bracket
 from volcut.search.pool import CutPool
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array
+from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.duals import constraint_duals, price_of_violations
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.program import Answer, Program
@@ -150,7 +151,7 @@ def _finished(loop: Loop) -> Ending:
             ending = loop.run()
             if ending.status is Status.OPTIMAL:
                 polish(loop)
-    except OutOfTime:
+    except OutOfTimeError:
         ending = loop.stopping.out_of_time()
     except KeyboardInterrupt:
         ending = INTERRUPTED
@@ -164,6 +165,7 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
     options = task.options
     monitor = task.monitor
     monitor.log.note(f"Method: {plan}.")
+    task.presolved.model.clock.stop()
     search = _search(task, form, plan, start)
     monitor.log.note(describe_parts(search.program, search.pool.kept, form.form is Form.CONIC))
     unlifted = form.unlifted.within(task.lower, task.upper)

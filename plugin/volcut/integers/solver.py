@@ -69,7 +69,12 @@ class _Solve:
         self._options = options
         self._unknowns = unknowns
         self._request = request
-        oracle = Oracle(compiled, master_form(compiled, options, shows_cuts(options, unknowns)), options)
+        clock = compiled.presolved.model.clock
+        split = clock.run(
+            lambda: master_form(compiled, options, shows_cuts(options, unknowns)), compiled.program.setup_cost
+        )
+        clock.stop()
+        oracle = Oracle(compiled, split, options)
         standing = Standing(options.tol, request.absolute_gap, oracle.is_linear)
         subproblems = Subproblems(compiled, oracle, options, unknowns, progress.deadline)
         self._state = state = State(oracle, subproblems, standing, progress, options)

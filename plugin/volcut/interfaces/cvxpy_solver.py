@@ -1,5 +1,6 @@
 """VOLCUT as a CVXPY solver: options in, statuses and duals out."""
 
+import sys
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,8 +13,10 @@ from volcut.driver.request import Request, Unknowns
 from volcut.driver.threads import one_blas_thread
 from volcut.driver.warm_start import WarmStart
 from volcut.integers.solver import solve
+from volcut.interfaces.cut_short import cut_short
 from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.result import Result, Status
+from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
@@ -51,7 +54,8 @@ def _status(result: Result) -> str:
 
 @dataclass(frozen=True)
 class _Solved:
-    translator: Translator
+    translator: Translator | None
+    """None if the time limit came before a method ran."""
     solution: Solution
     setup_seconds: float
 
@@ -79,15 +83,19 @@ def _attempt(
     warm_start: WarmStart,
     started: float,
 ) -> _Solved:
+    deadline = started + (np.inf if options.time_limit is None else options.time_limit)
     try:
         with np.errstate(all="ignore"), one_blas_thread():
-            translator = Translator(problem, use_values, pieces)
+            translator = Translator(problem, use_values, pieces, deadline)
         seconds = time.perf_counter() - started
         original = CvxpyOriginal(problem, translator)
         unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0, original=original)
         solution = solve(translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds))
     except ModelError as error:
         raise BadModel(str(error)) from None
+    except OutOfTimeError:
+        solution = cut_short(Status.TIME_LIMIT, options, [sys.stdout] if options.verbose else [], started)
+        return _Solved(None, solution, solution.result.seconds)
     return _Solved(translator, solution, seconds)
 
 
@@ -150,6 +158,8 @@ class CvxpySolver(private.Solver):
             cp.settings.NUM_ITERS: result.rounds,
             cp.settings.EXTRA_STATS: result,
         }
+        if translator is None:
+            return private.Solution(status, np.nan, {}, {}, statistics)
         unbounded = status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
         model = translator.model
         if solved.slot_values is not None and not unbounded:

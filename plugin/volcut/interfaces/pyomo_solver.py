@@ -36,11 +36,12 @@ from threadpoolctl import threadpool_limits
 from volcut.driver.postsolve import Solution
 from volcut.driver.request import Request, Unknowns
 from volcut.integers.solver import solve
+from volcut.interfaces.cut_short import cut_short
 from volcut.options import ALGORITHMS, DEFAULT_TOL, Options, parse_options
-from volcut.result import Result, Status
+from volcut.result import Status
 from volcut_oracles.arrays import Array
 from volcut_oracles.audit import audit_point
-from volcut_oracles.from_pyomo.clock import OutOfTimeError
+from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.from_pyomo.loader import Loader
 from volcut_oracles.from_pyomo.translator import Translator
 
@@ -88,27 +89,6 @@ def _parsed(text: str) -> dict[str, str]:
     if lone := [pair for pair in pairs if "=" not in pair]:
         raise ValueError(f"Options in a string must have the form name=value, but one is {lone[0]!r}.")
     return dict(pair.split("=", 1) for pair in pairs)
-
-
-def _cut_short(status: Status, options: Options, streams: Sequence[TextIO], started: float) -> Solution:
-    message = "The solve ended before a method gave any point."
-    for stream in streams:
-        stream.write(f"Status: {status}. {message}\n")
-    result = Result(
-        status=status,
-        message=message,
-        x=None,
-        fun=math.inf,
-        lower_bound=-math.inf,
-        ray=None,
-        algorithm=options.algorithm,
-        rounds=0,
-        oracle_calls=0,
-        newton_steps=0,
-        max_cuts_held=0,
-        seconds=time.perf_counter() - started,
-    )
-    return Solution(result, None, None, None)
 
 
 def _solved(
@@ -185,9 +165,9 @@ def _run(
         with _timed(timer, "solve"):
             return translator, _solved(translator, options, abs_gap, streams, started)
     except OutOfTimeError:
-        return None, _cut_short(Status.TIME_LIMIT, options, streams, started)
+        return None, cut_short(Status.TIME_LIMIT, options, streams, started)
     except KeyboardInterrupt:
-        return None, _cut_short(Status.INTERRUPTED, options, streams, started)
+        return None, cut_short(Status.INTERRUPTED, options, streams, started)
 
 
 def _config() -> Any:

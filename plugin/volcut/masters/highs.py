@@ -11,9 +11,9 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.masters.background import Background
 from volcut.masters.base import LEAST_SECONDS, LinearProgram, Sides, Verdict, Vertex
 from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.background import Background
 from volcut_oracles.errors import ModelError
 
 _HIGHS_INFINITY = 1e20

@@ -8,10 +8,10 @@ from typing import Any
 import highspy
 import numpy as np
 
-from volcut.masters.background import Background, glances
 from volcut.masters.base import LEAST_SECONDS, Aim, LinearProgram, Report, Verdict
 from volcut.masters.highs import VERDICTS, is_safe_to_presolve, loaded
 from volcut_oracles.arrays import Array
+from volcut_oracles.background import Background, glances
 
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = VERDICTS | {

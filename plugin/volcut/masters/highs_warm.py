@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from volcut.masters.background import Background
 from volcut.masters.base import LEAST_SECONDS, LinearProgram, Verdict
 from volcut.masters.highs import INTERRUPTIBLE_FROM, VERDICTS, add_rows, loaded
 from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.background import Background
 
 _TOLERANCE = 1e-9
 _LEAST_PIVOTS = 2000  # a run is taken to cycle after this many,

@@ -18,10 +18,6 @@ SMALL_DATA = 300_000
 """With fewer numbers than this, a further oracle call costs next to nothing."""
 
 
-class OutOfTime(Exception):
-    """The deadline has passed, or would pass, during a factorisation."""
-
-
 @dataclass(frozen=True)
 class Step:
     point: Array | None

@@ -53,7 +53,7 @@ def test_the_norm_is_kept(name, monkeypatch):
     model = Translator(cp.Problem(cp.Minimize(cp.sum_squares(residual)))).model
     factored = []
     by_qr = least_squares._by_qr
-    monkeypatch.setattr(least_squares, "_by_qr", lambda rows: factored.append(rows) or by_qr(rows))
+    monkeypatch.setattr(least_squares, "_by_qr", lambda rows, clock: factored.append(rows) or by_qr(rows, clock))
     (small,) = least_squares.compress_norms(model, None).model.nodes[0].args
     assert small.size <= N + 1 and bool(factored) == (name in BY_QR)
     for x.value in (np.zeros(N), 1.001 * TRUTH, np.linspace(-1, 1, N)):

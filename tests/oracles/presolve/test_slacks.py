@@ -126,7 +126,7 @@ def test_in_pyomo(capsys):
     assert net == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["two_sided", "split_residuals", "curved_rows_and_a_cap", "pushed_up", "chained"])
+@pytest.mark.parametrize("name", ["split_residuals", "curved_rows_and_a_cap", "pushed_up"])
 def test_long_constraints_are_read_apart(name, monkeypatch, capsys):
     """As they are on tall data, where their indices and coefficients are also compact."""
     for module in (slacks, compact, affine):

@@ -5,9 +5,10 @@ the objective is quadratic, no rest is left: the centres form the central path, 
 is a few Newton steps. The oracle only judges the points, and the multipliers go to the same checker as any cuts.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,9 +25,12 @@ from volcut.proofs.checker import Multipliers
 from volcut.proofs.rays import checked_ray
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array
+from volcut_oracles.clock import Clock
 from volcut_oracles.cuts import join
 from volcut_oracles.program import Program
 from volcut_oracles.quadratic import quadratic_objective
+
+T = TypeVar("T")
 
 _REGULARISATION = 1e-9
 _MOST_STEPS = 200
@@ -78,7 +82,7 @@ class InteriorPoint(Boxless):
 
         a = assembly.rows(self._cuts.normals)
         b = assembly.offsets(program.lower, program.upper, self._cuts.offsets) - a @ self._fixed
-        self._p, self._q = quadratic_objective(program)
+        self._p, self._q = self._in_time(partial(quadratic_objective, program))
         p = self._p
         if len(self._movable) < program.size:
             a = a[:, self._movable]
@@ -90,6 +94,9 @@ class InteriorPoint(Boxless):
         return ConicProblem(
             p, (self._q + self._p @ self._fixed)[self._movable], a, b, assembly.product(len(self._cuts))
         )
+
+    def _in_time(self, setup: Callable[[], T]) -> T:
+        return Clock(self.search.deadline).run(setup, self.search.program.setup_cost)
 
     def _all_steps(self) -> Iterator[Step]:
         problem = self._assemble()
@@ -104,8 +111,10 @@ class InteriorPoint(Boxless):
 
     def _path(self, unscaled: ConicProblem) -> Iterator[Step]:
         """Points along the central path. Those near its end come with certificates, as do the best at a stall."""
-        problem, self._scaling = equilibrated(unscaled)
-        self._system = NewtonSystem(problem.p, problem.a, problem.cones, _REGULARISATION, self.search.deadline)
+        problem, self._scaling = self._in_time(partial(equilibrated, unscaled))
+        self._system = self._in_time(
+            partial(NewtonSystem, problem.p, problem.a, problem.cones, _REGULARISATION, self.search.deadline)
+        )
         round_mu = np.inf
         round_step = 0
         fallbacks: dict[str, Iterate] = {}

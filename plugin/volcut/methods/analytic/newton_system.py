@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.masters.background import Background
 from volcut.methods.analytic.cones.base import KeptCone
 from volcut.methods.analytic.cones.product import ConeProduct
 from volcut.methods.analytic.cones.semidefinite import Condensed, SemidefiniteCones
 from volcut.methods.analytic.factors import Factors, Pieces
 from volcut.methods.analytic.partition import DENSE_OPERATION, partition
-from volcut.methods.base import OutOfTime
 from volcut_oracles.arrays import Array, Matrix, distinct
+from volcut_oracles.background import Background
+from volcut_oracles.clock import OutOfTimeError
 
 _SMALL_ORDER = 4  # a matrix of up to this order always keeps its rows
 _SPARSE_PENALTY = 40  # how much slower a block is factored in the sparse part than in the border
@@ -162,7 +162,7 @@ class NewtonSystem:
         if self._seconds < _STOPPABLE_FROM:
             self._factor()
         elif started + self._last_seconds > self._deadline or not Background().run(self._factor, self._deadline):
-            raise OutOfTime
+            raise OutOfTimeError
         self._last_seconds = time.perf_counter() - started
 
     @np.errstate(all="ignore")

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from volcut.methods.base import OutOfTime
 from volcut_oracles.arrays import Array, row_norms
+from volcut_oracles.clock import OutOfTimeError
 
 _MOST_STEPS = 80
 _TO_BOUNDARY = 0.995
@@ -216,7 +216,7 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
     first_gap = at.gap
     for _ in range(_MOST_STEPS):
         if time.perf_counter() > goal.deadline:
-            raise OutOfTime
+            raise OutOfTimeError
         newton = _Newton(qp, at)
         value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
         if not (np.isfinite(value) and at.gap < _DIVERGED * first_gap):

@@ -13,13 +13,14 @@ from functools import partial
 
 import numpy as np
 
-from volcut.methods.base import OutOfTime, Step
+from volcut.methods.base import Step
 from volcut.methods.boxless import Boxless
 from volcut.methods.volumetric.subspace.bases import Basis, leading_rows
 from volcut.methods.volumetric.subspace.certificate import balanced, certificate
 from volcut.methods.volumetric.subspace.small_sdp import Iterate, path
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
+from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.linalg.equalities import solve_equalities
 from volcut_oracles.pencils import Pencils, has_pencil_form, pencil_form
 from volcut_oracles.program import Program
@@ -82,7 +83,7 @@ class SubspacePoints(Boxless):
         for last in path(self._cost - curvature @ centre, curvature, terms):
             self.newton_steps += 1
             if self.search.is_out_of_time:
-                raise OutOfTime
+                raise OutOfTimeError
             rough = min(_AHEAD * error, _FIRST_GAP * abs(self._cost @ last.point))
             if last.gap <= max(rough, self._goal(last) / 2) and last.infeasibility <= _FEASIBLE:
                 return last, True

@@ -1,4 +1,4 @@
-"""Runs another solver's native code on a thread of its own.
+"""Runs native code that cannot be interrupted, such as another solver's, on a thread of its own.
 
 Python handles Ctrl-C only between its own instructions, so the calling thread must stay free. The thread
 also takes HiGHS's scheduler with it, which would otherwise fix the `threads` of the user's later HiGHS solves.
@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ class Background:
     @contextmanager
     def running(self, work: Callable[[], T], cancel: Callable[[], None]) -> Iterator[Future[T]]:
         """Work that is left behind is told to `cancel`."""
-        future = self._pool.submit(work)
+        future = self._pool.submit(copy_context().run, work)  # NumPy keeps its error state in the context
         try:
             yield future
         finally:
