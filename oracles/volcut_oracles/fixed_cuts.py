@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from volcut_oracles.arrays import Array, dense, row_sizes
-from volcut_oracles.cones import Separation
+from volcut_oracles.cones import Semidefinite, Separation
 from volcut_oracles.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.graph.tape import Adjoints
 from volcut_oracles.program import WIDE, Program, most_cuts
@@ -54,6 +54,16 @@ def first_cuts(program: Program, indices: Sequence[int]) -> Cuts:
             batches.append(program.cuts_from(index, program.start, tape, found)[0])
     cuts = join(batches)
     return cuts[(row_sizes(cuts.normals) > 0) | (cuts.offsets < 0)]
+
+
+def pair_cuts(program: Program, largest_order: int) -> Cuts:
+    """A finer outer approximation of the small matrix inequalities, which leaves no entry unbounded."""
+    batches = [program.no_cuts()]
+    for index, block in enumerate(program.blocks):
+        if isinstance(block.cone, Semidefinite) and 1 < block.cone.order <= largest_order:
+            found = block.cone.pair_cuts(block.count)
+            batches.append(program.cuts_from(index, program.start, program.tape(program.start), found)[0])
+    return join(batches)
 
 
 def dual_cuts(program: Program, index: int, duals: Array) -> tuple[Cuts, Array]:

@@ -66,3 +66,9 @@ class Semidefinite(Cone):
 
     def first_cuts(self, points: Array) -> Separation:
         return on_every_row(len(points), np.eye(self.order))
+
+    def pair_cuts(self, count: int) -> Separation:
+        """With the first cuts, these bound every entry by the diagonal."""
+        axes = np.eye(self.order)
+        first, second = np.triu_indices(self.order, 1)
+        return on_every_row(count, np.r_[axes[first] + axes[second], axes[first] - axes[second]] / np.sqrt(2))

@@ -125,11 +125,15 @@ def _by_updates(expression: Affine, clock: Clock) -> Array:
     return triangle
 
 
-def _shortened(expression: Affine, clock: Clock) -> Affine:
+def triangle_of(expression: Affine, clock: Clock) -> Array:
+    """The R of [coefficients, offset], by the quicker way that is accurate enough."""
     is_large = expression.size * len(expression.support) > _CHUNK_ENTRIES
     triangle = _by_gram(expression, clock) if is_large else None
-    if triangle is None:
-        triangle = _by_qr(expression, clock)
+    return _by_qr(expression, clock) if triangle is None else triangle
+
+
+def _shortened(expression: Affine, clock: Clock) -> Affine:
+    triangle = triangle_of(expression, clock)
     return Affine.of(expression.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut.integers.guide import Guide
+from volcut.integers.guide import MOST_ROWS, MOST_VARIABLES, Guide
 from volcut.integers.node_program import NodeProgram
 from volcut.integers.state import State
 from volcut.integers.tree import Node, fractional
@@ -48,7 +48,8 @@ class Bounding:
         self._program = NodeProgram(state)
         self._has_begun = False
         program = state.oracle.program
-        self._guide = Guide(state) if program.levels and not (program.sparse or state.options.textbook) else None
+        is_small = program.n <= MOST_VARIABLES and len(state.polyhedron.linear.row_upper) <= MOST_ROWS
+        self._guide = Guide(state) if program.levels and is_small and not state.options.textbook else None
 
     def visit(self, node: Node) -> Visit:
         state = self._state
@@ -63,6 +64,11 @@ class Bounding:
                 state.trace.end_round(z, visit.bound)
             if not goes_on or visit.bound >= state.standing.cutoff:
                 return visit
+
+    def cuts_off(self, x: Array, value: float) -> bool:
+        """Whether the program's bound at the integers of this feasible point lies above this value."""
+        self._program.update()
+        return self._program.solve(self._integers, x[self._integers], x[self._integers]).value > value
 
     def forget_reserve(self) -> None:
         """Leave the pool with the cuts that are in use."""
@@ -80,6 +86,10 @@ class Bounding:
             state.trace.begin_round(NAME, self._program.serials, node.lower, node.upper)
         cutoff = state.standing.cutoff
         corner = self._program.solve(self._integers, node.lower, node.upper, cutoff)
+        if corner.verdict is Verdict.UNBOUNDED and np.isfinite(state.standing.bound):
+            state.polyhedron.add_floor(state.standing.bound)
+            self._program.update()
+            corner = self._program.solve(self._integers, node.lower, node.upper, cutoff)
         bounds = {Verdict.SOLVED: corner.value, Verdict.INFEASIBLE: np.inf, Verdict.CUT_OFF: cutoff}
         visit.bound = max(visit.bound, bounds.get(corner.verdict, -np.inf))
         visit.corner = corner if corner.verdict is Verdict.SOLVED else None
@@ -112,7 +122,7 @@ class Bounding:
     def _ask_at_vertex(self, visit: Visit, z: Array) -> bool:
         state = self._state
         visit.calls += 1
-        answer = state.separate(z, self._program.scaling, z)
+        answer = state.separate(z, self._program.scaling)
         if self._guide and visit.guess is None:
             visit.centre = self._guide.sample(answer, visit.centre)
         if answer.value < state.standing.value and answer.violation <= state.options.feas_tol and self._is_whole(z):

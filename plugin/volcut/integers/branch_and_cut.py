@@ -21,6 +21,7 @@ from volcut_oracles.arrays import Array, column_sizes
 _MOST_TRIALS = 16  # variables at a node
 _PLUNGE = 0.1  # a child is taken next while its bound lies within this share of the gap
 _ROUNDING_EVERY = 2.0  # the factor in the count of nodes between tries to round
+_REFUTING = 100.0  # gaps; a program that holds the incumbent for this much worse has a wrong cut
 _STEP_ROUNDING = 1e-6  # so that an error in a reduced cost fixes no integer
 
 
@@ -41,11 +42,12 @@ class BranchAndCut:
         standing = self._standing
         progress = self._state.progress
         node = None
+        first_bound = standing.bound
         while node or self._tree:
             node = node or self._tree.pop()
             standing.raise_bound(min(node.bound, self._tree.bound))
             if standing.is_done:
-                return True
+                break
             if progress.rounds >= most_rounds or node.depth > most_depth:
                 self._bounding.forget_reserve()
                 return False
@@ -57,7 +59,12 @@ class BranchAndCut:
             progress.nodes += 1
             node = self._next(self._children(node))
             progress.show(standing)
-        standing.raise_bound(np.inf)
+        else:
+            standing.raise_bound(np.inf)
+        if standing.point is not None and self._bounding.cuts_off(
+            standing.point, standing.value + _REFUTING * standing.gap
+        ):
+            standing.distrust(first_bound)
         return True
 
     def _next(self, children: list[Node]) -> Node | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut.driver.compiled import Compiled
-from volcut.integers import bounding, outer_approximation
+from volcut.integers import bounding, guide, outer_approximation
 from volcut.integers.oracle import Oracle, is_too_tall_for_master
 from volcut.options import Options
 from volcut_oracles.graph import elementwise, reductions
@@ -22,7 +22,6 @@ from volcut_oracles.presolve.conic import (
 from volcut_oracles.presolve.conic_atoms import has_kept_form
 from volcut_oracles.presolve.epigraphs import live_nodes
 from volcut_oracles.presolve.splitting import SplitForm
-from volcut_oracles.program import SPARSE_FROM
 
 _FEW_INTEGERS = 100  # with more, HiGHS's tree is the better one even if it must start anew in each round
 _FEW_LIFTED_INTEGERS = 32  # the same where the master can have all of the model
@@ -50,7 +49,7 @@ def _is_cut_in_a_tree(model: Model, node: Node) -> bool:
     is_smooth = isinstance(node.atom, _SMOOTH) or (isinstance(node.atom, reductions.Norm2) and len(node.slots) == 1)
     (rows, *_) = node.args
     is_dense = isinstance(node.atom, reductions.QuadForm) or rows.entries >= _DENSE * rows.size
-    if is_smooth and is_dense and len(model.variables) < SPARSE_FROM - 1:
+    if is_smooth and is_dense and len(model.variables) <= guide.MOST_VARIABLES:
         return not used_outside_objective(model, live_nodes(model))[node.slots].any() or is_better_cut(model, node)
     return is_better_cut(model, node)
 

@@ -7,7 +7,6 @@ from volcut.driver.formulation import Form, Formulation
 from volcut.options import Options
 from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import SetBox
-from volcut_oracles.presolve.epigraphs import live_nodes
 from volcut_oracles.presolve.splitting import SplitForm
 from volcut_oracles.program import Answer, Program
 
@@ -49,13 +48,6 @@ class Oracle:
     def is_lazy(self) -> bool:
         """Whether it has a set whose code may be wrong to accept a fractional point."""
         return bool(self._sets)
-
-    @property
-    def curved_columns(self) -> Array:
-        """The variables that enter an atom."""
-        model = self.split.model
-        slots = [arg.support for node in live_nodes(model) for arg in node.args]
-        return np.flatnonzero(np.isin(model.variables, np.concatenate(slots)))
 
     def rounded(self, z: Array) -> Array:
         whole = z.copy()

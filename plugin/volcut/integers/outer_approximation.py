@@ -137,7 +137,7 @@ class OuterApproximation:
                 state.settle(z)
             return
         self._is_news = True
-        state.separate(z, self._scaling, z)
+        state.separate(z, self._scaling)
         state.settle(z)
 
     def _conclude(self, verdict: Verdict | None) -> Verdict:
@@ -168,7 +168,7 @@ class OuterApproximation:
         if self._oracle.is_linear or self._repeats:
             self._tolerance = _TOLERANCES[1]
         if not self._oracle.is_linear:
-            state.separate(z, self._scaling, z)
+            state.separate(z, self._scaling)
         self._repeats += 1
         values = np.round(z[integers])
         signs = 1.0 * (values == linear.upper[integers]) - (values == linear.lower[integers])

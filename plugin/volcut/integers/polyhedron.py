@@ -10,8 +10,9 @@ from volcut.masters.base import LinearProgram
 from volcut_oracles.arrays import Array, Matrix, dense, scale_rows, stack_rows
 from volcut_oracles.cones import Zero
 from volcut_oracles.cuts import Cuts, join
-from volcut_oracles.fixed_cuts import all_rows, first_cuts, floor_cuts
+from volcut_oracles.fixed_cuts import all_rows, first_cuts, floor_cuts, pair_cuts
 
+_LARGEST_PAIRED = 12  # the order of a matrix, whose first cuts then grow with its square
 _WHOLE = 1e-9  # beside 1 or itself, the rounding error of an integer's bound
 
 
@@ -40,7 +41,7 @@ class Polyhedron:
         )
 
         curved = [index for index in range(len(program.blocks)) if index not in oracle.row_blocks]
-        first = join([floor_cuts(program), first_cuts(program, curved)])
+        first = join([floor_cuts(program), first_cuts(program, curved), pair_cuts(program, _LARGEST_PAIRED)])
         self.normals: Matrix = first.normals
         self.offsets = first.offsets
         self.serials = np.arange(len(first))
@@ -61,6 +62,11 @@ class Polyhedron:
         rows = sp.csr_array(normals)
         rows = sp.csr_array((rows.data, rows.indices, rows.indptr), (len(offsets), self._program.size))
         self._append(rows if self._program.sparse else dense(rows), offsets, name)
+
+    def add_floor(self, bound: float) -> None:
+        """A bound on the objective as a row, for a master that rounding errors leave unbounded."""
+        program = self._program
+        self.add_derived(-program.cost[None], np.array([program.constant - bound]), "the bound of the search")
 
     def _append(self, normals: Matrix, offsets: Array, source: Cuts | str) -> None:
         serials = np.arange(self.arrived, self.arrived + len(offsets))

@@ -58,7 +58,7 @@ def _of_master(state: State, x: Array) -> Iterator[Array]:
         ray = points[-1] * scaling.columns
         yield ray[: len(x)]
         far = np.pad(x, (0, len(ray) - len(x))) + _FAR * ray
-        if not len(state.separate(far, scaling, far).cuts):
+        if not len(state.separate(far, scaling).cuts):
             return
 
 

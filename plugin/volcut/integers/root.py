@@ -68,7 +68,7 @@ def bound_master(state: State) -> bool:
         upper = np.where(is_level, np.inf, np.minimum(linear.upper, centre + reach))
         corner = program.solve(columns, np.maximum(linear.lower, centre - reach), upper)
         is_cut = corner.verdict is Verdict.SOLVED and (
-            program.recall() or len(state.separate(corner.point, program.scaling, corner.point).cuts)
+            program.recall() or len(state.separate(corner.point, program.scaling).cuts)
         )
         rounds += 1
         if not is_cut or rounds > _ROUNDS_A_BOX + 2 * state.oracle.unlifted.n:

@@ -111,24 +111,24 @@ class Sizes:
         if not oracle.is_linear:
             guesses[: program.n] = np.fmin(guesses[: program.n], oracle.form.units)
         self._least = np.fmin(guesses, np.minimum(self._ends, 1.0))
-        self._seen = np.zeros(program.size)
+        self.seen = np.zeros(program.size)
 
     def note(self, z: Array) -> None:
         """z may lack the last variables."""
-        self._seen[: len(z)] = np.fmax(self._seen[: len(z)], np.abs(z))
+        self.seen[: len(z)] = np.fmax(self.seen[: len(z)], np.abs(z))
 
     @property
     def typical(self) -> Array:
         """A variable that has been small so far may grow to match the other terms of its rows."""
         rows = self._rows
-        seen = self._seen.copy()
+        seen = self.seen.copy()
         seen[self._oracle.integers] = 0.0
         terms = np.zeros(rows.shape[0])
         np.maximum.at(terms, rows.row, rows.data * seen[rows.col])
         matching = np.full(len(seen), np.inf)
         np.minimum.at(matching, rows.col, terms[rows.row] / rows.data)
         matching = np.minimum(np.where(matching < np.inf, matching, 0.0), self._ends)
-        return np.asarray(np.max([self._least, self._seen, matching], axis=0))
+        return np.asarray(np.max([self._least, self.seen, matching], axis=0))
 
     def scaling(self, value: float, gap: float) -> Scaling:
         """For an objective of about this value, which is wanted within this gap; NaN if they are not known."""

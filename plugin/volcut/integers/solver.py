@@ -37,8 +37,9 @@ from volcut_oracles.presolve.pipeline import SAFE_STEPS, STEPS
 _DEEPEST = 200  # a tree this deep may follow free integers without end, where HiGHS reasons by divisibility,
 _DEPTH_AN_INTEGER = 10  # if it is also this much deeper for each of them
 _OPTIMAL = Ending(Status.OPTIMAL, "A feasible point and the bound of the search agree within the tolerance.")
+_DOUBTFUL = Ending(Status.OPTIMAL_INACCURATE, "The best point may owe its value to the feasibility tolerance.")
 _INFEASIBLE = Ending(Status.INFEASIBLE, "The search ruled out every value of the integers.")
-_UNSETTLED = Ending(Status.STALLED, "For some values of the integers, the rest could not be solved. Rescale the model.")
+_UNSETTLED = Ending(Status.STALLED, "Rounding errors left a part of the search open. Rescale the model.")
 _NO_RAY = Ending(Status.UNBOUNDED_INACCURATE, "No bound was found, but no ray that keeps the integers whole either.")
 
 
@@ -107,7 +108,7 @@ class _Solve:
             return INTERRUPTED
         if not standing.is_settled:
             return _UNSETTLED
-        return _INFEASIBLE if standing.point is None else _OPTIMAL
+        return _INFEASIBLE if standing.point is None else _DOUBTFUL if standing.is_doubtful else _OPTIMAL
 
     def _run(self) -> None:
         state = self._state
@@ -168,9 +169,7 @@ class _Solve:
         state = self._state
         standing = state.standing
         if np.isfinite(standing.bound):
-            program = state.oracle.program
-            offset = np.array([program.constant - standing.bound])
-            state.polyhedron.add_derived(-program.cost[None], offset, "the bound of the relaxation")
+            state.polyhedron.add_floor(standing.bound)
             state.polyhedron.keep_all_for_good()
             return
         x = self._any_point() if standing.point is None else standing.point

@@ -20,6 +20,8 @@ class Standing:
         self.value = np.inf
         self.least_gap = max(tol or 0.0, absolute_gap)
         """One that is small enough whatever the value is."""
+        self.is_doubtful = False
+        """Whether the incumbent may owe its value to the feasibility tolerance."""
         self._open = -np.inf
         self._closed = np.inf
         self._unsettled = np.inf
@@ -32,7 +34,11 @@ class Standing:
         is_better = value < self.value
         self.point = x
         self.value = value
+        self.is_doubtful &= not is_better
         return is_better
+
+    def doubt_incumbent(self) -> None:
+        self.is_doubtful = True
 
     def raise_bound(self, bound: float) -> None:
         """On all that is neither closed nor unsettled."""
@@ -45,6 +51,10 @@ class Standing:
     def leave_unsettled(self, bound: float) -> None:
         """A part of the search is given up, though it may hold values down to this."""
         self._unsettled = min(self._unsettled, max(bound, self._open))
+
+    def distrust(self, bound: float) -> None:
+        """All that raised the bound above this has turned out unsound."""
+        self._unsettled = min(self._unsettled, bound)
 
     @property
     def gap(self) -> float:

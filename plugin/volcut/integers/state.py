@@ -24,6 +24,9 @@ from volcut_oracles.program import Answer
 _STRICT = 1e-2  # the share of the feasibility tolerance that a master's point may use as it stands
 _OWN_SHARE = 0.5  # of the gap at a value of zero, for a subproblem, whose own values may show no scale
 _VISIBLE = 1e-9  # the least violation of a cut, in the master's units, that is worth a row
+_SLOPE_ERROR = 1e-13  # beside its largest entry, in a cut's normal. The cut gives way by that, times the distance
+_NEAR = 100.0  # of its point from this many times the size of the good points,
+_FAR = 1e4  # if that distance is this large in the master's units
 _MOST_REMEMBERED = 100_000  # assignments
 
 
@@ -57,13 +60,16 @@ class State:
     def scaling(self) -> Scaling:
         return self.sizes.scaling(self.standing.estimate, self.standing.gap)
 
-    def separate(self, z: Array, scaling: Scaling, vertex: Array | None) -> Answer:
-        """Ask at z. With a `vertex` of the master, keep only the cuts that the master will see it violate."""
+    def separate(self, z: Array, scaling: Scaling, vertex: Array | None = None) -> Answer:
+        """Ask at z. Keep the cuts that the master will see its `vertex` violate, which is z by default."""
         answer = self.oracle.separate(z)
-        if vertex is not None:
-            cuts = answer.cuts
-            least = _VISIBLE * row_sizes(scale_columns(cuts.normals, scaling.columns))
-            answer = replace(answer, cuts=cuts[cuts.violations(vertex) > least])
+        cuts = answer.cuts
+        sizes = row_sizes(scale_columns(cuts.normals, scaling.columns))
+        distance = (np.maximum(np.abs(z) - _NEAR * self.sizes.seen, 0.0) / scaling.columns)[
+            : self.oracle.program.n
+        ].sum()
+        cuts = replace(cuts, offsets=cuts.offsets + _SLOPE_ERROR * sizes * distance * (distance > _FAR))
+        answer = replace(answer, cuts=cuts[cuts.violations(z if vertex is None else vertex) > _VISIBLE * sizes])
         self.polyhedron.add(answer.cuts)
         if self.trace:
             self.trace.note_point(answer)
@@ -108,18 +114,21 @@ class State:
 
     def _solved(self, z: Array, lower: Array, upper: Array) -> Settled:
         start = np.clip(np.nan_to_num(z[: len(lower)]), lower, upper)
-        cutoff = np.inf if self.oracle.split.is_whole else self.standing.value  # cuts on cones are best at the optimum
-        outcome = self.subproblems.solve(lower, upper, _OWN_SHARE * self.standing.gap_at(0.0), start, cutoff)
+        standing = self.standing
+        outcome = self.subproblems.solve(lower, upper, _OWN_SHARE * standing.gap_at(0.0), start, standing.value)
         bracket = outcome.bracket
+        is_proved = outcome.ending.status not in UNPROVED
         if bracket.incumbent and bracket.has_feasible_point:
             self._take(bracket.incumbent)
+            if not is_proved and bracket.point is None and standing.value == bracket.value:
+                standing.doubt_incumbent()
             if self.trace:
                 self.trace.note_point(bracket.incumbent)
         if outcome.ending.status in (Status.UNBOUNDED, Status.UNBOUNDED_INACCURATE):
             raise Finished(outcome.ending)
         self.learn_from(outcome)
         bound = np.inf if outcome.ending.certificate else bracket.lower
-        return Settled(bound, is_proved=outcome.ending.status not in UNPROVED)
+        return Settled(bound, is_proved)
 
     def learn_from(self, outcome: Outcome) -> None:
         if outcome.bracket.value <= self.standing.value:
