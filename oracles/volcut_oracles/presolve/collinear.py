@@ -66,12 +66,14 @@ def _sampled_columns(model: Model, rows_a_variable: int) -> Array:
 
 
 def _free_columns(model: Model) -> Array:
-    """Those of the variables that no bound holds."""
+    """Those of the variables that no bound holds, nor a row with an integer, which may switch them off exactly."""
     n = len(model.variables)
     column_of = model.columns()
     bounds, _ = extract_bounds(grouped_by_form(model.constraints, column_of), column_of, n)
     is_free = np.isinf(bounds.lower.values) & np.isinf(bounds.upper.values)
-    return np.flatnonzero(is_free & ~np.isin(model.variables, model.pinned))
+    supports = (constraint.expression.support for constraint in model.constraints)
+    held = [model.pinned, *(slots for slots in supports if np.isin(model.integers, slots).any())]
+    return np.flatnonzero(is_free & ~np.isin(model.variables, np.concatenate(held)))
 
 
 def _triangle(columns: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
+from volcut_oracles.presolve.absolute_values import open_absolute_values
 from volcut_oracles.presolve.collinear import decorrelate
 from volcut_oracles.presolve.least_squares import compress_norms
 from volcut_oracles.presolve.parts import split_objective
@@ -15,6 +16,7 @@ from volcut_oracles.presolve.step import Aims, Pressure, Reduction, Step
 from volcut_oracles.presolve.void_rows import drop_void_rows
 
 STEPS: tuple[Step, ...] = (drop_void_rows, eliminate_slacks, compress_norms, decorrelate, split_objective)
+INTEGER_STEPS: tuple[Step, ...] = (open_absolute_values, *STEPS)
 SAFE_STEPS: tuple[Step, ...] = (split_objective,)
 """Those that round nothing."""
 

@@ -15,7 +15,7 @@ from volcut_oracles.arrays import Array
 
 NAME = "branch_and_cut"
 
-_ROOT_ROUNDS = 30  # of calls, beyond those that any node gets
+_ROOT_ROUNDS = {True: 30, False: 3}  # further calls at first: if a guide must learn or no relaxation gave cuts; if not
 _CALLS = {False: 1, True: 12}  # at fractional vertices, before a split; at whole ones, before the rest is solved
 _GUIDED_CALLS = {False: 4, True: 8}  # the same at the guide's points
 _CALLS_TO_TRUST = 3  # at the guide's points, after which a whole one is taken for the node's optimum
@@ -53,7 +53,7 @@ class Bounding:
 
     def visit(self, node: Node) -> Visit:
         state = self._state
-        head_start = 0 if self._has_begun else _ROOT_ROUNDS
+        head_start = 0 if self._has_begun else _ROOT_ROUNDS[bool(self._guide) or state.oracle.is_lazy]
         self._has_begun = True
         visit = Visit(node, node.centre, node.bound, calls=-head_start, guided_calls=-head_start)
         while True:
@@ -64,11 +64,6 @@ class Bounding:
                 state.trace.end_round(z, visit.bound)
             if not goes_on or visit.bound >= state.standing.cutoff:
                 return visit
-
-    def cuts_off(self, x: Array, value: float) -> bool:
-        """Whether the program's bound at the integers of this feasible point lies above this value."""
-        self._program.update()
-        return self._program.solve(self._integers, x[self._integers], x[self._integers]).value > value
 
     def forget_reserve(self) -> None:
         """Leave the pool with the cuts that are in use."""

@@ -21,7 +21,7 @@ from volcut_oracles.arrays import Array, column_sizes
 _MOST_TRIALS = 16  # variables at a node
 _PLUNGE = 0.1  # a child is taken next while its bound lies within this share of the gap
 _ROUNDING_EVERY = 2.0  # the factor in the count of nodes between tries to round
-_REFUTING = 100.0  # gaps; a program that holds the incumbent for this much worse has a wrong cut
+_MOST_FAILURES = 1000  # of linear programs; further nodes that fail are given up
 _STEP_ROUNDING = 1e-6  # so that an error in a reduced cost fixes no integer
 
 
@@ -30,25 +30,27 @@ class BranchAndCut:
         self._state = state
         self._standing = state.standing
         self._integers = state.oracle.integers
-        self._bounding = Bounding(state)
         linear = state.polyhedron.linear
         self._tree = Tree(Node(linear.lower[self._integers], linear.upper[self._integers], state.standing.bound))
         self._pseudocosts = Pseudocosts(len(self._integers))
         self._largest_coefficients = column_sizes(linear.rows)[self._integers]
         self._next_rounding = 0.0
+        self._failures = 0
 
     def run(self, most_rounds: float = np.inf, most_depth: float = np.inf) -> bool:
-        """False if the tree outgrew these, and another search must go on."""
+        """False if these further rounds or this depth do not suffice. The tree is then kept for another run."""
+        self._bounding = Bounding(self._state)
         standing = self._standing
         progress = self._state.progress
+        last = progress.rounds + most_rounds
         node = None
-        first_bound = standing.bound
         while node or self._tree:
             node = node or self._tree.pop()
             standing.raise_bound(min(node.bound, self._tree.bound))
             if standing.is_done:
-                break
-            if progress.rounds >= most_rounds or node.depth > most_depth:
+                return True
+            if progress.rounds >= last or node.depth > most_depth:
+                self._tree.push(node)
                 self._bounding.forget_reserve()
                 return False
             if node.bound >= standing.cutoff:
@@ -59,12 +61,7 @@ class BranchAndCut:
             progress.nodes += 1
             node = self._next(self._children(node))
             progress.show(standing)
-        else:
-            standing.raise_bound(np.inf)
-        if standing.point is not None and self._bounding.cuts_off(
-            standing.point, standing.value + _REFUTING * standing.gap
-        ):
-            standing.distrust(first_bound)
+        standing.raise_bound(np.inf)
         return True
 
     def _next(self, children: list[Node]) -> Node | None:
@@ -144,13 +141,18 @@ class BranchAndCut:
         return list(node.split(index, whole[index] + (-0.5 if is_below else 0.5)))
 
     def _split_blindly(self, node: Node) -> list[Node]:
-        """After a failure of the linear program."""
+        """After a failure of the linear program: in the middle, or near the incumbent if the node has none."""
+        state = self._state
+        z = state.oracle.program.start.copy()
+        if self._standing.point is not None:
+            z[: len(self._standing.point)] = self._standing.point
+        middle = np.where(np.isfinite(node.upper - node.lower), (node.lower + node.upper) / 2, z[self._integers])
+        z[self._integers] = np.clip(np.floor(middle), node.lower, node.upper)
+        self._failures += 1
         if (node.lower == node.upper).all():
-            z = self._state.oracle.program.start.copy()
-            z[self._integers] = node.lower
-            self._state.exclude(self._state.settle(z), node.bound)
-            return []
-        if np.isfinite(node.upper - node.lower).all():
-            return self._split_beside(node, np.floor((node.lower + node.upper) / 2))
-        self._standing.leave_unsettled(node.bound)
+            state.exclude(state.settle(z), node.bound)
+        elif self._failures <= _MOST_FAILURES:
+            return self._split_beside(node, z[self._integers])
+        else:
+            self._standing.leave_unsettled(node.bound)
         return []

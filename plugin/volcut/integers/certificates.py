@@ -92,4 +92,6 @@ def add_sum(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
         polyhedron.add_derived(normal[None], np.array([offset - 1.0]), "a proof of infeasibility")
     else:
         offset += oracle.program.constant - proof.bound
-        polyhedron.add_derived((normal - oracle.program.cost)[None], np.array([offset]), "the bound of a subproblem")
+        polyhedron.add_derived(
+            (normal - oracle.program.cost)[None], np.array([offset]), "the multipliers of a continuous solve"
+        )

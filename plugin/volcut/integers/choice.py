@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from volcut.driver.compiled import Compiled
 from volcut.integers import bounding, guide, outer_approximation
 from volcut.integers.oracle import Oracle, is_too_tall_for_master
@@ -25,7 +23,6 @@ from volcut_oracles.presolve.splitting import SplitForm
 
 _FEW_INTEGERS = 100  # with more, HiGHS's tree is the better one even if it must start anew in each round
 _FEW_LIFTED_INTEGERS = 32  # the same where the master can have all of the model
-_TRIAL_ROUNDS = 1200  # after which branch and cut hands such a model over
 _DENSE = 4  # entries a row, from which terms tie their variables together
 _SMOOTH = (*QUADRATIC, elementwise.Logistic, elementwise.Huber, elementwise.Exp, reductions.LogSumExp)
 
@@ -34,8 +31,7 @@ _SMOOTH = (*QUADRATIC, elementwise.Logistic, elementwise.Huber, elementwise.Exp,
 class Choice:
     search: str
     reason: str
-    most_rounds: float = np.inf
-    """Of branch and cut, before outer approximation takes over."""
+    takes_turns: bool = False
 
 
 def _is_cut_among_many_integers(model: Model, node: Node) -> bool:
@@ -75,5 +71,5 @@ def choose_search(oracle: Oracle, options: Options) -> Choice:
     if count <= _FEW_INTEGERS and not oracle.split.is_whole:
         return Choice(bounding.NAME, f"only {count} variables are integers, and the model is to be cut as it stands")
     if count <= _FEW_LIFTED_INTEGERS:
-        return Choice(bounding.NAME, f"only {count} variables are integers", _TRIAL_ROUNDS)
+        return Choice(bounding.NAME, f"only {count} variables are integers", takes_turns=True)
     return Choice(outer_approximation.NAME, f"{count} variables are integers")

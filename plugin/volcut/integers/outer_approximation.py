@@ -24,7 +24,9 @@ NAME = "outer_approximation"
 
 _LOOSEST_GAP = 0.1  # of an early master,
 _GAP_SHARE = 0.25  # and beside the search's own gap
-_FINAL_SHARE = 0.8  # of the gap that is wanted, for the last masters
+_FINAL_SHARE = {True: 0.8, False: 0.4}  # of the gap that is wanted, for the last masters: if linear, and if not
+_UNDERRATED = 0.1  # the share of the gap by which a master may take a point for better than it is
+_HEADROOM = 0.05  # the share of the gap by which a master's cutoff lies above the incumbent, so that it takes the start
 _TOLERANCES = (1e-7, 1e-9)  # of a master with cuts; and of any whose point has not held up
 _MOST_REPEATS = {True: 12, False: 3}  # before branch and cut takes over: if a row can rule them out, and if not
 
@@ -39,13 +41,17 @@ class OuterApproximation:
         self._tolerance = None if state.oracle.is_linear else _TOLERANCES[0]
         self._is_final = state.oracle.is_linear
         self._repeats = 0
+        self._met: set[bytes] = set()
 
-    def run(self) -> Verdict:
-        """SOLVED if the search is done, UNBOUNDED if the master is, and FAILED if another search must go on."""
-        standing = self._standing
-        while not standing.is_done:
-            self._state.progress.check_round()
-            self._state.progress.check_nodes()
+    def run(self, most_rounds: float = np.inf) -> Verdict:
+        """SOLVED if the search is done, LIMIT after these further rounds, and else why another search must go on."""
+        progress = self._state.progress
+        last = progress.rounds + most_rounds
+        while not self._standing.is_done:
+            if progress.rounds >= last:
+                return Verdict.LIMIT
+            progress.check_round()
+            progress.check_nodes()
             if (verdict := self._round()) in (Verdict.UNBOUNDED, Verdict.FAILED):
                 return verdict
         return Verdict.SOLVED
@@ -54,8 +60,9 @@ class OuterApproximation:
         standing = self._standing
         progress = self._state.progress
         constant = self._oracle.program.constant
-        relative = _FINAL_SHARE * standing.relative_gap * (not constant)
-        absolute = _FINAL_SHARE * (standing.least_gap if standing.point is None else standing.gap)
+        share = _FINAL_SHARE[self._oracle.is_linear]
+        relative = share * standing.relative_gap * (not constant)
+        absolute = share * (standing.least_gap if standing.point is None else standing.gap)
         if not self._is_final:
             distance = standing.value - standing.bound
             relative = max(relative, _LOOSEST_GAP * (distance == np.inf))
@@ -67,7 +74,7 @@ class OuterApproximation:
             self._oracle.integers,
             relative,
             absolute / scaling.cost,
-            (standing.cutoff - constant) / scaling.cost,
+            (self._cutoff - constant) / scaling.cost,
             None if start is None else start / scaling.columns,
             self._tolerance,
             progress.nodes_left,
@@ -84,9 +91,10 @@ class OuterApproximation:
             linear = polyhedron.linear
             state.trace.begin_round(NAME, polyhedron.serials, linear.lower[integers], linear.upper[integers])
         self._scaling = scaling = state.scaling()
-        self._cutoff = standing.cutoff
+        self._cutoff = np.inf if standing.point is None else standing.value + _HEADROOM * standing.gap
         self._best: Array | None = None
         self._is_news = False
+        self._value_before = standing.value
         program = scaling.master(polyhedron)
         master = state.options.master
         aim = self._aim(scaling)
@@ -114,7 +122,6 @@ class OuterApproximation:
         has_none = report.verdict in (Verdict.INFEASIBLE, Verdict.CUT_OFF)
         bound = np.inf if has_none else report.bound * scaling.cost + self._oracle.program.constant
         bound = min(bound, self._cutoff)
-        self._bound = bound
         if not RESOLUTION * scaling.cost > self._standing.gap_at(bound):
             self._standing.raise_bound(bound)
         return bound
@@ -128,17 +135,19 @@ class OuterApproximation:
         value = self._value(z)
         if self._best is None or value <= self._value(self._best):
             self._best = z
-        if value >= self._cutoff or state.known(z):
+        key = self._oracle.rounded(z)[self._oracle.integers].tobytes()
+        if value >= self._cutoff or key in self._met:
             return
-        if self._oracle.is_linear:
-            if value < self._standing.value and state.offer(z) > value + (1 - _FINAL_SHARE) * state.standing.gap_at(
-                value
-            ):
+        if not self._oracle.is_linear:
+            self._met.add(key)
+            self._is_news = True
+            state.separate(z, self._scaling)
+            state.offer(z)
+            state.settle(z)
+        elif value < self._standing.value:
+            loss = state.offer(z) - value  # by rounding its integers
+            if loss > _UNDERRATED * self._standing.gap_at(value):
                 state.settle(z)
-            return
-        self._is_news = True
-        state.separate(z, self._scaling)
-        state.settle(z)
 
     def _conclude(self, verdict: Verdict | None) -> Verdict:
         """See to it that the next master differs from this one."""
@@ -152,10 +161,10 @@ class OuterApproximation:
         if standing.is_done or self._is_news or not self._scaling.cost <= state.scaling().cost:
             return verdict
         z = self._best
-        if z is None or self._value(z) >= standing.cutoff:
+        if z is None or self._value(z) >= standing.value - _UNDERRATED * standing.gap:
             was_final = self._is_final
             self._is_final = True
-            if was_final and self._cutoff == standing.cutoff:
+            if was_final and self._value_before == standing.value:
                 return Verdict.FAILED
             return verdict
         return verdict if self._rules_out(z) else Verdict.FAILED

@@ -1,4 +1,4 @@
-"""Before a search: the relaxation's cuts, and enough others that the master is bounded."""
+"""Around a search: first the relaxation's cuts and enough others to bound the master, and last a check of them."""
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from volcut.masters.base import Verdict
 from volcut_oracles.arrays import Array
 from volcut_oracles.errors import TooLargeError
 
+_REFUTING = 100.0  # gaps
 _GROWTH = 10.0
 _LARGEST_RADIUS = 1e9  # in the master's units
 _ROUNDS_A_BOX = 20  # and two more for each variable
@@ -75,3 +76,13 @@ def bound_master(state: State) -> bool:
             radius *= _GROWTH
             rounds = 0
     return False
+
+
+def overrates_incumbent(state: State) -> bool:
+    """Whether the cuts give the incumbent's integers a bound far above its value. One of them is then false."""
+    standing = state.standing
+    if standing.point is None or state.oracle.is_linear:
+        return False
+    whole = standing.point[state.oracle.integers]
+    corner = NodeProgram(state).solve(state.oracle.integers, whole, whole)
+    return corner.value > standing.value + _REFUTING * standing.gap

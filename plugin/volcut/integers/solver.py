@@ -12,30 +12,26 @@ from volcut.driver.request import Request, Unknowns
 from volcut.driver.solver import Solver
 from volcut.driver.threads import one_blas_thread
 from volcut.driver.tracer import Tracer
-from volcut.integers import bounding, outer_approximation
-from volcut.integers.branch_and_cut import BranchAndCut
+from volcut.integers import bounding
 from volcut.integers.choice import choose_search, master_form
 from volcut.integers.oracle import Oracle
-from volcut.integers.outer_approximation import OuterApproximation
 from volcut.integers.progress import Finished, Progress
 from volcut.integers.rays import whole_ray
-from volcut.integers.root import bound_master, solve_relaxation
+from volcut.integers.root import bound_master, overrates_incumbent, solve_relaxation
 from volcut.integers.scaling import RESOLUTION
 from volcut.integers.standing import Standing
 from volcut.integers.state import State
 from volcut.integers.subproblems import Subproblems
 from volcut.integers.trace import Trace
-from volcut.masters.base import Verdict
+from volcut.integers.turns import Turns
 from volcut.masters.through_cvxpy import check_mixed_integer
 from volcut.options import Options
 from volcut.result import Result, Status
 from volcut_oracles.arrays import Array
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
-from volcut_oracles.presolve.pipeline import SAFE_STEPS, STEPS
+from volcut_oracles.presolve.pipeline import INTEGER_STEPS, SAFE_STEPS
 
-_DEEPEST = 200  # a tree this deep may follow free integers without end, where HiGHS reasons by divisibility,
-_DEPTH_AN_INTEGER = 10  # if it is also this much deeper for each of them
 _OPTIMAL = Ending(Status.OPTIMAL, "A feasible point and the bound of the search agree within the tolerance.")
 _DOUBTFUL = Ending(Status.OPTIMAL_INACCURATE, "The best point may owe its value to the feasibility tolerance.")
 _INFEASIBLE = Ending(Status.INFEASIBLE, "The search ruled out every value of the integers.")
@@ -51,7 +47,7 @@ def solve(model: Model, options: Options, unknowns: Unknowns, request: Request) 
         check_mixed_integer(options.master)
     log = request.log(options)
     progress = Progress(options, log, request.deadline(options, log.started))
-    for steps in (STEPS, SAFE_STEPS):
+    for steps in (INTEGER_STEPS, SAFE_STEPS):
         with np.errstate(all="ignore"):
             with one_blas_thread():
                 compiled = Compiled(model, steps, options, unknowns)
@@ -86,8 +82,8 @@ class _Solve:
             state.trace = Trace(options, tracer, oracle, state.polyhedron, standing, progress)
         if oracle.is_linear:
             standing.least_gap = max(standing.least_gap, RESOLUTION * state.scaling().cost)
-        self._choice = choice = choose_search(oracle, options)
-        self._search = choice.search
+        choice = choose_search(oracle, options)
+        self._turns = Turns(state, choice, self._bound_master)
         for note in compiled.notes:
             progress.log.note(note)
         progress.log.note(f"Integers: {len(oracle.integers)}. Search: {choice.search}, because {choice.reason}.")
@@ -118,25 +114,14 @@ class _Solve:
         start = self._try_start()
         if not state.oracle.is_linear:
             self._relax()
-        if self._search == bounding.NAME:
-            if self._branches_to_the_end(
-                self._choice.most_rounds, _DEEPEST + _DEPTH_AN_INTEGER * len(state.oracle.integers)
-            ):
-                return
-            self._go_on_by(outer_approximation.NAME, "The tree grows large.")
-        verdict = OuterApproximation(state, start).run()
-        if verdict is not Verdict.SOLVED:
-            self._go_on_by(bounding.NAME, "The master gives no answer that helps.")
-            self._branches_to_the_end(np.inf, np.inf)
+        first_bound = state.standing.bound
+        self._turns.run(start)
+        if overrates_incumbent(state):
+            state.standing.distrust(first_bound)
 
-    def _go_on_by(self, search: str, reason: str) -> None:
-        self._search = search
-        self._state.progress.log.note(f"{reason} Going on by {search}.")
-
-    def _branches_to_the_end(self, most_rounds: float, most_depth: float) -> bool:
+    def _bound_master(self) -> None:
         if not bound_master(self._state):
             self._without_bound(None)
-        return BranchAndCut(self._state).run(most_rounds, most_depth)
 
     def _try_start(self) -> Array | None:
         """The variables' values, as a point of the master with NaN for those that have none."""
@@ -161,8 +146,8 @@ class _Solve:
             state.standing.raise_bound(outcome.bracket.lower)
         if outcome and outcome.point is not None:
             state.try_rounding(outcome.point)
-        if self._search != bounding.NAME and not (state.standing.is_done or bound_master(state)):
-            self._without_bound(None)
+        if self._turns.search != bounding.NAME and not state.standing.is_done:
+            self._bound_master()
 
     def _without_bound(self, direction: Array | None) -> None:
         """The master is unbounded. Unless the relaxation has a bound, the model is then unbounded or infeasible."""
@@ -206,7 +191,7 @@ class _Solve:
             fun=standing.value,
             lower_bound=bounds.get(ending.status, standing.bound),
             ray=None if ray is None else unknowns.arrange(ray[unknowns.slots]),
-            algorithm=self._search,
+            algorithm=self._turns.search,
             rounds=state.progress.rounds,
             oracle_calls=state.oracle.calls + monitor.calls,
             newton_steps=monitor.newton_steps,

@@ -50,7 +50,7 @@ class WarmMaster:
             "simplex_iteration_limit", _LEAST_PIVOTS + _PIVOTS * (highs.getNumRow() + highs.getNumCol())
         )
         verdict = self._run(deadline)
-        if verdict is Verdict.FAILED:
+        if verdict in (Verdict.FAILED, Verdict.UNBOUNDED):  # either may come of a basis with far vertices
             highs.clearSolver()
             verdict = self._run(deadline)
         if verdict is not Verdict.SOLVED:
