@@ -1,12 +1,13 @@
 """The trace of a solve, in the user's variables. As in `Result`, a maximisation's objective is negated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from volcut_oracles.arrays import Array, dense
+from volcut_oracles.black_boxes import SetBox
 from volcut_oracles.program import Program
 
 FEW_VARIABLES = 10
@@ -74,15 +75,23 @@ class Probe:
     """The model's oracle, for pictures of the feasible set and the objective."""
 
     program: Program
+    integers: tuple[int, ...] = ()
+    """Where one of these entries is fractional, a set's code may be lazy, and accept what it cuts off elsewhere."""
 
     def ask(self, x: Array) -> tuple[float, Array, Array]:
         """The objective at x, and cuts (A, b) from the constraints that x violates. x must keep its bounds."""
         program = self.program
         n = self.program.n
+        is_whole = all(x[k] == round(x[k]) for k in self.integers)
         for box in program.boxes:
             box.forget()
-        with np.errstate(all="ignore"):
-            answer = program.query(np.pad(x, (0, program.levels)), 10, eager=True)
+            box.is_exact = is_whole or not isinstance(box, SetBox)
+        try:
+            with np.errstate(all="ignore"):
+                answer = program.query(np.pad(x, (0, program.levels)), 10, eager=True)
+        finally:
+            for box in program.boxes:
+                box.is_exact = True
         normals = dense(answer.cuts.normals)
         on_constraints = ~normals[:, n:].any(axis=1)
         return answer.value, normals[on_constraints, :n], answer.cuts.offsets[on_constraints]
@@ -119,4 +128,4 @@ class History(Sequence[Round]):
 
 def probe_of(history: History) -> Probe | None:
     """None if the model has hidden variables, or many."""
-    return history._probe
+    return history._probe and replace(history._probe, integers=history.integers)

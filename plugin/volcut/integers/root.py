@@ -46,6 +46,8 @@ def solve_relaxation(state: State) -> Outcome | None:
     if outcome.point is not None and not state.oracle.unlifted.is_opaque:
         _note_scale(state, outcome.point)
     state.learn_from(outcome)
+    if state.trace:
+        state.trace.note_relaxation(outcome.point)
     return outcome
 
 

@@ -87,6 +87,8 @@ class State:
         """The value of the point as it stands, but for its integers and what they fix; infinite if infeasible."""
         lower, upper = self._fixing.bounds(self._assignment(z))
         answer = self.oracle.assess(np.clip(z[: len(lower)], lower, upper))
+        if self.trace:
+            self.trace.note_point(answer)
         allowed = self.options.feas_tol * (1.0 if (lower == upper).all() else _STRICT)
         return self._take(answer) if answer.violation <= allowed else np.inf
 

@@ -16,9 +16,14 @@ from volcut_oracles.arrays import Array, dense
 from volcut_oracles.cuts import Cuts
 from volcut_oracles.program import Answer
 
+_RELAXATION = "relaxation"
+
 
 class Trace:
-    """A round holds the master's answer, and all that was asked and cut since the round before."""
+    """A round holds the master's answer, and all that was asked and cut since the round before.
+
+    Round 0 holds what came before the first master: the start, the relaxation, its rounding and their cuts.
+    """
 
     def __init__(
         self, options: Options, tracer: Tracer, oracle: Oracle, cuts: Polyhedron, standing: Standing, progress: Progress
@@ -33,9 +38,14 @@ class Trace:
         self._traced: dict[int, TracedCut] = {}
         self._held: set[int] = set()
         self._added: list[TracedCut] = []
-        self._asked: list[Answer] = []
-        self._fields: dict[str, Any] = {}
+        self._asked: dict[bytes, Answer] = {}
+        self._relaxed: Array | None = None
+        self._open: dict[str, Any] = {}
+        """The fields of the round that has begun and not ended."""
+        self._begin(0, _RELAXATION, cuts.serials[:0], *self._bounds()[:, oracle.integers])
         cuts.on_arrival = self._note_cuts
+        if tracer.is_small and len(cuts):
+            self._note_cuts(cuts.serials, "what is known in advance")
 
     def _note_cuts(self, serials: Array, source: Cuts | str) -> None:
         polyhedron = self._polyhedron
@@ -48,50 +58,104 @@ class Trace:
         self._traced |= found
         self._added += found.values()
 
-    def _derived(self, name: str, row: Array, offset: float) -> TracedCut:
-        weight = -row[self._oracle.program.n :].min(initial=0.0)
+    def _derived(self, name: str, row: Array, offset: float) -> TracedCut | None:
+        """None for a cut on only some parts of the objective."""
+        weights = -row[self._oracle.program.n :]
+        weight = weights.max(initial=0.0)
+        if (weights != weight).any():
+            return None
         return self._tracer.cut(name, row / (weight or 1.0), offset / (weight or 1.0), on_objective=bool(weight))
 
     def note_point(self, answer: Answer) -> None:
-        self._asked.append(answer)
+        """A point that is asked twice in a round shows once."""
+        self._asked[(answer.point[: self._oracle.unlifted.n] + 0.0).tobytes()] = answer
+
+    def note_relaxation(self, point: Array | None) -> None:
+        self._relaxed = point
 
     def begin_round(self, name: str, serials: Array, lower: Array, upper: Array) -> None:
         """The master holds these cuts, and these bounds on the integers."""
+        if self._has_news():
+            self._publish(self._unfinished())
+            if self._progress.wants_stop:
+                self._progress.check_round()
+        self._begin(self._progress.rounds, name, serials, lower, upper)
+
+    def _begin(self, number: int, name: str, serials: Array, lower: Array, upper: Array) -> None:
         held = set(serials.tolist())
         dropped = [self._traced[serial] for serial in sorted(self._held - held) if serial in self._traced]
         self._held = held
+        self._forget_discarded()
         polytope = self._polytope(serials, lower, upper) if self._tracer.is_small else None
-        self._fields = {"algorithm": name, "dropped": tuple(dict.fromkeys(dropped)), "polytope": polytope}
+        self._open = {
+            "number": number,
+            "algorithm": name,
+            "dropped": tuple(dict.fromkeys(dropped)),
+            "polytope": polytope,
+        }
+
+    def _forget_discarded(self) -> None:
+        """So that a callback leaves the memory of a long search bounded."""
+        if len(self._traced) > 2 * len(self._polyhedron):
+            self._traced = {k: self._traced[k] for k in self._polyhedron.serials.tolist() if k in self._traced}
+
+    def _bounds(self) -> Array:
+        return np.array([self._polyhedron.linear.lower, self._polyhedron.linear.upper])
 
     def _polytope(self, serials: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The bounds come first. A cut on the objective says where its tangent is no worse than the best value."""
         polyhedron = self._polyhedron
         linear = polyhedron.linear
-        ends = np.array([linear.lower, linear.upper])
+        ends = self._bounds()
         ends[:, self._oracle.integers] = lower, upper
         identity = np.eye(len(linear.cost))
         rows = dense(linear.rows)
         held = np.isin(polyhedron.serials, serials)
         normals = np.concatenate([identity, -identity, rows, -rows, dense(polyhedron.normals[held])])
         offsets = np.concatenate([ends[1], -ends[0], linear.row_upper, -linear.row_lower, polyhedron.offsets[held]])
-        return self._tracer.projected(normals[np.isfinite(offsets)], offsets[np.isfinite(offsets)])
+        normals, offsets = self._tracer.projected(normals, offsets)
+        cuts = dict.fromkeys(self._traced.get(serial) for serial in serials.tolist())
+        tangents = [(cut.normal, cut.offset) for cut in cuts if cut and cut.on_objective and cut.normal is not None]
+        normals = np.vstack([normals, *(normal.ravel() for normal, _ in tangents)])
+        offsets = np.r_[offsets, [offset + self._standing.value for _, offset in tangents]]
+        is_face = np.isfinite(offsets) & (normals.any(axis=1) | (offsets < 0))
+        return normals[is_face], offsets[is_face]
 
     def end_round(self, z: Array | None, estimate: float) -> None:
-        """z is the master's point, and NaN stands for none."""
-        centre = self._tracer.point(np.full(self._oracle.program.size, np.nan) if z is None else z)
+        """z is the master's point, if it has one."""
+        self._publish(self._ended(z, estimate))
+
+    def _has_news(self) -> bool:
+        """Whether a round is open, and more than a round 0 in which nothing happened."""
+        is_eventful = bool(self._asked or self._added) or self._relaxed is not None
+        return bool(self._open) and (self._open["number"] > 0 or is_eventful)
+
+    def _unfinished(self) -> Round:
+        """Round 0, which only the first master ends, or a round that a limit cut short."""
+        if self._open["number"]:
+            return self._ended(None, -np.inf)
+        return replace(self._ended(self._relaxed, self._standing.bound), nodes=0)
+
+    def _ended(self, z: Array | None, estimate: float) -> Round:
+        centre = self._tracer.point(np.full(self._oracle.program.size, np.nan) if z is None else z + 0.0)
+        asked = self._asked.values()
         latest = Round(
-            number=self._progress.rounds,
             centre=centre,
             ellipsoid=None,
-            points=np.reshape([self._tracer.point(answer.point) for answer in self._asked], (-1, *centre.shape)),
-            values=np.array([answer.value for answer in self._asked]),
-            violations=np.array([answer.violation for answer in self._asked]),
+            points=np.reshape([self._tracer.point(answer.point) for answer in asked], (-1, *np.shape(centre))),
+            values=np.array([answer.value for answer in asked]),
+            violations=np.array([answer.violation for answer in asked]),
             added=tuple(dict.fromkeys(self._added)),
             estimate=estimate,
-            **self._fields,
+            **self._open,
             **self._state(),
         )
+        self._open = {}
         self._added = []
-        self._asked = []
+        self._asked = {}
+        return latest
+
+    def _publish(self, latest: Round) -> None:
         if self._options.history:
             self._rounds.append(latest)
         if self._options.callback is not None and self._options.callback(latest):
@@ -112,6 +176,5 @@ class Trace:
         """The last round gets the bound that was found after it."""
         if not self._options.history:
             return None
-        return self._tracer.history(
-            [*self._rounds[:-1], *(replace(last, **self._state()) for last in self._rounds[-1:])]
-        )
+        rounds = [*self._rounds, self._unfinished()] if self._has_news() else self._rounds
+        return self._tracer.history([*rounds[:-1], *(replace(last, **self._state()) for last in rounds[-1:])])

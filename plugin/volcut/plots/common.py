@@ -1,5 +1,7 @@
 """What all pictures share: colours, and the checks on their arguments."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 
@@ -13,6 +15,12 @@ GREEN = "#009E73"
 ORANGE = "#E69F00"
 PURPLE = "#CC79A7"
 SKY = "#56B4E9"
+
+Style = dict[str, Any]
+_MARK: Style = {"linestyle": "none", "marker": "o", "color": "black"}
+BEST_POINT: Style = _MARK | {"marker": "*", "markerfacecolor": "none", "markersize": 14, "label": "best point"}
+FEASIBLE_POINT: Style = _MARK | {"label": "feasible lattice point"}
+OTHER_POINT: Style = _MARK | {"color": "0.5", "markerfacecolor": "white", "label": "other lattice point"}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
@@ -49,7 +57,9 @@ def probe_in(history: History, variables: int) -> Probe:
 
 
 def round_of(history: History, number: int | None, default: int) -> Round:
-    number = min(default, len(history)) if number is None else number
-    if number not in range(1, len(history) + 1):
-        raise ValueError(f"A round must be a number from 1 to {len(history)}, but is {number!r}.")
-    return history[int(number) - 1]
+    """A search with integers may begin at round 0."""
+    first, last = history[0].number, history[-1].number
+    number = min(max(default, first), last) if number is None else number
+    if number not in range(first, last + 1):
+        raise ValueError(f"A round must be a number from {first} to {last}, but is {number!r}.")
+    return history[int(number) - first]

@@ -5,7 +5,7 @@ import numpy as np
 from volcut.history import Probe
 from volcut_oracles.arrays import Array
 
-_PRECISION = 3e-4  # as a share of the picture's width
+PRECISION = 3e-4  # as a share of the picture's width
 _MOST_CALLS = 600
 
 
@@ -42,6 +42,6 @@ def feasible_set(probe: Probe, limits: Array) -> Array:
             break
         _, normals, offsets = probe.ask(corner)
         accepted.add(corner.tobytes())
-        if (normals @ corner - offsets > _PRECISION * np.abs(normals) @ widths).any():
+        if (normals @ corner - offsets > PRECISION * np.abs(normals) @ widths).any():
             corners = clipped(corners, normals, offsets)
     return corners

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from volcut.history import History
 from volcut.options import one_of, require
@@ -11,44 +12,64 @@ from volcut.plots.common import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, as_
 from volcut.result import Result
 from volcut_oracles.arrays import Array
 
-_CLOCKS = {"calls": ("oracle_calls", "oracle calls"), "rounds": ("number", "rounds"), "seconds": ("seconds", "seconds")}
+_CLOCKS = {
+    "calls": ("oracle_calls", "oracle calls"),
+    "rounds": ("number", "rounds"),
+    "seconds": ("seconds", "seconds"),
+    "nodes": ("nodes", "nodes"),
+}
 _STYLES = [(BLUE, "-"), (VERMILION, "--"), (GREEN, "-."), (PURPLE, ":"), (ORANGE, "-"), (SKY, "--"), ("black", "-.")]
 _GAP = "volcut-gap"  # marks the lines that `gap` drew
 _LEAST_GAP = 1e-12  # or an exact end would take up the axis
 
 
+def _history(result: Result, against: str) -> History:
+    history = history_of(result)
+    require("against", against, one_of(tuple(_CLOCKS)))
+    if against == "nodes" and not history.integers:
+        raise ValueError("Only a model with integers has nodes. Draw this one against 'calls', 'rounds' or 'seconds'.")
+    return history
+
+
 def _clock(ax: Axes, history: History, against: str) -> Array:
     field, label = _CLOCKS[against]
     ax.set_xlabel(label)
+    if against != "seconds":
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.grid(visible=True, color="0.9")
     return np.array([getattr(each, field) for each in history])
 
 
 def _series(history: History) -> tuple[Array, Array]:
-    """The best value, and the best bound so far. An estimate counts unless a wider box later refuted it."""
+    """The best value, and the best bound so far.
+
+    An estimate counts unless a wider box later refuted it. With integers none does, since it is about one node.
+    """
     best = np.array([each.fun for each in history])
     estimates = np.array([each.estimate for each in history])
-    estimates[estimates > best.min()] = -np.inf
+    estimates[(estimates > best.min()) | bool(history.integers)] = -np.inf
     proved = [each.lower_bound for each in history]
-    return best, np.maximum.accumulate(np.maximum(estimates, proved))
+    bound = np.maximum.accumulate(np.maximum(estimates, proved))
+    return best, np.where(bound < np.inf, bound, np.nan)
 
 
 def bounds(result: Result, ax: Axes | None = None, against: str = "calls") -> Axes:
-    """The best value and the bound, in the sense of the user's objective, against calls, rounds or seconds."""
-    history = history_of(result)
-    require("against", against, one_of(tuple(_CLOCKS)))
+    """The best value and the bound, in the sense of the user's objective, against calls, rounds, seconds or nodes."""
+    history = _history(result, against)
     ax = axes_or_new(ax)
     sign = -1 if history.maximises else 1
     clock = _clock(ax, history, against)
     (best, bound) = _series(history)
     proved = np.array([each.lower_bound for each in history])
-    ax.plot(clock, sign * best, color=BLUE, drawstyle="steps-post", label="best value")
+    (line,) = ax.plot(clock, sign * best, color=BLUE, drawstyle="steps-post", label="best value")
+    if history.integers:  # incumbents are few, and the last may come in the last round
+        line.set(marker="o", markersize=7, markevery=np.flatnonzero(best < np.r_[np.inf, best[:-1]]).tolist())
     ax.plot(clock, sign * bound, "--", color=VERMILION, drawstyle="steps-post", label="bound from the cuts")
     risen = proved > np.r_[-np.inf, proved[:-1]]
     ax.plot(clock[risen], sign * proved[risen], "^", color="black", markersize=4, label="proved bound")
     if len(shown := np.flatnonzero(np.isfinite(best - bound))):
         # The first bounds are often far off, and would flatten the rest.
-        first = shown[min(len(shown) // 10, 10)]
+        first = shown[0 if history.integers else min(len(shown) // 10, 10)]
         low, high = sorted(sign * np.array([bound[first], best[first]]))
         if high > low:
             ax.set_ylim(low - 0.25 * (high - low), high + 0.25 * (high - low))
@@ -70,8 +91,7 @@ def _gap_legend(ax: Axes) -> None:
 
 def gap(result: Result, ax: Axes | None = None, against: str = "calls", label: str | None = None) -> Axes:
     """The distance between the best value and the bound, on a log scale. Further calls add lines."""
-    history = history_of(result)
-    require("against", against, one_of(tuple(_CLOCKS)))
+    history = _history(result, against)
     ax = axes_or_new(ax)
     (best, bound) = _series(history)
     colour, style = _STYLES[len(ax.lines) % len(_STYLES)]
@@ -90,7 +110,7 @@ def compare(results: Mapping[str, Result] | Sequence[Result], ax: Axes | None = 
     """The gaps of several solves of one model, labelled by their keys or else by their methods."""
     labelled = list(results.items()) if isinstance(results, Mapping) else [(None, result) for result in results]
     for _, result in labelled:
-        history_of(result)
+        _history(result, against)
     ax = axes_or_new(ax)
     for label, result in labelled:
         gap(result, ax, against, None if label is None else str(label))
