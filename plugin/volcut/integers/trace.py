@@ -177,4 +177,5 @@ class Trace:
         if not self._options.history:
             return None
         rounds = [*self._rounds, self._unfinished()] if self._has_news() else self._rounds
-        return self._tracer.history([*rounds[:-1], *(replace(last, **self._state()) for last in rounds[-1:])])
+        final = [replace(last, **self._state() | {"nodes": last.nodes}) for last in rounds[-1:]]
+        return self._tracer.history([*rounds[:-1], *final])

@@ -55,7 +55,7 @@ class LatticeScene(Scene):
     def _draw_guides(self, ax: Axes, each: Round) -> None:
         self._lattice.draw(ax)
         for axis, _, end in nodes.branches(self._history, each):
-            self._draw_line(ax, np.eye(2)[axis], end, color=PURPLE, linewidth=2, label="node's bound")
+            self._draw_line(ax, np.eye(2)[axis], end, color=PURPLE, linewidth=2, zorder=1.5, label="node's bound")
         program = self._probe.program
         if not program.levels:
             style = {"linestyle": ":", "color": "black", "linewidth": 1, "label": "as good as the best point"}
@@ -69,6 +69,6 @@ class LatticeScene(Scene):
     def _new_cuts(self, each: Round) -> list[Line]:
         return [self._line_of(cut, each) for cut in each.added]
 
-    def _title(self, each: Round, cuts: str) -> tuple[str, str]:
+    def _title(self, each: Round, cuts: str) -> list[str]:
         caption = "; ".join(filter(None, [nodes.outcome(self._history, each), cuts]))
-        return nodes.heading(self._history, each), caption
+        return [*nodes.heading(self._history, each), caption]

@@ -60,7 +60,7 @@ def _draw_integers(ax: Axes, history: History, last: Round, probe: Probe, x: Arr
     if last.x is not None:
         ax.plot(last.x.item(), sign * last.fun, **BEST_POINT)
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    ax.set_title(as_text(f"{nodes.heading(history, last)}\n{nodes.outcome(history, last)}".strip()))
+    ax.set_title(as_text("\n".join(filter(None, [*nodes.heading(history, last), nodes.outcome(history, last)]))))
 
 
 def kelley_model(result: Result, round: int | None = None, ax: Axes | None = None, limits: Any = None) -> Axes:

@@ -5,6 +5,7 @@ import numpy as np
 from volcut.history import History, Round
 from volcut_oracles.arrays import Array
 
+_TREE = "branch_and_cut"
 _BEATEN = "nothing here beats the best point"
 
 
@@ -32,7 +33,7 @@ def node_bounds(each: Round) -> Array:
 
 def branches(history: History, each: Round) -> list[tuple[int, int, float]]:
     """The bounds that the search has put on the integers: the variable, the side (1 for upper) and the value."""
-    if each.algorithm != "branch_and_cut":
+    if each.algorithm != _TREE:
         return []
     root = node_bounds(history[0])
     bounds = node_bounds(each)
@@ -56,22 +57,32 @@ def _conditions(history: History, each: Round) -> str:
     return ", ".join(words)
 
 
-def heading(history: History, each: Round) -> str:
+def _is_trial(history: History, each: Round) -> bool:
     """At a node the search also tries branches and roundings, which count as no nodes of their own."""
+    first = each.number - history[0].number
+    while first and (history[first - 1].nodes, history[first - 1].algorithm) == (each.nodes, each.algorithm):
+        first -= 1
+    return branches(history, each) != branches(history, history[first])
+
+
+def heading(history: History, each: Round) -> list[str]:
+    """The lines that say where a round is in the search."""
     if not each.number:
-        return "round 0, the relaxation" if has_point(each) else "round 0, before the search"
-    if each.algorithm != "branch_and_cut":
-        return f"round {each.number}, outer approximation"
-    first = next(other for other in history if (other.nodes, other.algorithm) == (each.nodes, each.algorithm))
-    conditions = _conditions(history, each)
-    kind = "node" if conditions == _conditions(history, first) else "trial at node"
-    return f"round {each.number}, {kind} {each.nodes}" + (f": {conditions}" if conditions else "")
+        return ["round 0, the relaxation" if has_point(each) else "round 0, before the search"]
+    if each.algorithm != _TREE:
+        return [f"round {each.number}, outer approximation"]
+    kind = "trial at node" if _is_trial(history, each) else "node"
+    return [f"round {each.number}, {kind} {each.nodes}", _conditions(history, each)]
+
+
+def _is_new_best(history: History, each: Round) -> bool:
+    place = each.number - history[0].number
+    return bool(each.fun < (history[place - 1].fun if place else np.inf))
 
 
 def outcome(history: History, each: Round) -> str:
     """What a round found, apart from cuts; empty if nothing."""
-    place = each.number - history[0].number
-    if each.fun < (history[place - 1].fun if place else np.inf):
+    if _is_new_best(history, each):
         return f"new best value {(-each.fun if history.maximises else each.fun) + 0.0:.6g}"
     if not each.number or each.added:
         return ""
@@ -84,11 +95,13 @@ def outcome(history: History, each: Round) -> str:
 
 
 def turning_points(history: History, count: int) -> list[Round]:
-    """At most `count` rounds, spread over the search. A run of cuts within the same bounds shows by its last round."""
-    places = [branches(history, each) if each.algorithm == "branch_and_cut" else each.number for each in history]
+    """At most `count` rounds, spread over the search: new incumbents, masters, and the last round of each node."""
+    lasts = {each.nodes: each for each in history if each.algorithm == _TREE and not _is_trial(history, each)}
     rounds = [
         each
-        for k, each in enumerate(history)
-        if each.number <= 1 or k == len(history) - 1 or places[k] != places[k + 1] or each.fun < history[k - 1].fun
+        for each in history
+        if each.algorithm != _TREE
+        or each in (lasts[each.nodes], history[0], history[-1])
+        or _is_new_best(history, each)
     ]
     return [rounds[k] for k in np.linspace(0, len(rounds) - 1, min(count, len(rounds))).round().astype(int)]

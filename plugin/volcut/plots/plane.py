@@ -107,7 +107,7 @@ def animate(
     scene = _scene(history, shown, limits, contours)
     if ax is None:
         figure, ax = plt.subplots(figsize=(6.8, 4.8), dpi=80)
-        figure.subplots_adjust(left=0.11, right=0.69, top=0.85)
+        figure.subplots_adjust(left=0.11, right=0.69, top=0.82)
         plt.close(figure)  # or a notebook would show an empty still beside the film
     stage = ax
 

@@ -84,7 +84,7 @@ class Scene:
         ax.plot(*(np.zeros((2, 0)) if each.x is None else each.x.ravel()), **BEST_POINT)
         sources = textwrap.shorten(", ".join(dict.fromkeys(name for name, _, _ in cuts)), 76, placeholder=" ...")
         lines = self._title(each, sources and f"cut by {sources}")
-        ax.set_title(as_text("\n".join(textwrap.fill(line, 44) for line in lines)), fontsize="medium")
+        ax.set_title(as_text("\n".join(textwrap.fill(line, 44) for line in lines if line)), fontsize="medium")
         names = [as_text(name) for name in self._history.names]
         ax.set(xlim=self._limits[0], ylim=self._limits[1], xlabel=names[0], ylabel=names[1])
 
@@ -98,8 +98,8 @@ class Scene:
     def _draw_centre(self, ax: Axes, each: Round) -> None:
         ax.plot(*each.centre.ravel(), "+", color="black", markersize=11, label="centre or vertex")
 
-    def _title(self, each: Round, cuts: str) -> tuple[str, str]:
-        return f"round {each.number}", cuts or "no new cut"
+    def _title(self, each: Round, cuts: str) -> list[str]:
+        return [f"round {each.number}", cuts or "no new cut"]
 
     @staticmethod
     def _line_of(cut: TracedCut, each: Round) -> Line:

@@ -5,21 +5,13 @@ import subprocess
 import sys
 
 import cvxpy as cp
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import volcut
+from support.pictures import area, drawn
 from volcut import plots
-
-matplotlib.use("Agg")
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 def on_disc(more=lambda x: [], **options):
@@ -27,16 +19,6 @@ def on_disc(more=lambda x: [], **options):
     problem = cp.Problem(cp.Maximize(x[0] + 2 * x[1]), [(cp.norm(x) <= 1).set_label("disc"), *more(x)])
     problem.solve(solver="VOLCUT", **{"history": True, **options})
     return problem.solver_stats.extra_stats
-
-
-def drawn(ax, label):
-    (artist,) = [artist for artist in ax.get_children() if artist.get_label() == label]
-    return artist.get_xy() if hasattr(artist, "get_xy") else artist.get_xydata()
-
-
-def area(corners):
-    x, y = corners.T
-    return abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2
 
 
 def test_bounds_close_on_the_maximum():
@@ -87,6 +69,7 @@ def test_kelleys_model_is_the_envelope_of_the_tangents():
         (lambda: plots.gap(on_disc(history=False)), ValueError, "history=True"),
         (lambda: plots.gap(3.0), TypeError, "extra_stats"),
         (lambda: plots.bounds(on_disc(), against="time"), ValueError, "'seconds'"),
+        (lambda: plots.compare([on_disc()], against="nodes"), ValueError, "with integers"),
         (lambda: plots.still(on_disc(), 0), ValueError, "from 1 to"),
         (lambda: plots.still(on_disc(), limits=(0, 1)), ValueError, "x_low"),
         (lambda: plots.kelley_model(on_disc()), ValueError, "this one has 2"),
