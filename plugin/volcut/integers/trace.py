@@ -147,6 +147,7 @@ class Trace:
             violations=np.array([answer.violation for answer in asked]),
             added=tuple(dict.fromkeys(self._added)),
             estimate=estimate,
+            nodes=self._progress.nodes,
             **self._open,
             **self._state(),
         )
@@ -167,7 +168,6 @@ class Trace:
             "x": None if standing.point is None else self._tracer.point(standing.point),
             "fun": standing.value,
             "lower_bound": standing.bound,
-            "nodes": self._progress.nodes,
             "oracle_calls": self._oracle.calls,
             "seconds": self._progress.log.seconds,
         }
@@ -177,5 +177,5 @@ class Trace:
         if not self._options.history:
             return None
         rounds = [*self._rounds, self._unfinished()] if self._has_news() else self._rounds
-        final = [replace(last, **self._state() | {"nodes": last.nodes}) for last in rounds[-1:]]
+        final = [replace(last, **self._state()) for last in rounds[-1:]]
         return self._tracer.history([*rounds[:-1], *final])

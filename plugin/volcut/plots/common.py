@@ -45,6 +45,11 @@ def history_of(result: Result) -> History:
     return result.history
 
 
+def is_search(history: History) -> bool:
+    """The integers may be hidden ones, as those of a `FiniteSet` are."""
+    return bool(history.integers or history[-1].nodes)
+
+
 def probe_in(history: History, variables: int) -> Probe:
     if len(history.names) != variables:
         raise ValueError(
@@ -52,6 +57,11 @@ def probe_in(history: History, variables: int) -> Probe:
             "plots.bounds and plots.gap take any model."
         )
     if (probe := probe_of(history)) is None:
+        if is_search(history):
+            raise ValueError(
+                "This model needs hidden variables, as a FiniteSet, an SOS or a product does, so it has no picture in "
+                "its own. plots.bounds and plots.gap take any model."
+            )
         raise ValueError("An atom of this model needs hidden variables. Use the native atoms that docs/atoms.md lists.")
     return probe
 

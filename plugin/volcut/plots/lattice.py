@@ -11,7 +11,8 @@ from volcut_oracles.arrays import Array
 _MOST_VALUES = 60  # along an axis; more marks would merge into a shade
 _ROOMY = 15  # up to this many values along an axis, the marks have their full size
 _MOST_CALLS = 60  # for each end of a line
-_TOLERANCE = 1e-8  # beside the terms of a cut, the violation that a whole point may have
+_TOLERANCE = 1e-8  # beside the terms of a cut, the violation that a whole point may have,
+_ROUNDING = 1e-14  # and its distance at the origin. More would hide the steep cuts at the edge of a logarithm's domain.
 
 
 def whole_values(low: float, high: float) -> Array | None:
@@ -57,7 +58,7 @@ class Lines:
 
     @staticmethod
     def _allowed(normals: Array, offsets: Array, point: Array) -> Array:
-        return np.asarray(_TOLERANCE * (np.abs(normals) @ (1 + np.abs(point)) + np.abs(offsets)))
+        return np.asarray(np.abs(normals) @ (_TOLERANCE * np.abs(point) + _ROUNDING) + _TOLERANCE * np.abs(offsets))
 
     def _accepts(self, point: Array) -> bool:
         _, normals, offsets = self._probe.ask(point)

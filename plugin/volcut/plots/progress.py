@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from volcut.history import History
 from volcut.options import one_of, require
-from volcut.plots.common import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, as_text, axes_or_new, history_of
+from volcut.plots.common import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, as_text, axes_or_new, history_of, is_search
 from volcut.result import Result
 from volcut_oracles.arrays import Array
 
@@ -26,7 +26,7 @@ _LEAST_GAP = 1e-12  # or an exact end would take up the axis
 def _history(result: Result, against: str) -> History:
     history = history_of(result)
     require("against", against, one_of(tuple(_CLOCKS)))
-    if against == "nodes" and not history.integers:
+    if against == "nodes" and not is_search(history):
         raise ValueError("Only a model with integers has nodes. Draw this one against 'calls', 'rounds' or 'seconds'.")
     return history
 
@@ -47,7 +47,7 @@ def _series(history: History) -> tuple[Array, Array]:
     """
     best = np.array([each.fun for each in history])
     estimates = np.array([each.estimate for each in history])
-    estimates[(estimates > best.min()) | bool(history.integers)] = -np.inf
+    estimates[(estimates > best.min()) | is_search(history)] = -np.inf
     proved = [each.lower_bound for each in history]
     bound = np.maximum.accumulate(np.maximum(estimates, proved))
     return best, np.where(bound < np.inf, bound, np.nan)
@@ -62,14 +62,14 @@ def bounds(result: Result, ax: Axes | None = None, against: str = "calls") -> Ax
     (best, bound) = _series(history)
     proved = np.array([each.lower_bound for each in history])
     (line,) = ax.plot(clock, sign * best, color=BLUE, drawstyle="steps-post", label="best value")
-    if history.integers:  # incumbents are few, and the last may come in the last round
+    if is_search(history):  # incumbents are few, and the last may come in the last round
         line.set(marker="o", markersize=7, markevery=np.flatnonzero(best < np.r_[np.inf, best[:-1]]).tolist())
     ax.plot(clock, sign * bound, "--", color=VERMILION, drawstyle="steps-post", label="bound from the cuts")
     risen = proved > np.r_[-np.inf, proved[:-1]]
     ax.plot(clock[risen], sign * proved[risen], "^", color="black", markersize=4, label="proved bound")
     if len(shown := np.flatnonzero(np.isfinite(best - bound))):
         # The first bounds are often far off, and would flatten the rest.
-        first = shown[0 if history.integers else min(len(shown) // 10, 10)]
+        first = shown[0 if is_search(history) else min(len(shown) // 10, 10)]
         low, high = sorted(sign * np.array([bound[first], best[first]]))
         if high > low:
             ax.set_ylim(low - 0.25 * (high - low), high + 0.25 * (high - low))

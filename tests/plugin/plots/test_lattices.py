@@ -174,3 +174,17 @@ def test_a_round_that_a_limit_cuts_short_is_kept():
     x = cp.Variable(25, boolean=True)
     result = solved(cp.Maximize(weights.sum(axis=0) @ x), [weights @ x <= weights.sum(axis=1) // 2], node_limit=1)
     assert result.status == "node_limit" and result.history[-1].gap == result.fun - result.lower_bound > 0
+
+
+def test_the_edge_of_a_logarithms_domain_is_infeasible():
+    x = cp.Variable(2, integer=True, bounds=[0, 7])
+    ax = plots.still(solved(cp.Minimize(cp.sum(x)), [cp.sum(cp.log(x)) >= 1]), limits=SQUARE, contours=False)
+    assert as_set(drawn(ax, "feasible lattice point")) == as_set(GRID[GRID.prod(axis=1) >= 3])
+
+
+def test_hidden_integers_have_progress_but_no_lattice():
+    x = cp.Variable(2)
+    result = solved(cp.Minimize(cp.sum_squares(x)), [cp.FiniteSet(x, [-1.5, 0.5, 2.7])], tol=1e-2)
+    assert np.nanmax(drawn(plots.bounds(result, against="nodes"), "bound from the cuts")[:, 1]) <= 0.5 + 1e-9
+    with pytest.raises(ValueError, match="FiniteSet"):
+        plots.still(result)
