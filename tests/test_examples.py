@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,8 @@ from nbclient import NotebookClient
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS, LESSONS = sorted(EXAMPLES.glob("*.py")), sorted(EXAMPLES.glob("lessons/*.ipynb"))
 TIMEOUT = 180
+# The first that a user runs, and the one that starts processes. A new interpreter costs more than most solves.
+APART = [EXAMPLES / "quickstart.py", EXAMPLES / "benders.py"]
 
 
 def each(paths):
@@ -32,8 +35,15 @@ def kernel(tmp_path, monkeypatch):
     return folder.name
 
 
-@each(SCRIPTS)
-def test_a_script_runs(path, tmp_path):
+@each([path for path in SCRIPTS if path not in APART])
+def test_a_script_runs(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(path), run_name="__main__")
+    assert capsys.readouterr().out and "volcut" in names  # without that import, a user would have no solver
+
+
+@each(APART)
+def test_a_script_runs_in_a_new_interpreter(path, tmp_path):
     env = {**os.environ, "PYTHONUTF8": "1"}
     done = subprocess.run(
         [sys.executable, path], cwd=tmp_path, env=env, capture_output=True, encoding="utf-8", timeout=TIMEOUT
