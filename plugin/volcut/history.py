@@ -8,7 +8,7 @@ import numpy as np
 
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.black_boxes import SetBox
-from volcut_oracles.program import Program
+from volcut_oracles.program import Answer, Program
 
 FEW_VARIABLES = 10
 """Up to this size, a trace holds polytopes and ellipsoids, and `history=True` keeps the model from being lifted."""
@@ -80,21 +80,38 @@ class Probe:
 
     def ask(self, x: Array) -> tuple[float, Array, Array]:
         """The objective at x, and cuts (A, b) from the constraints that x violates. x must keep its bounds."""
+        answer = self._answer(x)
+        return answer.value, *self._on_constraints(answer)
+
+    def cuts_at(self, x: Array, blur: Array) -> tuple[Array, Array]:
+        """Cuts (A, b) for a picture that tells no points apart within `blur`, a length for each variable.
+
+        On the edge of an open domain, as that of a logarithm, the oracle refuses x with cuts too shallow to show.
+        Those are moved beyond the blur.
+        """
+        answer = self._answer(x)
+        normals, offsets = self._on_constraints(answer)
+        margins = np.abs(normals) @ blur
+        is_on_edge = answer.violation == np.inf and (normals @ x - offsets <= margins).all()
+        return normals, normals @ x - 2 * margins if is_on_edge else offsets
+
+    def _on_constraints(self, answer: Answer) -> tuple[Array, Array]:
+        normals = dense(answer.cuts.normals)
+        own = ~normals[:, self.program.n :].any(axis=1)
+        return normals[own, : self.program.n], answer.cuts.offsets[own]
+
+    def _answer(self, x: Array) -> Answer:
         program = self.program
-        n = self.program.n
         is_whole = all(x[k] == round(x[k]) for k in self.integers)
         for box in program.boxes:
             box.forget()
             box.is_exact = is_whole or not isinstance(box, SetBox)
         try:
             with np.errstate(all="ignore"):
-                answer = program.query(np.pad(x, (0, program.levels)), 10, eager=True)
+                return program.query(np.pad(x, (0, program.levels)), 10, eager=True)
         finally:
             for box in program.boxes:
                 box.is_exact = True
-        normals = dense(answer.cuts.normals)
-        on_constraints = ~normals[:, n:].any(axis=1)
-        return answer.value, normals[on_constraints, :n], answer.cuts.offsets[on_constraints]
 
 
 class History(Sequence[Round]):

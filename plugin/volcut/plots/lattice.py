@@ -11,8 +11,8 @@ from volcut_oracles.arrays import Array
 _MOST_VALUES = 60  # along an axis; more marks would merge into a shade
 _ROOMY = 15  # up to this many values along an axis, the marks have their full size
 _MOST_CALLS = 60  # for each end of a line
-_TOLERANCE = 1e-8  # beside the terms of a cut, the violation that a whole point may have,
-_ROUNDING = 1e-14  # and its distance at the origin. More would hide the steep cuts at the edge of a logarithm's domain.
+_TOLERANCE = 1e-8  # beside the terms of a cut, the violation that a whole point may have
+_WHOLE_BLUR = 1e-4  # far above that violation, and far below a step of the lattice
 
 
 def whole_values(low: float, high: float) -> Array | None:
@@ -29,7 +29,7 @@ class Lines:
         self._axis = axis
         self._is_whole = is_whole
         self._ends = max(limits[0], program.lower[axis]), min(limits[1], program.upper[axis])
-        self._precision = 0.0 if is_whole else PRECISION * (limits[1] - limits[0])
+        self._blur = np.eye(program.n)[axis] * (0.0 if is_whole else PRECISION * (limits[1] - limits[0]))
         self.normals = np.zeros((0, program.n))
         self.offsets = np.zeros(0)
         """Of the cuts that were met. They hold on every line."""
@@ -58,11 +58,11 @@ class Lines:
 
     @staticmethod
     def _allowed(normals: Array, offsets: Array, point: Array) -> Array:
-        return np.asarray(np.abs(normals) @ (_TOLERANCE * np.abs(point) + _ROUNDING) + _TOLERANCE * np.abs(offsets))
+        return np.asarray(_TOLERANCE * (np.abs(normals) @ (1 + np.abs(point)) + np.abs(offsets)))
 
     def _accepts(self, point: Array) -> bool:
-        _, normals, offsets = self._probe.ask(point)
-        allowed = self._allowed(normals, offsets, point) + self._precision * np.abs(normals[:, self._axis])
+        normals, offsets = self._probe.cuts_at(point, _WHOLE_BLUR + self._blur)
+        allowed = self._allowed(normals, offsets, point) + np.abs(normals) @ self._blur
         self.normals = np.concatenate([self.normals, normals])
         self.offsets = np.concatenate([self.offsets, offsets])
         return bool((normals @ point - offsets <= allowed).all())

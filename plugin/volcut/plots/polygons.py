@@ -40,7 +40,7 @@ def feasible_set(probe: Probe, limits: Array) -> Array:
         corner = next((corner for corner in corners if corner.tobytes() not in accepted), None)
         if corner is None:
             break
-        _, normals, offsets = probe.ask(corner)
+        normals, offsets = probe.cuts_at(corner, PRECISION * widths)
         accepted.add(corner.tobytes())
         if (normals @ corner - offsets > PRECISION * np.abs(normals) @ widths).any():
             corners = clipped(corners, normals, offsets)

@@ -180,6 +180,7 @@ def test_the_edge_of_a_logarithms_domain_is_infeasible():
     x = cp.Variable(2, integer=True, bounds=[0, 7])
     ax = plots.still(solved(cp.Minimize(cp.sum(x)), [cp.sum(cp.log(x)) >= 1]), limits=SQUARE, contours=False)
     assert as_set(drawn(ax, "feasible lattice point")) == as_set(GRID[GRID.prod(axis=1) >= 3])
+    assert drawn(ax, "relaxation").prod(axis=1).min() == pytest.approx(np.e, rel=2e-2)
 
 
 def test_hidden_integers_have_progress_but_no_lattice():
