@@ -1,13 +1,14 @@
 """The trace of a solve, in the user's variables. As in `Result`, a maximisation's objective is negated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from volcut_oracles.arrays import Array, dense
-from volcut_oracles.program import Program
+from volcut_oracles.black_boxes import SetBox
+from volcut_oracles.program import Answer, Program
 
 FEW_VARIABLES = 10
 """Up to this size, a trace holds polytopes and ellipsoids, and `history=True` keeps the model from being lifted."""
@@ -74,18 +75,43 @@ class Probe:
     """The model's oracle, for pictures of the feasible set and the objective."""
 
     program: Program
+    integers: tuple[int, ...] = ()
+    """Where one of these entries is fractional, a set's code may be lazy, and accept what it cuts off elsewhere."""
 
     def ask(self, x: Array) -> tuple[float, Array, Array]:
         """The objective at x, and cuts (A, b) from the constraints that x violates. x must keep its bounds."""
+        answer = self._answer(x)
+        return answer.value, *self._on_constraints(answer)
+
+    def cuts_at(self, x: Array, blur: Array) -> tuple[Array, Array]:
+        """Cuts (A, b) for a picture that tells no points apart within `blur`, a length for each variable.
+
+        On the edge of an open domain, as that of a logarithm, the oracle refuses x with cuts too shallow to show.
+        Those are moved beyond the blur.
+        """
+        answer = self._answer(x)
+        normals, offsets = self._on_constraints(answer)
+        margins = np.abs(normals) @ blur
+        is_on_edge = answer.violation == np.inf and (normals @ x - offsets <= margins).all()
+        return normals, normals @ x - 2 * margins if is_on_edge else offsets
+
+    def _on_constraints(self, answer: Answer) -> tuple[Array, Array]:
+        normals = dense(answer.cuts.normals)
+        own = ~normals[:, self.program.n :].any(axis=1)
+        return normals[own, : self.program.n], answer.cuts.offsets[own]
+
+    def _answer(self, x: Array) -> Answer:
         program = self.program
-        n = self.program.n
+        is_whole = all(x[k] == round(x[k]) for k in self.integers)
         for box in program.boxes:
             box.forget()
-        with np.errstate(all="ignore"):
-            answer = program.query(np.pad(x, (0, program.levels)), 10, eager=True)
-        normals = dense(answer.cuts.normals)
-        on_constraints = ~normals[:, n:].any(axis=1)
-        return answer.value, normals[on_constraints, :n], answer.cuts.offsets[on_constraints]
+            box.is_exact = is_whole or not isinstance(box, SetBox)
+        try:
+            with np.errstate(all="ignore"):
+                return program.query(np.pad(x, (0, program.levels)), 10, eager=True)
+        finally:
+            for box in program.boxes:
+                box.is_exact = True
 
 
 class History(Sequence[Round]):
@@ -119,4 +145,4 @@ class History(Sequence[Round]):
 
 def probe_of(history: History) -> Probe | None:
     """None if the model has hidden variables, or many."""
-    return history._probe
+    return history._probe and replace(history._probe, integers=history.integers)
