@@ -4,6 +4,7 @@ import sys
 
 import cvxpy as cp
 import numpy as np
+
 from timing import table, timed
 
 LIMIT = 60.0

@@ -53,9 +53,27 @@ class Bounding:
 
     def visit(self, node: Node) -> Visit:
         state = self._state
-        head_start = 0 if self._has_begun else _ROOT_ROUNDS[bool(self._guide) or state.oracle.is_lazy]
+        if self._has_begun:
+            return self._rounds(Visit(node, node.centre, node.bound))
         self._has_begun = True
-        visit = Visit(node, node.centre, node.bound, calls=-head_start, guided_calls=-head_start)
+        head_start = _ROOT_ROUNDS[bool(self._guide) or state.oracle.is_lazy]
+        visit = self._rounds(Visit(node, node.centre, node.bound, calls=-head_start, guided_calls=-head_start))
+        if self._guide and visit.centre and visit.corner:
+            self._enclose(self._guide, visit.centre)
+        return visit
+
+    def _enclose(self, guide: Guide, centre: Sample) -> None:
+        """A tangent is nearly flat along a free variable, so without these cuts the vertices would lie very far out."""
+        state = self._state
+        rise = state.standing.value - centre.value
+        points = guide.surroundings(centre, rise if rise < np.inf else abs(centre.value))
+        first = state.polyhedron.arrived
+        for point in points:
+            state.separate(point, self._program.scaling)
+        self._program.hold_for_good(np.arange(first, state.polyhedron.arrived))
+
+    def _rounds(self, visit: Visit) -> Visit:
+        state = self._state
         while True:
             self._solve(visit)
             z = visit.corner.point if visit.corner else None

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from volcut.integers.state import State
 from volcut.methods.volumetric.quasi_newton import nearest_within
 from volcut.methods.volumetric.secants import Sample, Secants
-from volcut_oracles.arrays import Array, dense
+from volcut_oracles.arrays import Array, column_sizes, dense
 from volcut_oracles.graph.reductions import QuadForm
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.conic_atoms import squared_rows
@@ -128,3 +128,17 @@ class Guide:
         if u is None or (normals @ u - offsets[used] > _MISS * terms).any():
             return None
         return np.pad(np.clip(self._axes @ u, *ends), (0, state.oracle.program.levels))
+
+    def surroundings(self, centre: Sample, rise: float) -> list[Array]:
+        """Points around the centre at about this much above its value, along the variables that nothing bounds."""
+        state = self._state
+        linear = state.polyhedron.linear
+        is_loose = column_sizes(linear.rows) == 0
+        is_loose[state.oracle.integers] = True
+        free = self._curved[(is_loose & np.isinf(linear.lower) & np.isinf(linear.upper))[self._curved]]
+        if not len(free) or self._secants.inverse is None or not rise > 0:
+            return []
+        triangle = np.linalg.qr(self._to_u[:, free], mode="r")
+        steps = np.zeros((len(free), len(linear.cost)))
+        steps[:, free] = np.linalg.inv(triangle).T * np.sqrt(2 * rise * np.median(self._secants.inverse.diagonal()))
+        return list(np.pad(self._axes @ centre.u, (0, state.oracle.program.levels)) + np.concatenate([steps, -steps]))

@@ -9,7 +9,7 @@ from volcut.masters.base import Verdict
 from volcut.masters.highs_warm import Corner, WarmMaster
 from volcut_oracles.arrays import Array, row_sizes, scale_columns
 
-_TILT = 0.05
+_TILT = 0.05  # the share of the gap that is spread as a cost over the binaries that have none
 _SWEEP = 10  # solves between looks for idle cuts
 _IDLE_SOLVES = 20  # a cut leaves the program after this many solves in which it was slack
 _SLACK = 1e-7  # in the master's units
@@ -25,6 +25,7 @@ class NodeProgram:
         self._held = self._pool.serials.copy()
         """The serials of the program's cuts, in the order of its rows."""
         self._seen = self._pool.arrived
+        self._lasting = self._pool.serials[: self._pool.permanent]
         self._solves = 0
         self._last_used = np.zeros(len(self._pool))
         """For each cut of the pool."""
@@ -38,6 +39,7 @@ class NodeProgram:
         return np.searchsorted(self._pool.serials, self._held)
 
     def _load(self) -> None:
+        """The tilt keeps a switch no higher than it must be, so that its fraction means something. Bounds allow for it."""
         self.scaling = self._state.scaling()
         self._value = self._state.standing.value
         program = self.scaling.master(self._pool, self._places())
@@ -91,6 +93,9 @@ class NodeProgram:
             corner, value=value, point=z, reduced_costs=corner.reduced_costs * scaling.cost / scaling.columns
         )
 
+    def hold_for_good(self, serials: Array) -> None:
+        self._lasting = np.concatenate([self._lasting, serials])
+
     def recall(self) -> bool:
         """Bring back the cuts in reserve that the last point violates most. False if it violates none."""
         violations = self._violations.copy()
@@ -104,7 +109,7 @@ class NodeProgram:
     def _drop_idle(self) -> None:
         pool = self._pool
         places = self._places()
-        is_idle = (self._last_used[places] < self._solves - _IDLE_SOLVES) & (places >= pool.permanent)
+        is_idle = (self._last_used[places] < self._solves - _IDLE_SOLVES) & ~np.isin(self._held, self._lasting)
         if is_idle.any():
             self._master.drop(len(pool.linear.row_upper) + np.flatnonzero(is_idle))
             self._held = self._held[~is_idle]

@@ -27,6 +27,7 @@ _GAP_SHARE = 0.25  # and beside the search's own gap
 _FINAL_SHARE = {True: 0.8, False: 0.4}  # of the gap that is wanted, for the last masters: if linear, and if not
 _UNDERRATED = 0.1  # the share of the gap by which a master may take a point for better than it is
 _HEADROOM = 0.05  # the share of the gap by which a master's cutoff lies above the incumbent, so that it takes the start
+_CLOSE = 2e-3  # the relative gap below which a master's heuristics cost far more than they find
 _TOLERANCES = (1e-7, 1e-9)  # of a master with cuts; and of any whose point has not held up
 _MOST_REPEATS = {True: 12, False: 3}  # before branch and cut takes over: if a row can rule them out, and if not
 
@@ -77,6 +78,7 @@ class OuterApproximation:
             (self._cutoff - constant) / scaling.cost,
             None if start is None else start / scaling.columns,
             self._tolerance,
+            not standing.value - standing.bound < _CLOSE * abs(standing.value),
             progress.nodes_left,
             progress.deadline,
         )

@@ -92,6 +92,8 @@ class Aim:
     """NaN where it is not known."""
     tolerance: float | None = None
     """Of rows and integrality, if not the solver's own."""
+    seeks_points: bool = True
+    """False if the start is likely the best point, and only the bound is wanted."""
     most_nodes: int | None = None
     deadline: float = np.inf
 

@@ -20,6 +20,7 @@ _VERDICTS = VERDICTS | {
     _STATUS.kTimeLimit: Verdict.LIMIT,
     _STATUS.kSolutionLimit: Verdict.LIMIT,
 }
+_HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 _MOST_NODES = 2**31 - 1
 
 
@@ -29,6 +30,7 @@ def _settings(program: LinearProgram, aim: Aim) -> dict[str, Any]:
         "presolve": "choose" if is_safe else "off",
         "mip_rel_gap": aim.gap,
         "mip_abs_gap": aim.absolute_gap,
+        **{f"mip_heuristic_run_{name}": aim.seeks_points for name in _HEURISTICS},
         "objective_bound": aim.cutoff,
         "mip_max_nodes": min(aim.most_nodes or _MOST_NODES, _MOST_NODES),
         "time_limit": max(aim.deadline - time.perf_counter(), LEAST_SECONDS),

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import highspy
 import numpy as np
@@ -11,7 +12,18 @@ from volcut.masters.highs import INTERRUPTIBLE_FROM, VERDICTS, add_rows, loaded
 from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.background import Background
 
-_TOLERANCE = 1e-9
+_KEYS = (
+    "simplex_scale_strategy",
+    "simplex_dual_edge_weight_strategy",
+    "primal_feasibility_tolerance",
+    "dual_feasibility_tolerance",
+)
+_WAYS = [dict(zip(_KEYS, way, strict=True)) for way in [(0, 1, 1e-9, 1e-9), (2, -1, 1e-9, 1e-9), (0, -1, 1e-7, 1e-8)]]
+"""The usual one, and those to try from a cold start if it fails.
+
+The program comes scaled, and the tiny entries of tangents mislead HiGHS's own scaling. Devex weights are the cheaper
+where rows come and go.
+"""
 _LEAST_PIVOTS = 2000  # a run is taken to cycle after this many,
 _PIVOTS = 20  # and this many more for each row and column
 _LONG_RUN = 20  # times the size from which a single solve can be interrupted; in a tree, most take a few pivots
@@ -28,8 +40,7 @@ class Corner:
 
 class WarmMaster:
     def __init__(self, program: LinearProgram) -> None:
-        tolerances = {"primal_feasibility_tolerance": _TOLERANCE, "dual_feasibility_tolerance": _TOLERANCE}
-        self._highs = loaded(program, presolve="off", simplex_dual_edge_weight_strategy=1, **tolerances)
+        self._highs = loaded(program, presolve="off", **_WAYS[0])
         self._highs.HandleUserInterrupt = len(program.cost) * len(program.row_upper) >= _LONG_RUN * INTERRUPTIBLE_FROM
         self._background = Background()
 
@@ -50,13 +61,23 @@ class WarmMaster:
             "simplex_iteration_limit", _LEAST_PIVOTS + _PIVOTS * (highs.getNumRow() + highs.getNumCol())
         )
         verdict = self._run(deadline)
-        if verdict in (Verdict.FAILED, Verdict.UNBOUNDED):  # either may come of a basis with far vertices
-            highs.clearSolver()
-            verdict = self._run(deadline)
+        for way in _WAYS[1:]:
+            if verdict not in (Verdict.FAILED, Verdict.UNBOUNDED):  # either may come of a basis with far vertices
+                break
+            verdict = self._run_cold(way, deadline)
         if verdict is not Verdict.SOLVED:
             return Corner(verdict, np.nan, np.zeros(0), np.zeros(0))
         solution = highs.getSolution()
         return Corner(verdict, highs.getObjectiveValue(), np.array(solution.col_value), np.array(solution.col_dual))
+
+    def _run_cold(self, way: dict[str, Any], deadline: float) -> Verdict:
+        self._highs.clearSolver()
+        for name, value in way.items():
+            self._highs.setOptionValue(name, value)
+        if (verdict := self._run(deadline)) is not Verdict.LIMIT:
+            for name, value in _WAYS[0].items():
+                self._highs.setOptionValue(name, value)
+        return verdict
 
     def _run(self, deadline: float) -> Verdict:
         highs = self._highs

@@ -128,6 +128,16 @@ def test_large_free_integers(search):
     assert x.value.tolist() == [1e7, -2e8 + 1]
 
 
+def test_the_closest_point_of_a_lattice():
+    rng = np.random.default_rng(0)
+    basis = rng.standard_normal((18, 9))
+    centre = rng.uniform(-50, 50, 9)
+    result = solved(minimise(cp.sum_squares(basis @ (cp.Variable(9, integer=True) - centre))))
+    near = centre.round() + np.array(list(itertools.product((-1, 0, 1), repeat=9)))
+    assert (result.status, result.algorithm) == ("optimal", "branch_and_cut")
+    assert result.fun == pytest.approx(np.square((near - centre) @ basis.T).sum(axis=1).min())
+
+
 def test_a_black_box_objective(search):
     centre = np.array([1.3, -2.6, 40.2])
     x = cp.Variable(3, integer=True)
