@@ -234,5 +234,6 @@ def register(
         return bisect_ours(problem, ours, *args, **kwargs)
 
     defines.SOLVER_MAP_CONIC.update(solvers)
+    defines.MI_SOLVERS += [name for name in solvers if name not in defines.MI_SOLVERS]  # other libraries look there
     cp.Problem._construct_chain = construct_chain
     bisection.bisect = choose_bisection

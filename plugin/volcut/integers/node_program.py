@@ -39,7 +39,7 @@ class NodeProgram:
         return np.searchsorted(self._pool.serials, self._held)
 
     def _load(self) -> None:
-        """The tilt keeps a switch no higher than it must be, so that its fraction means something. Bounds allow for it."""
+        """The tilt keeps a switch as low as it may be, so that its fraction means something. Bounds allow for it."""
         self.scaling = self._state.scaling()
         self._value = self._state.standing.value
         program = self.scaling.master(self._pool, self._places())

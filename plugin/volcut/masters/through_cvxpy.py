@@ -44,9 +44,13 @@ def _time_limit(solver: str, seconds: float) -> dict[str, Any]:
     return options.get(solver, {}) if np.isfinite(seconds) else {}
 
 
+def _other_solvers() -> list[str]:
+    return [solver for solver in cp.installed_solvers() if not solver.startswith("VOLCUT")]
+
+
 def check_installed(name: str) -> None:
     """Raise `SolverError` unless the solver is there and, for MOSEK, licensed."""
-    usable = [solver for solver in cp.installed_solvers() if not solver.startswith("VOLCUT")]
+    usable = _other_solvers()
     if name == "MOSEK" and name not in usable:
         raise cp.SolverError("MOSEK is not installed. In VOLCUT's folder, run: pip install '.[mosek]'")
     if name not in usable:
@@ -65,7 +69,7 @@ def check_installed(name: str) -> None:
 
 def check_mixed_integer(name: str) -> None:
     check_installed(name)
-    if name not in (usable := [each for each in cp.installed_solvers() if each in MI_SOLVERS]):
+    if name not in (usable := [each for each in _other_solvers() if each in MI_SOLVERS]):
         raise cp.SolverError(f"The option master is {name!r}, which takes no integers. These do: {', '.join(usable)}.")
 
 

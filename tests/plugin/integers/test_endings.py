@@ -4,6 +4,7 @@ import cvxpy as cp
 import highspy
 import numpy as np
 import pytest
+from cvxpy.reductions.solvers import defines
 
 import volcut
 from support.integers import solved
@@ -198,3 +199,10 @@ def test_a_false_cut_is_no_optimum(search, monkeypatch):
 def test_bad_options(options, message):
     with pytest.raises((ValueError, cp.SolverError), match=message):
         solved(knapsack()[0], **options)
+
+
+def test_libraries_find_the_solver_among_those_for_integers():
+    assert "VOLCUT" in defines.MI_SOLVERS
+    problem = knapsack()[0]
+    problem.solve()
+    assert not problem.solver_stats.solver_name.startswith("VOLCUT")

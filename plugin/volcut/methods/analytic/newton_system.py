@@ -18,7 +18,7 @@ from volcut.methods.analytic.cones.base import KeptCone
 from volcut.methods.analytic.cones.product import ConeProduct
 from volcut.methods.analytic.cones.semidefinite import Condensed, SemidefiniteCones
 from volcut.methods.analytic.factors import Factors, Pieces
-from volcut.methods.analytic.partition import DENSE_OPERATION, partition
+from volcut.methods.analytic.partition import DENSE_OPERATION, crowded_unknowns, partition
 from volcut_oracles.arrays import Array, Matrix, distinct
 from volcut_oracles.background import Background
 from volcut_oracles.clock import OutOfTimeError
@@ -94,6 +94,7 @@ class NewtonSystem:
         for layer in self._layers:
             forced[layer.variables] = True
         parts = partition(self._matrix, self._signs, forced, is_equality)
+        self._in_border = parts.in_border
         self._factors = Factors(self._matrix, parts.in_border)
         self._seconds = parts.seconds + DENSE_OPERATION * sum(layer.operations for layer in self._layers)
         self._last_seconds = 0.0
@@ -145,7 +146,12 @@ class NewtonSystem:
 
     def start_pivoting(self) -> bool:
         """For more digits at more cost, from the next factorisation on. False if nothing changes."""
-        return self._factors.start_pivoting()
+        if not self._factors.start_pivoting():
+            return False
+        if (crowded := crowded_unknowns(self._matrix) & ~self._in_border).any():
+            self._factors = Factors(self._matrix, self._in_border | crowded)
+            self._factors.start_pivoting()
+        return True
 
     def factor(self, with_curvature: bool = True) -> None:
         """At the cones' current scaling."""

@@ -17,6 +17,7 @@ _ALL_DENSE = 150  # up to this order, pivoting on the whole system is as fast as
 _LARGEST_BORDER = 9000
 _HEAVY_DEGREES = (12, 3)  # an unknown with more neighbours is a candidate for the border
 _WORTH_A_SECOND_LOOK = 0.05  # seconds
+_CROWDED = 10  # neighbours, times the root of the order, as in the AMD ordering
 _LIGHT_DEGREE = 16
 _LIGHT_ROUNDS = 3
 _SMALL_FILL = 3000  # up to this order, a system with no heavy unknown is not worth an estimate
@@ -33,6 +34,11 @@ _SOLVE_OVERHEAD = 2e-5
 class Partition:
     in_border: Array
     seconds: float
+
+
+def crowded_unknowns(pattern: Matrix) -> Array:
+    """Those that a minimum-degree order takes last. Pivoting may take one early, and then fills all of its factor."""
+    return np.asarray(np.diff(pattern.indptr) > _CROWDED * np.sqrt(pattern.shape[0]))
 
 
 def _part(graph: Matrix, chosen: Array) -> Matrix:
@@ -66,8 +72,7 @@ def _banded_cost(graph: Matrix) -> float:
     size = graph.shape[0]
     if not size:
         return 0.0
-    degrees = np.diff(graph.indptr)
-    is_light = degrees <= 10 * np.sqrt(size)
+    is_light = ~crowded_unknowns(graph)
     heavy = size - int(is_light.sum())
     if heavy == size:
         return size**3 / 6

@@ -4,17 +4,19 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 
 from support.cones import FAMILIES, scaling_matrix
+from volcut.methods.analytic import newton_system
 from volcut.methods.analytic.cones.linear import Inequalities
 from volcut.methods.analytic.cones.product import ConeProduct
 from volcut.methods.analytic.cones.second_order import SecondOrderCones
 from volcut.methods.analytic.cones.semidefinite import Condensed, SemidefiniteCones
 from volcut.methods.analytic.factors import Factors
 from volcut.methods.analytic.newton_system import NewtonSystem
-from volcut.methods.analytic.partition import partition
+from volcut.methods.analytic.partition import Partition, partition
 
 
 def scattered(rng, shape, density):
@@ -167,3 +169,24 @@ def test_a_banded_program_with_many_light_columns_needs_no_border():
     signs = np.where(np.arange(pattern.shape[0]) < columns, 1.0, -1.0)
     nothing = np.zeros(len(signs), dtype=bool)
     assert not partition(pattern, signs, nothing, nothing).in_border.any()
+
+
+def test_pivoting_keeps_crowded_unknowns_out_of_the_fill(monkeypatch):
+    """A chain of rows that all share a few variables, as in a drawdown."""
+    rng = np.random.default_rng(0)
+    count = 1500
+    chain = sp.eye_array(count) - sp.eye_array(count, k=-1)
+    rows = sp.csr_array(sp.hstack([chain, rng.standard_normal((count, 3))]))
+    monkeypatch.setattr(newton_system, "partition", lambda pattern, signs, forced, _: Partition(forced, 0.0))
+    splu = scipy.sparse.linalg.splu
+    sizes = []
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", lambda *a, **k: sizes.append((lu := splu(*a, **k)).nnz) or lu)
+    cones = ConeProduct(0, [Inequalities(count)])
+    system = NewtonSystem(sp.eye_array(count + 3, format="csr"), rows, cones, 1e-9, np.inf)
+    cones.scale(np.full(count, 1e-6), np.ones(count))
+    assert system.start_pivoting()
+    system.factor()
+    right = rng.standard_normal(count + 3)
+    step = system.solve(right, np.zeros(count), np.zeros(count))
+    assert step.dx + rows.T @ step.dz == pytest.approx(right, abs=1e-6)
+    assert sizes[0] < 20 * count
