@@ -1,5 +1,6 @@
 """Pictures of a search in two variables: one round, several side by side, or a film."""
 
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -85,10 +86,24 @@ def strip(
     return used
 
 
+_SIGNS = {
+    "minus": "−",
+    "fast-backward": "|◀",
+    "step-backward": "‹",
+    "play fa-flip-horizontal": "◀",
+    "pause": "‖",
+    "play": "▶",
+    "step-forward": "›",
+    "fast-forward": "▶|",
+    "plus": "+",
+}
+
+
 class _Film(FuncAnimation):
     def _repr_html_(self) -> str:
-        """JavaScript plays the frames, so no video encoder is needed."""
-        return self.to_jshtml()
+        """JavaScript plays the frames, so no video encoder is needed. Signs replace the icons from the web."""
+        page = re.sub(r"<link [^>]*>", "", self.to_jshtml())
+        return re.sub(r'<i class="fa fa-([^"]*)"></i>', lambda icon: _SIGNS.get(icon[1], icon[1]), page)
 
 
 def animate(

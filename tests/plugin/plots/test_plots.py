@@ -53,7 +53,9 @@ def test_an_equality_leaves_a_segment():
 
 
 def test_the_animation_plays_in_a_notebook():
-    assert plots.animate(on_disc(), range(1, 4))._repr_html_().count("data:image/png") == 3
+    page = plots.animate(on_disc(), range(1, 4))._repr_html_()
+    assert page.count("data:image/png") == 3
+    assert "▶</button>" in page and "https://" not in page
     assert not plt.get_fignums()
 
 
