@@ -51,7 +51,7 @@ class Stopping:
         bracket = self._search.bracket
         rounds = self._monitor.rounds
         if not bracket.is_proved:
-            return CUT_OFF if bracket.lower >= bracket.cutoff - bracket.goal else None
+            return CUT_OFF if bracket.is_cut_off else None
         if not bracket.is_refining:
             cost = self._method.round_cost + _NANOSECONDS_AN_ENTRY * self._search.program.entries
             affordable = min(int(_REFINEMENT_BUDGET / cost), 2 * rounds + _MOST_REFINING_ROUNDS)

@@ -3,7 +3,7 @@
 They are powers of two, and 1 wherever that will do: a solver finds more structure in a model as it was written.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ from volcut_oracles.arrays import Array, Matrix, row_sizes, scale_columns, scale
 RESOLUTION = 1e-6
 """The least difference in its objective that a master tells apart."""
 
-_ORDINARY = {True: (1e-4, 1e7), False: (1 / 64, 4096.0)}  # sizes that need no unit: in a linear model, and in others
+_ORDINARY = {True: (1e-3, 4096.0), False: (1 / 64, 4096.0)}  # sizes that need no unit: in a linear model, and in others
 _LARGEST_ENTRY = 2.0**20  # of a row
 _LARGEST_COST = 2.0**24
 _GAP_IN_UNITS = 1e-3  # the cost's unit makes the gap of a nonlinear model this large
@@ -93,7 +93,7 @@ class Scaling:
 class Sizes:
     """How large each of the master's variables gets.
 
-    The model's numbers can show that one is small. Only good points show that one is large: a big M says nothing.
+    Any row can show that one is small. A big M does not show that one is large, so no row with an integer does.
     """
 
     def __init__(self, oracle: Oracle, linear: LinearProgram) -> None:
@@ -110,7 +110,9 @@ class Sizes:
         guesses = _sizes_by_rows(linear, known)
         if not oracle.is_linear:
             guesses[: program.n] = np.fmin(guesses[: program.n], oracle.form.units)
-        self._least = np.fmin(guesses, np.minimum(self._ends, 1.0))
+        plain = np.flatnonzero(abs(linear.rows) @ np.isfinite(known) == 0)
+        of_plain = _sizes_by_rows(replace(linear, rows=linear.rows[plain], row_upper=linear.row_upper[plain]), known)
+        self._least = np.minimum(np.fmax(np.fmin(guesses, 1.0), of_plain), self._ends)
         self.seen = np.zeros(program.size)
 
     def note(self, z: Array) -> None:

@@ -35,8 +35,8 @@ class Settled:
     """What is known of the points with one assignment of the integers."""
 
     bound: float
-    is_proved: bool = True
-    """False if the solve ended with its best point too far from its bound."""
+    is_optimum: bool = True
+    """Whether the bound proves a point optimal among them. If not, it counts only for what it is."""
 
 
 class State:
@@ -115,14 +115,15 @@ class State:
             self.settle(z)
 
     def _solved(self, z: Array, lower: Array, upper: Array) -> Settled:
-        start = np.clip(np.nan_to_num(z[: len(lower)]), lower, upper)
+        reach = _NEAR * self.sizes.typical[: len(lower)]  # a far vertex would only blur the objective's scale
+        start = np.clip(np.clip(np.nan_to_num(z[: len(lower)]), -reach, reach), lower, upper)
         standing = self.standing
-        outcome = self.subproblems.solve(lower, upper, _OWN_SHARE * standing.gap_at(0.0), start, standing.value)
+        cutoff = standing.value + np.nan_to_num(standing.gap)
+        outcome = self.subproblems.solve(lower, upper, _OWN_SHARE * standing.gap_at(0.0), start, cutoff)
         bracket = outcome.bracket
-        is_proved = outcome.ending.status not in UNPROVED
         if bracket.incumbent and bracket.has_feasible_point:
             self._take(bracket.incumbent)
-            if not is_proved and bracket.point is None and standing.value == bracket.value:
+            if outcome.ending.status in UNPROVED and bracket.point is None and standing.value == bracket.value:
                 standing.doubt_incumbent()
             if self.trace:
                 self.trace.note_point(bracket.incumbent)
@@ -130,7 +131,7 @@ class State:
             raise Finished(outcome.ending)
         self.learn_from(outcome)
         bound = np.inf if outcome.ending.certificate else bracket.lower
-        return Settled(bound, is_proved)
+        return Settled(bound, is_optimum=outcome.ending.status is Status.OPTIMAL)
 
     def learn_from(self, outcome: Outcome) -> None:
         if outcome.bracket.value <= self.standing.value:
@@ -140,4 +141,4 @@ class State:
 
     def exclude(self, settled: Settled, bound: float = -np.inf) -> None:
         """The search will not look at a settled assignment again. `bound` is the master's on it."""
-        (self.standing.close if settled.is_proved else self.standing.leave_unsettled)(max(settled.bound, bound))
+        (self.standing.close if settled.is_optimum else self.standing.leave_unsettled)(max(settled.bound, bound))

@@ -143,6 +143,11 @@ class Bracket:
         return self.closes(self._strict) or self.closes(self._loose)
 
     @property
+    def is_cut_off(self) -> bool:
+        """Within the cutoff's own gap. That of a poor incumbent may be far wider."""
+        return self.cutoff < np.inf and self.lower >= self.cutoff - self.accuracy.required_gap(self.cutoff)
+
+    @property
     def is_fine(self) -> bool:
         return self.closes(self._strict, fine=True)
 

@@ -77,6 +77,21 @@ def test_best_subset_with_dates_indicators_and_a_repeated_column(search):
     assert np.count_nonzero(weights.value) == 3
 
 
+@settings(max_examples=15)
+@given(st.lists(st.integers(-5, 5), min_size=4, max_size=4))
+def test_a_linear_master_is_not_misled_by_the_units_of_its_columns(powers):
+    rng = np.random.default_rng(0)
+    plain = rng.standard_normal((12, 4))
+    target = 100 * (plain @ [0.1, 1, 0, 2] + rng.standard_normal(12))
+    units = 10.0 ** np.array(powers)
+    weights = cp.Variable(4)
+    used = cp.Variable(4, boolean=True)
+    rules = [cp.abs(weights) <= cp.multiply(1e6 / units, used), cp.sum(used) <= 2]
+    result = solved(minimise(cp.norm_inf(plain * units @ weights - target), *rules))
+    best = minimise(cp.norm_inf(plain[:, [1, 3]] @ cp.Variable(2) - target)).solve(solver="CLARABEL")
+    assert (result.status, result.fun) == ("optimal", pytest.approx(best, rel=1e-4))
+
+
 def test_a_flat_direction_leads_to_no_false_cut():
     rng = np.random.default_rng(1)
     features = rng.standard_normal((1500, 4))

@@ -38,3 +38,11 @@ def test_rounding_refutes_no_proof(proof_first):
 def test_a_point_that_gains_by_a_violation_neither_refutes_nor_closes(violation, proof_first):
     bracket = bracket_after(0.9, violation, proof_first)
     assert bracket.lower == 1 and not bracket.is_proved
+
+
+@pytest.mark.parametrize(("bound", "is_cut_off"), [(1.0, False), (2.0, True)])
+def test_a_poor_point_does_not_widen_the_cutoff(bound, is_cut_off):
+    bracket = Bracket(Accuracy(None, 0.0), 1e-7, lambda answer, proof: 0.0, will_refine=False, cutoff=2.0)
+    bracket.offer([Answer(np.zeros(1), 1e9, 0.0, None)])
+    bracket.offer_proof(Proof(bound, None, np.zeros(0), np.zeros(1)))
+    assert bracket.is_cut_off == is_cut_off
