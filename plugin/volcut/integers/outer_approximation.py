@@ -9,7 +9,9 @@ programs", Math. Prog. 36 (1986); C. Coey, M. Lubin and J. P. Vielma, "Outer app
 for mixed-integer convex problems", Math. Prog. Comp. 12 (2020).
 """
 
+from collections.abc import Generator
 from contextlib import closing
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +23,6 @@ from volcut_oracles.arrays import Array
 
 NAME = "outer_approximation"
 
-
 _LOOSEST_GAP = 0.1  # of an early master,
 _GAP_SHARE = 0.25  # and beside the search's own gap
 _FINAL_SHARE = {True: 0.8, False: 0.4}  # of the gap that is wanted, for the last masters: if linear, and if not
@@ -30,6 +31,18 @@ _HEADROOM = 0.05  # the share of the gap by which a master's cutoff lies above t
 _CLOSE = 2e-3  # the relative gap below which a master's heuristics cost far more than they find
 _TOLERANCES = (1e-7, 1e-9)  # of a master with cuts; and of any whose point has not held up
 _MOST_REPEATS = {True: 12, False: 3}  # before branch and cut takes over: if a row can rule them out, and if not
+
+
+@dataclass
+class _Round:
+    """One master: what it was given, and what has come of it."""
+
+    scaling: Scaling
+    cutoff: float
+    value_before: float
+    best: Array | None = None
+    has_news: bool = False
+    """Whether it met an assignment that no master had."""
 
 
 class OuterApproximation:
@@ -57,15 +70,14 @@ class OuterApproximation:
                 return verdict
         return Verdict.SOLVED
 
-    def _aim(self, scaling: Scaling) -> Aim:
+    def _aim(self, current: _Round) -> Aim:
         standing = self._standing
-        progress = self._state.progress
-        constant = self._oracle.program.constant
+        scaling = current.scaling
         share = _FINAL_SHARE[self._oracle.is_linear]
-        relative = share * standing.relative_gap * (not constant)
+        relative = share * standing.relative_gap
         absolute = share * (standing.least_gap if standing.point is None else standing.gap)
+        distance = standing.value - standing.bound
         if not self._is_final:
-            distance = standing.value - standing.bound
             relative = max(relative, _LOOSEST_GAP * (distance == np.inf))
             absolute = max(absolute, _GAP_SHARE * distance if distance < np.inf else 0.0)
         start = self._start
@@ -73,15 +85,22 @@ class OuterApproximation:
             start = np.pad(standing.point, (0, len(scaling.columns) - len(standing.point)), constant_values=np.nan)
         return Aim(
             self._oracle.integers,
-            relative,
-            absolute / scaling.cost,
-            (self._cutoff - constant) / scaling.cost,
-            None if start is None else start / scaling.columns,
-            self._tolerance,
-            not standing.value - standing.bound < _CLOSE * abs(standing.value),
-            progress.nodes_left,
-            progress.deadline,
+            constant=self._oracle.program.constant / scaling.cost,
+            gap=relative,
+            absolute_gap=absolute / scaling.cost,
+            cutoff=current.cutoff / scaling.cost,
+            start=None if start is None else start / scaling.columns,
+            tolerance=self._tolerance,
+            seeks_points=not distance < _CLOSE * abs(standing.value),
+            most_nodes=self._state.progress.nodes_left,
+            deadline=self._state.progress.deadline,
         )
+
+    def _reports(self, current: _Round) -> Generator[Report, None, None]:
+        program = current.scaling.master(self._state.polyhedron)
+        if (master := self._state.options.master) == "HIGHS":
+            return highs_mixed.solve_mixed(program, self._aim(current))
+        return through_cvxpy.solve_mixed(master, program, self._aim(current))
 
     def _round(self) -> Verdict:
         state = self._state
@@ -92,39 +111,27 @@ class OuterApproximation:
         if state.trace:
             linear = polyhedron.linear
             state.trace.begin_round(NAME, polyhedron.serials, linear.lower[integers], linear.upper[integers])
-        self._scaling = scaling = state.scaling()
-        self._cutoff = np.inf if standing.point is None else standing.value + _HEADROOM * standing.gap
-        self._best: Array | None = None
-        self._is_news = False
-        self._value_before = standing.value
-        program = scaling.master(polyhedron)
-        master = state.options.master
-        aim = self._aim(scaling)
-        reports = (
-            highs_mixed.solve_mixed(program, aim)
-            if master == "HIGHS"
-            else through_cvxpy.solve_mixed(master, program, aim)
-        )
+        cutoff = np.inf if standing.point is None else standing.value + _HEADROOM * standing.gap
+        current = _Round(state.scaling(), cutoff, standing.value)
         nodes = state.progress.nodes
-        with closing(reports):
+        with closing(self._reports(current)) as reports:
             for report in reports:
                 state.progress.nodes = nodes + max(report.nodes, report.verdict is not None)
-                bound = self._take_bound(report)
+                bound = self._take_bound(current, report)
                 for point in report.points:
-                    self._examine(point * scaling.columns)
+                    self._examine(current, point * current.scaling.columns)
                 state.progress.show(standing)
-        verdict = self._conclude(report.verdict)
+        verdict = self._conclude(current, report.verdict)
         if state.trace:
-            state.trace.end_round(self._best, bound)
+            state.trace.end_round(current.best, bound)
         return verdict
 
-    def _take_bound(self, report: Report) -> float:
+    def _take_bound(self, current: _Round, report: Report) -> float:
         """The master looks only below the cutoff, and tells no finer differences than its resolution."""
-        scaling = self._scaling
+        unit = current.scaling.cost
         has_none = report.verdict in (Verdict.INFEASIBLE, Verdict.CUT_OFF)
-        bound = np.inf if has_none else report.bound * scaling.cost + self._oracle.program.constant
-        bound = min(bound, self._cutoff)
-        if not RESOLUTION * scaling.cost > self._standing.gap_at(bound):
+        bound = min(np.inf if has_none else report.bound * unit, current.cutoff)
+        if not RESOLUTION * unit > self._standing.gap_at(bound):
             self._standing.raise_bound(bound)
         return bound
 
@@ -132,18 +139,18 @@ class OuterApproximation:
         program = self._oracle.program
         return float(program.cost @ z) + program.constant
 
-    def _examine(self, z: Array) -> None:
+    def _examine(self, current: _Round, z: Array) -> None:
         state = self._state
         value = self._value(z)
-        if self._best is None or value <= self._value(self._best):
-            self._best = z
+        if current.best is None or value <= self._value(current.best):
+            current.best = z
         key = self._oracle.rounded(z)[self._oracle.integers].tobytes()
-        if value >= self._cutoff or key in self._met:
+        if value >= current.cutoff or key in self._met:
             return
         if not self._oracle.is_linear:
             self._met.add(key)
-            self._is_news = True
-            state.separate(z, self._scaling)
+            current.has_news = True
+            state.separate(z, current.scaling)
             state.offer(z)
             state.settle(z)
         elif value < self._standing.value:
@@ -151,7 +158,7 @@ class OuterApproximation:
             if loss > _UNDERRATED * self._standing.gap_at(value):
                 state.settle(z)
 
-    def _conclude(self, verdict: Verdict | None) -> Verdict:
+    def _conclude(self, current: _Round, verdict: Verdict | None) -> Verdict:
         """See to it that the next master differs from this one."""
         state = self._state
         standing = self._standing
@@ -160,18 +167,18 @@ class OuterApproximation:
             state.progress.time_is_up()
         if verdict is None or verdict in (Verdict.UNBOUNDED, Verdict.FAILED):
             return verdict or Verdict.FAILED
-        if standing.is_done or self._is_news or not self._scaling.cost <= state.scaling().cost:
+        if standing.is_done or current.has_news or not current.scaling.cost <= state.scaling().cost:
             return verdict
-        z = self._best
+        z = current.best
         if z is None or self._value(z) >= standing.value - _UNDERRATED * standing.gap:
             was_final = self._is_final
             self._is_final = True
-            if was_final and self._value_before == standing.value:
+            if was_final and current.value_before == standing.value:
                 return Verdict.FAILED
             return verdict
-        return verdict if self._rules_out(z) else Verdict.FAILED
+        return verdict if self._rules_out(current, z) else Verdict.FAILED
 
-    def _rules_out(self, z: Array) -> bool:
+    def _rules_out(self, current: _Round, z: Array) -> bool:
         """For a point whose integers are settled, and which the master still takes for better than it is."""
         state = self._state
         linear = state.polyhedron.linear
@@ -179,7 +186,7 @@ class OuterApproximation:
         if self._oracle.is_linear or self._repeats:
             self._tolerance = _TOLERANCES[1]
         if not self._oracle.is_linear:
-            state.separate(z, self._scaling)
+            state.separate(z, current.scaling)
         self._repeats += 1
         values = np.round(z[integers])
         signs = 1.0 * (values == linear.upper[integers]) - (values == linear.lower[integers])

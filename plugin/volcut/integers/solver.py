@@ -28,6 +28,7 @@ from volcut.masters.through_cvxpy import check_mixed_integer
 from volcut.options import Options
 from volcut.result import Result, Status
 from volcut_oracles.arrays import Array
+from volcut_oracles.domains import pull_inside
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.pipeline import INTEGER_STEPS, SAFE_STEPS
@@ -174,12 +175,18 @@ class _Solve:
             raise Finished(ending)
         return other._state.standing.point
 
+    def _inside_domains(self, x: Array) -> Array:
+        program = self._compiled.program
+        is_integer = np.isin(np.arange(len(x)), self._state.oracle.integers)
+        fixed = program.within(np.where(is_integer, x, -np.inf), np.where(is_integer, x, np.inf))
+        return pull_inside(fixed, np.pad(x, (0, program.levels)))[: len(x)]
+
     def _postsolve(self, ending: Ending) -> Solution:
         state = self._state
         standing = state.standing
         presolved = self._compiled.presolved
         unknowns = self._unknowns
-        x = standing.point
+        x = None if standing.point is None else self._inside_domains(standing.point)
         values = None if x is None else presolved.values(x)
         ray = None if ending.ray is None or x is None else presolved.ray(x, ending.ray)
         bounds = {Status.INFEASIBLE: np.inf, Status.UNBOUNDED: -np.inf, Status.UNBOUNDED_INACCURATE: -np.inf}

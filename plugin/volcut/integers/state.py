@@ -65,9 +65,8 @@ class State:
         answer = self.oracle.separate(z)
         cuts = answer.cuts
         sizes = row_sizes(scale_columns(cuts.normals, scaling.columns))
-        distance = (np.maximum(np.abs(z) - _NEAR * self.sizes.seen, 0.0) / scaling.columns)[
-            : self.oracle.program.n
-        ].sum()
+        distances = np.maximum(np.abs(z) - _NEAR * self.sizes.seen, 0.0) / scaling.columns
+        distance = distances[: self.oracle.program.n].sum()
         cuts = replace(cuts, offsets=cuts.offsets + _SLOPE_ERROR * sizes * distance * (distance > _FAR))
         answer = replace(answer, cuts=cuts[cuts.violations(z if vertex is None else vertex) > _VISIBLE * sizes])
         self.polyhedron.add(answer.cuts)

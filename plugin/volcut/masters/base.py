@@ -83,6 +83,8 @@ class Aim:
     """What a mixed-integer master is asked for, in its own units."""
 
     integers: Array
+    constant: float = 0.0
+    """Of the objective. It counts in the gaps, the cutoff and the bound."""
     gap: float = 0.0
     """The relative gap at which to stop,"""
     absolute_gap: float = 0.0

@@ -71,6 +71,7 @@ class _Listener:
 def solve_mixed(program: LinearProgram, aim: Aim) -> Generator[Report, None, None]:
     """UNBOUNDED is said of the relaxation, which may be infeasible too. INFEASIBLE may be due to the cutoff."""
     highs = loaded(program, **_settings(program, aim))
+    highs.changeObjectiveOffset(aim.constant)
     integers = aim.integers.astype(np.int32)
     highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8))
     if aim.start is not None and len(known := np.flatnonzero(np.isfinite(aim.start))):

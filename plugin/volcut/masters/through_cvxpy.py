@@ -101,7 +101,9 @@ def solve_mixed(solver: str, program: LinearProgram, aim: Aim) -> Generator[Repo
     """CVXPY passes on no bound, so the solver is asked for no gap, and its optimum counts as the bound."""
     z = cp.Variable(len(program.cost), integer=(aim.integers,))
     rows = _within(program.rows @ z, program.row_lower, program.row_upper) if len(program.row_upper) else []
-    problem = cp.Problem(cp.Minimize(program.cost @ z), [*rows, *_within(z, program.lower, program.upper)])
+    problem = cp.Problem(
+        cp.Minimize(program.cost @ z + aim.constant), [*rows, *_within(z, program.lower, program.upper)]
+    )
     verdict = _solve(problem, solver, aim.deadline, _NO_GAP.get(solver, {}))
     points = [] if z.value is None else [z.value]
     if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:

@@ -43,6 +43,16 @@ def test_units_do_not_matter(kind, search, cost, unit):
     check(kind, 0, 10.0**cost, 10.0**unit, search=search)
 
 
+@pytest.mark.parametrize("constant", [-40.0, 40.0])
+def test_a_constant_in_the_objective(constant, search):
+    x = cp.Variable(4, integer=True)
+    centre = np.array([0.6, 1.6, 2.6, -0.4])
+    problem = minimise(np.arange(1, 5) @ x + constant, cp.norm(x - centre) <= 2.2)
+    grid = centre.round() + np.array(list(itertools.product(range(-3, 3), repeat=4)))
+    assert solved(problem, search=search).status == "optimal"
+    assert problem.value == (grid[np.linalg.norm(grid - centre, axis=1) <= 2.2] @ np.arange(1, 5)).min() + constant
+
+
 def test_each_method_solves_the_subproblems(algorithm, search):
     check("squares", 0, algorithm=algorithm, search=search)
 
