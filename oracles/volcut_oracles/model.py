@@ -132,6 +132,16 @@ class Model:
     def is_affine(self, expression: Affine) -> bool:
         return bool(np.isin(expression.support, self.variables, assume_unique=True).all())
 
+    def sampled_rows(self, expression: Affine, most: int) -> Array:
+        """Evenly spaced rows, as the dense matrix [the variables' coefficients, offset]."""
+        n = len(self.variables)
+        rows = expression.take(np.linspace(0, expression.size - 1, min(expression.size, most)).astype(np.intp))
+        rows = rows.expanded()
+        columns = self.columns()[rows.slots]
+        own = columns >= 0
+        places = rows.rows[own] * n + columns[own]
+        return np.c_[np.bincount(places, rows.coefficients[own], rows.size * n).reshape(rows.size, n), rows.offset]
+
     def evaluate(self, expression: Affine, values: Array) -> Array:
         """The true value, for one-off use. `values` holds the variables by slot, and gets the nodes' too."""
         for node in fused_nodes(self.nodes, [expression], self.slot_count):

@@ -28,6 +28,7 @@ from volcut_oracles.graph.tape import Adjoints, Choices, Ray, Tape
 from volcut_oracles.kinks import kink_weights
 from volcut_oracles.linalg.square_roots import factorisation_cost
 from volcut_oracles.model import Constraint, Model
+from volcut_oracles.remote import remotes
 from volcut_oracles.stages import Block, Stage, grouped_by_form
 
 SPARSE_FROM = 150
@@ -79,7 +80,9 @@ def _worst(violations: Array) -> float:
 
 
 class Program:
-    """Holds arrays only, and no reference to the user's model, so it can be sent to other processes."""
+    """Holds no reference to the user's model. Unless it `has_parts`, it can be sent to other processes."""
+
+    has_parts = False
 
     def __init__(self, model: Model, find_bounds: bool = True, runners_up: bool = True) -> None:
         self.n = n = len(model.variables)
@@ -97,8 +100,11 @@ class Program:
         self.objective = compiler.linear(model.objective)
         blocks = [self._block(constraint, compiler.linear(constraint.expression)) for constraint in constraints]
         self.blocks = sorted(blocks, key=lambda block: block.stage)
+        elsewhere = [remote.entries for remote, _ in remotes(model)]
+        self.has_parts = bool(elsewhere)
         self.entries = sum(root.entries for root in roots) + sum(a.entries for k in model.nodes for a in k.args)
         """About how many numbers one call reads."""
+        self.entries += sum(elsewhere)
         self.objective_is_opaque = self._calls_black_box(self.objective)
         self.levels = model.objective.size if self.graph.needs(self.objective) else 0
         self.takes_runners_up = runners_up and self.levels == 1 and model.is_disciplined
@@ -211,6 +217,11 @@ class Program:
         if tape.moved and self.levels:
             value = float(self.tape(z, exact=True).value(self.objective).sum())
         return Answer(z, value if abs(value) < _OVERFLOW else np.inf, violation, self.no_cuts())
+
+    def separate(self, z: Array, tape: Tape, limit: int) -> tuple[Cuts, float]:
+        """Up to `limit` cuts from each block, and the violation."""
+        batches, violation, _ = self._separate_all(z, tape, limit, ())
+        return join(batches), violation
 
     def _separate_all(self, z: Array, tape: Tape, limit: int, kept: Collection[int]) -> tuple[list[Cuts], float, Stage]:
         """The cuts, the violation, and the last stage that may be evaluated."""
@@ -411,9 +422,11 @@ class Program:
         if (((d > 0) & np.isfinite(self.upper[: self.n])) | ((d < 0) & np.isfinite(self.lower[: self.n]))).any():
             return False
         ray = Ray(self.graph, x, d)
+        return bool(ray.rate(self.objective).sum() < 0) and self.holds_ray(z, ray)
+
+    def holds_ray(self, z: Array, ray: Ray) -> bool:
+        """Whether all blocks hold along the ray from z."""
         tape = self.tape(z)
-        if not ray.rate(self.objective).sum() < 0:
-            return False
         for block in self.blocks:
             rates = ray.rate(block.linear).reshape(block.count, -1)
             points = tape.value(block.linear).reshape(block.count, -1)

@@ -10,6 +10,7 @@ from volcut.history import Round
 from volcut.interfaces import cvxpy_solver, pyomo_solver, retired
 from volcut.interfaces.functions import find_matrix, find_point, minimize
 from volcut.interfaces.modeling import convex_function, convex_set
+from volcut.interfaces.parts import for_all, sum_over
 from volcut.result import Result
 from volcut_oracles import ModelError, NonconvexError, OracleError
 from volcut_oracles.from_pyomo.memberships import psd
@@ -24,8 +25,10 @@ __all__ = [
     "convex_set",
     "find_matrix",
     "find_point",
+    "for_all",
     "minimize",
     "psd",
+    "sum_over",
 ]
 
 cvxpy_solver.register()

@@ -1,7 +1,7 @@
 """CVXPY's constraint classes as cones, and the layout in which each class takes its duals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
@@ -12,6 +12,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import OpaqueSet
 from volcut_oracles.from_cvxpy import finite_sets, private
 from volcut_oracles.from_cvxpy.opaque import ConvexSet
+from volcut_oracles.from_cvxpy.over_parts import ForAll, set_of_parts
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, side_by_side
@@ -24,6 +25,8 @@ class Conic:
     expression: Affine
     cone: cones.Cone
     arrange: Callable[[Array], Any]
+    earlier: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+    """The positions of the duals of rows that the rule has added itself. `arrange` gets them first."""
 
 
 def _shaped(shape: tuple[int, ...]) -> Callable[[Array], Any]:
@@ -102,6 +105,7 @@ RULES: dict[type, Callable[[Reader, Any], Conic]] = {
     private.NonPos: _signed(-1, cones.Orthant()),
     cp.Zero: _signed(-1, cones.Zero()),
     ConvexSet: lambda t, c: Conic(t.expression(c.args[0]), OpaqueSet(c.box()), _shaped(c.args[0].shape)),
+    ForAll: lambda t, c: Conic(*set_of_parts(t, c)),
     cp.FiniteSet: lambda t, c: Conic(finite_sets.difference(t, c), cones.Zero(), _shaped(c.shape)),
     cp.SOC: _second_order,
     private.PSD: _semidefinite,

@@ -13,6 +13,7 @@ from volcut_oracles.arrays import EPSILON, Array
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import by_class
 from volcut_oracles.from_cvxpy.opaque import ConvexFunction
+from volcut_oracles.from_cvxpy.over_parts import SumOver
 from volcut_oracles.from_cvxpy.reader import fibres
 from volcut_oracles.from_cvxpy.violations import least_eigenvalues, symmetric_part
 
@@ -122,6 +123,11 @@ def _black_box(atom: Any, args: list[Array]) -> tuple[Any, float]:
     return reply.value, float(np.abs(point - args[0].ravel()).max())
 
 
+def _over_parts(atom: Any, args: list[Array]) -> tuple[Any, float]:
+    verdict = atom.verdict(args)
+    return verdict.value, verdict.violation
+
+
 _EDGES: dict[type | str, Edge] = {
     **dict.fromkeys(("log", "entr"), _at_least(0.0)),
     **dict.fromkeys(("rel_entr", "kl_div"), _divergence),
@@ -136,5 +142,6 @@ _EDGES: dict[type | str, Edge] = {
     private.Pnorm: _pnorm,
     private.GeoMean: _geo_mean,
     ConvexFunction: _black_box,
+    SumOver: _over_parts,
 }
 EDGES = by_class(_EDGES)

@@ -10,6 +10,7 @@ from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import by_class
 from volcut_oracles.from_cvxpy.opaque import ConvexFunction
+from volcut_oracles.from_cvxpy.over_parts import SumOver, sum_of_parts
 from volcut_oracles.from_cvxpy.perspectives import perspective
 from volcut_oracles.from_cvxpy.quadratic_forms import quad_form
 from volcut_oracles.from_cvxpy.reader import Reader, Rule, fibres, numbered
@@ -163,6 +164,7 @@ def _of_symmetric(native: Atom) -> Rule:
 
 _RULES: dict[type | str, Rule] = {
     ConvexFunction: lambda t, atom: apply_function(t.model, atom.box(), t.finite(t.expression(atom.args[0]))),
+    SumOver: sum_of_parts,
     "abs": _entrywise(elementwise.Abs()),
     "exp": _entrywise(elementwise.Exp()),
     "log": _entrywise(elementwise.Log()),

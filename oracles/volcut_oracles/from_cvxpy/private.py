@@ -150,7 +150,9 @@ def is_even_power(atom: Any) -> bool:
 
 def reserve_ids(variables: Iterable[Any]) -> None:
     """Keep CVXPY from giving new variables the ids of these, which may come from another process's pickle."""
-    ID_COUNTER.count = max([ID_COUNTER.count, *(variable.id + 1 for variable in variables)])
+    needed = max((variable.id + 1 for variable in variables), default=0)
+    if needed > ID_COUNTER.count:  # another thread may be counting
+        ID_COUNTER.count = needed
 
 
 def geo_mean_mask(atom: Any) -> Any:

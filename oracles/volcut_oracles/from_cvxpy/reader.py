@@ -50,7 +50,9 @@ class Rewriting:
 
 
 class Reader(ABC):
-    def __init__(self) -> None:
+    def __init__(self, executor: Any = None) -> None:
+        self.executor = executor
+        """Where data in parts is to be built."""
         self.model: Model = Model()
         self.constants = Constants()
         self.rewritings: dict[int, Rewriting] = {}

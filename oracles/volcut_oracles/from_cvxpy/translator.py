@@ -64,15 +64,22 @@ def _duals(entered: Sequence[Entered], flat: Array) -> dict[int, Any]:
 class Translator(Reader):
     """The model of a real, DCP problem. A maximisation is negated: `sign` is then -1."""
 
+    objective_name = "the objective"
+
     def __init__(
-        self, problem: cp.Problem, use_values: bool = True, pieces: Pieces | None = None, deadline: float = np.inf
+        self,
+        problem: cp.Problem,
+        use_values: bool = True,
+        pieces: Pieces | None = None,
+        deadline: float = np.inf,
+        executor: Any = None,
     ) -> None:
         """`pieces` carries the affine subexpressions that hold no parameter from one translation to the next."""
-        super().__init__()
+        super().__init__(executor)
         self.model.clock = Clock(deadline).with_grace()
         self.placed: dict[int, Placed] = {}
         self.first_duals: list[int] = []
-        """For each variable and then each constraint, the first dual position of what it implies."""
+        """For each variable, each constraint and then the objective, the first dual position of what it implies."""
         self._entered: list[Entered] = []
         self._done: Pieces = dict(pieces or {})
         private.reserve_ids(problem.variables())
@@ -84,7 +91,8 @@ class Translator(Reader):
             self.model.context = cache(partial(describe, constraint, number))
             self.first_duals.append(self.model.dual_count)
             self._entered += self._constraint(constraint)
-        self.model.context = lambda: "the objective"
+        self.first_duals.append(self.model.dual_count)
+        self.model.context = partial(str, self.objective_name)
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self.model.objective = self.finite(self.expression(problem.objective.expr)) * self.sign
         for check in self.last_checks:
@@ -148,7 +156,8 @@ class Translator(Reader):
         def name(entry: int) -> str:
             return context() + (f" at {[int(k) for k in np.unravel_index(entry, shape)]}" if shape else "")
 
-        return [Entered(constraint, self.model.constrain(conic.expression, conic.cone, name), conic.arrange)]
+        duals = self.model.constrain(conic.expression, conic.cone, name)
+        return [Entered(constraint, np.append(conic.earlier, duals) if len(conic.earlier) else duals, conic.arrange)]
 
     def _reduced(self, constraint: Any, reduction: Any) -> list[Entered]:
         """A constraint with no rule, as CVXPY writes it with other cones. The reduction also recovers its duals."""

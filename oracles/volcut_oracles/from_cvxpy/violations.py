@@ -9,6 +9,7 @@ import numpy as np
 from volcut_oracles.arrays import Array
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.opaque import ConvexSet
+from volcut_oracles.from_cvxpy.over_parts import ForAll
 from volcut_oracles.from_cvxpy.variables import as_array
 
 _LOG_STEPS = (-13.0, 30.0)  # the powers of ten between which a step into a cone is sought
@@ -100,6 +101,7 @@ VIOLATIONS: dict[type, Callable[..., Any]] = {
     private.NonPos: lambda _, value: excess(value, 0.0),
     cp.Zero: lambda _, value: np.abs(value),
     ConvexSet: lambda constraint, value: constraint.box().distance(value.ravel()),
+    ForAll: lambda constraint, *values: constraint.verdict(values).violation,
     cp.FiniteSet: _finite_set,
     cp.SOC: _second_order,
     private.PSD: lambda _, matrices: excess(-least_eigenvalues(matrices), 0.0),

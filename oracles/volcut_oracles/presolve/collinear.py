@@ -20,6 +20,7 @@ from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.program import PIECEWISE_LINEAR
+from volcut_oracles.remote import remotes, sketched
 from volcut_oracles.stages import grouped_by_form
 from volcut_oracles.terms.curvature import RULES
 
@@ -51,18 +52,13 @@ class _Substitution(Reduction):
 def _sampled_columns(model: Model, rows_a_variable: int) -> Array:
     """The variables' coefficients in some rows of the atoms' arguments and of the constraints."""
     n = len(model.variables)
-    column_of = model.columns()
     expressions = [*(arg for node in model.nodes for arg in node.args), *(c.expression for c in model.constraints)]
+    sketches = {argument: sketched(remote, argument) for remote, argument in remotes(model)}
+    expressions = [sketches.get(each, each) for each in expressions]
     expressions = [each for each in expressions if each.entries >= _DENSE * each.size * len(each.support)]
     most = max(_LEAST_ROWS, rows_a_variable * n)
-    blocks: list[Array] = [np.zeros((0, n))]
-    for expression in sorted(expressions, key=lambda each: -each.entries)[:_MOST_EXPRESSIONS]:
-        rows = expression.take(np.linspace(0, expression.size - 1, min(expression.size, most)).astype(np.intp))
-        rows = rows.expanded()
-        own = column_of[rows.slots] >= 0
-        places = rows.rows[own] * n + column_of[rows.slots[own]]
-        blocks.append(np.bincount(places, rows.coefficients[own], rows.size * n).reshape(rows.size, n))
-    return np.concatenate(blocks)
+    largest = sorted(expressions, key=lambda each: -each.entries)[:_MOST_EXPRESSIONS]
+    return np.concatenate([np.zeros((0, n)), *(model.sampled_rows(each, most)[:, :-1] for each in largest)])
 
 
 def _free_columns(model: Model) -> Array:
@@ -135,7 +131,8 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
 def _decorrelated(model: Model, entries: int) -> Reduction | None:
     n = len(model.variables)
     is_dense = 2 * sum(len(expression.slots) for expression in model.expressions) < entries  # sparse data stays sparse
-    whitens = is_dense and entries >= _TALL * n**2 and not _has_newton_points(model)
+    is_costly = (is_dense and entries >= _TALL * n**2) or any(remotes(model))
+    whitens = is_costly and not _has_newton_points(model)
     sample = _sampled_columns(model, _ROWS_A_WHITENED_VARIABLE if whitens else _ROWS_A_VARIABLE)
     sample = sample[sample.any(axis=1)]
     distances = _distances(sample)

@@ -18,12 +18,13 @@ from volcut_oracles.graph.perspective import Perspective
 from volcut_oracles.linalg.square_roots import square_root
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.epigraphs import at_least, hold_level, short
+from volcut_oracles.remote import PartSum
 
 _LONGEST_REPEATED = 8  # a longer row that a form uses twice gets a variable
 
 
 def has_kept_form(atom: Atom) -> bool:
-    return atom.curvature != 0 and not atom.opaque and not isinstance(atom, spectral.VonNeumannEntropy)
+    return atom.curvature != 0 and not atom.opaque and not isinstance(atom, spectral.VonNeumannEntropy | PartSum)
 
 
 def _ones(like: Affine) -> Affine:

@@ -137,7 +137,7 @@ def _shortened(expression: Affine, clock: Clock) -> Affine:
     return Affine.of(expression.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
 
 
-def compress_norms(model: Model, aims: Aims) -> Reduction | None:
+def with_short_norms(model: Model) -> Model:
     compressed = model.copy()
     for index, node in enumerate(model.nodes):
         if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
@@ -150,4 +150,9 @@ def compress_norms(model: Model, aims: Aims) -> Reduction | None:
                     model.clock.check()
                     _compressed[rows] = model.clock.run(partial(_shortened, rows, model.clock), rows.size * columns**2)
                 compressed.nodes[index] = replace(node, args=(_compressed[rows],))
+    return compressed
+
+
+def compress_norms(model: Model, aims: Aims) -> Reduction | None:
+    compressed = with_short_norms(model)
     return None if compressed.nodes == model.nodes else Reduction(compressed)

@@ -4,15 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, dense
+from volcut_oracles.arrays import Array, Matrix, dense
 from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.cuts import Cuts
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compiler import CompiledNode
 from volcut_oracles.graph.kernels import DensePart, Linear, Part, ProductPart, SparsePart
 from volcut_oracles.graph.tape import Adjoints, Tape
 from volcut_oracles.program import Program
+from volcut_oracles.remote import PartSet, PartSum
 from volcut_oracles.terms.curvature import RULES
+from volcut_oracles.terms.remote_terms import RemoteTerm
 from volcut_oracles.terms.sums import Kinks, Smooth, Sums
 from volcut_oracles.terms.tables import Panel, Table
 
@@ -110,7 +113,7 @@ class _Reader:
         if sum(core.matrix.size * core.columns for core in cores) > _MOST_EXPANDED:
             raise _OtherKind
         matrix = self._program.coefficients(linear)[:, : self._n]
-        return Table([Panel(matrix, 1.0, np.eye(self._n)[:, None])], linear.offset, self._n)
+        return _row_table(matrix, linear.offset)
 
     def _gated(self, linear: Linear) -> tuple[Table, Atom] | None:
         """For a positive multiple of |u| or max(u, 0): the table of that multiple of u, and the gate."""
@@ -134,6 +137,13 @@ class _Reader:
         width = None if is_whole or node.atom.elementwise else len(first.offset) // count
         table = self.table(first, 1 if isinstance(node.atom, reductions.QuadForm) else width)
         return Smooth(source, node.atom, table, constants, weights)
+
+    def _remote(self, source: int, atom: PartSum, argument: Linear, weights: Array) -> RemoteTerm:
+        if atom.remote.survey.without_terms or argument.sources - {0}:
+            raise _OtherKind
+        program = self._program
+        jacobian = dense(program.coefficients(argument))[:, : self._n]
+        return RemoteTerm(source, atom.remote, lambda x: program.tape(x).value(argument), jacobian, weights)
 
     def _kinks(self, source: int, node: CompiledNode, weights: Array) -> Kinks:
         if weights.min() < 0:
@@ -183,11 +193,14 @@ class _Reader:
         weights, constants = self._functions(blocks)
         linear = weights.pop(0)
         smooth = []
+        remote = []
         kinks = []
         for source, own in sorted(weights.items()):
             node = program.graph.nodes[source - 1]
             if type(node.atom) in RULES:
                 smooth.append(self._smooth(source, node, own))
+            elif isinstance(node.atom, PartSum):
+                remote.append(self._remote(source, node.atom, node.args[0], own))
             elif isinstance(node.atom, reductions.Max | reductions.SumLargest):
                 found, of_level = self._comparison(source, node, own, linear.shape[1])
                 kinks += found
@@ -199,13 +212,14 @@ class _Reader:
                 kinks.append(Kinks(self.table(program.blocks[index].linear, 1).scaled(-1.0), block=index))
         if any(each.table.height > _MOST_UNFOLDED and not each.can_fold for each in kinks):
             raise _OtherKind
-        return Sums(self._n, linear, constants, smooth, kinks, blocks)
+        return Sums(self._n, linear, constants, smooth, kinks, blocks, remote)
 
 
 def sums_of(program: Program) -> Sums | None:
-    """The equalities and the bounds are left to the caller."""
+    """The equalities, the bounds and the sets over parts are left to the caller."""
     has_rows_only = all(
-        block.cone == Orthant() or (block.cone == Zero() and block.is_affine) for block in program.blocks
+        block.cone == Orthant() or (isinstance(block.cone, Zero | PartSet) and block.is_affine)
+        for block in program.blocks
     )
     if not (has_rows_only and program.is_disciplined and program.n) or program.is_opaque:
         return None
@@ -215,9 +229,17 @@ def sums_of(program: Program) -> Sums | None:
         return None
 
 
+def _row_table(rows: Matrix, offset: Array) -> Table:
+    return Table([Panel(rows, 1.0, np.eye(rows.shape[1])[:, None])], offset, rows.shape[1])
+
+
+def cut_kinks(cuts: Cuts, variables: int) -> Kinks:
+    return Kinks(_row_table(dense(cuts.normals)[:, :variables], -cuts.offsets), cuts=cuts)
+
+
 def bound_kinks(lower: Array, upper: Array) -> Kinks:
     """The finite bounds of the variables that they do not fix."""
     identity = np.eye(len(lower))
     above, below = (np.flatnonzero(np.isfinite(side) & (lower < upper)) for side in (upper, lower))
     rows = np.concatenate([identity[above], -identity[below]])
-    return Kinks(Table([Panel(rows, 1.0, identity[:, None])], np.r_[-upper[above], lower[below]], len(lower)))
+    return Kinks(_row_table(rows, np.r_[-upper[above], lower[below]]))

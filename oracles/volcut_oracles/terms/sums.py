@@ -13,10 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import Cuts
 from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.graph.elementwise import Huber
 from volcut_oracles.graph.reductions import Norm2, QuadForm
 from volcut_oracles.terms.curvature import RULES
+from volcut_oracles.terms.remote_terms import RemoteAt, RemoteTerm
 from volcut_oracles.terms.tables import Products, Table
 
 _ROUNDING = 1e-14
@@ -47,8 +49,9 @@ class Smooth:
 class SmoothAt:
     """A smooth term, evaluated."""
 
-    def __init__(self, term: Smooth, entries: Array) -> None:
+    def __init__(self, term: Smooth, entries: Array, caution: float) -> None:
         self.term = term
+        self._caution = caution
         atom = term.atom
         entries = entries if atom.elementwise else entries.reshape(term.count, -1)
         self._gate_slope = None
@@ -87,8 +90,12 @@ class SmoothAt:
         rows = [table.pulled(self.slopes(w)) if w.any() else None for w in self.term.weights]
         return np.array([np.zeros(table.variables) if row is None else row for row in rows])
 
-    def hessian(self, multipliers: Array, caution: float) -> Array:
-        """Of the functions' weighted sum. `caution`, up to 1, bends straight parts as reweighting would."""
+    def magnitudes(self, multipliers: Array) -> Array:
+        return self.term.table.magnitudes(self.slopes(multipliers @ self.term.weights))
+
+    def hessian(self, multipliers: Array) -> Array:
+        """Of the functions' weighted sum."""
+        caution = self._caution
         atom = self.term.atom
         table = self.term.table
         weights = np.abs(multipliers @ self.term.weights)
@@ -116,7 +123,8 @@ class Kinks:
     """Its place among the variables."""
     source: int | None = None
     block: int | None = None
-    """They come from a node, from a block of the program, or else from its bounds."""
+    cuts: Cuts | None = None
+    """They come from a node, from a block of the program, from cuts, or else from its bounds."""
 
     @cached_property
     def can_fold(self) -> bool:
@@ -159,6 +167,7 @@ class Sums:
     kinks: Sequence[Kinks]
     blocks: Sequence[int]
     """Those of the program whose rows are the functions after the first."""
+    remote: Sequence[RemoteTerm] = ()
 
     def kinks_at(self, point: Array) -> list[Array]:
         """The u of each set. Sets on the same data, such as an upper and a lower limit, share their pass over it."""
@@ -182,15 +191,22 @@ class Sums:
 
 
 class Evaluation:
-    """The sums at one point. Outside an atom's domain, its functions are infinite."""
+    """The sums at one point. Outside an atom's domain, its functions are infinite.
 
-    def __init__(self, sums: Sums, point: Array, of_kinks: Sequence[Array] | None = None) -> None:
+    `caution`, up to 1, bends the straight stretches of the terms in the Hessian, as reweighting would.
+    """
+
+    def __init__(self, sums: Sums, point: Array, of_kinks: Sequence[Array] | None = None, caution: float = 0.0) -> None:
         self.sums = sums
         self.point = point
-        self.smooth = [SmoothAt(term, term.table.at(point[: sums.variables])) for term in sums.smooth]
+        self.caution = caution
+        x = point[: sums.variables]
+        self.remote = [RemoteAt(term, x, caution) for term in sums.remote]
+        self.curved: list[SmoothAt | RemoteAt] = [SmoothAt(term, term.table.at(x), caution) for term in sums.smooth]
+        self.curved += self.remote
         self.of_kinks = sums.kinks_at(point) if of_kinks is None else of_kinks
         linear, constants = sums.affine_part
-        self.smooth_values = linear @ point + constants + sum(at.term.weights @ at.value for at in self.smooth)
+        self.smooth_values = linear @ point + constants + sum(at.term.weights @ at.value for at in self.curved)
         """With the affine part."""
         values = self.smooth_values + self.kinked_values(self.of_kinks)
         self.values = np.where(np.isfinite(values), values, np.inf)
@@ -209,13 +225,13 @@ class Evaluation:
     def gradients(self) -> Array:
         """Of `smooth_values`."""
         gradients = self.sums.affine_part[0].copy()
-        for at in self.smooth:
+        for at in self.curved:
             gradients[:, : self.sums.variables] += at.gradients()
         return gradients
 
-    def hessian(self, multipliers: Array, caution: float) -> Array:
+    def hessian(self, multipliers: Array) -> Array:
         n = self.sums.variables
         hessian = np.zeros((len(self.point),) * 2)
-        for at in self.smooth:
-            hessian[:n, :n] += at.hessian(multipliers, caution)
+        for at in self.curved:
+            hessian[:n, :n] += at.hessian(multipliers)
         return hessian

@@ -58,9 +58,12 @@ class Formulation:
         """The source of cuts. Its first variables are those of `unlifted`, which decides about points."""
         self._watch = ConvexityWatch(model, unlifted)
         self._boxes = unlifted.boxes
-        # With black boxes their code alone travels, and each call is a task. Otherwise each point is one.
+        # With black boxes their code alone travels, and each call is a task. Otherwise each point is one,
+        # unless the data is in parts, which are tasks already.
         content = [box.code for box in self._boxes] or (self.program, unlifted)
-        self._workers = None if executor is None else Workers(executor, content)
+        self._workers = (
+            None if executor is None or (unlifted.has_parts and not self._boxes) else Workers(executor, content)
+        )
         self._original = model
         self.cuts: Cuts | None = None
         """What earlier runs have left. A cut holds whatever the bounds are."""

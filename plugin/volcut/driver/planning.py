@@ -19,6 +19,7 @@ from volcut.methods.analytic.textbook import TextbookAnalytic, TextbookMatrixAna
 from volcut.methods.base import Method
 from volcut.methods.kelley.practical import Kelley
 from volcut.methods.kelley.textbook import TextbookKelley
+from volcut.methods.volumetric.newton.across_parts import NewtonAcrossParts
 from volcut.methods.volumetric.newton.method import NewtonPoints
 from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.subspace.method import SubspacePoints
@@ -145,7 +146,8 @@ class Planner:
             return [Plan(SubspacePoints, Form.OWN, reason)]
         if not is_plain or self._shape.variables > frame.MAX_DIMENSION or (sums := sums_of(self._program)) is None:
             return []
-        return [Plan(NewtonPoints, Form.OWN, reason, {"sums": sums, "seed": options.seed})]
+        method = NewtonAcrossParts if self._program.has_parts else NewtonPoints
+        return [Plan(method, Form.OWN, reason, {"sums": sums, "seed": options.seed})]
 
     def plans(self) -> Iterator[Plan]:
         """The plan to run, and those to go on with if it ends without a proof.

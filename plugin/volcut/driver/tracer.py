@@ -29,7 +29,8 @@ class Tracer:
     def history(self, rounds: Sequence[Round]) -> History:
         unknowns = self._unknowns
         unlifted = self._form.unlifted
-        probe = Probe(unlifted) if self.is_small and unlifted.n == len(self.columns) <= _MOST_DRAWN else None
+        is_drawn = self.is_small and unlifted.n == len(self.columns) <= _MOST_DRAWN
+        probe = Probe(unlifted) if is_drawn and not unlifted.has_parts else None  # a history would keep parts alive
         integers = np.flatnonzero(np.isin(unknowns.slots, self._presolved.model.integers))
         return History(rounds, unknowns.names(), unknowns.maximises, probe, integers.tolist())
 

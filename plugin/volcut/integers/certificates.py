@@ -11,6 +11,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.duals import constraint_duals
 from volcut_oracles.fixed_cuts import dual_cuts
+from volcut_oracles.remote import PartSet
 
 _NEGLIGIBLE = 1e-9  # a multiplier beside the largest of its block
 
@@ -44,7 +45,8 @@ def _on_cones(oracle: Oracle, outcome: Outcome, proof: Proof) -> Cuts:
     duals = oracle.split.duals(known, _by_slot(oracle, outcome))
     batches = [program.no_cuts()]
     for index, block in enumerate(program.blocks):
-        if block.is_affine and not (block.is_polyhedral or block.is_opaque) and duals[block.duals].any():
+        is_known = not (block.is_opaque or isinstance(block.cone, PartSet))
+        if block.is_affine and is_known and not block.is_polyhedral and duals[block.duals].any():
             cuts, weights = dual_cuts(program, index, duals[block.duals])
             batches.append(cuts[weights > _NEGLIGIBLE * weights.max(initial=0.0)])
     return join(batches)

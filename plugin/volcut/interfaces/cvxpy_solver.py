@@ -86,13 +86,13 @@ def _attempt(
     deadline = started + (np.inf if options.time_limit is None else options.time_limit)
     try:
         with np.errstate(all="ignore"), one_blas_thread():
-            translator = Translator(problem, use_values, pieces, deadline)
+            translator = Translator(problem, use_values, pieces, deadline, options.executor)
         seconds = time.perf_counter() - started
         original = CvxpyOriginal(problem, translator)
         unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0, original=original)
         solution = solve(translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds))
     except ModelError as error:
-        raise BadModel(str(error)) from None
+        raise BadModel(str(error)) from error.__cause__
     except OutOfTimeError:
         solution = cut_short(Status.TIME_LIMIT, options, [sys.stdout] if options.verbose else [], started)
         return _Solved(None, solution, solution.result.seconds)

@@ -73,7 +73,7 @@ def test_values_and_derivatives(name):
         slopes = np.array([(up.values[0] - down.values[0]) / 2e-6 for up, down in pairs])
         bends = np.array([(up.gradients[0] - down.gradients[0]) / 2e-6 for up, down in pairs])
         assert np.allclose(at.gradients[0], slopes, atol=1e-6 * np.abs(slopes).max())
-        assert np.allclose(at.hessian(np.ones(1), 0.0), bends, atol=1e-5 * np.abs(bends).max())
+        assert np.allclose(at.hessian(np.ones(1)), bends, atol=1e-5 * np.abs(bends).max())
 
 
 @pytest.mark.parametrize("name", [name for name in SMOOTH if "norm" not in name and name != "huber"])
@@ -84,7 +84,7 @@ def test_a_tangent_of_its_own_has_the_predicted_slope(name):
     (each,) = at.smooth
     tape = program.tape(at.point, choices={each.term.source: partial(each.tangent_after, step)})
     cut = program.objective_tangent(np.append(at.point, 0.0), tape)
-    assert np.allclose(cut.scales * cut.normals[0, :6], at.gradients[0] + at.hessian(np.ones(1), 0.0) @ step, 1e-11, 0)
+    assert np.allclose(cut.scales * cut.normals[0, :6], at.gradients[0] + at.hessian(np.ones(1)) @ step, 1e-11, 0)
 
 
 @pytest.mark.parametrize("name", SMOOTH)

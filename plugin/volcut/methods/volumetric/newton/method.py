@@ -78,11 +78,15 @@ class NewtonPoints(Boxless):
         dropped = [i for i, block in enumerate(blocks) if block.is_domain and is_tall(block.count, sums.variables)]
         return replace(sums, kinks=[kinks for kinks in sums.kinks if kinks.block not in dropped])
 
-    def _coarse_point(self, sample: Sums, start: Array) -> Array:
-        """A linear part may be the other half of a smooth loss, as in a Poisson fit. A sample of one half misleads."""
+    def _coarse_point(self, sample: Sums, start: Array) -> tuple[Array, float]:
+        """The sample's optimum or else the start, and the caution that the steps have left.
+
+        A linear part may be the other half of a smooth loss, as in a Poisson fit. A sample of one half misleads.
+        """
+        caution = 1.0
         if list(sample.smooth) != list(self._sums.smooth) and sample.linear.any():
-            return start
-        at = Evaluation(sample, start)
+            return start, caution
+        at = Evaluation(sample, start, caution=caution)
         floor = _SAMPLE_GAP**2 * (abs(at.values[0]) or 1.0)
         steps = self._stepper.steps(
             at, None, Goal(lambda value: _SAMPLE_GAP * max(abs(value), floor), self.search.deadline)
@@ -90,8 +94,9 @@ class NewtonPoints(Boxless):
         for taken, _ in zip(steps, range(_SAMPLE_STEPS), strict=False):
             self.newton_steps += 1
             if taken.error <= _SAMPLE_ERROR * _SAMPLE_GAP * abs(taken.after.values[0]):
-                return taken.after.point
-        return start
+                return taken.after.point, taken.before.caution
+            caution = taken.after.caution
+        return start, caution
 
     def _first(self, sums: Sums, sample: Sums | None) -> Evaluation | None:
         start: Array | None = self._start
@@ -99,10 +104,16 @@ class NewtonPoints(Boxless):
             start = self._stepper.inside(self._sums, self._start, self.search.deadline)
         if start is None:
             return None
-        for point in ([self._coarse_point(sample, start)] if sample else []) + [start]:
-            if (at := Evaluation(sums, point)).values.max() < np.inf:
+        coarse, caution = self._coarse_point(sample, start) if sample else (start, 1.0)
+        for point in (coarse, start):
+            if (at := Evaluation(sums, point, caution=caution)).values.max() < np.inf:
                 return at
         return None
+
+    def _steps_taken(self, sums: Sums, goal: Goal) -> Iterator[Taken]:
+        sample = sampled(sums, self._seed)
+        if (at := self._first(sums, sample)) is not None:
+            yield from self._stepper.steps(at, sample, goal)
 
     def _gap(self, shares: dict[bool, float], value: float) -> float:
         bracket = self.search.bracket
@@ -110,12 +121,9 @@ class NewtonPoints(Boxless):
 
     def _all_steps(self) -> Iterator[Step]:
         sums = self._without_tall_domains(self._sums)
-        sample = sampled(sums, self._seed)
-        if (at := self._first(sums, sample)) is None:
-            return
         proofs = 0
         last_error = np.inf
-        for taken in self._stepper.steps(at, sample, Goal(partial(self._gap, _MODEL_GAP), self.search.deadline)):
+        for taken in self._steps_taken(sums, Goal(partial(self._gap, _MODEL_GAP), self.search.deadline)):
             self.newton_steps += 1
             value = float(taken.after.values[0])
             point = self._point(taken)
@@ -129,7 +137,7 @@ class NewtonPoints(Boxless):
                 point, value - taken.error, certificate=partial(flat_cuts, self.search, taken.before, taken.move)
             )
             proofs += 1
-            if proofs == _MOST_PROOFS[bool(sums.smooth)]:
+            if proofs == _MOST_PROOFS[bool(sums.smooth or sums.remote)]:
                 yield Step(None)  # rounding has ended the progress
                 return
 

@@ -16,7 +16,9 @@ _BACKTRACK = 0.3
 _MOST_BACKTRACKS = 25
 _PENALTY = 2.0  # times a constraint's multiplier, for its violation
 _MULTIPLIER_FALL = 0.05  # the least share that a step leaves of one in the Hessian, to keep the next step bounded
-_CAUTION_FALL = 0.01
+_CAUTION_FALL = 0.01  # after a whole step
+_CAUTION_RISE = 30  # after a shortened one
+_LEAST_RAISED_CAUTION = 1e-3
 _FAR = 1e-3  # while a step gains this share of the value, a sample's Hessian will do,
 _FAST = 0.5  # unless it gains more than this share of what the last one did
 _HOLDS = 1e-9  # the violation of a linear row, beside its terms
@@ -33,13 +35,12 @@ class Taken:
 
 
 class Stepper:
-    """Keeps the multipliers and the caution from a run on a sample for the run on all rows."""
+    """Keeps the multipliers from a run on a sample for the run on all rows."""
 
     def __init__(self, equalities: Array, targets: Array) -> None:
         self._equalities = equalities
         self._targets = targets
         self._multipliers: Array | None = None
-        self._caution = 1.0
 
     def _model(self, at: Evaluation, hessian: Array, gradients: Array, values: Array) -> KinkedQP:
         no_rows = np.zeros((0, len(at.point)))
@@ -51,7 +52,7 @@ class Stepper:
         """A point strictly inside the linear rows, and so in the atoms' domains."""
         rows = [kinks for kinks in sums.kinks if kinks.weights is None and kinks.level is None]
         nothing = np.zeros((1, len(point)))
-        at = Evaluation(replace(sums, linear=nothing, constants=np.zeros(1), smooth=[], kinks=rows), point)
+        at = Evaluation(replace(sums, linear=nothing, constants=np.zeros(1), smooth=[], remote=[], kinks=rows), point)
         model = self._model(at, nothing.T @ nothing, nothing, np.zeros(1))
         move = Folding(at, model, np.ones(1), Goal(lambda _: 1e300, deadline)).best_move()
         return None if move is None else point + move.step
@@ -66,21 +67,22 @@ class Stepper:
                         kinks.weights[function] * (entries >= 0)
                     )
         count = len(gradients)
-        bends = [np.trace(at.hessian(own, 1.0)) / len(at.point) for own in np.eye(count)[1:]]
+        bends = [np.trace(at.hessian(own)) / len(at.point) for own in np.eye(count)[1:]]
         sizes = np.sqrt(np.square(gradients[1:]).sum(axis=1) + 2 * np.abs(at.values[1:]) * bends)
         return np.append(1.0, (np.linalg.norm(gradients[0]) or 1.0) / np.where(sizes > 0, sizes, 1.0))
 
     def _searched(self, at: Evaluation, move: Move, gain: float, ceiling: float) -> tuple[Evaluation, float] | None:
         """Backtracking, until the merit is far enough below the ceiling."""
         length = 1.0
-        after = Evaluation(at.sums, at.point + move.step, move.of_kinks)
+        raised = min(max(_CAUTION_RISE * at.caution, _LEAST_RAISED_CAUTION), 1.0)
+        after = Evaluation(at.sums, at.point + move.step, move.of_kinks, at.caution * _CAUTION_FALL)
         for _ in range(_MOST_BACKTRACKS):
             merit = self._merit(after)
             if merit < np.inf and merit <= ceiling - _SUFFICIENT * length * gain + at.rounding:
                 return after, length
             length *= _BACKTRACK
             entries = [old + length * (new - old) for old, new in zip(at.of_kinks, move.of_kinks, strict=True)]
-            after = Evaluation(at.sums, at.point + length * move.step, entries)
+            after = Evaluation(at.sums, at.point + length * move.step, entries, raised)
         return None
 
     def _merit(self, at: Evaluation) -> float:
@@ -103,8 +105,8 @@ class Stepper:
         if sample and list(sample.smooth) == list(at.sums.smooth):
             sample = None
         for _ in range(_MOST_STEPS):
-            source = at if sample is None else Evaluation(replace(sample, kinks=[]), at.point)
-            hessian = source.hessian(self._multipliers, self._caution)
+            source = at if sample is None else Evaluation(replace(sample, kinks=[]), at.point, caution=at.caution)
+            hessian = source.hessian(self._multipliers)
             model = self._model(at, hessian, at.gradients, at.smooth_values)
             move = Folding(at, model, self._multipliers, goal.at_least(at.rounding / 10)).best_move()
             if move is None:
@@ -125,7 +127,6 @@ class Stepper:
             )
             error = max((float(error) if length == 1 else abs(gain)) - at.rounding, 0.0)
             yield Taken(at, move, after, abs(gain), error if sample is None else np.inf)
-            self._caution = self._caution * _CAUTION_FALL if length == 1 else min(max(30 * self._caution, 1e-3), 1.0)
             if not _FAR * abs(after.values[0]) < abs(gain) < _FAST * last_gain and length == 1:
                 sample = None
             previous, at, last_gain = at, after, abs(gain)

@@ -1,0 +1,147 @@
+"""A sum over parts as a CVXPY atom, and constraints for all parts as a CVXPY constraint."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, symmetric_positions
+from volcut_oracles.clock import Clock
+from volcut_oracles.cones import Zero
+from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
+from volcut_oracles.from_cvxpy.reader import Reader, numbered
+from volcut_oracles.from_cvxpy.variables import as_array
+from volcut_oracles.graph.affine import Affine, stack
+from volcut_oracles.remote import PartSet, PartSum, Remote
+from volcut_oracles.replies import Verdict
+
+_ON_THE_EDGE = 1e-6  # a point this near to the domain has the value of the nearest point in it
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """What a part's variable keeps of the expression that it stands for."""
+
+    name: str
+    shape: tuple[int, ...]
+    attribute: str | None
+
+    @property
+    def positions(self) -> Array:
+        """Of its entries in a point. A symmetric matrix has each pair once."""
+        return symmetric_positions(self.shape[0]) if self.attribute == "symmetric" else numbered(self.shape)
+
+    @property
+    def entries(self) -> Array:
+        """The flat entries that make up a point."""
+        return np.unique(self.positions, return_index=True)[1]
+
+
+class Parts(Protocol):
+    name: str
+    stand_ins: Sequence[StandIn]
+    parameters: Sequence[Any]
+
+    def remote(self, executor: Any, clock: Clock) -> Remote:
+        """The parts, built where the executor works, at the present values of the parameters."""
+
+    def ask(self, question: str, *args: Any) -> Any:
+        """Of the parts where they last were."""
+
+
+class _OverParts:
+    parts: Parts
+    args: list[Any]
+
+    def name(self) -> str:
+        return f"{self.parts.name}({', '.join(arg.name() for arg in self.args)})"
+
+    def parameters(self) -> list[Any]:
+        found = [*(each for arg in self.args for each in arg.parameters()), *self.parts.parameters]
+        return list({each.id: each for each in found}.values())
+
+    def point(self, values: Sequence[Any]) -> Array:
+        pairs = zip(self.parts.stand_ins, values, strict=True)
+        return np.concatenate([as_array(value).ravel()[each.entries] for each, value in pairs])
+
+    def verdict(self, values: Sequence[Any]) -> Verdict:
+        return self.parts.ask("verdict", self.point(values))
+
+    def by_argument(self, weights: Array) -> list[Array]:
+        """Weights on a point, in the arguments' shapes. Two symmetric entries share theirs."""
+        stand_ins = self.parts.stand_ins
+        pieces = np.split(weights, np.cumsum([len(each.entries) for each in stand_ins]))
+        return [
+            np.asarray((piece / np.bincount(each.positions.ravel()))[each.positions])
+            for each, piece in zip(stand_ins, pieces, strict=False)
+        ]
+
+    def translated(self, t: Reader) -> tuple[Remote, Affine, Affine]:
+        """The parts, their point, and the equalities that they put on it."""
+        pairs = zip(self.parts.stand_ins, self.args, strict=True)
+        argument = stack([t.finite(t.expression(arg)).take(each.entries) for each, arg in pairs])
+        remote = self.parts.remote(t.executor, t.model.clock)
+        rows = remote.survey.equalities
+        return remote, argument, argument.mapped(sp.csr_array(rows[:, :-1])) + rows[:, -1]
+
+
+class SumOver(_OverParts, OwnConvexAtom):
+    def __init__(self, *args: Any) -> None:
+        """The last argument is the parts."""
+        self.parts = args[-1]
+        private.Atom.__init__(self, *args[:-1])
+
+    def get_data(self) -> list[Any]:
+        return [self.parts]
+
+    def numeric(self, values: list[Any]) -> Any:
+        verdict = self.verdict(values)
+        return np.float64(verdict.value if verdict.violation <= _ON_THE_EDGE else np.inf)
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        reply = self.parts.ask("query", self.point(values))
+        if reply.moved:
+            return [None] * len(values)
+        return [sp.csc_array(slope.reshape((-1, 1), order="F")) for slope in self.by_argument(reply.gradient)]
+
+
+class ForAll(_OverParts, OwnConstraint):
+    def __init__(self, *args: Any) -> None:
+        """The last two arguments are the parts, and the constraint's id or None."""
+        self.parts = args[-2]
+        private.Constraint.__init__(self, list(args[:-2]), args[-1])
+
+    def get_data(self) -> list[Any]:
+        return [self.parts, self.id]
+
+    @property
+    def residual(self) -> Any:
+        values = [arg.value for arg in self.args]
+        return None if any(value is None for value in values) else np.float64(self.verdict(values).violation)
+
+    def save_dual_value(self, value: Sequence[Array]) -> None:
+        for variable, own in zip(self.dual_variables, value, strict=True):
+            variable.save_value(own)
+
+
+def sum_of_parts(t: Reader, atom: SumOver) -> Affine:
+    remote, argument, equalities = atom.translated(t)
+    if equalities.size:
+        t.model.restrict(equalities, Zero())
+    if remote.survey.constrained:
+        t.model.restrict(argument, PartSet(remote))
+    return t.model.apply(PartSum(remote), argument, count=1)
+
+
+def set_of_parts(t: Reader, constraint: ForAll) -> tuple[Affine, PartSet, Callable[[Array], Any], Array]:
+    """The fields of a `Conic`. The duals are one multiplier for each entry of x, from all rows of all parts."""
+    remote, argument, equalities = constraint.translated(t)
+    rows = remote.survey.equalities[:, :-1]
+
+    def arrange(duals: Array) -> list[Array]:
+        return constraint.by_argument(duals[: len(rows)] @ rows + duals[len(rows) :])
+
+    return argument, PartSet(remote), arrange, t.model.constrain(equalities, Zero())

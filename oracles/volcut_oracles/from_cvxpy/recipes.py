@@ -1,0 +1,234 @@
+"""From the user's `build` and one part of the data to that part's oracle. It runs where the part is."""
+
+import io
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import cloudpickle
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.black_boxes import name_of
+from volcut_oracles.errors import ModelError
+from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
+from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
+from volcut_oracles.from_cvxpy.over_parts import StandIn
+from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.parts.oracle import PartOracle
+from volcut_oracles.replies import Reply, Verdict
+
+UNPICKLABLE = (pickle.PicklingError, TypeError, ValueError, RuntimeError)
+"""What files, pointers and the locks of processes raise."""
+
+_BYTES_A_SPARSE_ENTRY = 12
+_LEAST_BYTES = 20_000  # of the objects around the data
+
+
+class _ParameterFinder(cloudpickle.Pickler):
+    """Pickling reaches all that a function refers to. Arrays are passed over."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.found: dict[int, Any] = {}
+
+    def persistent_id(self, value: Any) -> int | None:
+        if private.is_a(value, cp.Parameter):
+            self.found[id(value)] = value
+        return 0 if id(value) in self.found or isinstance(value, np.ndarray) else None
+
+
+def _parameters_of(*values: Any) -> list[Any]:
+    finder = _ParameterFinder()
+    for value in values:
+        with suppress(*UNPICKLABLE):  # a part refuses a parameter that was missed
+            finder.dump(value)
+    return list(finder.found.values())
+
+
+def _values_of(parameters: Sequence[Any]) -> bytes:
+    return pickle.dumps([private.current_value(parameter) for parameter in parameters])
+
+
+def _stand_in(expression: Any, number: int) -> StandIn:
+    if expression.is_complex() or not expression.is_affine():
+        raise ValueError(f"x must be real and affine, but holds {expression}. Apply the function inside build.")
+    is_square = expression.ndim == 2 and expression.shape[0] == expression.shape[1] > 1
+    is_variable = isinstance(expression, cp.Variable)
+    attributes = {
+        "symmetric": is_square and is_variable and expression.is_symmetric(),
+        "nonneg": expression.is_nonneg(),
+        "nonpos": expression.is_nonpos(),
+    }
+    name = expression.name() if is_variable else f"x{number}"
+    return StandIn(name, expression.shape, next((key for key, holds in attributes.items() if holds), None))
+
+
+class Recipe:
+    """`build`, and what it gets for x. Entries of x that hold no variable, such as parameters, go as they are."""
+
+    def __init__(self, build: Callable[[Any, Any], Any], x: Any, is_sum: bool) -> None:
+        if not callable(build):
+            raise TypeError(f"build must be a function of a part and x, but is {build!r:.80}.")
+        self.build = build
+        self.is_sum = is_sum
+        self.name = f"{'sum_over' if is_sum else 'for_all'}[{name_of(build)}]"
+        self._is_tuple = isinstance(x, tuple | list)
+        entries = self._entries(x)
+        if not self.varying(x):
+            raise TypeError(f"x must be a CVXPY expression with a variable, or a tuple of such, but is {x!r:.80}.")
+        self._given = [_stand_in(each, k) if _varies(each) else each for k, each in enumerate(entries)]
+        self.stand_ins = [each for each in self._given if isinstance(each, StandIn)]
+        self.parameters = _parameters_of(self._given, build)
+
+    def _entries(self, x: Any) -> Sequence[Any]:
+        return x if self._is_tuple else [x]
+
+    def varying(self, x: Any) -> list[Any]:
+        return list(filter(_varies, self._entries(x)))
+
+    def values(self) -> bytes:
+        """Those of the parameters, as a part takes them."""
+        return _values_of(self.parameters)
+
+    def built(self, part: Any, name: str) -> "BuiltPart":
+        given = [_variable(each) if isinstance(each, StandIn) else each for each in self._given]
+        variables = [new for new, old in zip(given, self._given, strict=True) if new is not old]
+        try:
+            returned = self.build(part, tuple(given) if self._is_tuple else given[0])
+        except Exception as error:
+            if not _is_empty(part):
+                raise ModelError(f"On {name}, build raised {type(error).__name__}: {error}") from error
+            returned = 0.0 if self.is_sum else []  # many atoms refuse an empty array
+        with _naming(name):
+            objective, constraints = (_as_term(returned), []) if self.is_sum else (0.0, _as_constraints(returned))
+            anchors = sum(0 * cp.sum(variable) for variable in variables)  # so that each is there, in its order
+            problem = cp.Problem(cp.Minimize(anchors + objective), constraints)
+            _check_leaves(problem, variables, self.parameters)
+        return BuiltPart(problem, self.parameters, name)
+
+
+def _varies(entry: Any) -> bool:
+    return isinstance(entry, cp.Expression) and bool(entry.size) and not entry.is_constant()
+
+
+def _variable(stand_in: StandIn) -> cp.Variable:
+    return cp.Variable(stand_in.shape, stand_in.name, **({stand_in.attribute: True} if stand_in.attribute else {}))
+
+
+def _is_empty(part: Any) -> bool:
+    """Whether it is a table with no rows, or a tuple of such."""
+    if isinstance(part, tuple | list):
+        return all(map(_is_empty, part))
+    return getattr(part, "shape", ())[:1] == (0,)
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"In {name}: {error}") from None
+
+
+def _as_term(returned: Any) -> Any:
+    if not isinstance(returned, cp.Expression | int | float | np.number):
+        raise ModelError(f"build must return a CVXPY expression, but returned {returned!r:.80}.")
+    term = cp.Expression.cast_to_const(returned)
+    if term.size != 1:
+        raise ModelError(f"build must return a scalar, but returned the shape {term.shape}. Apply cp.sum.")
+    if term.is_complex() or not term.is_convex():
+        advice = "Return its negative, and negate the sum." if term.is_concave() else "Rewrite it by the DCP rules."
+        raise ModelError(f"build must return a real, convex expression, but this one is not DCP as such. {advice}")
+    return cp.sum(term) if term.shape else term
+
+
+def _as_constraints(returned: Any) -> list[Any]:
+    constraints = list(returned) if isinstance(returned, list | tuple) else [returned]
+    for number, each in enumerate(constraints):
+        if not isinstance(each, private.Constraint | bool | np.bool_):
+            raise ModelError(f"build must return a list of CVXPY constraints, but returned {each!r:.80}.")
+        if isinstance(each, private.Constraint) and not each.is_dcp():
+            raise ModelError(f"constraint {number} of build is not DCP. Rewrite it by the DCP rules.")
+    return [each if isinstance(each, private.Constraint) else bool(each) for each in constraints]
+
+
+def _check_leaves(problem: cp.Problem, variables: Sequence[Any], parameters: Sequence[Any]) -> None:
+    """By identity: a copy from another process may have the id of a stand-in."""
+    known = set(map(id, [*variables, *parameters]))
+    pending = [problem.objective, *problem.constraints]
+    seen = set()
+    while pending:
+        if id(node := pending.pop()) in seen:
+            continue
+        seen.add(id(node))
+        pending += node.args
+        if private.is_a(node, OwnConvexAtom) or private.is_a(node, OwnConstraint):
+            raise ModelError(f"build uses {node.name():.60}. Put black boxes and other parts into the model itself.")
+        if private.is_a(node, cp.Variable) and id(node) not in known:
+            raise ModelError(
+                f"build uses the variable {node.name()}, which is not among those that it was given. "
+                "Pass it in x, as a tuple; write a slack variable as a term such as cp.pos."
+            )
+    for parameter in problem.parameters():
+        if id(parameter) not in known:
+            raise ModelError(f"build uses the parameter {parameter.name()}, which it was not given. Pass it in x.")
+    if private.is_complex(problem):
+        raise ModelError("build uses complex numbers. Split them into real and imaginary parts.")
+
+
+class _PartTranslator(Translator):
+    objective_name = "the expression"
+
+
+class BuiltPart:
+    """It is compiled when first asked, and again for new values of the parameters. It travels uncompiled."""
+
+    def __init__(self, problem: cp.Problem, parameters: Sequence[Any], name: str) -> None:
+        self._problem = problem
+        self._parameters = parameters
+        self._name = name
+        self._lock = threading.Lock()
+        self._compiled: tuple[bytes, PartOracle, CvxpyOriginal] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BuiltPart, (self._problem, self._parameters, self._name)
+
+    def __sizeof__(self) -> int:
+        """Dask decides by this what to spill and what to move."""
+        values = [constant.value for constant in self._problem.constants()]
+        sizes = {id(v): _BYTES_A_SPARSE_ENTRY * v.nnz if sp.issparse(v) else np.asarray(v).nbytes for v in values}
+        return _LEAST_BYTES + sum(sizes.values())
+
+    def _compile(self, values: bytes) -> tuple[bytes, PartOracle, CvxpyOriginal]:
+        if values != _values_of(self._parameters):  # then these are a worker's copies
+            for parameter, value in zip(self._parameters, pickle.loads(values), strict=True):
+                parameter.save_value(value)
+        with _naming(self._name):
+            translator = _PartTranslator(self._problem, use_values=False)
+            model = translator.model
+            if len(model.variables) > len(translator.user_slots):
+                raise ModelError(
+                    "An atom or a constraint of build needs hidden variables, so it has no cuts in x alone. "
+                    "Rewrite it with the native atoms that docs/atoms.md lists."
+                )
+        of_attributes = translator.first_duals[len(translator.placed)]
+        model.constraints = [each for each in model.constraints if each.duals[0] >= of_attributes]  # x has them
+        return values, PartOracle(model), CvxpyOriginal(self._problem, translator)
+
+    def answer(self, values: bytes, question: str, args: Sequence[Any]) -> Reply:
+        with self._lock, np.errstate(all="ignore"):
+            if self._compiled is None or self._compiled[0] != values:
+                self._compiled = self._compile(values)
+            _, oracle, original = self._compiled
+            return _verdict(original, *args) if question == "verdict" else getattr(oracle, question)(*args)
+
+
+def _verdict(original: CvxpyOriginal, point: Array) -> Verdict:
+    found = original.evaluate(point)
+    return Verdict(found.objective, float(found.violations.max(initial=0.0)))

@@ -1,0 +1,1 @@
+"""One part of the data as an oracle, where that part is."""

@@ -1,0 +1,119 @@
+"""The replies of one part's model. None depends on an earlier question, so a lost part can be built again."""
+
+from functools import cached_property
+
+import numpy as np
+
+from volcut_oracles.arrays import Array, dense
+from volcut_oracles.fixed_cuts import floor_cuts
+from volcut_oracles.graph.tape import Ray, Tape
+from volcut_oracles.model import Model
+from volcut_oracles.parts.rounding import Rounded
+from volcut_oracles.parts.surveying import equalities_of, triangle_of_sample
+from volcut_oracles.presolve.least_squares import with_short_norms
+from volcut_oracles.program import Program
+from volcut_oracles.replies import Expansion, FlatCut, Growth, Query, Survey, most_cuts
+from volcut_oracles.terms.reading import sums_of
+from volcut_oracles.terms.sums import Evaluation, Sums
+from volcut_oracles.terms.tangents import chosen_tangents, magnitudes
+
+_MOST_DENSE = 400  # variables, up to which a reply may hold a square matrix
+
+
+class PartOracle:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._program = Program(with_short_norms(model), find_bounds=False, runners_up=False)
+        self._n = self._program.n
+
+    @cached_property
+    def _sums(self) -> Sums | None:
+        """None if a term compares its rows, as a maximum does, or a constraint is curved."""
+        sums = sums_of(self._program) if self._n <= _MOST_DENSE else None
+        return sums if sums and sums.linear.shape == (1, self._n) else None
+
+    def _floor(self) -> float:
+        program = self._program
+        if not program.levels:
+            return -np.inf if program.cost.any() else program.constant
+        floor = floor_cuts(program)
+        return -float(floor.offsets[0]) if len(floor) and not dense(floor.normals)[0, : self._n].any() else -np.inf
+
+    def survey(self) -> Survey:
+        return self._survey
+
+    @cached_property
+    def _survey(self) -> Survey:
+        sums = self._sums
+        height, triangle = 0, np.zeros((0, self._n + 1))
+        if self._n <= _MOST_DENSE:
+            height, triangle = triangle_of_sample(self._model)
+        return Survey(
+            parts=1,
+            entries=self._program.entries,
+            constrained=int(bool(self._program.blocks)),
+            without_terms=int(sums is None),
+            kinks=sum(kinks.table.height for kinks in sums.kinks if kinks.weights is not None) if sums else 0,
+            floor=self._floor(),
+            height=height,
+            triangle=triangle,
+            equalities=equalities_of(self._model),
+        )
+
+    def _tangent(self, tape: Tape) -> tuple[float, Array]:
+        objective = self._program.objective
+        levels = tape.value(objective)
+        return float(levels.sum()), dense(tape.pullback(objective, np.ones((1, len(levels)))))[0]
+
+    def _cuts(self, point: Array, tape: Tape) -> Array:
+        """In the units of their constraints. A violation that gave no cut, as by overflow, shows as an infinite one."""
+        program = self._program
+        z = np.pad(point, (0, program.levels))
+        cuts, violation = program.separate(z, tape, most_cuts(self._n))
+        violations = cuts.violations(z) * np.maximum(cuts.scales, 1.0)
+        rows = np.c_[-dense(cuts.normals)[:, : self._n], cuts.offsets] * cuts.scales[:, None]
+        if violation == np.inf and not (violations > 0).any():
+            return np.r_[np.zeros(self._n), -np.inf, np.inf][None]
+        return np.c_[rows, violations][violations > 0]
+
+    def query(self, point: Array) -> Query:
+        program = self._program
+        tape = program.tape(point)
+        value, gradient = self._tangent(tape)
+        moved = tape.moved
+        exact = float(program.tape(point, exact=True).value(program.objective).sum()) if moved else value
+        return Query(value, gradient, int(moved), exact, self._cuts(point, tape))
+
+    def _rounded(self, point: Array, caution: float, width: float) -> tuple[Evaluation, list[Rounded | None]]:
+        assert self._sums is not None
+        at = Evaluation(self._sums, point, caution=caution)
+        pairs = zip(at.sums.kinks, at.of_kinks, strict=True)
+        return at, [None if kinks.weights is None else Rounded(kinks, entries, width) for kinks, entries in pairs]
+
+    def expansion(self, point: Array, caution: float, width: float) -> Expansion:
+        at, sets = self._rounded(point, caution, width)
+        is_outside = any(each is None and u.max() > 0 for each, u in zip(sets, at.of_kinks, strict=True))
+        if is_outside or at.values[0] == np.inf:
+            return Expansion(np.inf, np.inf, 0 * point, np.zeros((self._n, self._n)), 0 * point, 0.0, 0.0)
+        rounded = [each for each in sets if each]
+        return Expansion(
+            value=float(at.values[0]) + sum(each.excess for each in rounded),
+            exact=float(at.values[0]),
+            gradient=at.gradients[0] + sum(each.gradient() for each in rounded),
+            hessian=at.hessian(np.ones(1)) + sum(each.hessian(caution) for each in rounded),
+            magnitudes=magnitudes(at, np.ones(1), [each.shares if each else np.zeros(0) for each in sets]),
+            slack=sum(each.slack for each in rounded),
+            spread=sum(each.spread for each in rounded),
+        )
+
+    def flat_cut(self, point: Array, step: Array, width: float) -> FlatCut:
+        at, sets = self._rounded(point, 0.0, width)
+        shares = [each.shares_after(step) if each else np.zeros(0) for each in sets]
+        program = self._program
+        return FlatCut(*self._tangent(program.tape(point, choices=chosen_tangents(program, at, step, shares))))
+
+    def growth(self, point: Array, direction: Array) -> Growth:
+        program = self._program
+        ray = Ray(program.graph, point, direction)
+        rate = float(ray.rate(program.objective).sum())
+        return Growth(rate, abs(rate), int(not program.holds_ray(point, ray)))

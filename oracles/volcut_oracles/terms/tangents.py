@@ -1,0 +1,41 @@
+"""Tangents that touch each term at a point of its own, chosen for a Newton step.
+
+A smooth term gets the slope that its Hessian predicts after the step, and a kink the slope of its share. `of_rows`
+has an array for each set of kinks: the shares of its terms, or the multipliers of its constraints.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.graph.tape import Choices
+from volcut_oracles.program import Program
+from volcut_oracles.terms.kinked import tangent_with
+from volcut_oracles.terms.sums import Evaluation
+
+
+def chosen_tangents(program: Program, at: Evaluation, step: Array, of_rows: Sequence[Array]) -> Choices:
+    nodes = program.graph.nodes
+    choices = {each.term.source: partial(each.tangent_after, step[: at.sums.variables]) for each in at.curved}
+    shares = defaultdict(list)
+    for kinks, own in zip(at.sums.kinks, of_rows, strict=True):
+        if kinks.source is not None:
+            shares[kinks.source].append(own)
+    return choices | {source: partial(tangent_with, nodes[source - 1].atom, own) for source, own in shares.items()}
+
+
+def magnitudes(at: Evaluation, multipliers: Array, of_rows: Sequence[Array]) -> Array:
+    """For each variable, the size of the terms that cancel when the functions' tangents are added up."""
+    sizes = multipliers @ np.abs(at.sums.linear[:, : at.sums.variables])
+    for each in at.curved:
+        sizes += each.magnitudes(multipliers)
+    for kinks, own in zip(at.sums.kinks, of_rows, strict=True):
+        if kinks.weights is not None:
+            weights = multipliers @ kinks.weights
+            sizes += kinks.table.magnitudes(weights if kinks.base else weights * own)
+        elif kinks.source is not None:
+            sizes += np.abs(kinks.table.coefficients(np.flatnonzero(own))).T @ own[own != 0]
+    return np.asarray(sizes)

@@ -1,0 +1,33 @@
+"""Data in parts, in CVXPY models."""
+
+from collections.abc import Callable
+from typing import Any
+
+from volcut.parallel.parts import Parts
+from volcut_oracles.from_cvxpy.over_parts import ForAll, SumOver
+from volcut_oracles.from_cvxpy.recipes import Recipe
+
+
+def sum_over(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
+    """A convex CVXPY expression: the sum of `build(part, x)` over the parts.
+
+    With `executor=` a Dask client, each part stays on a worker, and only points and sums travel.
+
+    Args:
+        parts: A Dask array or DataFrame, for its blocks of rows; or a sequence of futures, delayed values or
+            anything else, such as file names.
+        build: Returns a convex scalar CVXPY expression. It runs once for each part, where that part is, at the
+            first solve. It gets stand-in variables in the shapes of x.
+        x: An affine expression, or a tuple of them.
+    """
+    recipe = Recipe(build, x, is_sum=True)
+    return SumOver(*recipe.varying(x), Parts(parts, recipe))
+
+
+def for_all(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
+    """A CVXPY constraint: for each part, all constraints in the list `build(part, x)` hold.
+
+    The arguments are as for `sum_over`.
+    """
+    recipe = Recipe(build, x, is_sum=False)
+    return ForAll(*recipe.varying(x), Parts(parts, recipe), None)

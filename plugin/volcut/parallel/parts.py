@@ -1,0 +1,96 @@
+"""The parts of a `sum_over` or a `for_all`: where they are built, and the rounds that ask them."""
+
+import pickle
+import sys
+from collections import OrderedDict
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from volcut.parallel.hosts import Host, InProcess, Question
+from volcut_oracles.clock import Clock
+from volcut_oracles.from_cvxpy.recipes import Recipe
+from volcut_oracles.remote import Remote
+
+_REMEMBERED = 6  # replies; the graph asks about one point several times
+
+
+def _listed(parts: Any) -> list[Any]:
+    if hasattr(parts, "to_delayed"):
+        if hasattr(parts, "numblocks"):
+            parts = parts.rechunk({axis: -1 for axis, count in enumerate(parts.numblocks) if axis and count > 1})
+            return list(parts.to_delayed().ravel())
+        return list(parts.to_delayed())
+    is_one_part = isinstance(parts, str | bytes | PathLike | Mapping) or hasattr(parts, "columns")
+    if is_one_part or hasattr(parts, "dask") or not isinstance(parts, Iterable):
+        raise TypeError(
+            f"parts must be a Dask array or DataFrame, or a sequence of parts, but is a {type(parts).__name__}. "
+            "For a single part, write [part]."
+        )
+    return list(parts.ravel() if isinstance(parts, np.ndarray) and parts.dtype == object else parts)
+
+
+class Parts:
+    """The built parts live as long as this does, or until a solve with another executor moves them."""
+
+    def __init__(self, parts: Any, recipe: Recipe) -> None:
+        self._parts = _listed(parts)
+        if not self._parts:
+            raise ValueError(f"{recipe.name} got no parts. Check the list of files, or pass an empty part.")
+        self._recipe = recipe
+        self.name = recipe.name
+        self.stand_ins = recipe.stand_ins
+        self.parameters = recipe.parameters
+        self._host: Host | None = None
+        self._replies: OrderedDict[bytes, Any] = OrderedDict()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parts, (self._parts, self._recipe)
+
+    def _names(self) -> list[str]:
+        labels = [f" ({part})" if isinstance(part, str | PathLike) else "" for part in self._parts]
+        return [f"part {number}{label} of {self.name}" for number, label in enumerate(labels)]
+
+    def _placed(self, executor: Any, clock: Clock) -> Host:
+        """Futures stay on their cluster, with or without an executor."""
+        client = executor if hasattr(executor, "scheduler_info") else None
+        if self._host and self._host.serves(client):
+            return self._host
+        self._host = None
+        self._replies.clear()
+        if client is not None or "dask" in sys.modules:
+            from volcut.parallel import cluster
+
+            if (client := client or cluster.client_of(self._parts)) is not None:
+                self._host = cluster.OnCluster(client, self._parts, self._names(), self._recipe, executor is None)
+                return self._host
+        self._host = InProcess(self._parts, self._names(), self._recipe, _threads(executor), clock)
+        return self._host
+
+    def _ask(self, values: bytes, executor: Any, clock: Clock, name: str, *args: Any) -> Any:
+        question = Question(values, name, args)
+        if (key := pickle.dumps(question)) not in self._replies:
+            host = self._host if self._host and self._host.is_alive else self._placed(None, clock)
+            self._replies[key] = host.ask(question, _threads(executor), clock)
+            if len(self._replies) > _REMEMBERED:
+                self._replies.popitem(last=False)
+        self._replies.move_to_end(key)
+        return self._replies[key]
+
+    def ask(self, question: str, *args: Any) -> Any:
+        return self._ask(self._recipe.values(), None, Clock(), question, *args)
+
+    def remote(self, executor: Any, clock: Clock) -> Remote:
+        values = self._recipe.values()
+        self._placed(executor, clock)
+        survey = self._ask(values, executor, clock, "survey")
+        return Remote(partial(self._ask, values, executor, Clock()), survey)
+
+
+def _threads(executor: Any) -> ThreadPoolExecutor | None:
+    """A pool of processes cannot keep a part on one of them, so the parts then stay in this one."""
+    return executor if isinstance(executor, ThreadPoolExecutor) else None
