@@ -14,8 +14,8 @@ from nbclient import NotebookClient
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SCRIPTS, LESSONS = sorted(EXAMPLES.glob("*.py")), sorted(EXAMPLES.glob("lessons/*.ipynb"))
 TIMEOUT = 180
-# The first that a user runs, and the one that starts processes. A new interpreter costs more than most solves.
-APART = [EXAMPLES / "quickstart.py", EXAMPLES / "benders.py"]
+# The first that a user runs, and those that start processes. A new interpreter costs more than most solves.
+APART = [EXAMPLES / "quickstart.py", EXAMPLES / "benders.py", EXAMPLES / "parquet_fit.py"]
 
 
 def each(paths):

@@ -25,11 +25,13 @@ ORACLE_LAYERS = [
     ["errors", "clock"],
     ["graph", "linalg", "audit"],
     ["cones"],
-    ["model", "cuts"],
+    ["model", "cuts", "replies"],
+    ["remote"],
     ["black_boxes", "bounds", "functions", "kinks", "stages", "units"],
     ["program"],
     ["domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms"],
     ["open_domains", "presolve"],
+    ["parts"],
     ["from_cvxpy", "from_pyomo"],
 ]
 PLUGIN_LAYERS = [
@@ -54,6 +56,7 @@ HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer
 LIBRARY_USERS = {
     "cvxpy": ("volcut_oracles.from_cvxpy", "volcut.interfaces", "volcut.masters.through_cvxpy"),
     "pyomo": ("volcut_oracles.from_pyomo", "volcut.interfaces"),
+    "dask": ("volcut.parallel.cluster",),
     "highspy": ("volcut.masters",),
     "matplotlib": ("volcut.plots",),
 }
@@ -123,7 +126,7 @@ def test_the_tests_mirror_the_packages():
 
 def test_the_public_names():
     errors = {"ModelError", "NonconvexError", "OracleError"}
-    functions = {"convex_function", "convex_set", "find_matrix", "find_point", "minimize", "psd"}
+    functions = {"convex_function", "convex_set", "find_matrix", "find_point", "for_all", "minimize", "psd", "sum_over"}
     assert set(volcut.__all__) == {*errors, *functions, "Result", "Round"}
     assert set(volcut_oracles.__all__) == {*errors, "Cut", "CvxpyOracle"}
     assert set(volcut.plots.__all__) == {"animate", "bounds", "compare", "gap", "kelley_model", "still", "strip"}

@@ -23,6 +23,7 @@ from volcut_oracles.model import Model
 from volcut_oracles.replies import Expansion, FlatCut, Growth, Query, Survey
 
 _ENTRIES_A_PART = 10_000  # reading this many numbers takes less time than a call of the smallest part
+_MARGINS = (1.0, 1e-2, 1e-5)  # from the edges of domains, for gentler tangents; each costs a round
 _SKETCH_ROWS = (4, 100)  # for each column, and at least
 
 
@@ -41,8 +42,8 @@ class Remote:
         key, value = self._inside
         return value if key == point.tobytes() else None
 
-    def query(self, point: Array) -> Query:
-        return self._ask("query", point)
+    def query(self, point: Array, margin: float | None = None) -> Query:
+        return self._ask("query", point, margin)
 
     def expansion(self, point: Array, caution: float, width: float) -> Expansion:
         found: Expansion = self._ask("expansion", point, caution, width)
@@ -82,10 +83,14 @@ class PartSum(Atom):
 
     def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
         ((point,),) = args
-        if (known := self.remote.known_value(point)) is not None:
+        if margin is None and (known := self.remote.known_value(point)) is not None:
             return Tangent(np.array([known]), lambda rows: [self.remote.query(point).gradient[None][rows]])
-        reply = self.remote.query(point)
+        reply = self.remote.query(point, margin)
         return Tangent(np.array([reply.value]), lambda rows: [reply.gradient[None][rows]], bool(reply.moved))
+
+    def tangents(self, args: Sequence[Array], level: Array) -> list[Tangent]:
+        margins = _MARGINS if self.remote.survey.constrained else ()
+        return [self.tangent(args, margin) for margin in (None, *margins)]
 
     def recession(self, directions: Sequence[Array], args: Sequence[Array]) -> Array:
         growth = self.remote.growth(args[0][0], directions[0][0])

@@ -1,6 +1,6 @@
 """The replies of one part's model. None depends on an earlier question, so a lost part can be built again."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -76,9 +76,11 @@ class PartOracle:
             return np.r_[np.zeros(self._n), -np.inf, np.inf][None]
         return np.c_[rows, violations][violations > 0]
 
-    def query(self, point: Array) -> Query:
+    def query(self, point: Array, margin: float | None = None) -> Query:
+        """With a margin, each atom is touched at least so far inside its domain."""
         program = self._program
-        tape = program.tape(point)
+        nodes = enumerate(program.graph.nodes if margin else (), 1)
+        tape = program.tape(point, choices={k: partial(node.atom.tangent, margin=margin) for k, node in nodes})
         value, gradient = self._tangent(tape)
         moved = tape.moved
         exact = float(program.tape(point, exact=True).value(program.objective).sum()) if moved else value

@@ -23,12 +23,19 @@ from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, BuiltPart, Recipe
 from volcut_oracles.replies import Reply
 
+_LEAST_WAIT = 1e-3  # seconds
+
+
+def _futures_of(value: Any) -> list[Any]:
+    """There can be none unless the user has imported Dask's scheduler."""
+    distributed = sys.modules.get("distributed")
+    return distributed.futures_of(value) if distributed else []
+
 
 def client_of(parts: Sequence[Any]) -> Any:
     """That of the futures among the parts or under them, or None."""
-    if "distributed" not in sys.modules:
-        return None
-    futures = sys.modules["distributed"].futures_of(list(parts))
+    distinct = {id(getattr(part, "dask", part)): part for part in parts}  # the blocks of a collection share a graph
+    futures = _futures_of(list(distinct.values()))
     return futures[0].client if futures else None
 
 
@@ -55,6 +62,7 @@ class OnCluster:
     def __init__(self, client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe, is_own: bool) -> None:
         """`is_own` says that the client is that of the parts' futures."""
         self._client = client
+        self._parts = parts
         self._names = names
         self._is_own = is_own
         packed = _packed(recipe)
@@ -63,11 +71,10 @@ class OnCluster:
             for part, name, key in zip(parts, names, _keys("part", len(parts)), strict=True)
         ]
         self._futures = client.compute(tasks, optimize_graph=False)
-        self._has_failed = False
 
     @property
     def is_alive(self) -> bool:
-        return self._client.status == "running" and not self._has_failed
+        return self._client.status == "running" and bool(self._futures)
 
     def serves(self, client: Any) -> bool:
         is_wanted = client is self._client or (client is None and self._is_own)
@@ -77,20 +84,24 @@ class OnCluster:
         return list(self._client.map(function, items, key=_keys(label, len(items))))
 
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply:
+        seconds = None if clock.deadline == math.inf else max(clock.deadline - time.perf_counter(), _LEAST_WAIT)
+        root = None
         try:
-            replies = self._map(partial(answer, question), "reply", self._futures)
-            root = reduced(replies, partial(self._map, merged, "merged"))
-            del replies
-            seconds = None if clock.deadline == math.inf else max(clock.deadline - time.perf_counter(), 1e-3)
-            error = root.exception(seconds)
+            root = reduced(
+                self._map(partial(answer, question), "reply", self._futures), partial(self._map, merged, "merged")
+            )
+            if (error := root.exception(seconds)) is None:
+                return root.result()
         except TimeoutError:
             raise OutOfTimeError from None
         except CancelledError as cancelled:
             error = cancelled
-        if error is None:
-            return root.result()
-        self._has_failed = True
-        raise self._blame(error)
+        finally:
+            if root is not None:
+                root.release()  # the client keeps a future's exception, whose traceback would keep the future
+        error = self._blame(error)
+        self._futures = []
+        raise error
 
     def _blame(self, error: BaseException) -> BaseException:
         """What the oracles raise names its part already."""
@@ -98,10 +109,11 @@ class OnCluster:
             return error
         for future, name in zip(self._futures, self._names, strict=True):
             if future.status == "error":
-                blamed = unloadable(name, error)
-                blamed.__cause__ = error
+                blamed = unloadable(name, future.exception())
+                blamed.__cause__ = future.exception()
                 return blamed
-            if future.cancelled():
+        for part, name in zip(self._parts, self._names, strict=True):
+            if any(future.status in ("cancelled", "lost") for future in _futures_of(part)):
                 return ModelError(
                     f"Dask has lost {name}, and cannot compute it again. Scattered data goes with its worker: "
                     "scatter it anew, or pass file names or delayed values."

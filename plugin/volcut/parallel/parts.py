@@ -23,7 +23,7 @@ def _listed(parts: Any) -> list[Any]:
     if hasattr(parts, "to_delayed"):
         if hasattr(parts, "numblocks"):
             parts = parts.rechunk({axis: -1 for axis, count in enumerate(parts.numblocks) if axis and count > 1})
-            return list(parts.to_delayed().ravel())
+            return list(parts.to_delayed(optimize_graph=False).ravel())  # which would drop a persisted array's futures
         return list(parts.to_delayed())
     is_one_part = isinstance(parts, str | bytes | PathLike | Mapping) or hasattr(parts, "columns")
     if is_one_part or hasattr(parts, "dask") or not isinstance(parts, Iterable):

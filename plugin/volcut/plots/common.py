@@ -62,7 +62,10 @@ def probe_in(history: History, variables: int) -> Probe:
                 "This model needs hidden variables, as a FiniteSet, an SOS or a product does, so it has no picture in "
                 "its own. plots.bounds and plots.gap take any model."
             )
-        raise ValueError("An atom of this model needs hidden variables. Use the native atoms that docs/atoms.md lists.")
+        raise ValueError(
+            "This model has its data in parts, or an atom that needs hidden variables and is not among the native ones "
+            "of docs/atoms.md. plots.bounds and plots.gap take any model."
+        )
     return probe
 
 

@@ -22,9 +22,14 @@ from volcut_oracles.terms.sums import Evaluation, Sums
 
 _MOST_CHANGES = 60  # of the model
 _MOST_ENTRIES = 20  # attempts to find a point in the domain
-_NARROWING = 0.1
-_SLACK_SHARE = 0.25  # of the required gap
+_NARROWING = 0.1  # at the most
+_AIM = 0.7  # of the slack that is allowed
+_SLACK_SHARE = 0.5  # of the required gap
 _CENTRED = 0.3  # of the slack: after a step with a smaller error, the rounding is what is most wrong
+_BLOCKING = 0.1  # of the slack: a violation from here up to all of it may be the rounding's fault
+_SETTLED = 0.1  # of the width: a step that gains less leaves each share between 0 and 1
+_ASIDE = 1e-6  # from the edge of a domain, where no cut is violated, to points where some are
+_DRAWING = 0.03  # the share of its distance that a far point keeps in a move, and the least gain of one
 _HARMLESS = 1e-3  # of `feas_tol`: a violation that needs no cut
 
 
@@ -48,49 +53,78 @@ class NewtonAcrossParts(NewtonPoints):
     def _with_cuts(self, sums: Sums, cuts: Cuts) -> Sums:
         return replace(sums, kinks=[*sums.kinks, cut_kinks(cuts, sums.variables)]) if len(cuts) else sums
 
-    def _first(self, sums: Sums, sample: Sums | None) -> Evaluation | None:
-        """Inside the domains, with each width at the mean distance from a kink."""
+    def _inside(self, sums: Sums) -> Evaluation | None:
+        """At a point of the domains, found from their cuts."""
         point: Array | None = self._start
         rows = self._sums
-        for attempt in range(_MOST_ENTRIES):
+        rng = np.random.default_rng(self._seed)
+        for _ in range(_MOST_ENTRIES):
             if point is None:
-                return None
+                break
             if (at := Evaluation(sums, point, caution=1.0)).values.max() < np.inf:
-                terms = [replace(each.term, width=_mean_distance(each) or each.term.width) for each in at.remote]
-                return Evaluation(replace(sums, remote=terms), point, caution=1.0)
-            cuts = self._cuts_at(point)
-            if attempt and not len(cuts):
-                return None
-            rows = self._with_cuts(rows, cuts)
+                return at
+            aside = _ASIDE * (1 + np.abs(point)) * rng.standard_normal(len(point))
+            rows = self._with_cuts(rows, self._cuts_at(point) or self._cuts_at(point + aside))
             point = self._stepper.inside(rows, point, self.search.deadline)
         return None
 
-    def _narrowed(self, taken: Taken) -> tuple[list[RemoteTerm], float]:
-        """The terms, with those narrowed whose rounding is now the worst error; and what the rounding costs."""
+    def _drawn_in(self, at: Evaluation) -> Evaluation:
+        """Cuts know no units, so that point may be very far out, from where Newton's steps overshoot."""
+        while (at.point != self._start).any():
+            nearer = Evaluation(at.sums, self._start + _DRAWING * (at.point - self._start), caution=1.0)
+            if not nearer.values.sum() < at.values.sum() - _DRAWING * abs(at.values.sum()):
+                break
+            at = nearer
+        return at
+
+    def _first(self, sums: Sums, sample: Sums | None) -> Evaluation | None:
+        """With each width at the mean distance from a kink."""
+        if (at := self._inside(sums)) is None:
+            return None
+        at = self._drawn_in(at)
+        terms = [replace(each.term, width=_mean_distance(each) or each.term.width) for each in at.remote]
+        return Evaluation(replace(sums, remote=terms), at.point, caution=1.0)
+
+    def _allowed_slack(self, at: Evaluation) -> float:
+        """For each term."""
+        excess = sum(each.term.weights[0, 0] * (each.expansion.value - each.expansion.exact) for each in at.remote)
+        gap = self.search.bracket.accuracy.required_gap(float(at.values[0] - excess))
+        return _SLACK_SHARE * gap / max(len(at.remote), 1)
+
+    def _narrowed(self, at: RemoteAt, taken: Taken) -> RemoteTerm:
+        """The term, with a smaller width if its rounding is now the worst error."""
+        slack = at.weight(taken.move.multipliers) * at.expansion.slack
+        allowed = self._allowed_slack(taken.after)
+        violations = taken.after.values[1:]
+        slacks = at.term.weights[1:, 0] * at.expansion.slack
+        is_blocking = ((_BLOCKING * slacks < violations) & (violations < slacks)).any()
+        if slack <= allowed or not (is_blocking or taken.error < _CENTRED * slack):
+            return at.term
+        factor = max(_NARROWING, _AIM * allowed / slack)
+        return replace(at.term, width=factor * min(at.term.width, _mean_distance(at) or np.inf))
+
+    def _may_prove(self, taken: Taken) -> bool:
+        """A failed proof would cost a round."""
         at = taken.after
-        slacks = [each.weight(taken.move.multipliers) * each.expansion.slack for each in at.remote]
-        value = at.values[0] - sum(e.term.weights[0, 0] * (e.expansion.value - e.expansion.exact) for e in at.remote)
-        allowed = _SLACK_SHARE * self.search.bracket.accuracy.required_gap(float(value)) / max(len(slacks), 1)
-        terms = [
-            replace(each.term, width=_NARROWING * min(each.term.width, _mean_distance(each) or np.inf))
-            if slack > allowed and taken.error < _CENTRED * slack
-            else each.term
-            for each, slack in zip(at.remote, slacks, strict=True)
-        ]
-        return terms, sum(slack for slack in slacks if slack > allowed)
+        for each in at.remote:
+            weight = each.weight(taken.move.multipliers)
+            is_rough = weight * each.expansion.slack > self._allowed_slack(at)
+            is_felt = weight * each.expansion.spread > self._allowed_slack(at)
+            if is_rough or (is_felt and taken.gain > _SETTLED * weight * each.term.width + at.rounding):
+                return False
+        return taken.error <= self.search.bracket.accuracy.required_gap(at.values[0])
 
     def _steps_taken(self, sums: Sums, goal: Goal) -> Iterator[Taken]:
-        """A step that is followed by a change of the model has an infinite error, so no proof is tried."""
+        """A step that can bring no proof has an infinite error."""
         if (at := self._first(sums, None)) is None:
             return
         for _ in range(_MOST_CHANGES):
             for taken in self._stepper.steps(at, None, goal):
                 at = taken.after
                 cuts = self._cuts_at(at.point)
-                terms, slack = self._narrowed(taken)
-                is_far = len(cuts) or slack or taken.error > self.search.bracket.accuracy.required_gap(at.values[0])
-                yield replace(taken, error=np.inf) if is_far else taken
-                if len(cuts) or terms != list(at.sums.remote):
+                terms = [self._narrowed(each, taken) for each in at.remote]
+                yield taken if not cuts and self._may_prove(taken) else replace(taken, error=np.inf)
+                if cuts or terms != list(at.sums.remote):
                     break
             else:
                 return
