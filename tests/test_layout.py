@@ -28,7 +28,7 @@ ORACLE_LAYERS = [
     ["model", "cuts"],
     ["black_boxes", "bounds", "functions", "kinks", "stages", "units"],
     ["program"],
-    ["domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms"],
+    ["blame", "domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms"],
     ["open_domains", "presolve"],
     ["from_cvxpy", "from_pyomo"],
 ]

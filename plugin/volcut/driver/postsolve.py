@@ -8,12 +8,14 @@ from volcut.driver.monitor import Monitor
 from volcut.driver.request import Unknowns
 from volcut.driver.run import Outcome
 from volcut.options import DEFAULT_TOL
+from volcut.proofs.explanations import why_infeasible, why_unbounded
 from volcut.result import Result, Status
 from volcut.search.accuracy import Accuracy
 from volcut_oracles.arrays import Array
 from volcut_oracles.audit import audit_point, audit_ray
 from volcut_oracles.domains import pull_inside
 from volcut_oracles.duals import argument_weights, constraint_duals
+from volcut_oracles.model import Model
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.presolve.step import Pressure
 
@@ -95,3 +97,17 @@ def audited(solution: Solution, unknowns: Unknowns, accuracy: Accuracy, feas_tol
     else:
         fault = audit_ray(original, point, solution.slot_ray, feas_tol)
     return solution if fault is None else solution.after_failed_audit(fault)
+
+
+def explained(solution: Solution, model: Model, unknowns: Unknowns) -> Solution:
+    """With a message that names what makes the user's model infeasible or unbounded. Plain functions have no names."""
+    result = solution.result
+    if unknowns.original is None:
+        return solution
+    if result.status is Status.INFEASIBLE:
+        message = f"{result.message} {why_infeasible(model, solution.duals)}"
+    elif result.status is Status.UNBOUNDED and solution.slot_ray is not None:
+        message = why_unbounded(solution.slot_ray[unknowns.slots], unknowns.names, unknowns.maximises)
+    else:
+        return solution
+    return replace(solution, result=replace(result, message=message))

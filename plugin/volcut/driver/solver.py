@@ -7,7 +7,7 @@ from volcut.driver.ending import LIMITS, UNPROVED
 from volcut.driver.log import Log
 from volcut.driver.monitor import Monitor
 from volcut.driver.planning import Planner
-from volcut.driver.postsolve import Solution, audited, postsolve
+from volcut.driver.postsolve import Solution, audited, explained, postsolve
 from volcut.driver.recorder import Recorder
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.run import Task
@@ -67,6 +67,7 @@ class Solver:
 
         if solution.result.status is Status.OPTIMAL and outcome.bracket.incumbent:
             self._request.warm_start.record(outcome.bracket.incumbent.point[: compiled.program.n])
+        solution = explained(solution, self._model, self._unknowns)
         monitor.log.note(f"Status: {solution.result.status}. {solution.result.message}")
         return solution
 

@@ -176,7 +176,7 @@ class Stalls(Response):
         noise = max(bracket.goal, slope * width)
         settled = [answer for answer in self._box_incumbents if answer.value - bracket.value <= noise]
         if not settled:
-            return Ending(Status.UNBOUNDED_INACCURATE, f"The objective keeps falling {searched}, but on no ray.")
+            return Ending(Status.UNBOUNDED_INACCURATE, f"The objective keeps improving {searched}, but on no ray.")
         bracket.adopt(min(settled, key=lambda answer: answer.value + slope * np.abs(answer.point).max()))
         if bracket.is_proved:
             return OPTIMAL

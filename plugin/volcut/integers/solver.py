@@ -7,7 +7,7 @@ import numpy as np
 from volcut.driver.compiled import Compiled
 from volcut.driver.ending import INTERRUPTED, Ending, unbounded
 from volcut.driver.planning import shows_cuts
-from volcut.driver.postsolve import Solution, audited
+from volcut.driver.postsolve import Solution, audited, explained
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.solver import Solver
 from volcut.driver.threads import one_blas_thread
@@ -57,6 +57,7 @@ def solve(model: Model, options: Options, unknowns: Unknowns, request: Request) 
         if not (solution.failed_audit and compiled.presolved.reductions):
             break
         log.note(f"{solution.result.message} Solving again without presolve.")
+    solution = explained(solution, model, unknowns)
     log.note(f"Status: {solution.result.status}. {solution.result.message}")
     return solution
 
