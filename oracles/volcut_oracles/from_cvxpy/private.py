@@ -23,6 +23,7 @@ try:
     from cvxpy.atoms.affine.vstack import Vstack
     from cvxpy.atoms.affine.wraps import Wrap
     from cvxpy.atoms.atom import Atom
+    from cvxpy.atoms.elementwise.elementwise import Elementwise
     from cvxpy.atoms.elementwise.power import Power
     from cvxpy.atoms.geo_mean import GeoMean
     from cvxpy.atoms.matrix_frac import MatrixFrac
@@ -65,6 +66,7 @@ __all__ = [
     "Concatenate",
     "Constraint",
     "DivExpression",
+    "Elementwise",
     "Equality",
     "GeoMean",
     "Hstack",
@@ -100,6 +102,11 @@ def check_rules(problem: cp.Problem, gp: bool = False) -> None:
 
 def is_complex(problem: cp.Problem) -> bool:
     return bool(complex2real.accepts(problem))
+
+
+def as_real(problem: cp.Problem) -> cp.Problem:
+    """With the real and imaginary parts apart, as a solve sees it."""
+    return complex2real.Complex2Real().apply(EvalParams().apply(problem)[0])[0] if is_complex(problem) else problem
 
 
 def canonicaliser(atom: Any) -> Callable[..., Any] | None:

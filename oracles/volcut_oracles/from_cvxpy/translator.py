@@ -70,10 +70,11 @@ class Translator(Reader):
         """`pieces` carries the affine subexpressions that hold no parameter from one translation to the next."""
         super().__init__()
         self.model.clock = Clock(deadline).with_grace()
+        self.problem = problem
         self.placed: dict[int, Placed] = {}
         self.first_duals: list[int] = []
-        """For each variable and then each constraint, the first dual position of what it implies."""
-        self._entered: list[Entered] = []
+        """For each variable, each constraint and then the objective, the first dual position of what it implies."""
+        self.entered: list[Entered] = []
         self._done: Pieces = dict(pieces or {})
         private.reserve_ids(problem.variables())
         for variable in self.model.clock.watched(problem.variables()):
@@ -83,8 +84,9 @@ class Translator(Reader):
         for number, constraint in enumerate(self.model.clock.watched(problem.constraints)):
             self.model.context = cache(partial(describe, constraint, number))
             self.first_duals.append(self.model.dual_count)
-            self._entered += self._constraint(constraint)
+            self.entered += self._constraint(constraint)
         self.model.context = lambda: "the objective"
+        self.first_duals.append(self.model.dual_count)
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self.model.objective = self.finite(self.expression(problem.objective.expr)) * self.sign
         for check in self.last_checks:
@@ -122,7 +124,7 @@ class Translator(Reader):
         return {key: placed.value(slot_values) for key, placed in self.placed.items()}
 
     def duals(self, flat: Array) -> dict[int, Any]:
-        return _duals(self._entered, flat)
+        return _duals(self.entered, flat)
 
     def _constraint(self, constraint: Any) -> list[Entered]:
         """Add a constraint to the model. Nothing is returned for one that gets no duals."""
