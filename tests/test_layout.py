@@ -26,7 +26,7 @@ ORACLE_LAYERS = [
     ["graph", "linalg", "audit"],
     ["cones"],
     ["model", "cuts"],
-    ["black_boxes", "bounds", "functions", "kinks", "stages", "units"],
+    ["black_boxes", "bounds", "conditions", "functions", "kinks", "stages", "units"],
     ["program"],
     ["blame", "domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms"],
     ["open_domains", "presolve"],
@@ -123,7 +123,7 @@ def test_the_tests_mirror_the_packages():
 
 def test_the_public_names():
     errors = {"ModelError", "NonconvexError", "OracleError"}
-    functions = {"convex_function", "convex_set", "find_matrix", "find_point", "minimize", "psd"}
+    functions = {"convex_function", "convex_set", "find_conflict", "find_matrix", "find_point", "minimize", "psd"}
     assert set(volcut.__all__) == {*errors, *functions, "Result", "Round"}
     assert set(volcut_oracles.__all__) == {*errors, "Cut", "CvxpyOracle"}
     assert set(volcut.plots.__all__) == {"animate", "bounds", "compare", "gap", "kelley_model", "still", "strip"}

@@ -8,6 +8,7 @@ Only the names in `__all__`, here and in `volcut.plots`, are public. The other s
 
 from volcut.history import Round
 from volcut.interfaces import cvxpy_solver, pyomo_solver, retired
+from volcut.interfaces.conflicts import find_conflict
 from volcut.interfaces.functions import find_matrix, find_point, minimize
 from volcut.interfaces.modeling import convex_function, convex_set
 from volcut.result import Result
@@ -22,6 +23,7 @@ __all__ = [
     "Round",
     "convex_function",
     "convex_set",
+    "find_conflict",
     "find_matrix",
     "find_point",
     "minimize",

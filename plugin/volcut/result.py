@@ -1,5 +1,6 @@
-"""What a solve returns."""
+"""What a solve returns, and what the search for a conflict does."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -46,7 +47,7 @@ class Result:
     lower_bound: float
     """Proved by multipliers on valid cuts, or with integers by the search; -inf if no bound was proved."""
     ray: Array | None
-    """With the status `unbounded`: the objective falls without end along x + s * ray."""
+    """With the status `unbounded`: the objective improves without end along x + s * ray."""
     algorithm: str
     rounds: int
     oracle_calls: int
@@ -73,3 +74,45 @@ class Result:
             f"  x            {point}\n"
             f"  algorithm    {self.algorithm} ({work})"
         )
+
+
+SHOWN = 20
+"""The most members of a conflict that its table lists."""
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """One condition of a conflict."""
+
+    constraint: Any
+    """The user's constraint, the variable whose bound it is, or the objective whose domain it is."""
+    index: int | tuple[int, ...] | None
+    """The entry of a CVXPY array."""
+    name: str
+
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Conflict(Sequence[Member]):
+    """Conditions that cannot all hold; none if the model is feasible."""
+
+    _members: tuple[Member, ...]
+    is_irreducible: bool
+    """Whether each member was shown to be needed."""
+    message: str
+    _texts: tuple[str, ...] = ()
+    """What the first members say."""
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._members[index]
+
+    def __repr__(self) -> str:
+        rows = [(member.name, text) for member, text in zip(self._members, self._texts, strict=False)]
+        width = max((len(name) for name, _ in rows), default=0)
+        more = [f"  and {len(self) - len(rows):,} more"] if len(self) > len(rows) else []
+        return "\n".join([self.message, *(f"  {name:{width}}  {text}" for name, text in rows), *more])

@@ -37,7 +37,8 @@ class PyomoOriginal:
             self._slots_in[domain].append(slot)
 
     def _evaluator(self, slot_values: Array) -> Evaluator:
-        return Evaluator(dict(zip(map(id, self._variables), slot_values.tolist(), strict=False)))
+        fixed = {key: value for key, (_, value) in self._reading.walker.fixed.items()}
+        return Evaluator(fixed | dict(zip(map(id, self._variables), slot_values.tolist(), strict=False)))
 
     def evaluate(self, slot_values: Array) -> Evaluation:
         reading = self._reading

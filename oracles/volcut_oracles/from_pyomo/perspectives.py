@@ -14,6 +14,7 @@ from volcut_oracles.arrays import EPSILON
 from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.emitter import reachable
 from volcut_oracles.from_pyomo.quadratics import combinations
+from volcut_oracles.from_pyomo.scope import Scope
 from volcut_oracles.from_pyomo.terms import Applied, Range, Sum, applied
 from volcut_oracles.from_pyomo.walker import Walker
 from volcut_oracles.graph import elementwise, reductions
@@ -34,8 +35,8 @@ class _NoPerspectiveError(Exception):
 
 
 class PerspectiveWalker(Walker):
-    def __init__(self, clock: Clock) -> None:
-        super().__init__(clock)
+    def __init__(self, clock: Clock, scope: Scope) -> None:
+        super().__init__(clock, scope)
         self._divisors: set[frozenset[int]] = set()
         """The variables of each linear divisor so far. Only these make a second walk worth trying."""
 
@@ -65,7 +66,7 @@ class _Ratios(PerspectiveWalker):
     """A walker whose variables are the outer one's, and the number 1, each over s."""
 
     def __init__(self, outer: PerspectiveWalker, s: Sum) -> None:
-        super().__init__(outer.clock)
+        super().__init__(outer.clock, outer.scope)
         self.component = outer.component
         self.leans_on_rows = outer.leans_on_rows
         self.fixed = outer.fixed

@@ -40,7 +40,7 @@ class ProductWalker(PerspectiveWalker):
 
     def __init__(self, reading: Reading, products: Products) -> None:
         outer = reading.walker
-        super().__init__(outer.clock)
+        super().__init__(outer.clock, outer.scope)
         self.slot_of = outer.slot_of
         self.lower = outer.lower
         self.upper = outer.upper

@@ -6,19 +6,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pyomo.core as pyo
 from pyomo.core.expr import numeric_expr as nodes
-from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.sos import ISOS
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import kernel_cones
-from volcut_oracles.from_pyomo.components import refuse_unknown
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.memberships import Marker
 from volcut_oracles.from_pyomo.perspectives import PerspectiveWalker
+from volcut_oracles.from_pyomo.scope import Scope
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.walker import Walker
 
@@ -184,19 +182,19 @@ def _read_objective(reading: Reading) -> None:
     reading.cost = reading.walker.walk(reading.expression).times(reading.sign)
 
 
-def read(block: Any, clock: Clock) -> Reading:
-    refuse_unknown(block)
-    walker = PerspectiveWalker(clock)
+def read(block: Any, clock: Clock, scope: Scope) -> Reading:
+    contents = scope.contents(block)
+    walker = PerspectiveWalker(clock, scope)
     later = []
     reading = Reading(walker)
-    objectives = list(block.component_data_objects(pyo.Objective, active=True))
+    objectives = contents.objectives
     if len(objectives) > 1:
         names = " and ".join(f"'{objective.name}'" for objective in objectives[:3])
         raise ModelError(
             f"The model has {len(objectives)} active objectives, among them {names}. Deactivate all but one."
         )
     cones = []
-    for constraint in clock.watched(block.component_data_objects(pyo.Constraint, active=True)):
+    for constraint in clock.watched(contents.constraints):
         walker.component = constraint
         if isinstance(constraint, kernel_cones.KernelCone):
             cones.append((constraint, kernel_cones.mapped(constraint, walker.number)))
@@ -219,8 +217,9 @@ def read(block: Any, clock: Clock) -> Reading:
         _read_objective(reading)
     reading.rows += [_row(walker, constraint, body) for constraint, body in later]
     reading.memberships = [_membership(walker, *cone) for cone in cones]
-    ordered_sets = block.component_data_objects(ISOS if isinstance(block, IBlock) else pyo.SOSConstraint, active=True)
-    reading.ordered_sets = [_ordered_set(walker, constraint) for constraint in ordered_sets]
+    reading.ordered_sets = [_ordered_set(walker, constraint) for constraint in contents.ordered_sets]
+    for variable in contents.variables:
+        walker.slot(variable)
     reading.bounds = np.array(walker.stated).reshape(-1, 2).T
     reading.box = np.array([walker.lower, walker.upper])
     return reading

@@ -29,6 +29,7 @@ _SMALL_SHARE = 1e-6  # of the largest variable: the size by which one near zero 
 _RELUCTANCE = 1e-3  # of a variable inside a function to move, so that the linear ones take up the slack if they can
 _DAMPING = 1e-14  # lets the rows of a step depend on each other
 _FAR_ALONG = (0.0, 1e2, 1e5)  # steps along a ray, in units of the point's size
+_SCATTER = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 10.0, 10.0)  # of random starts, in units of each variable's size
 _LEEWAY = 10.0  # of the tolerance, for a defined variable beyond its bound
 
 
@@ -87,6 +88,20 @@ class Tightening:
             exact = np.zeros(len(kept))
             inner = self._mobility * (x > self._lower) * (x < self._upper)
             points = (self._projected(x, *way) for way in ((exact, inner), (kept, inner), (exact, self._mobility)))
+        return self._by_slot(points, slot_values)
+
+    def any_points(self, slot_values: Array) -> Iterator[Array]:
+        """The same with no regard for the objective. Random starts leave a centre, where no slope shows a way."""
+        yield from self.candidates(slot_values)
+        x = slot_values[self._model.variables]
+        moves = np.random.default_rng(0).standard_normal((len(_SCATTER), len(x))) * (self._mobility > 0) * (1 + abs(x))
+        starts = (
+            np.clip(x + size * move, self._lower, self._upper) for size, move in zip(_SCATTER, moves, strict=True)
+        )
+        exact = np.zeros(len(self._equalities.offset))
+        yield from self._by_slot((self._projected(start, exact, self._mobility, x) for start in starts), slot_values)
+
+    def _by_slot(self, points: Iterable[Array | None], slot_values: Array) -> Iterator[Array]:
         for point in points:
             if point is not None:
                 values = slot_values.copy()
@@ -102,12 +117,13 @@ class Tightening:
                 break
         return x
 
-    def _projected(self, x: Array, target: Array, mobility: Array) -> Array | None:
+    def _projected(self, x: Array, target: Array, mobility: Array, origin: Array | None = None) -> Array | None:
         """A point at which the equalities miss by `target`. None if the steps do not converge.
 
-        A bound or an inequality that a step crosses is treated as an equality from then on.
+        A bound or an inequality that a step crosses is treated as an equality from then on. An inequality may stay
+        as violated as it is at the `origin`, which is x by default.
         """
-        allowed = np.maximum(Tape(self._graph, x).value(self._inequalities), 0.0)
+        allowed = np.maximum(Tape(self._graph, x if origin is None else origin).value(self._inequalities), 0.0)
         active = np.zeros(len(allowed), dtype=bool)
         for left in reversed(range(_NEWTON_STEPS)):
             tape = Tape(self._graph, x)

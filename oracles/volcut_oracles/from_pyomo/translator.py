@@ -19,6 +19,7 @@ from volcut_oracles.from_pyomo.linearising import linearise_products
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
 from volcut_oracles.from_pyomo.reader import Membership, read
 from volcut_oracles.from_pyomo.sampling import find_counterexample
+from volcut_oracles.from_pyomo.scope import AS_IT_STANDS, Scope
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.tightening import Tightening
 from volcut_oracles.graph.affine import Affine, stack
@@ -28,10 +29,10 @@ from volcut_oracles.model import Model
 class Translator:
     """The user's variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
 
-    def __init__(self, block: Any, deadline: float = math.inf) -> None:
+    def __init__(self, block: Any, deadline: float = math.inf, scope: Scope = AS_IT_STANDS) -> None:
         """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline."""
         self._clock = Clock(deadline)
-        self._reading = reading = read(block, self._clock)
+        self.reading = reading = read(block, self._clock, scope)
         linearise_products(reading)
         link_choices(reading)
         verdicts = check_convexity(reading)
@@ -60,6 +61,8 @@ class Translator:
                 require_domain(self.model, node.atom.box, node.args[0])
         self.model.objective = as_affine([verdicts.cost.function], [self.objective])
         self.model.objective_name = lambda: f"'{self.objective.name}'"
+        self.sources: list[tuple[Array, Sequence[Any]]] = []
+        """Dual positions, and the component that each comes from, or one for all."""
         self._add_constraints(verdicts.domains)
         undecided = verdicts.undecided
         trusted = [low for low in (verdicts.cost, *self._lows) if low.is_trusted]
@@ -83,13 +86,15 @@ class Translator:
         expression = as_affine(sums, components)
         if cone == Orthant():
             expression = -expression
-        return self.model.constrain(expression, cone, lambda k: label.format(components[k].name), is_domain)
+        duals = self.model.constrain(expression, cone, lambda k: label.format(components[k].name), is_domain)
+        self.sources.append((duals, components))
+        return duals
 
     def _add_constraints(self, domains: list[Low]) -> None:
         model = self.model
-        name = self._reading.name
-        lower, upper = self._reading.with_hidden(self._reading.bounds)
-        self._bound_duals = [
+        name = self.reading.name
+        lower, upper = self.reading.with_hidden(self.reading.bounds)
+        self.bound_duals = [
             model.constrain(self._x - lower, Orthant(), lambda k: f"the lower bound of '{name(k)}'"),
             model.constrain(upper - self._x, Orthant(), lambda k: f"the upper bound of '{name(k)}'"),
         ]
@@ -106,9 +111,11 @@ class Translator:
         self._constrain(
             [low.function for low in domains], [low.component for low in domains], Orthant(), is_domain=True
         )
-        self._cone_duals = [
-            self._add_membership(membership) for membership in self._clock.watched(self._reading.memberships)
-        ]
+        self._cone_duals = []
+        for membership in self._clock.watched(self.reading.memberships):
+            first = model.dual_count
+            self._cone_duals.append(self._add_membership(membership))
+            self.sources.append((np.arange(first, model.dual_count), [membership.component]))
 
     def _add_membership(self, membership: Membership) -> Callable[[Array], Array]:
         """Returns what reads its dual from the flat vector."""
@@ -146,7 +153,7 @@ class Translator:
             as_affine([low.function for low in lows], [low.component for low in lows]) for lows in (undecided, domains)
         )
         extra = len(self.model.variables) - self._x.size
-        lower, upper = (np.pad(side, (0, extra)) for side in self._reading.with_hidden(self._reading.box))
+        lower, upper = (np.pad(side, (0, extra)) for side in self.reading.with_hidden(self.reading.box))
         if (lower > upper).any():
             return
         if found := find_counterexample(self.model, functions, -walls, lower, upper, self._clock):
@@ -158,9 +165,7 @@ class Translator:
                 for e in row
                 for slot in e.linear
             }
-            ends = [
-                ", ".join(f"{self._reading.name(s)} = {end[s]:.6g}" for s in sorted(used)[:6]) for end in found.ends
-            ]
+            ends = [", ".join(f"{self.reading.name(s)} = {end[s]:.6g}" for s in sorted(used)[:6]) for end in found.ends]
             way = "above" if low.side > 0 else "below"
             raise refusal(
                 low.component, f"midway between ({ends[0]}) and ({ends[1]}) it lies {found.excess:.3g} {way} its chord"
@@ -182,11 +187,11 @@ class Translator:
         return {(id(low.component), low.side): (side, low.root) for low, side in zip(cones, sides, strict=True)}
 
     def reduced_costs(self, flat: Array) -> Array:
-        return self.sign * (flat[self._bound_duals[0]] - flat[self._bound_duals[1]]) + 0.0
+        return self.sign * (flat[self.bound_duals[0]] - flat[self.bound_duals[1]]) + 0.0
 
     def duals(self, flat: Array, slot_values: Array) -> list[tuple[Any, Any]]:
         """Each constraint and its dual: a number, or an array for a cone."""
-        totals = {id(row.component): 0.0 for row in self._reading.rows}
+        totals = {id(row.component): 0.0 for row in self.reading.rows}
         sides = self._cone_sides(slot_values)
         for low, dual in zip(self._lows, flat[self._low_duals].tolist(), strict=True):
             side, root = sides.get((id(low.component), low.side), (1.0, 1.0))
@@ -195,7 +200,7 @@ class Translator:
             totals[id(low.component)] -= low.side * dual
         for (_, component), dual in zip(self._equalities, flat[self._equality_duals].tolist(), strict=True):
             totals[id(component)] = dual
-        members = zip(self._reading.memberships, self._cone_duals, strict=True)
-        return [(row.component, self.sign * totals[id(row.component)] + 0.0) for row in self._reading.rows] + [
+        members = zip(self.reading.memberships, self._cone_duals, strict=True)
+        return [(row.component, self.sign * totals[id(row.component)] + 0.0) for row in self.reading.rows] + [
             (membership.component, self.sign * read_dual(flat) + 0.0) for membership, read_dual in members
         ]

@@ -16,6 +16,7 @@ from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError
+from volcut_oracles.from_pyomo.scope import Scope
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.graph import smooth
 
@@ -27,8 +28,9 @@ def _varies(arg: Any) -> bool:
 class Walker(Algebra):
     """Gives each variable that is not fixed a slot, in the order of first appearance."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, scope: Scope) -> None:
         super().__init__(clock)
+        self.scope = scope
         self.variables: list[Any] = []
         self.slot_of: dict[int, int] = {}
         self.stated: list[tuple[float, float]] = []
@@ -73,9 +75,10 @@ class Walker(Algebra):
         if (slot := self.slot_of.get(id(variable))) is not None:
             return slot
         slot = len(self.variables)
-        domain = None if variable.is_continuous() else self._domain(variable)
+        seen = self.scope.seen(variable)
+        domain = None if seen.is_continuous() else self._domain(seen)
         try:
-            lower, upper = variable.bounds
+            lower, upper = seen.bounds
         except ValueError as error:
             raise ModelError(f"Variable '{variable.name}' has a bad bound: {error}") from error
         lower = -math.inf if lower is None else float(lower)
@@ -116,8 +119,8 @@ class Walker(Algebra):
                 constant += self.number(term)
                 continue
             slot = slot_of.get(id(variable))
-            if slot is None and variable.fixed:
-                self.fixed[id(variable)] = variable, self.number(variable)
+            if slot is None and (seen := self.scope.seen(variable)).fixed:
+                self.fixed[id(variable)] = variable, self.number(variable if seen is variable else seen.value)
                 constant += weight * self.fixed[id(variable)][1]
             elif slot is None or slot not in linear:
                 linear[self.slot(variable) if slot is None else slot] = weight
@@ -137,9 +140,13 @@ class Walker(Algebra):
             return self._linear([node])
         return self._shared.get(id(node))
 
+    def _is_data(self, variable: Any) -> bool:
+        """Whether it is fixed at its own value."""
+        return bool(variable.fixed) and self.scope.seen(variable) is variable
+
     def _children(self, node: Any) -> Sequence[Any]:
         if isinstance(node, nodes.Expr_ifExpression):
-            if any(not variable.fixed for variable in identify_variables(node.arg(0))):
+            if not all(map(self._is_data, identify_variables(node.arg(0)))):
                 raise self.fault("uses Expr_if with a variable in its condition, which is not convex. Rewrite it.")
             return [node.arg(1) if pyomo_value(node.arg(0)) else node.arg(2)]
         if node.is_named_expression_type() and node.expr is None:

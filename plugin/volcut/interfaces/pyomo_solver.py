@@ -161,7 +161,7 @@ def _run(
     try:
         with _timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
             translator = Translator(model, deadline)
-        _warn_of(translator.undecided)
+        warn_of_undecided(translator.undecided)
         with _timed(timer, "solve"):
             return translator, _solved(translator, options, abs_gap, streams, started)
     except OutOfTimeError:
@@ -268,7 +268,7 @@ class PyomoSolver(SolverBase):
                 results.objective_bound = translator.sign * result.lower_bound
 
 
-def _warn_of(undecided: Sequence[Any]) -> None:
+def warn_of_undecided(undecided: Sequence[Any]) -> None:
     if undecided:
         names = ", ".join(f"'{component.name}'" for component in undecided[:8])
         more = f" and {len(undecided) - 8} more" if len(undecided) > 8 else ""

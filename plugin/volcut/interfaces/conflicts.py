@@ -1,0 +1,102 @@
+"""Why a model is infeasible."""
+
+import time
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from volcut.driver.threads import one_blas_thread
+from volcut.interfaces.pyomo_solver import warn_of_undecided
+from volcut.interfaces.subsets import Stopped, Subsets
+from volcut.options import parse_options
+from volcut.proofs.conflicts import Filter, Finding
+from volcut.result import SHOWN, Conflict, Member
+from volcut_oracles.clock import OutOfTimeError
+from volcut_oracles.conditions import Conditions
+from volcut_oracles.errors import NonconvexError
+from volcut_oracles.from_cvxpy.conditions import CvxpyConditions
+from volcut_oracles.from_pyomo.conditions import PyomoConditions
+
+_LIMITS = {OutOfTimeError: "The time limit", KeyboardInterrupt: "Ctrl-C", Stopped: "The callback"}
+_UNKNOWN = "before the model was shown to be feasible or infeasible"
+
+
+def find_conflict(model: Any, **options: Any) -> Conflict:
+    """Constraints and bounds of a model that cannot all hold, and can without any one of them.
+
+    Args:
+        model: A CVXPY problem or a Pyomo model. It is left as it was.
+        options: Those of a solve. `time_limit` is for the whole search.
+
+    Returns:
+        A sequence, which is empty if the model is feasible and prints as a table. Each member has `constraint`,
+        `index` and `name`. If the search was cut short, the members still cannot all hold, but some may not be
+        needed: `is_irreducible` is then false, and `message` and a warning say why.
+
+    Raises:
+        TimeoutError: The time limit came before the model was shown to be feasible or infeasible.
+        RuntimeError: Neither could be shown.
+    """
+    started = time.perf_counter()
+    parsed = parse_options(options)
+    deadline = started + (np.inf if parsed.time_limit is None else parsed.time_limit)
+    try:
+        with np.errstate(all="ignore"):
+            with one_blas_thread():
+                conditions = _conditions(model, deadline)
+            conflict = _search(conditions, Subsets(conditions, parsed, deadline))
+    except OutOfTimeError:
+        raise TimeoutError(f"The time limit came {_UNKNOWN}. Give find_conflict more time.") from None
+    except Stopped:
+        raise RuntimeError(f"The callback stopped the search {_UNKNOWN}.") from None
+    if not conflict.is_irreducible:
+        warnings.warn(conflict.message, stacklevel=2)
+    return conflict
+
+
+def _conditions(model: Any, deadline: float) -> Conditions:
+    if isinstance(model, cp.Problem):
+        return CvxpyConditions(model, deadline)
+    if not hasattr(model, "component_data_objects"):
+        hint = " Pass cp.Problem(cp.Minimize(0), constraints)." if isinstance(model, list | tuple) else ""
+        raise TypeError(f"find_conflict takes a CVXPY problem or a Pyomo model, but got {type(model).__name__}.{hint}")
+    conditions = PyomoConditions(model, deadline)
+    warn_of_undecided(conditions.undecided)
+    return conditions
+
+
+def _search(conditions: Conditions, subsets: Subsets) -> Conflict:
+    whole = subsets.decide_whole()
+    if whole.finding is Finding.FEASIBLE:
+        return Conflict((), True, "The model is feasible.")
+    search = Filter(subsets.decide, conditions.is_bound, whole)
+    limit = None
+    try:
+        search.run()
+    except (OutOfTimeError, KeyboardInterrupt, Stopped) as error:
+        if not search.has_proof:
+            raise
+        limit = _LIMITS[type(error)]
+    if not search.has_proof:
+        if isinstance(whole.reason, NonconvexError):
+            raise whole.reason
+        raise RuntimeError(f"The model was not shown to be feasible or infeasible. {whole.reason}")
+    kept = np.flatnonzero(search.kept).tolist()
+    members = tuple(Member(*conditions.member(each)) for each in kept)
+    doubts = {conditions.member(each)[2]: reason for each, reason in search.doubts.items()}
+    message = _message(len(kept), search.proof.needs_integers, limit, doubts)
+    return Conflict(members, not (limit or doubts), message, tuple(map(conditions.text, kept[:SHOWN])))
+
+
+def _message(count: int, needs_integers: bool, limit: str | None, doubts: dict[str, Exception | None]) -> str:
+    claim = "This condition cannot hold" if count == 1 else f"These {count:,} conditions cannot all hold"
+    claim += " with whole values of the integers." if needs_integers else "."
+    if limit:
+        return f"{claim} {limit} stopped the search before the set was irreducible, so some may not be needed."
+    if doubts:
+        name, reason = next(iter(doubts.items()))
+        more = f" or {len(doubts) - 1:,} more" if len(doubts) > 1 else ""
+        return f"{claim} The set may not be irreducible: the rest was not decided without {name}{more}. {reason}"
+    return claim if count == 1 else f"{claim} Without any one of them, the others can."

@@ -1,0 +1,194 @@
+"""Whether a subset of a model's conditions is feasible, by a solve with no objective."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from volcut.driver.postsolve import Solution
+from volcut.driver.request import Request, Unknowns
+from volcut.integers.solver import solve
+from volcut.options import Options
+from volcut.proofs.conflicts import Finding, Verdict
+from volcut.result import Status
+from volcut_oracles.arrays import Array
+from volcut_oracles.audit import Evaluation, Original
+from volcut_oracles.blame import Violations, shares
+from volcut_oracles.bounds import extract_bounds
+from volcut_oracles.clock import OutOfTimeError
+from volcut_oracles.conditions import NOBODY, Conditions, Part, by_owner
+from volcut_oracles.errors import ModelError, NonconvexError, OracleError
+from volcut_oracles.graph.affine import Affine
+
+_LEAST_NODES = 20_000  # for a search that may never end, since its integers have lost bounds;
+_NODES_BESIDE_OTHERS = 20  # or this many times the most that a search with all bounds took
+
+
+class Stopped(Exception):
+    """The user's callback asked to stop."""
+
+
+_ENDINGS = {Status.TIME_LIMIT: OutOfTimeError, Status.INTERRUPTED: KeyboardInterrupt, Status.STOPPED: Stopped}
+
+
+@dataclass(frozen=True)
+class _WithoutObjective:
+    """The objective counts as zero wherever it has a value."""
+
+    original: Original
+
+    def evaluate(self, slot_values: Array) -> Evaluation:
+        found = self.original.evaluate(slot_values)
+        return replace(found, objective=np.nan if np.isnan(found.objective) else 0.0)
+
+    def name(self, index: int) -> str:
+        return self.original.name(index)
+
+
+def _without_objective(part: Part) -> Part:
+    """Its domain stays among the constraints."""
+    model = part.model.copy()
+    model.objective = Affine.constant(0.0)
+    return replace(part, model=model, original=_WithoutObjective(part.original))
+
+
+def _relaxed(part: Part) -> Part:
+    model = part.model.copy()
+    model.integers = model.pinned = model.integers[:0]
+    return replace(part, model=model)
+
+
+class Subsets:
+    """A limit on the whole search is raised: `OutOfTimeError`, `KeyboardInterrupt` or `Stopped`."""
+
+    def __init__(self, conditions: Conditions, options: Options, deadline: float) -> None:
+        self._conditions = conditions
+        self._count = len(conditions.is_bound)
+        self._options = replace(options, verbose=False, history=False)
+        self._log = Request().log(options)
+        self._deadline = deadline
+        self._most_nodes = 0
+
+    def decide_whole(self) -> Verdict:
+        """What is wrong with the model itself is raised, as a solve would."""
+        part = self._conditions.whole
+        try:
+            verdict = self._verdict(part, self._options)
+        except NonconvexError as error:
+            verdict = Verdict(Finding.UNDECIDED, reason=error)
+        if verdict.finding is Finding.UNDECIDED:  # the objective may lead to a point, or make a relaxation tight
+            solution = self._solve(part, self._options)
+            if solution.result.status is Status.OPTIMAL:
+                verdict = self._guarded(partial(self._at_point, part, solution))
+        return self._logged(self._count, verdict)
+
+    def decide(self, kept: Array, dropped: int | None) -> Verdict:
+        options = self._options
+        if options.node_limit is None and not kept[self._conditions.is_bound].all():
+            options = replace(options, node_limit=max(_LEAST_NODES, _NODES_BESIDE_OTHERS * self._most_nodes))
+
+        def attempt(translate: Callable[[], Part]) -> Verdict:
+            self._time_left()
+            return self._guarded(lambda: self._verdict(translate(), options))
+
+        verdict = attempt(partial(self._conditions.part, kept))
+        if verdict.finding is Finding.UNDECIDED and dropped is not None:
+            cases = self._conditions.cases(kept, dropped)
+            is_refuted = cases.cover
+            for case in map(attempt, cases.parts):
+                if case.finding is Finding.FEASIBLE:
+                    return self._logged(int(kept.sum()), case)
+                is_refuted &= case.finding is Finding.INFEASIBLE
+            verdict = Verdict(Finding.INFEASIBLE) if is_refuted else verdict
+        return self._logged(int(kept.sum()), verdict)
+
+    def _logged(self, size: int, verdict: Verdict) -> Verdict:
+        why = f" {verdict.reason}" if verdict.reason else ""
+        self._log.note(f"{self._log.seconds:8.2f} s {size:9,} conditions: {verdict.finding.name.lower()}.{why}")
+        return verdict
+
+    @staticmethod
+    def _guarded(decide: Callable[[], Verdict]) -> Verdict:
+        try:
+            return decide()
+        except (ModelError, NonconvexError, OracleError) as error:
+            return Verdict(Finding.UNDECIDED, reason=error)
+
+    def _time_left(self) -> float | None:
+        if (left := self._deadline - time.perf_counter()) <= 0:
+            raise OutOfTimeError
+        return left if left < np.inf else None
+
+    def _solve(self, part: Part, options: Options, is_audited: bool = True) -> Solution:
+        unknowns = Unknowns(part.slots, part.names, original=part.original if is_audited else None)
+        solution = solve(part.model, replace(options, time_limit=self._time_left()), unknowns, Request())
+        if ending := _ENDINGS.get(solution.result.status):
+            raise ending
+        return solution
+
+    def _verdict(self, part: Part, options: Options) -> Verdict:
+        """The relaxation comes first, since only it has multipliers."""
+        part = _without_objective(part)
+        has_integers = bool(len(part.model.integers))
+        solution = self._solve(_relaxed(part), options, is_audited=not has_integers)
+        if has_integers and solution.result.status is not Status.INFEASIBLE:
+            solution = self._solve(part, options)
+            if options is self._options:
+                self._most_nodes = max(self._most_nodes, solution.result.nodes)
+        result = solution.result
+        if result.status is Status.OPTIMAL:
+            return self._at_point(part, solution)
+        if result.status is not Status.INFEASIBLE:
+            return Verdict(
+                Finding.UNDECIDED, reason=RuntimeError(f"A solve ended as {result.status}. {result.message}")
+            )
+        if part.doubt:
+            return Verdict(Finding.UNDECIDED, reason=NonconvexError(part.doubt))
+        if solution.duals is None:
+            needs_integers = bool(np.isin(part.slots, part.model.integers).any())
+            return Verdict(Finding.INFEASIBLE, self._linked(part), needs_integers=needs_integers)
+        weights = by_owner(shares(part.model, solution.duals), part.owners, self._count)
+        return Verdict(Finding.INFEASIBLE, weights, has_multipliers=bool(weights.any()))
+
+    def _at_point(self, part: Part, solution: Solution) -> Verdict:
+        point = solution.slot_values
+        assert point is not None
+        part.confirm(point, self._options.feas_tol)
+        return Verdict(Finding.FEASIBLE, violations=partial(self._violations, part, point))
+
+    def _linked(self, part: Part) -> Array:
+        """1 for each constraint, and for each bound of a variable that occurs in one."""
+        model = part.model
+        is_bound = self._conditions.is_bound
+        is_bound_row = np.append(is_bound, False)[part.owners]
+        is_used = np.zeros(model.slot_count)
+        others = [each.expression for each in model.constraints if not is_bound_row[each.duals].all()]
+        for expression in (*others, *(arg for node in model.nodes for arg in node.args)):
+            is_used[expression.support] = 1.0
+        rows = np.zeros(model.dual_count)
+        for each in model.constraints:
+            rows[each.duals[each.expression.rows]] = is_used[each.expression.slots]
+        return np.where(is_bound, by_owner(rows, part.owners, self._count), 1.0)
+
+    @cached_property
+    def _measure(self) -> tuple[Violations, Array]:
+        """Of the whole model; and a point with each variable that a subset lacks inside its bounds."""
+        whole = self._conditions.whole
+        model = whole.model
+        bounds, _ = extract_bounds(model.constraints, model.columns(), len(model.variables))
+        point = np.full(model.slot_count, np.nan)
+        point[model.variables] = np.clip(0.0, bounds.lower.values, bounds.upper.values)
+        return Violations(model), point
+
+    def _violations(self, part: Part, point: Array) -> Array:
+        measure, default = self._measure
+        owners = self._conditions.whole.owners
+        values = default.copy()
+        part.copy_values(point, values)
+        rows = measure.at(values)
+        found = by_owner(np.where(rows > self._options.feas_tol, rows, 0.0), owners, self._count)
+        is_unknown = by_owner(np.isnan(rows), owners, self._count) > 0
+        is_unknown |= np.bincount(owners[owners != NOBODY], minlength=self._count) == 0
+        return np.where(is_unknown & (found == 0), np.nan, found)
