@@ -70,6 +70,8 @@ class Subsets:
         self._log = Request().log(options)
         self._deadline = deadline
         self._most_nodes = 0
+        self._relaxes = True
+        """Until an infeasible subset has a feasible relaxation. All later ones lie within it, and so have one too."""
 
     def decide_whole(self) -> Verdict:
         """What is wrong with the model itself is raised, as a solve would."""
@@ -132,9 +134,12 @@ class Subsets:
         """The relaxation comes first, since only it has multipliers."""
         part = _without_objective(part)
         has_integers = bool(len(part.model.integers))
-        solution = self._solve(_relaxed(part), options, is_audited=not has_integers)
-        if has_integers and solution.result.status is not Status.INFEASIBLE:
+        relaxed = self._solve(_relaxed(part), options, is_audited=False) if has_integers and self._relaxes else None
+        if relaxed and relaxed.result.status is Status.INFEASIBLE:
+            solution = relaxed
+        else:
             solution = self._solve(part, options)
+            self._relaxes &= not (has_integers and solution.result.status is Status.INFEASIBLE)
             if options is self._options:
                 self._most_nodes = max(self._most_nodes, solution.result.nodes)
         result = solution.result

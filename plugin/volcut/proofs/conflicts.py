@@ -1,7 +1,7 @@
 """The search for an irreducible infeasible subset of conditions. It knows them only by number.
 
 It starts from the conditions that Farkas multipliers weigh most, and adds those that a point of the subset violates
-until the subset is infeasible. Then it filters by deletion, in blocks that halve and double. Weights and violations
+until the subset is infeasible. Then it filters by deletion, in blocks that it bisects. Weights and violations
 only choose what to try: each subset that is kept was proved infeasible, and each member has a point that meets all
 the others. That point still does as others go, so such a member is not tried again.
 """
@@ -102,22 +102,29 @@ class Filter:
             violations = verdict.violations() if verdict.violations else np.zeros(len(subset))
 
     def _delete(self, pending: Array) -> None:
-        pending, size = self._next_block(pending, len(pending))
+        """The lightest first. All that have no weight are tried at once, and others in blocks."""
+        size = len(pending)
         while len(pending):
-            block = pending[:size]
-            verdict = self._without(block)
-            if verdict.finding is Finding.INFEASIBLE:
-                pending, size = self._next_block(pending[size:], 2 * size)
-            elif len(block) > 1:
-                size = len(block) // 2
-            else:
-                pending = pending[1:]
+            weights = self._weights()[pending]
+            pending = pending[np.argsort(weights, kind="stable")]
+            size = int(np.count_nonzero(weights == 0)) or max(min(size, len(pending) // 2), 1)
+            gone = self._delete_until_needed(pending[:size])
+            pending, size = (pending[size:], 2 * size) if gone == size else (pending[gone + 1 :], gone + 1)
 
-    def _next_block(self, pending: Array, size: int) -> tuple[Array, int]:
-        """The lightest first. All that have no weight go at once; else at most `size`, and half of them."""
-        weights = self._weights()[pending]
-        idle = np.count_nonzero(weights == 0)
-        return pending[np.argsort(weights, kind="stable")], int(idle) or max(min(size, len(pending) // 2), 1)
+    def _delete_until_needed(self, block: Array) -> int:
+        """Delete the longest start of a block that can go, by bisection. Returns its length."""
+        if (failure := self._without(block).finding) is Finding.INFEASIBLE:
+            return len(block)
+        low, high = 0, len(block)
+        while high - low > 1:
+            middle = (low + high) // 2
+            if (finding := self._without(block[low:middle]).finding) is Finding.INFEASIBLE:
+                low = middle
+            else:
+                high, failure = middle, finding
+        if failure is Finding.UNDECIDED:
+            self.doubts.setdefault(int(block[low]), None)
+        return low
 
     def _without(self, block: Array) -> Verdict:
         subset = self.kept.copy()
