@@ -74,6 +74,11 @@ class CvxpyConditions:
 
     def __init__(self, problem: cp.Problem, deadline: float) -> None:
         refuse_lost_integers(problem, gp=False)
+        if not problem.is_dcp() and (problem.is_dgp() or problem.is_dqcp()):
+            raise cp.DCPError(
+                "find_conflict takes problems that follow the DCP rules, and this one needs gp=True or qcp=True. "
+                "Write its constraints in convex form, and leave out the objective."
+            )
         private.check_rules(problem)
         self._problem = problem
         self._constraints = problem.constraints

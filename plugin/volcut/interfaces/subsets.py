@@ -22,8 +22,8 @@ from volcut_oracles.conditions import NOBODY, Conditions, Part, by_owner
 from volcut_oracles.errors import ModelError, NonconvexError, OracleError
 from volcut_oracles.graph.affine import Affine
 
-_LEAST_NODES = 20_000  # for a search that may never end, since its integers have lost bounds;
-_NODES_BESIDE_OTHERS = 20  # or this many times the most that a search with all bounds took
+_LEAST_NODES = 20_000  # for a subset, whose search may never end if its integers have lost their bounds;
+_NODES_BESIDE_WHOLE = 20  # or this many times what the whole model took
 
 
 class Stopped(Exception):
@@ -69,7 +69,7 @@ class Subsets:
         self._options = replace(options, verbose=False, history=False)
         self._log = Request().log(options)
         self._deadline = deadline
-        self._most_nodes = 0
+        self._whole_nodes: int | None = None
         self._relaxes = True
         """Until an infeasible subset has a feasible relaxation. All later ones lie within it, and so have one too."""
 
@@ -88,8 +88,8 @@ class Subsets:
 
     def decide(self, kept: Array, dropped: int | None) -> Verdict:
         options = self._options
-        if options.node_limit is None and not kept[self._conditions.is_bound].all():
-            options = replace(options, node_limit=max(_LEAST_NODES, _NODES_BESIDE_OTHERS * self._most_nodes))
+        if options.node_limit is None:
+            options = replace(options, node_limit=max(_LEAST_NODES, _NODES_BESIDE_WHOLE * (self._whole_nodes or 0)))
 
         def attempt(translate: Callable[[], Part]) -> Verdict:
             self._time_left()
@@ -140,8 +140,7 @@ class Subsets:
         else:
             solution = self._solve(part, options)
             self._relaxes &= not (has_integers and solution.result.status is Status.INFEASIBLE)
-            if options is self._options:
-                self._most_nodes = max(self._most_nodes, solution.result.nodes)
+            self._whole_nodes = solution.result.nodes if self._whole_nodes is None else self._whole_nodes
         result = solution.result
         if result.status is Status.OPTIMAL:
             return self._at_point(part, solution)

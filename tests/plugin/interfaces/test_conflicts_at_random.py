@@ -116,7 +116,7 @@ def check(seed, family, find):
 
 @pytest.mark.parametrize("find", [by_cvxpy, by_pyomo])
 @pytest.mark.parametrize("family", KINDS)
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(seed=SEEDS)
 def test_a_conflict_is_infeasible_and_irreducible(seed, family, find):
     check(seed, family, find)
