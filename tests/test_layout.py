@@ -27,9 +27,9 @@ ORACLE_LAYERS = [
     ["cones"],
     ["model", "cuts", "replies"],
     ["remote"],
-    ["black_boxes", "bounds", "functions", "kinks", "stages", "units"],
+    ["black_boxes", "bounds", "conditions", "functions", "kinks", "stages", "units"],
     ["program"],
-    ["domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms"],
+    ["blame", "domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms"],
     ["open_domains", "presolve"],
     ["parts"],
     ["from_cvxpy", "from_pyomo"],
@@ -126,7 +126,8 @@ def test_the_tests_mirror_the_packages():
 
 def test_the_public_names():
     errors = {"ModelError", "NonconvexError", "OracleError"}
-    functions = {"convex_function", "convex_set", "find_matrix", "find_point", "for_all", "minimize", "psd", "sum_over"}
+    functions = {"convex_function", "convex_set", "find_conflict", "find_matrix", "find_point", "minimize", "psd"}
+    functions |= {"for_all", "sum_over"}
     assert set(volcut.__all__) == {*errors, *functions, "Result", "Round"}
     assert set(volcut_oracles.__all__) == {*errors, "Cut", "CvxpyOracle"}
     assert set(volcut.plots.__all__) == {"animate", "bounds", "compare", "gap", "kelley_model", "still", "strip"}
