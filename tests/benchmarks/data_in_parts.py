@@ -7,6 +7,7 @@ memory is the client's; the scheduler runs in it too. Traffic is all that crosse
 solve, which finds the parts built.
 """
 
+import logging
 import multiprocessing
 import pickle
 import resource
@@ -86,7 +87,13 @@ def measure(folder, loss, workers):
     with ExitStack() as stack:
         client = None
         if workers:
-            cluster = LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                silence_logs=logging.CRITICAL,
+            )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
             client.run(lambda: volcut.__name__)  # the imports are no part of a solve
         problem = cp.Problem(cp.Minimize(volcut.sum_over(dd.read_parquet(folder), LOSSES[loss], cp.Variable(FEATURES))))

@@ -72,7 +72,7 @@ def _subscript(index: int | tuple[int, ...] | None) -> str:
 class CvxpyConditions:
     """They are numbered in this order: the constraints' entries, the objective, and the attributes."""
 
-    def __init__(self, problem: cp.Problem, deadline: float) -> None:
+    def __init__(self, problem: cp.Problem, deadline: float, executor: Any) -> None:
         refuse_lost_integers(problem, gp=False)
         if not problem.is_dcp() and (problem.is_dgp() or problem.is_dqcp()):
             raise cp.DCPError(
@@ -83,6 +83,7 @@ class CvxpyConditions:
         self._problem = problem
         self._constraints = problem.constraints
         self._deadline = deadline
+        self._executor = executor
         self._is_complex = private.is_complex(problem)
         self._firsts = np.cumsum([0, *(math.prod(entry_shape(each)) for each in self._constraints)])
         self._objective = int(self._firsts[-1])
@@ -115,7 +116,8 @@ class CvxpyConditions:
         return found
 
     def _translated(self, problem: cp.Problem) -> Translator:
-        return Translator(private.as_real(problem) if self._is_complex else problem, deadline=self._deadline)
+        real = private.as_real(problem) if self._is_complex else problem
+        return Translator(real, deadline=self._deadline, executor=self._executor)
 
     def _stated(self, kept: Array) -> list[_Stated]:
         conditions = np.flatnonzero(kept[: self._objective])

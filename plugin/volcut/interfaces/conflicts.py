@@ -45,7 +45,7 @@ def find_conflict(model: Any, **options: Any) -> Conflict:
     try:
         with np.errstate(all="ignore"):
             with one_blas_thread():
-                conditions = _conditions(model, deadline)
+                conditions = _conditions(model, deadline, parsed.executor)
             conflict = _search(conditions, Subsets(conditions, parsed, deadline))
     except OutOfTimeError:
         raise TimeoutError(f"The time limit came {_UNKNOWN}. Give find_conflict more time.") from None
@@ -56,9 +56,9 @@ def find_conflict(model: Any, **options: Any) -> Conflict:
     return conflict
 
 
-def _conditions(model: Any, deadline: float) -> Conditions:
+def _conditions(model: Any, deadline: float, executor: Any) -> Conditions:
     if isinstance(model, cp.Problem):
-        return CvxpyConditions(model, deadline)
+        return CvxpyConditions(model, deadline, executor)
     if not hasattr(model, "component_data_objects"):
         hint = " Pass cp.Problem(cp.Minimize(0), constraints)." if isinstance(model, list | tuple) else ""
         raise TypeError(f"find_conflict takes a CVXPY problem or a Pyomo model, but got {type(model).__name__}.{hint}")

@@ -1,4 +1,4 @@
-"""Built parts as futures on a Dask cluster. A round is a task for each part, and a tree of tasks that merge.
+"""Built parts as futures on a Dask cluster. A round is a task for each bundle of parts, and a tree of merges.
 
 Each built part is the result of a task, so Dask can spill it, move it, or build it again after a worker's death.
 It goes when its future does.
@@ -17,12 +17,16 @@ from typing import Any
 import cloudpickle
 import dask
 
-from volcut.parallel.hosts import Question, answer, merged, reduced, unloadable
+from volcut.parallel.heap import reused_heap
+from volcut.parallel.hosts import Question, answer, merged, runs, unloadable
 from volcut_oracles.clock import Clock, OutOfTimeError
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, BuiltPart, Recipe
 from volcut_oracles.replies import Reply
 
+_FAN_IN = 32  # replies that one task merges; a power of two
+_TASKS_A_THREAD = 4  # at least, in a round, so that the work stays balanced
+_BUNDLE_BYTES = 2**27  # at most, so that Dask can spill and move a bundle
 _LEAST_WAIT = 1e-3  # seconds
 
 
@@ -49,8 +53,17 @@ def _packed(recipe: Recipe) -> bytes:
         ) from error
 
 
-def _built(packed: bytes, name: str, part: Any) -> BuiltPart:
-    return pickle.loads(packed).built(part, name)
+def _built(packed: bytes, name: str, part: Any) -> list[BuiltPart]:
+    return [pickle.loads(packed).built(part, name)]
+
+
+def _joined(bundles: Sequence[Sequence[BuiltPart]]) -> list[BuiltPart]:
+    return [part for bundle in bundles for part in bundle]
+
+
+def _answer_all(question: Question, bundle: Sequence[BuiltPart]) -> Reply:
+    with reused_heap():
+        return merged([answer(question, part) for part in bundle])
 
 
 def _keys(label: str, count: int) -> list[tuple[str, int]]:
@@ -71,6 +84,7 @@ class OnCluster:
             for part, name, key in zip(parts, names, _keys("part", len(parts)), strict=True)
         ]
         self._futures = client.compute(tasks, optimize_graph=False)
+        self._is_bundled = False
 
     @property
     def is_alive(self) -> bool:
@@ -83,15 +97,31 @@ class OnCluster:
     def _map(self, function: Any, label: str, items: Sequence[Any]) -> list[Any]:
         return list(self._client.map(function, items, key=_keys(label, len(items))))
 
+    def _submitted(self, question: Question) -> Any:
+        level = self._map(partial(_answer_all, question), "reply", self._futures)
+        while len(level) > 1:
+            level = self._map(merged, "merged", runs(level, _FAN_IN))
+        return level[0]
+
+    def _bundle(self) -> None:
+        """A task costs the scheduler more than a small part costs a worker, so many small parts share theirs."""
+        sizes = self._client.nbytes([future.key for future in self._futures], summary=False)
+        tasks = _TASKS_A_THREAD * sum(self._client.nthreads().values())
+        most = min(len(self._futures) / max(tasks, 1), _BUNDLE_BYTES / max([1, *sizes.values()]))
+        if most >= 2:
+            self._futures = self._map(_joined, "parts", runs(self._futures, 2 ** int(math.log2(most))))
+        self._is_bundled = True
+
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply:
         seconds = None if clock.deadline == math.inf else max(clock.deadline - time.perf_counter(), _LEAST_WAIT)
         root = None
         try:
-            root = reduced(
-                self._map(partial(answer, question), "reply", self._futures), partial(self._map, merged, "merged")
-            )
+            root = self._submitted(question)
             if (error := root.exception(seconds)) is None:
-                return root.result()
+                reply = root.result()
+                if not self._is_bundled:
+                    self._bundle()
+                return reply
         except TimeoutError:
             raise OutOfTimeError from None
         except CancelledError as cancelled:
@@ -107,8 +137,8 @@ class OnCluster:
         """What the oracles raise names its part already."""
         if isinstance(error, ModelError):
             return error
-        for future, name in zip(self._futures, self._names, strict=True):
-            if future.status == "error":
+        for future, name in zip(self._futures, self._names, strict=False):
+            if future.status == "error" and len(self._futures) == len(self._names):
                 blamed = unloadable(name, future.exception())
                 blamed.__cause__ = future.exception()
                 return blamed

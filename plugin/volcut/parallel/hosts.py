@@ -4,7 +4,7 @@ Every host merges the replies in the same tree, so the answer does not depend on
 """
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -15,8 +15,6 @@ from volcut_oracles.from_cvxpy.recipes import BuiltPart, Recipe
 from volcut_oracles.replies import Reply
 
 T = TypeVar("T")
-
-_FAN_IN = 32  # replies that are merged at once
 
 
 class Question(NamedTuple):
@@ -41,13 +39,14 @@ def answer(question: Question, part: BuiltPart) -> Reply:
 
 
 def merged(replies: Sequence[Reply]) -> Reply:
-    return type(replies[0]).merged(replies)
+    """In pairs. So runs of 2, 4, 8 or more replies can be merged first, elsewhere, with the same rounding."""
+    while len(replies) > 1:
+        replies = [type(replies[0]).merged(pair) if len(pair) > 1 else pair[0] for pair in runs(replies, 2)]
+    return replies[0]
 
 
-def reduced(level: list[T], merge_groups: Callable[[list[list[T]]], Iterable[T]]) -> T:
-    while len(level) > 1:
-        level = list(merge_groups([level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]))
-    return level[0]
+def runs(items: Sequence[T], length: int) -> list[Sequence[T]]:
+    return [items[start : start + length] for start in range(0, len(items), length)]
 
 
 def unloadable(name: str, error: BaseException) -> ModelError:
@@ -82,4 +81,4 @@ class InProcess:
 
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply:
         replies = (threads.map if threads else map)(partial(answer, question), self._parts)
-        return reduced(list(clock.watched(replies)), partial(map, merged))
+        return merged(list(clock.watched(replies)))

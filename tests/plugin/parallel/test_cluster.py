@@ -20,7 +20,7 @@ from dask.distributed import Client, LocalCluster
 import support.parts
 import volcut
 from support.checks import clarabel
-from support.parts import Apart, N, huber, model, residuals, rows
+from support.parts import Apart, N, huber, model, residuals, rows, within
 from volcut_oracles.from_cvxpy.recipes import BuiltPart, Recipe
 
 DATA = rows()
@@ -97,7 +97,7 @@ def test_a_part_may_be_a_tuple_of_blocks(client):
 
 @pytest.mark.parametrize("name", ["quantile", "fit_below", "minimax"])
 def test_the_answer_is_that_of_one_process(name, client):
-    parts = np.array_split(DATA, 40 if name == "fit_below" else 2)
+    parts = np.array_split(DATA, 21 if name == "fit_below" else 2)
     assert np.array_equal(answer(model(name, Apart(parts)), executor=client), answer(model(name, Apart(parts))))
 
 
@@ -133,6 +133,14 @@ def test_a_bad_part_is_named(client):
     client.cancel(lost[1])
     with pytest.raises(volcut.ModelError, match="lost part 1"):
         answer(fit(lost), executor=client)
+
+
+def test_a_conflict_is_found_with_the_parts_on_the_workers(client):
+    x, t = cp.Variable(N, nonneg=True), cp.Variable()
+    loss = volcut.sum_over(PARTS, elsewhere(), x)
+    constraints = [volcut.for_all(PARTS, within, (x, t)), x[0] <= 5, t <= 0.5, loss <= 1e6]
+    conflict = volcut.find_conflict(cp.Problem(cp.Minimize(loss), constraints), executor=client)
+    assert conflict.is_irreducible and [member.name for member in conflict] == ["constraint 0", "constraint 2"]
 
 
 def test_a_time_limit_ends_the_wait_for_the_parts(client):
@@ -172,7 +180,8 @@ def test_a_spilled_part_takes_the_room_of_its_data_and_answers_the_same():
     assert np.allclose(back.answer(*question).gradient, before.gradient, rtol=1e-13, atol=0)
 
 
-def test_a_killed_worker_costs_only_time(client):
+@pytest.mark.parametrize("count", [5, 17], ids=["single parts", "bundles"])
+def test_a_killed_worker_costs_only_time(count, client):
     def kill_a_holder(latest):
         if latest.number == 3:
             address = max(held := client.has_what(), key=lambda worker: len(held[worker]))
@@ -180,7 +189,7 @@ def test_a_killed_worker_costs_only_time(client):
             os.kill(killed[0], 9)
 
     killed = []
-    parts = [dask.delayed(rows)(500, seed) for seed in range(6)]
+    parts = [dask.delayed(rows)(300, seed) for seed in range(count)]
     undisturbed = answer(model("quantile", Apart(parts)))
     assert np.array_equal(answer(model("quantile", Apart(parts)), executor=client, callback=kill_a_holder), undisturbed)
     client.wait_for_workers(2)
