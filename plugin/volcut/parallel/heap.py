@@ -1,7 +1,7 @@
 """Lets a task reuse its temporary arrays' memory.
 
 Dask starts its workers with `MALLOC_TRIM_THRESHOLD_`, under which glibc gives every freed array back to the system at
-once. The page faults then take twice as long as a pass over the data. So the memory goes back when the task ends.
+once. The page faults then take twice as long as a pass over the data. So that waits until the task has ended.
 """
 
 import ctypes
@@ -17,7 +17,7 @@ _DEFAULT_MMAP = 2**17
 _RAISED = {_TRIM: 2**30, _MMAP: 2**25}  # bytes; glibc takes no higher threshold for mapping
 
 _lock = threading.Lock()
-_tasks: list[None] = []
+_tasks = 0
 
 
 @cache
@@ -37,17 +37,17 @@ def _set(thresholds: dict[int, int]) -> None:
 @contextmanager
 def reused_heap() -> Iterator[None]:
     """The thresholds are the process's, so the last of its tasks restores them."""
+    global _tasks
     if not _thresholds():
         yield
         return
     with _lock:
-        _tasks.append(None)
+        _tasks += 1
         _set(_RAISED)
     try:
         yield
     finally:
         with _lock:
-            _tasks.pop()
+            _tasks -= 1
             if not _tasks:
                 _set(_thresholds())
-        ctypes.CDLL(None).malloc_trim(_thresholds()[_TRIM])
