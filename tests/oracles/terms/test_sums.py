@@ -81,7 +81,7 @@ def test_a_tangent_of_its_own_has_the_predicted_slope(name):
     program, _, _ = compiled(SMOOTH[name])
     at = Evaluation(sums_of(program), np.linspace(0.3, 1, 6))
     step = np.linspace(-1e-3, 2e-3, 6) / (1000 if "power" in name or "hinge" in name else 1)
-    (each,) = at.smooth
+    (each,) = at.curved
     tape = program.tape(at.point, choices={each.term.source: partial(each.tangent_after, step)})
     cut = program.objective_tangent(np.append(at.point, 0.0), tape)
     assert np.allclose(cut.scales * cut.normals[0, :6], at.gradients[0] + at.hessian(np.ones(1)) @ step, 1e-11, 0)
@@ -93,7 +93,7 @@ def test_a_cut_after_any_step_is_valid(name):
     rng, sums = np.random.default_rng(0), sums_of(program)
     at = Evaluation(sums, np.linspace(0.3, 1, 6))
     for size in (0.1, 1, 5):
-        choices = {at.smooth[0].term.source: partial(at.smooth[0].tangent_after, size * rng.standard_normal(6))}
+        choices = {at.curved[0].term.source: partial(at.smooth[0].tangent_after, size * rng.standard_normal(6))}
         with np.errstate(all="ignore"):
             cut = program.objective_tangent(np.append(at.point, 0.0), program.tape(at.point, choices=choices))
         for point in rng.uniform(0.01, 2, (10, 6)):
