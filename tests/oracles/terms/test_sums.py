@@ -93,7 +93,7 @@ def test_a_cut_after_any_step_is_valid(name):
     rng, sums = np.random.default_rng(0), sums_of(program)
     at = Evaluation(sums, np.linspace(0.3, 1, 6))
     for size in (0.1, 1, 5):
-        choices = {at.curved[0].term.source: partial(at.smooth[0].tangent_after, size * rng.standard_normal(6))}
+        choices = {at.curved[0].term.source: partial(at.curved[0].tangent_after, size * rng.standard_normal(6))}
         with np.errstate(all="ignore"):
             cut = program.objective_tangent(np.append(at.point, 0.0), program.tape(at.point, choices=choices))
         for point in rng.uniform(0.01, 2, (10, 6)):

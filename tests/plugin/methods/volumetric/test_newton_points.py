@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from support.models import minimise
 from support.tall_fits import LOSSES, TABLES, table, tall_fit
-from volcut.methods.volumetric.newton import flat_cuts, kinked_qp, sampling
+from volcut.methods.volumetric.newton import kinked_qp, sampling
+from volcut_oracles.terms import tangents
 from volcut_oracles.terms.tables import Panel, Table
 
 ROWS = 2500
@@ -74,8 +75,8 @@ def test_a_lasso_has_exact_zeros_even_at_a_tie():
 
 def test_wrong_slopes_give_no_false_bound(monkeypatch):
     optimum = result_of(tall_fit("median", "plain", ROWS)).fun
-    chosen = flat_cuts.tangent_with
-    monkeypatch.setattr(flat_cuts, "tangent_with", lambda atom, shares, args: chosen(atom, [2 * shares[0]], args))
+    chosen = tangents.tangent_with
+    monkeypatch.setattr(tangents, "tangent_with", lambda atom, shares, args: chosen(atom, [2 * shares[0]], args))
     result = result_of(tall_fit("median", "plain", ROWS))
     assert result.oracle_calls > 25 and result.lower_bound <= optimum == pytest.approx(result.fun, rel=1e-6)
 
