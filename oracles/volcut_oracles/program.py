@@ -314,7 +314,9 @@ class Program:
 
     def _hidden_violation(self, block: Block, z: Array, tape: Tape, points: Array) -> float:
         """The violation that a tangent in an atom's place keeps out of the cuts."""
-        if block.is_affine or not tape.moved:
+        if block.is_affine:
+            return block.cone.hidden_violation(points)
+        if not tape.moved:
             return 0.0
         exact = self.tape(z, exact=True).value(block.linear)
         return _worst(np.minimum(points[:, 0], 0) - exact)

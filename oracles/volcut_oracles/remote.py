@@ -116,6 +116,10 @@ class PartSet(Cone):
         cuts = cuts[spread(cuts[:, -1], limit)]
         return Separation(np.zeros(len(cuts), dtype=np.intp), cuts[:, :-2], cuts[:, -2])
 
+    def hidden_violation(self, points: Array) -> float:
+        (point,) = points
+        return self.remote.query(point).violation if self.remote.known_value(point) is None else 0.0
+
     def holds_ray(self, points: Array, directions: Array) -> bool:
         return not self.remote.growth(points[0], directions[0]).leaving
 

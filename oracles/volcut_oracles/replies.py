@@ -88,11 +88,13 @@ class Query(Reply):
     exact: float
     cuts: Array
     """Rows [a, c, violation], for a @ y + c >= 0."""
+    violation: float
 
     @classmethod
     def _rules(cls, replies: Sequence[Self]) -> dict[str, object]:
         cuts = np.concatenate([reply.cuts for reply in replies])
-        return {"cuts": cuts[spread(cuts[:, -1], most_cuts(len(replies[0].gradient)))]}
+        chosen = spread(cuts[:, -1], most_cuts(len(replies[0].gradient)))
+        return {"cuts": cuts[chosen], "violation": max(reply.violation for reply in replies)}
 
 
 @dataclass(frozen=True)

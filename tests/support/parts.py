@@ -110,6 +110,9 @@ def _models():
         "two_sums": lambda p: _least(cp.maximum(p.total(absolute, x), 0.8 * p.total(huber, x))),
         "minimax": lambda p: _least(t, p.each(within, (x, t))),
         "fit_below": lambda p: _least(p.total(huber, x), p.each(lambda a, x: [residuals(a, x) <= 2], x)),
+        "steep_constraint": lambda p: _least(
+            p.total(huber, x), p.each(lambda a, x: [cp.log(residuals(a, x) + 1) >= -1], x)
+        ),
         "ellipsoid": lambda p: cp.Problem(cp.Maximize(cp.log_det(shape)), p.each(_in_ellipsoid, (shape, centre))),
         "equalities": lambda p: _least(
             cp.norm1(x - 1), p.each(lambda a, x: [a[:, 1:3] @ (x[:2] - x[2:]) == a[:, 1], a[:, 2] * x[0] <= 1], x)

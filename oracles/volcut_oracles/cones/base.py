@@ -44,6 +44,10 @@ class Cone:
         """At most `limit` cuts, the most violated among them; None if all points are inside."""
         raise NotImplementedError
 
+    def hidden_violation(self, points: Array) -> float:
+        """One that the cuts may not show, as when rounding drowns it beside a steep slope."""
+        return 0.0
+
     def normals(self, data: Array) -> Array:
         return data
 

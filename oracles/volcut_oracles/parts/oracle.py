@@ -65,16 +65,14 @@ class PartOracle:
         levels = tape.value(objective)
         return float(levels.sum()), dense(tape.pullback(objective, np.ones((1, len(levels)))))[0]
 
-    def _cuts(self, point: Array, tape: Tape) -> Array:
-        """In the units of their constraints. A violation that gave no cut, as by overflow, shows as an infinite one."""
+    def _cuts(self, point: Array, tape: Tape) -> tuple[Array, float]:
+        """In the units of their constraints; and the violation."""
         program = self._program
         z = np.pad(point, (0, program.levels))
         cuts, violation = program.separate(z, tape, most_cuts(self._n))
         violations = cuts.violations(z) * np.maximum(cuts.scales, 1.0)
         rows = np.c_[-dense(cuts.normals)[:, : self._n], cuts.offsets] * cuts.scales[:, None]
-        if violation == np.inf and not (violations > 0).any():
-            return np.r_[np.zeros(self._n), -np.inf, np.inf][None]
-        return np.c_[rows, violations][violations > 0]
+        return np.c_[rows, violations][violations > 0], violation
 
     def query(self, point: Array, margin: float | None = None) -> Query:
         """With a margin, each atom is touched at least so far inside its domain."""
@@ -84,7 +82,7 @@ class PartOracle:
         value, gradient = self._tangent(tape)
         moved = tape.moved
         exact = float(program.tape(point, exact=True).value(program.objective).sum()) if moved else value
-        return Query(value, gradient, int(moved), exact, self._cuts(point, tape))
+        return Query(value, gradient, int(moved), exact, *self._cuts(point, tape))
 
     def _rounded(self, point: Array, caution: float, width: float) -> tuple[Evaluation, list[Rounded | None]]:
         assert self._sums is not None
