@@ -29,7 +29,7 @@ ORACLE_LAYERS = [
     ["remote"],
     ["black_boxes", "bounds", "conditions", "functions", "kinks", "stages", "units"],
     ["program"],
-    ["blame", "domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms"],
+    ["blame", "domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms", "zero_divisors"],
     ["open_domains", "presolve"],
     ["parts"],
     ["from_cvxpy", "from_pyomo"],

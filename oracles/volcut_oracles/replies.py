@@ -15,6 +15,9 @@ import scipy.linalg
 from volcut_oracles.arrays import Array, column_sizes, row_sizes
 from volcut_oracles.cones.base import spread
 
+MOST_DENSE = 1500
+"""Variables, up to which a reply may hold a square matrix."""
+
 _CUTS = (20, 200)  # the range of a reply's limit, which is twice the number of variables
 _DEPENDENT = 1e-10  # the pivot of an equality that adds nothing, beside the first
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 try:
     from cvxpy.atoms.affine.add_expr import AddExpression
@@ -51,6 +52,7 @@ try:
     from cvxpy.transforms.partial_optimize import PartialProblem
 
     _construct_chain = cp.Problem._construct_chain
+    _unpack_results = cp.Problem.unpack_results
     bisect = bisection.bisect
 except (ImportError, AttributeError) as error:
     raise ImportError(
@@ -242,6 +244,16 @@ def register(
             return bisect(problem, solver, *args, **kwargs)
         return bisect_ours(problem, ours, *args, **kwargs)
 
+    @_transparent
+    def unpack_results(problem: cp.Problem, solution: Any, chain: Any, inverse_data: Any) -> None:
+        """CVXPY computes the value from the point, and gets 0 / 0 where an integer divisor is exactly zero."""
+        is_ours = isinstance(chain, _Chain)
+        with np.errstate(invalid="ignore" if is_ours else None):
+            _unpack_results(problem, solution, chain, inverse_data)
+        if is_ours and problem.status == cp.OPTIMAL and np.isnan(problem.value):
+            problem._value = problem.solution.opt_val
+
+    cp.Problem.unpack_results = unpack_results
     defines.SOLVER_MAP_CONIC.update(solvers)
     defines.MI_SOLVERS += [name for name in solvers if name not in defines.MI_SOLVERS]  # other libraries look there
     cp.Problem._construct_chain = construct_chain

@@ -19,6 +19,7 @@ from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
 from volcut_oracles.from_cvxpy.over_parts import StandIn
+from volcut_oracles.from_cvxpy.stand_ins import Limits, substituted
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.parts.oracle import PartOracle
 from volcut_oracles.replies import Reply, Verdict
@@ -99,18 +100,44 @@ class Recipe:
     def built(self, part: Any, name: str) -> "BuiltPart":
         given = [_variable(each) if isinstance(each, StandIn) else each for each in self._given]
         variables = [new for new, old in zip(given, self._given, strict=True) if new is not old]
+        nothing: Any = 0.0 if self.is_sum else []
         try:
             returned = self.build(part, tuple(given) if self._is_tuple else given[0])
         except Exception as error:
             if not _is_empty(part):
-                raise ModelError(f"On {name}, build raised {type(error).__name__}: {error}") from error
-            returned = 0.0 if self.is_sum else []  # many atoms refuse an empty array
+                hint = " CVXPY takes arrays, as from .to_numpy(), but no tables." if hasattr(part, "columns") else ""
+                raise ModelError(f"On {name}, build raised {type(error).__name__}: {error}.{hint}") from error
+            returned = nothing
         with _naming(name):
-            objective, constraints = (_as_term(returned), []) if self.is_sum else (0.0, _as_constraints(returned))
-            anchors = sum(0 * cp.sum(variable) for variable in variables)  # so that each is there, in its order
-            problem = cp.Problem(cp.Minimize(anchors + objective), constraints)
-            _check_leaves(problem, variables, self.parameters)
+            problem = self._problem(returned, variables)
+        if _is_empty(part) and not _translates(problem):  # as the mean or the maximum of no rows does not
+            problem = self._problem(nothing, variables)
         return BuiltPart(problem, self.parameters, name)
+
+    def _problem(self, returned: Any, variables: Sequence[Any]) -> cp.Problem:
+        objective, constraints = (_as_term(returned), []) if self.is_sum else (0.0, _as_constraints(returned))
+        anchors = sum(0 * cp.sum(variable) for variable in variables)  # so that each is there, in its order
+        problem = cp.Problem(cp.Minimize(anchors + objective), constraints)
+        _check_leaves(problem, variables, self.parameters)
+        return _without_signs(problem, variables)
+
+
+def _without_signs(problem: cp.Problem, variables: Sequence[Any]) -> cp.Problem:
+    """A stand-in's sign goes, unless the rules need it. It is then a part of the domain."""
+    if not any(each.is_nonneg() or each.is_nonpos() for each in variables):
+        return problem
+    plain = {each.id: Limits(each).stand_in for each in variables}
+    objective, *constraints = copies = [substituted(root, plain) for root in (problem.objective, *problem.constraints)]
+    return problem if any(copy is None for copy in copies) else cp.Problem(objective, constraints)
+
+
+def _translates(problem: cp.Problem) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            Translator(problem)
+    except ModelError:
+        return False
+    return True
 
 
 def _varies(entry: Any) -> bool:
@@ -217,8 +244,6 @@ class BuiltPart:
                     "An atom or a constraint of build needs hidden variables, so it has no cuts in x alone. "
                     "Rewrite it with the native atoms that docs/atoms.md lists."
                 )
-        of_attributes = translator.first_duals[len(translator.placed)]
-        model.constraints = [each for each in model.constraints if each.duals[0] >= of_attributes]  # x has them
         return values, PartOracle(model), CvxpyOriginal(self._problem, translator)
 
     def answer(self, values: bytes, question: str, args: Sequence[Any]) -> Reply:

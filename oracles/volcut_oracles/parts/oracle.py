@@ -12,12 +12,12 @@ from volcut_oracles.parts.rounding import Rounded
 from volcut_oracles.parts.surveying import equalities_of, triangle_of_sample
 from volcut_oracles.presolve.least_squares import with_short_norms
 from volcut_oracles.program import Program
-from volcut_oracles.replies import Expansion, FlatCut, Growth, Query, Survey, most_cuts
+from volcut_oracles.replies import MOST_DENSE, Expansion, FlatCut, Growth, Query, Survey, most_cuts
 from volcut_oracles.terms.reading import sums_of
 from volcut_oracles.terms.sums import Evaluation, Sums
 from volcut_oracles.terms.tangents import chosen_tangents, magnitudes
 
-_MOST_DENSE = 400  # variables, up to which a reply may hold a square matrix
+_MOST_SKETCHED = 400  # variables; with more, no method changes the coordinates
 
 
 class PartOracle:
@@ -29,7 +29,7 @@ class PartOracle:
     @cached_property
     def _sums(self) -> Sums | None:
         """None if a term compares its rows, as a maximum does, or a constraint is curved."""
-        sums = sums_of(self._program) if self._n <= _MOST_DENSE else None
+        sums = sums_of(self._program) if self._n <= MOST_DENSE else None
         return sums if sums and sums.linear.shape == (1, self._n) else None
 
     def _floor(self) -> float:
@@ -46,7 +46,7 @@ class PartOracle:
     def _survey(self) -> Survey:
         sums = self._sums
         height, triangle = 0, np.zeros((0, self._n + 1))
-        if self._n <= _MOST_DENSE:
+        if self._n <= _MOST_SKETCHED:
             height, triangle = triangle_of_sample(self._model)
         return Survey(
             parts=1,

@@ -17,6 +17,7 @@ from volcut_oracles.presolve.conic import conic_form, mixed_form
 from volcut_oracles.presolve.lifting import lift
 from volcut_oracles.program import Answer, Program
 from volcut_oracles.units import variable_units
+from volcut_oracles.zero_divisors import with_zero_numerators
 
 
 def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Collection[int], eager: bool) -> Answer:
@@ -25,8 +26,12 @@ def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Co
         answer = program.query(point, limit, kept, eager) if limit else Answer(point, np.inf, np.inf, program.no_cuts())
         if program is unlifted and limit:
             return answer
-        verdict = unlifted.assess(np.pad(answer.point[: unlifted.n], (0, unlifted.levels)))
-    return Answer(answer.point, verdict.value, verdict.violation, answer.cuts, answer.gradient)
+        n = unlifted.n
+        judged = with_zero_numerators(unlifted, np.pad(answer.point[:n], (0, unlifted.levels)))
+        verdict = unlifted.assess(judged)
+    return Answer(
+        np.concatenate([judged[:n], answer.point[n:]]), verdict.value, verdict.violation, answer.cuts, answer.gradient
+    )
 
 
 def _call(codes: list[Callable[[Any], Any]], index: int, argument: Any) -> Any:

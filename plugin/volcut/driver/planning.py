@@ -28,6 +28,7 @@ from volcut.options import Options
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.presolve.step import Aims
 from volcut_oracles.program import Program
+from volcut_oracles.replies import MOST_DENSE
 from volcut_oracles.terms.reading import sums_of
 
 _PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
@@ -144,7 +145,8 @@ class Planner:
         is_plain = options.batch == 1 and options.radius is None and not self._shows_cuts
         if is_plain and SubspacePoints.suits(self._program, self._shape.order):
             return [Plan(SubspacePoints, Form.OWN, reason)]
-        if not is_plain or self._shape.variables > frame.MAX_DIMENSION or (sums := sums_of(self._program)) is None:
+        most = MOST_DENSE if self._program.has_parts else frame.MAX_DIMENSION  # parts have no kept form to go to
+        if not is_plain or self._shape.variables > most or (sums := sums_of(self._program)) is None:
             return []
         method = NewtonAcrossParts if self._program.has_parts else NewtonPoints
         return [Plan(method, Form.OWN, reason, {"sums": sums, "seed": options.seed})]
@@ -158,7 +160,7 @@ class Planner:
         first, *rest = self._other_plans()
         is_cut = first.method is Volumetric
         applies = is_cut or (self._options.algorithm == "auto" and first.method.name == "analytic")
-        leads = applies and (shape.is_tall or (is_cut and not shape.is_linear))
+        leads = applies and (shape.is_tall or self._program.has_parts or (is_cut and not shape.is_linear))
         if leads and (newton := self._newton(f"Newton points apply, and {shape.free} variables are free")):
             yield from (*newton, replace(first, reason=_AFTER), *rest)
             return

@@ -9,6 +9,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import SetBox
 from volcut_oracles.presolve.splitting import SplitForm
 from volcut_oracles.program import Answer, Program
+from volcut_oracles.zero_divisors import with_zero_numerators
 
 _LEAST_CUT_LIMIT = 20  # with few variables, further cuts cost less than further rounds
 _TALL_ROWS_A_VARIABLE = 150  # a block of more linear rows is added as they are violated,
@@ -71,4 +72,4 @@ class Oracle:
     def assess(self, x: Array) -> Answer:
         """The value and the violation at a point whose integers are whole."""
         self.calls += 1
-        return self.unlifted.assess(np.pad(x, (0, self.unlifted.levels)))
+        return self.unlifted.assess(with_zero_numerators(self.unlifted, np.pad(x, (0, self.unlifted.levels))))

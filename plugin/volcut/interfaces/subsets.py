@@ -21,6 +21,8 @@ from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.conditions import NOBODY, Conditions, Part, by_owner
 from volcut_oracles.errors import ModelError, NonconvexError, OracleError
 from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.elementwise import InversePower, Log
+from volcut_oracles.model import Constraint, Model
 
 _LEAST_NODES = 20_000  # for a subset, whose search may never end if its integers have lost their bounds;
 _NODES_BESIDE_WHOLE = 20  # or this many times what the whole model took
@@ -47,9 +49,27 @@ class _WithoutObjective:
         return self.original.name(index)
 
 
+def _off_poles(model: Model) -> list[Constraint]:
+    """The constraints, in which an argument of log or of 1 / u that takes only whole values is at least 1."""
+    poles = {node.args[0]: node for node in model.nodes if isinstance(node.atom, Log | InversePower)}
+    if not (poles and len(model.integers)):
+        return model.constraints
+    used = [each.expanded().merged().slots for each in model.expressions if not model.is_affine(each)]
+
+    def moved(domain: Constraint) -> Constraint:
+        rows = domain.expression.expanded()
+        is_fractional = ~np.isin(rows.slots, model.integers) | (rows.coefficients % 1 != 0)
+        is_whole = (np.bincount(rows.rows, is_fractional, rows.size) == 0) & (rows.offset % 1 == 0)
+        has_weight = np.isin(poles[domain.expression].slots, np.concatenate([[], *used]))
+        return replace(domain, expression=domain.expression - 1.0 * (is_whole & has_weight))
+
+    return [moved(each) if each.is_domain and each.expression in poles else each for each in model.constraints]
+
+
 def _without_objective(part: Part) -> Part:
     """Its domain stays among the constraints."""
     model = part.model.copy()
+    model.constraints = _off_poles(model)
     model.objective = Affine.constant(0.0)
     return replace(part, model=model, original=_WithoutObjective(part.original))
 

@@ -18,7 +18,7 @@ import cloudpickle
 import dask
 
 from volcut.parallel.heap import reused_heap
-from volcut.parallel.hosts import Question, answer, merged, runs, unloadable
+from volcut.parallel.hosts import Question, answer, merged, unloadable
 from volcut_oracles.clock import Clock, OutOfTimeError
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, BuiltPart, Recipe
@@ -63,7 +63,11 @@ def _joined(bundles: Sequence[Sequence[BuiltPart]]) -> list[BuiltPart]:
 
 def _answer_all(question: Question, bundle: Sequence[BuiltPart]) -> Reply:
     with reused_heap():
-        return merged([answer(question, part) for part in bundle])
+        return merged(answer(question, part) for part in bundle)
+
+
+def _runs(futures: Sequence[Any], length: int) -> list[Sequence[Any]]:
+    return [futures[start : start + length] for start in range(0, len(futures), length)]
 
 
 def _keys(label: str, count: int) -> list[tuple[str, int]]:
@@ -74,6 +78,8 @@ def _keys(label: str, count: int) -> list[tuple[str, int]]:
 class OnCluster:
     def __init__(self, client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe, is_own: bool) -> None:
         """`is_own` says that the client is that of the parts' futures."""
+        if client.status != "running":
+            raise ValueError(f"The Dask client for {recipe.name} is {client.status}. Pass a running one as executor.")
         self._client = client
         self._parts = parts
         self._names = names
@@ -100,7 +106,7 @@ class OnCluster:
     def _submitted(self, question: Question) -> Any:
         level = self._map(partial(_answer_all, question), "reply", self._futures)
         while len(level) > 1:
-            level = self._map(merged, "merged", runs(level, _FAN_IN))
+            level = self._map(merged, "merged", _runs(level, _FAN_IN))
         return level[0]
 
     def _bundle(self) -> None:
@@ -109,7 +115,7 @@ class OnCluster:
         tasks = _TASKS_A_THREAD * sum(self._client.nthreads().values())
         most = min(len(self._futures) / max(tasks, 1), _BUNDLE_BYTES / max([1, *sizes.values()]))
         if most >= 2:
-            self._futures = self._map(_joined, "parts", runs(self._futures, 2 ** int(math.log2(most))))
+            self._futures = self._map(_joined, "parts", _runs(self._futures, 2 ** int(math.log2(most))))
         self._is_bundled = True
 
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply:

@@ -4,17 +4,15 @@ Every host merges the replies in the same tree, so the answer does not depend on
 """
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.recipes import BuiltPart, Recipe
 from volcut_oracles.replies import Reply
-
-T = TypeVar("T")
 
 
 class Question(NamedTuple):
@@ -38,15 +36,16 @@ def answer(question: Question, part: BuiltPart) -> Reply:
     return part.answer(*question)
 
 
-def merged(replies: Sequence[Reply]) -> Reply:
-    """In pairs. So runs of 2, 4, 8 or more replies can be merged first, elsewhere, with the same rounding."""
-    while len(replies) > 1:
-        replies = [type(replies[0]).merged(pair) if len(pair) > 1 else pair[0] for pair in runs(replies, 2)]
-    return replies[0]
-
-
-def runs(items: Sequence[T], length: int) -> list[Sequence[T]]:
-    return [items[start : start + length] for start in range(0, len(items), length)]
+def merged(replies: Iterable[Reply]) -> Reply:
+    """In pairs, as they come. Runs of 2, 4, 8 or more can be merged first, elsewhere, with the same rounding."""
+    pending: list[Reply] = []
+    for count, reply in enumerate(replies, 1):
+        pending.append(reply)
+        for _ in range((count & -count).bit_length() - 1):
+            pending[-2:] = [reply.merged(pending[-2:])]
+    while len(pending) > 1:
+        pending[-2:] = [pending[0].merged(pending[-2:])]
+    return pending[0]
 
 
 def unloadable(name: str, error: BaseException) -> ModelError:
@@ -81,4 +80,4 @@ class InProcess:
 
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply:
         replies = (threads.map if threads else map)(partial(answer, question), self._parts)
-        return merged(list(clock.watched(replies)))
+        return merged(clock.watched(replies))

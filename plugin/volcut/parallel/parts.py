@@ -25,6 +25,11 @@ def _listed(parts: Any) -> list[Any]:
             parts = parts.rechunk({axis: -1 for axis, count in enumerate(parts.numblocks) if axis and count > 1})
             return list(parts.to_delayed(optimize_graph=False).ravel())  # which would drop a persisted array's futures
         return list(parts.to_delayed())
+    if isinstance(parts, tuple) and any(hasattr(each, "npartitions") for each in parts):
+        raise TypeError(
+            "parts is a tuple of Dask collections. To pair their blocks, pass "
+            "zip(X.to_delayed().ravel(), y.to_delayed()). To make each one part, pass a list."
+        )
     is_one_part = isinstance(parts, str | bytes | PathLike | Mapping) or hasattr(parts, "columns")
     if is_one_part or hasattr(parts, "dask") or not isinstance(parts, Iterable):
         raise TypeError(

@@ -219,3 +219,11 @@ def test_an_unbounded_result_names_the_variables(sense, word, integer):
     up, down = ("y[0]", "y[1]") if sense is cp.Maximize else ("y[1]", "y[0]")
     assert word in message and f"{up} goes to +inf" in message and f"{down} goes to -inf" in message
     assert "y[2]" not in message
+
+
+def test_whole_arguments_stay_off_the_pole_of_a_logarithm():
+    counts = cp.Variable(3, integer=True)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(counts))), [cp.sum(counts) <= 2])
+    assert [member.name for member in volcut.find_conflict(problem)] == ["constraint 0", "domain of the objective"]
+    for weighted in (np.array([1, 0, 2]) @ cp.log(counts), cp.sum(cp.log(counts + 0.5))):
+        assert not volcut.find_conflict(cp.Problem(cp.Maximize(weighted), problem.constraints))

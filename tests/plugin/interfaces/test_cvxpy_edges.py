@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import minimize_scalar
 
 import volcut
 from support.checks import assert_matches_clarabel
@@ -197,3 +198,13 @@ def test_square_roots_keep_small_eigenvalues_and_refuse_negative_ones():
     for matrix in (np.diag([1, -1e-3]), np.array([[0, 1.0], [1, 1]]), np.array([[1, 2.0], [2, 1]])):
         with pytest.raises(volcut.ModelError, match="not convex"):
             square_root(matrix)
+
+
+@pytest.mark.parametrize("atom", [cp.quad_over_lin, cp.kl_div])
+def test_a_divisor_that_is_fixed_at_zero(atom):
+    x, share = cp.Variable(2), cp.Variable(2)
+    objective = cp.sum_squares(x - [2, 3]) + atom(x[0], share[0]) + atom(x[1], share[1])
+    problem = cp.Problem(cp.Minimize(objective), [share == [1, 0]])
+    problem.solve(solver="VOLCUT", time_limit=30)
+    alone = minimize_scalar(lambda u: (u - 2) ** 2 + atom(u, 1).value, bounds=(0.1, 3)).fun
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(alone + 9, rel=1e-6)

@@ -145,3 +145,16 @@ def test_the_oracle_refuses_integers():
     for constraint in (cp.Variable(integer=True) >= 0, cp.FiniteSet(cp.Variable(), [0, 1])):
         with pytest.raises(volcut.ModelError, match="integer variable or a FiniteSet"):
             CvxpyOracle([constraint])
+
+
+@pytest.mark.parametrize("search", ["branch_and_cut", "outer_approximation"])
+def test_a_perspective_switches_a_variable_off(search):
+    rng = np.random.default_rng(0)
+    features, signal = rng.standard_normal((60, 3)), rng.standard_normal(60)
+    x, used = cp.Variable(3), cp.Variable(3, boolean=True)
+    penalty = sum(cp.quad_over_lin(x[k], used[k]) for k in range(3))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(features @ x - signal) + penalty), [cp.sum(used) <= 1])
+    problem.solve(solver="VOLCUT", search=search, time_limit=30)
+    best = min(signal @ signal - (column @ signal) ** 2 / (column @ column + 1) for column in features.T)
+    assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(best, rel=1e-6)
+    assert np.count_nonzero(x.value) == 1

@@ -80,6 +80,31 @@ def test_raw_units_take_few_rounds(build, most, scale, rounds):
     assert problem.status == cp.OPTIMAL and problem.value == pytest.approx(optimum, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_intercept_beside_all_indicators(seed):
+    data = rows(600, seed)
+    data[:, 2] = 1 - data[:, 3]
+    x, t = cp.Variable(N), cp.Variable()
+    for objective in (t, t / 10 - x[1] + cp.square(t) / 100):
+        problem = solved(objective, [volcut.for_all(np.array_split(data, 3), within, (x, t))], warm_start=False)
+        assert problem.status == cp.OPTIMAL and np.abs(x.value).max() < 1e6
+        assert problem.value == pytest.approx(least(objective, within(data, (x, t))), rel=2e-6)
+
+
+def test_hundreds_of_variables_take_few_rounds(rounds):
+    data = np.random.default_rng(0).standard_normal((900, 451))
+    x = cp.Variable(450)
+    solved(volcut.sum_over(np.array_split(data, 2), lambda part, x: cp.sum_squares(residuals(part, x)), x))
+    assert len(rounds) < 10 and np.allclose(x.value, np.linalg.lstsq(data[:, :-1], data[:, -1])[0])
+
+
+def test_a_conflict_holds_the_sign_of_x():
+    w = cp.Variable(2, nonneg=True, name="w")
+    below = volcut.for_all([np.eye(1, 2)], lambda part, w: [part @ w <= -1], w)
+    conflict = volcut.find_conflict(cp.Problem(cp.Minimize(0), [below]))
+    assert conflict.is_irreducible and [member.name for member in conflict] == ["constraint 0", "lower bound of w[0]"]
+
+
 def test_an_exact_fit_ends():
     x = cp.Variable(N)
     exact = np.c_[DATA[:, :-1], DATA[:, :-1] @ np.arange(N)]
@@ -102,6 +127,9 @@ def test_empty_and_constant_parts():
     x, t = cp.Variable(N), cp.Variable()
     problem = solved(volcut.sum_over([DATA[:0], DATA, None], build, x))
     assert problem.value == pytest.approx(least(build(DATA, x)) + 2.5, rel=1e-6)
+    for reduction in (cp.mean, cp.max):
+        loss = volcut.sum_over([DATA[:0], DATA], lambda part, x, f=reduction: f(cp.abs(residuals(part, x))), x)
+        assert solved(loss).value == pytest.approx(least(reduction(cp.abs(residuals(DATA, x)))), rel=1e-6)
     assert solved(t, [volcut.for_all([DATA[:0]], within, (x, t)), t >= -1]).value == pytest.approx(-1)
     assert solved(volcut.sum_over([DATA[:0]], huber, x) + cp.norm1(x - 1)).value == pytest.approx(0, abs=1e-7)
 
@@ -194,7 +222,7 @@ def test_values_gradients_and_violations():
     assert CvxpyOracle([band]).separate()[0].constraint is band
 
 
-def test_the_sign_of_x_counts_for_the_rules_and_is_no_constraint():
+def test_the_sign_of_x_counts_for_the_rules():
     t = cp.Variable(nonneg=True)
     problem = solved(volcut.sum_over([1.0, 3.0], lambda k, t: cp.square(cp.abs(t - k) + t), t))
     assert problem.value == pytest.approx(10, rel=1e-6)

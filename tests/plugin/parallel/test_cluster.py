@@ -90,6 +90,8 @@ def test_parts_are_built_on_the_workers(source, client, tmp_path):
 def test_a_part_may_be_a_tuple_of_blocks(client):
     features, responses = da.from_array(DATA[:, :-1], chunks=(60, -1)), da.from_array(DATA[:, -1], chunks=60)
     pairs = list(zip(features.to_delayed().ravel(), responses.to_delayed(), strict=True))
+    with pytest.raises(TypeError, match="zip"):
+        fit((features, responses))
     for executor in (None, client):
         problem = fit(pairs, lambda part, x: cp.sum(cp.huber(part[0] @ x - part[1])))
         assert np.allclose(answer(problem, executor=executor), answer(fit(PARTS)), rtol=0, atol=1e-12)
