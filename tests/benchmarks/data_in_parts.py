@@ -13,6 +13,7 @@ import pickle
 import resource
 import sys
 import tempfile
+import timeit
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
@@ -82,19 +83,25 @@ def counted(host):
     return sizes
 
 
+def local_cluster(workers):
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=logging.CRITICAL
+    )
+
+
+def seconds_a_task(count=1000):
+    """What Dask itself takes, for a task that does nothing to a future."""
+    with local_cluster(2) as cluster, Client(cluster) as client:
+        held = client.scatter(list(range(count)))
+        return min(timeit.repeat(lambda: client.gather(client.map(abs, held, pure=False)), number=1, repeat=3)) / count
+
+
 def measure(folder, loss, workers):
     sizes = counted(OnCluster if workers else InProcess)
     with ExitStack() as stack:
         client = None
         if workers:
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                silence_logs=logging.CRITICAL,
-            )
-            client = stack.enter_context(Client(stack.enter_context(cluster)))
+            client = stack.enter_context(Client(stack.enter_context(local_cluster(workers))))
             client.run(lambda: volcut.__name__)  # the imports are no part of a solve
         problem = cp.Problem(cp.Minimize(volcut.sum_over(dd.read_parquet(folder), LOSSES[loss], cp.Variable(FEATURES))))
         first = timed(problem, "VOLCUT", executor=client)
@@ -130,3 +137,4 @@ def lines(rows):
 if __name__ == "__main__":
     header = ["Loss", "Parts", "Rounds", "One process", "Two workers", "Memory, one process", "Memory, client"]
     table([*header, "Point and reply", "All traffic a round"], lines(int(sys.argv[1]) if sys.argv[1:] else 20_000_000))
+    print(f"An empty task takes {1e3 * seconds_a_task():.1f} ms.")
