@@ -16,6 +16,7 @@ from volcut_oracles.model import Model
 
 NOBODY = -1
 """The owner of a row that belongs to no single condition."""
+UNPRINTABLE = "..."
 _LONGEST_TEXT = 60
 
 
@@ -69,7 +70,7 @@ def shortened(item: Any) -> str:
     try:
         text = " ".join(str(item).split())
     except RecursionError:  # deeper trees are solved than can be printed
-        return "..."
+        return UNPRINTABLE
     return text if len(text) <= _LONGEST_TEXT else f"{text[: _LONGEST_TEXT - 20]} ... {text[-15:]}"
 
 

@@ -141,6 +141,11 @@ class Program:
         return self.objective_is_opaque or any(block.is_opaque for block in self.blocks)
 
     @property
+    def can_only_be_cut(self) -> bool:
+        """Whether some of it is out of sight, as code or as data in parts, so that no method can keep it whole."""
+        return self.is_opaque or self.has_parts
+
+    @property
     def is_piecewise_linear(self) -> bool:
         flat = all(isinstance(node.atom, PIECEWISE_LINEAR) for node in self.graph.nodes)
         return flat and all(isinstance(block.cone, Orthant | Zero) for block in self.blocks)

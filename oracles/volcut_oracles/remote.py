@@ -132,7 +132,7 @@ def remotes(model: Model) -> Iterator[tuple[Remote, Affine]]:
             yield constraint.cone.remote, constraint.expression
 
 
-def sketched(remote: Remote, argument: Affine) -> Affine:
-    """Rows that stand for the data, where sizes and coordinates are chosen."""
-    sketch = remote.sketch
-    return argument.premultiplied(sketch[:, :-1]) + sketch[:, -1] if len(sketch) else argument
+def sketches_of(model: Model) -> dict[Affine, Affine]:
+    """For each of their arguments, rows that stand for the data where sizes and coordinates are chosen."""
+    pairs = ((remote.sketch, argument) for remote, argument in remotes(model))
+    return {arg: arg.premultiplied(rows[:, :-1]) + rows[:, -1] if len(rows) else arg for rows, arg in pairs}

@@ -5,7 +5,7 @@ import numpy as np
 from volcut_oracles.arrays import Array
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
-from volcut_oracles.remote import remotes, sketched
+from volcut_oracles.remote import sketches_of
 
 _SAMPLED_ROWS = 40  # of a large expression: enough for an order of magnitude
 _ORDINARY = 30.0  # a guess within this factor of 1 is no better than 1
@@ -27,7 +27,7 @@ def variable_units(model: Model) -> Array:
 
     A row without a constant says nothing, unless it is the argument of an atom, whose unit is taken as 1.
     """
-    sketches = {argument: sketched(remote, argument) for remote, argument in remotes(model)}
+    sketches = sketches_of(model)
     own = [arg for node in model.nodes for arg in node.args if arg not in sketches]
     args = stack([_sample(arg) for arg in (*own, *sketches.values())])
     rows = stack([_sample(constraint.expression) for constraint in model.constraints])

@@ -108,7 +108,7 @@ def is_complex(problem: cp.Problem) -> bool:
 
 def as_real(problem: cp.Problem) -> cp.Problem:
     """With the real and imaginary parts apart, as a solve sees it."""
-    return complex2real.Complex2Real().apply(EvalParams().apply(problem)[0])[0] if is_complex(problem) else problem
+    return complex2real.Complex2Real().apply(EvalParams().apply(problem)[0])[0]
 
 
 def canonicaliser(atom: Any) -> Callable[..., Any] | None:

@@ -1,34 +1,27 @@
-"""From the user's `build` and one part of the data to that part's oracle. It runs where the part is."""
+"""From the user's `build` and one part of the data to a checked CVXPY problem. It runs where the part is."""
 
 import io
 import pickle
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import cloudpickle
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.black_boxes import name_of
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
-from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
+from volcut_oracles.from_cvxpy.built_parts import BuiltPart, naming, values_of
 from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
 from volcut_oracles.from_cvxpy.over_parts import StandIn
 from volcut_oracles.from_cvxpy.stand_ins import Limits, substituted
 from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.parts.oracle import PartOracle
-from volcut_oracles.replies import Reply, Verdict
+from volcut_oracles.from_cvxpy.trees import post_order
 
 UNPICKLABLE = (pickle.PicklingError, TypeError, ValueError, RuntimeError)
 """What files, pointers and the locks of processes raise."""
-
-_BYTES_A_SPARSE_ENTRY = 12
-_LEAST_BYTES = 20_000  # of the objects around the data
 
 
 class _ParameterFinder(cloudpickle.Pickler):
@@ -50,10 +43,6 @@ def _parameters_of(*values: Any) -> list[Any]:
         with suppress(*UNPICKLABLE):  # a part refuses a parameter that was missed
             finder.dump(value)
     return list(finder.found.values())
-
-
-def _values_of(parameters: Sequence[Any]) -> bytes:
-    return pickle.dumps([private.current_value(parameter) for parameter in parameters])
 
 
 def _stand_in(expression: Any, number: int) -> StandIn:
@@ -95,9 +84,9 @@ class Recipe:
 
     def values(self) -> bytes:
         """Those of the parameters, as a part takes them."""
-        return _values_of(self.parameters)
+        return values_of(self.parameters)
 
-    def built(self, part: Any, name: str) -> "BuiltPart":
+    def built(self, part: Any, name: str) -> BuiltPart:
         given = [_variable(each) if isinstance(each, StandIn) else each for each in self._given]
         variables = [new for new, old in zip(given, self._given, strict=True) if new is not old]
         nothing: Any = 0.0 if self.is_sum else []
@@ -108,7 +97,7 @@ class Recipe:
                 hint = " CVXPY takes arrays, as from .to_numpy(), but no tables." if hasattr(part, "columns") else ""
                 raise ModelError(f"On {name}, build raised {type(error).__name__}: {error}.{hint}") from error
             returned = nothing
-        with _naming(name):
+        with naming(name):
             problem = self._problem(returned, variables)
         if _is_empty(part) and not _translates(problem):  # as the mean or the maximum of no rows does not
             problem = self._problem(nothing, variables)
@@ -155,14 +144,6 @@ def _is_empty(part: Any) -> bool:
     return getattr(part, "shape", ())[:1] == (0,)
 
 
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"In {name}: {error}") from None
-
-
 def _as_term(returned: Any) -> Any:
     if not isinstance(returned, cp.Expression | int | float | np.number):
         raise ModelError(f"build must return a CVXPY expression, but returned {returned!r:.80}.")
@@ -188,13 +169,7 @@ def _as_constraints(returned: Any) -> list[Any]:
 def _check_leaves(problem: cp.Problem, variables: Sequence[Any], parameters: Sequence[Any]) -> None:
     """By identity: a copy from another process may have the id of a stand-in."""
     known = set(map(id, [*variables, *parameters]))
-    pending = [problem.objective, *problem.constraints]
-    seen = set()
-    while pending:
-        if id(node := pending.pop()) in seen:
-            continue
-        seen.add(id(node))
-        pending += node.args
+    for node in post_order([problem.objective, *problem.constraints], lambda node: node.args):
         if private.is_a(node, OwnConvexAtom) or private.is_a(node, OwnConstraint):
             raise ModelError(f"build uses {node.name():.60}. Put black boxes and other parts into the model itself.")
         if private.is_a(node, cp.Variable) and id(node) not in known:
@@ -207,53 +182,3 @@ def _check_leaves(problem: cp.Problem, variables: Sequence[Any], parameters: Seq
             raise ModelError(f"build uses the parameter {parameter.name()}, which it was not given. Pass it in x.")
     if private.is_complex(problem):
         raise ModelError("build uses complex numbers. Split them into real and imaginary parts.")
-
-
-class _PartTranslator(Translator):
-    objective_name = "the expression"
-
-
-class BuiltPart:
-    """It is compiled when first asked, and again for new values of the parameters. It travels uncompiled."""
-
-    def __init__(self, problem: cp.Problem, parameters: Sequence[Any], name: str) -> None:
-        self._problem = problem
-        self._parameters = parameters
-        self._name = name
-        self._lock = threading.Lock()
-        self._compiled: tuple[bytes, PartOracle, CvxpyOriginal] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return BuiltPart, (self._problem, self._parameters, self._name)
-
-    def __sizeof__(self) -> int:
-        """Dask decides by this what to spill and what to move."""
-        values = [constant.value for constant in self._problem.constants()]
-        sizes = {id(v): _BYTES_A_SPARSE_ENTRY * v.nnz if sp.issparse(v) else np.asarray(v).nbytes for v in values}
-        return _LEAST_BYTES + sum(sizes.values())
-
-    def _compile(self, values: bytes) -> tuple[bytes, PartOracle, CvxpyOriginal]:
-        if values != _values_of(self._parameters):  # then these are a worker's copies
-            for parameter, value in zip(self._parameters, pickle.loads(values), strict=True):
-                parameter.save_value(value)
-        with _naming(self._name):
-            translator = _PartTranslator(self._problem, use_values=False)
-            model = translator.model
-            if len(model.variables) > len(translator.user_slots):
-                raise ModelError(
-                    "An atom or a constraint of build needs hidden variables, so it has no cuts in x alone. "
-                    "Rewrite it with the native atoms that docs/atoms.md lists."
-                )
-        return values, PartOracle(model), CvxpyOriginal(self._problem, translator)
-
-    def answer(self, values: bytes, question: str, args: Sequence[Any]) -> Reply:
-        with self._lock, np.errstate(all="ignore"):
-            if self._compiled is None or self._compiled[0] != values:
-                self._compiled = self._compile(values)
-            _, oracle, original = self._compiled
-            return _verdict(original, *args) if question == "verdict" else getattr(oracle, question)(*args)
-
-
-def _verdict(original: CvxpyOriginal, point: Array) -> Verdict:
-    found = original.evaluate(point)
-    return Verdict(found.objective, float(found.violations.max(initial=0.0)))

@@ -10,6 +10,7 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.clock import Clock
+from volcut_oracles.conditions import UNPRINTABLE, shortened
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import affine_atoms, constraints, nonlinear_atoms, private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
@@ -25,11 +26,8 @@ _ATOM_RULES = {**affine_atoms.RULES, **nonlinear_atoms.RULES}
 def describe(constraint: Any, number: int) -> str:
     if constraint.label:
         return f"constraint '{constraint.label}'"
-    try:
-        text = " ".join(str(constraint).split())
-    except RecursionError:  # CVXPY solves deeper trees than it can print
-        return f"constraint {number}"
-    return f"constraint {number} ({text if len(text) <= 60 else text[:40] + ' ... ' + text[-15:]})"
+    text = shortened(constraint)
+    return f"constraint {number}" if text == UNPRINTABLE else f"constraint {number} ({text})"
 
 
 def _varying_args(expression: Any) -> list[Any]:

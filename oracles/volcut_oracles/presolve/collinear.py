@@ -20,7 +20,7 @@ from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.program import PIECEWISE_LINEAR
-from volcut_oracles.remote import remotes, sketched
+from volcut_oracles.remote import remotes, sketches_of
 from volcut_oracles.stages import grouped_by_form
 from volcut_oracles.terms.curvature import RULES
 
@@ -53,7 +53,7 @@ def _sampled_columns(model: Model, rows_a_variable: int) -> Array:
     """The variables' coefficients in some rows of the atoms' arguments and of the constraints."""
     n = len(model.variables)
     expressions = [*(arg for node in model.nodes for arg in node.args), *(c.expression for c in model.constraints)]
-    sketches = {argument: sketched(remote, argument) for remote, argument in remotes(model)}
+    sketches = sketches_of(model)
     expressions = [sketches.get(each, each) for each in expressions]
     expressions = [each for each in expressions if each.entries >= _DENSE * each.size * len(each.support)]
     most = max(_LEAST_ROWS, rows_a_variable * n)

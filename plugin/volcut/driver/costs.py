@@ -108,6 +108,6 @@ def shape_of(model: Model, program: Program) -> Shape:
         order=order,
         is_smooth=is_smooth and not program.is_piecewise_linear,
         is_linear=program.is_piecewise_linear,
-        is_known=all(has_kept_form(node.atom) for node in nodes) and not (program.is_opaque or program.has_parts),
+        is_known=all(has_kept_form(node.atom) for node in nodes) and not program.can_only_be_cut,
         has_large_part=has_large_part,
     )

@@ -17,7 +17,7 @@ from volcut_oracles.presolve.conic_atoms import squared_rows
 from volcut_oracles.presolve.epigraphs import live_nodes
 from volcut_oracles.presolve.least_squares import triangle_of
 from volcut_oracles.program import Answer
-from volcut_oracles.remote import remotes, sketched
+from volcut_oracles.remote import sketches_of
 
 MOST_VARIABLES = 250
 MOST_ROWS = 1000
@@ -40,7 +40,7 @@ def _metric(model: Model) -> tuple[Array, Array]:
     args = [
         arg for node in nodes for arg in (node.args if not isinstance(node.atom, QuadForm) else [squared_rows(node)])
     ]
-    sketches = {argument: sketched(remote, argument) for remote, argument in remotes(model)}
+    sketches = sketches_of(model)
     args = [sketches.get(arg, arg) for arg in args]
     slots = np.intersect1d(model.variables, np.concatenate([arg.support for arg in args]))
     rows = [np.zeros((0, len(slots)))]

@@ -54,12 +54,7 @@ class Subproblems:
             named = replace(options, algorithm=algorithm)
             return Planner(compiled.presolved, program, named, request, self._unknowns).plans()
 
-        if (
-            options.algorithm != "auto"
-            or not oracle.split.is_whole
-            or oracle.program.is_opaque
-            or oracle.program.has_parts
-        ):
+        if options.algorithm != "auto" or not oracle.split.is_whole or oracle.program.can_only_be_cut:
             return _within_limits(compiled.run(task, plans(options.algorithm), Start(start)))
         first = next(plans("kelley" if oracle.is_linear else "analytic"))
         outcome = _within_limits(compiled.run(replace(task, cutoff=np.inf), [first], Start(start)))

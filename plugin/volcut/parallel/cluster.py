@@ -21,7 +21,8 @@ from volcut.parallel.heap import reused_heap
 from volcut.parallel.hosts import Question, answer, merged, unloadable
 from volcut_oracles.clock import Clock, OutOfTimeError
 from volcut_oracles.errors import ModelError
-from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, BuiltPart, Recipe
+from volcut_oracles.from_cvxpy.built_parts import BuiltPart
+from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, Recipe
 from volcut_oracles.replies import Reply
 
 _FAN_IN = 32  # replies that one task merges; a power of two
@@ -76,14 +77,12 @@ def _keys(label: str, count: int) -> list[tuple[str, int]]:
 
 
 class OnCluster:
-    def __init__(self, client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe, is_own: bool) -> None:
-        """`is_own` says that the client is that of the parts' futures."""
+    def __init__(self, client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe) -> None:
         if client.status != "running":
             raise ValueError(f"The Dask client for {recipe.name} is {client.status}. Pass a running one as executor.")
         self._client = client
         self._parts = parts
         self._names = names
-        self._is_own = is_own
         packed = _packed(recipe)
         tasks = [
             dask.delayed(partial(_built, packed, name))(part, dask_key_name=key)
@@ -97,8 +96,7 @@ class OnCluster:
         return self._client.status == "running" and bool(self._futures)
 
     def serves(self, client: Any) -> bool:
-        is_wanted = client is self._client or (client is None and self._is_own)
-        return is_wanted and self.is_alive and not any(future.cancelled() for future in self._futures)
+        return client is self._client and self.is_alive and not any(future.cancelled() for future in self._futures)
 
     def _map(self, function: Any, label: str, items: Sequence[Any]) -> list[Any]:
         return list(self._client.map(function, items, key=_keys(label, len(items))))

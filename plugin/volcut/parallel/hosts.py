@@ -11,7 +11,8 @@ from typing import Any, NamedTuple, Protocol
 
 from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
-from volcut_oracles.from_cvxpy.recipes import BuiltPart, Recipe
+from volcut_oracles.from_cvxpy.built_parts import BuiltPart
+from volcut_oracles.from_cvxpy.recipes import Recipe
 from volcut_oracles.replies import Reply
 
 
@@ -27,7 +28,7 @@ class Host(Protocol):
     def is_alive(self) -> bool: ...
 
     def serves(self, client: Any) -> bool:
-        """Whether a solve with this Dask client, or with None, finds the parts here."""
+        """Whether a solve on this Dask client, or with None in this process, finds the parts here."""
 
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply: ...
 

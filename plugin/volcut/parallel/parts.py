@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from volcut.parallel.hosts import Host, InProcess, Question
+from volcut.parallel.workers import is_dask
 from volcut_oracles.clock import Clock
 from volcut_oracles.from_cvxpy.recipes import Recipe
 from volcut_oracles.remote import Remote
@@ -62,18 +63,15 @@ class Parts:
 
     def _placed(self, executor: Any, clock: Clock) -> Host:
         """Futures stay on their cluster, with or without an executor."""
-        client = executor if hasattr(executor, "scheduler_info") else None
+        client = executor if is_dask(executor) else _cluster().client_of(self._parts) if "dask" in sys.modules else None
         if self._host and self._host.serves(client):
             return self._host
         self._host = None
         self._replies.clear()
-        if client is not None or "dask" in sys.modules:
-            from volcut.parallel import cluster
-
-            if (client := client or cluster.client_of(self._parts)) is not None:
-                self._host = cluster.OnCluster(client, self._parts, self._names(), self._recipe, executor is None)
-                return self._host
-        self._host = InProcess(self._parts, self._names(), self._recipe, _threads(executor), clock)
+        if client is None:
+            self._host = InProcess(self._parts, self._names(), self._recipe, _threads(executor), clock)
+        else:
+            self._host = _cluster().OnCluster(client, self._parts, self._names(), self._recipe)
         return self._host
 
     def _ask(self, values: bytes, executor: Any, clock: Clock, name: str, *args: Any) -> Any:
@@ -94,6 +92,13 @@ class Parts:
         self._placed(executor, clock)
         survey = self._ask(values, executor, clock, "survey")
         return Remote(partial(self._ask, values, executor, Clock()), survey)
+
+
+def _cluster() -> Any:
+    """Dask is an extra."""
+    from volcut.parallel import cluster
+
+    return cluster
 
 
 def _threads(executor: Any) -> ThreadPoolExecutor | None:

@@ -90,13 +90,17 @@ def _run(task: Callable[[], Any]) -> Any:
     return task()
 
 
+def is_dask(executor: Any) -> bool:
+    return hasattr(executor, "scheduler_info")
+
+
 class Workers:
     """The executor stays the user's: it is never shut down."""
 
     def __init__(self, executor: Any, content: Any) -> None:
         self._executor = executor
         self._parcel = Parcel(content)
-        self._is_dask = hasattr(executor, "scheduler_info")
+        self._is_dask = is_dask(executor)
 
     def _submit(self, function: Callable[..., Any], args: Sequence[Any], full: bool) -> Any:
         task = _Task(function, self._parcel, args, full)

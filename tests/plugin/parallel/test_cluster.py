@@ -21,7 +21,8 @@ import support.parts
 import volcut
 from support.checks import clarabel
 from support.parts import Apart, N, huber, model, residuals, rows, within
-from volcut_oracles.from_cvxpy.recipes import BuiltPart, Recipe
+from volcut_oracles.from_cvxpy.built_parts import BuiltPart
+from volcut_oracles.from_cvxpy.recipes import Recipe
 
 DATA = rows()
 PARTS = np.array_split(DATA, 4)

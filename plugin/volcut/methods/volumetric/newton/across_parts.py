@@ -107,10 +107,11 @@ class NewtonAcrossParts(NewtonPoints):
     def _may_prove(self, taken: Taken) -> bool:
         """A failed proof would cost a round."""
         at = taken.after
+        allowed = self._allowed_slack(at)
         for each in at.remote:
             weight = each.weight(taken.move.multipliers)
-            is_rough = weight * each.expansion.slack > self._allowed_slack(at)
-            is_felt = weight * each.expansion.spread > self._allowed_slack(at)
+            is_rough = weight * each.expansion.slack > allowed
+            is_felt = weight * each.expansion.spread > allowed
             if is_rough or (is_felt and taken.gain > _SETTLED * weight * each.term.width + at.rounding):
                 return False
         return taken.error <= self.search.bracket.accuracy.required_gap(at.values[0])

@@ -1,0 +1,84 @@
+"""One part's expression or constraints, translated where the part is, and asked there."""
+
+import pickle
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array
+from volcut_oracles.errors import ModelError
+from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
+from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.parts.oracle import PartOracle
+from volcut_oracles.replies import Reply, Verdict
+
+_BYTES_A_SPARSE_ENTRY = 12
+_LEAST_BYTES = 20_000  # of the objects around the data
+
+
+def values_of(parameters: Sequence[Any]) -> bytes:
+    return pickle.dumps([private.current_value(parameter) for parameter in parameters])
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"In {name}: {error}") from None
+
+
+class _PartTranslator(Translator):
+    objective_name = "the expression"
+
+
+class BuiltPart:
+    """It is compiled when first asked, and again for new values of the parameters. It travels uncompiled."""
+
+    def __init__(self, problem: cp.Problem, parameters: Sequence[Any], name: str) -> None:
+        self._problem = problem
+        self._parameters = parameters
+        self._name = name
+        self._lock = threading.Lock()
+        self._compiled: tuple[bytes, PartOracle, CvxpyOriginal] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BuiltPart, (self._problem, self._parameters, self._name)
+
+    def __sizeof__(self) -> int:
+        """Dask decides by this what to spill and what to move."""
+        values = [constant.value for constant in self._problem.constants()]
+        sizes = {id(v): _BYTES_A_SPARSE_ENTRY * v.nnz if sp.issparse(v) else np.asarray(v).nbytes for v in values}
+        return _LEAST_BYTES + sum(sizes.values())
+
+    def _compile(self, values: bytes) -> tuple[bytes, PartOracle, CvxpyOriginal]:
+        if values != values_of(self._parameters):  # then these are a worker's copies
+            for parameter, value in zip(self._parameters, pickle.loads(values), strict=True):
+                parameter.save_value(value)
+        with naming(self._name):
+            translator = _PartTranslator(self._problem, use_values=False)
+            model = translator.model
+            if len(model.variables) > len(translator.user_slots):
+                raise ModelError(
+                    "An atom or a constraint of build needs hidden variables, so it has no cuts in x alone. "
+                    "Rewrite it with the native atoms that docs/atoms.md lists."
+                )
+        return values, PartOracle(model), CvxpyOriginal(self._problem, translator)
+
+    def answer(self, values: bytes, question: str, args: Sequence[Any]) -> Reply:
+        with self._lock, np.errstate(all="ignore"):
+            if self._compiled is None or self._compiled[0] != values:
+                self._compiled = self._compile(values)
+            _, oracle, original = self._compiled
+            return _verdict(original, *args) if question == "verdict" else getattr(oracle, question)(*args)
+
+
+def _verdict(original: CvxpyOriginal, point: Array) -> Verdict:
+    found = original.evaluate(point)
+    return Verdict(found.objective, float(found.violations.max(initial=0.0)))
