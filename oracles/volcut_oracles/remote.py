@@ -58,6 +58,14 @@ class Remote:
         return self._ask("growth", point, direction)
 
     @cached_property
+    def column_sizes(self) -> Array:
+        """The root mean square of each column of [coefficients, constant]; 1 if the survey has no rows."""
+        triangle = self.survey.triangle
+        return (
+            np.linalg.norm(triangle, axis=0) / np.sqrt(self.survey.height) if len(triangle) else np.ones(self.size + 1)
+        )
+
+    @cached_property
     def sketch(self) -> Array:
         """Made-up rows [coefficients, constant], whose columns have the sizes and the correlations of the data's."""
         triangle = self.survey.triangle

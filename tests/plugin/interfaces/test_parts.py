@@ -91,6 +91,21 @@ def test_an_intercept_beside_all_indicators(seed):
         assert problem.value == pytest.approx(least(objective, within(data, (x, t))), rel=2e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_collinear_rows_among_hundreds_of_variables(seed):
+    def between(part, both):
+        errors = residuals(part, both[0][:N])
+        return [errors <= both[1], -errors <= both[1]]
+
+    data = rows(300, seed)
+    data[:, 2] = 1 - data[:, 3]
+    x, t = cp.Variable(402), cp.Variable()
+    objective = t + cp.sum_squares(x[N:] - 1)
+    problem = solved(objective, [volcut.for_all([data], between, (x, t))], time_limit=30)
+    assert problem.status == cp.OPTIMAL and np.abs(x.value).max() < 1e6
+    assert problem.value == pytest.approx(least(objective, between(data, (x, t))), rel=2e-6)
+
+
 def test_hundreds_of_variables_take_few_rounds(rounds):
     data = np.random.default_rng(0).standard_normal((900, 451))
     x = cp.Variable(450)

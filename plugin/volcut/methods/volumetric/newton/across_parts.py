@@ -121,8 +121,8 @@ class NewtonAcrossParts(NewtonPoints):
         program = self.search.program
         tape = program.tape(point)
         for block in program.blocks:
-            if isinstance(block.cone, PartSet) and not block.is_domain and len(sketch := block.cone.remote.sketch):
-                sizes = np.linalg.norm(sketch, axis=0) / np.sqrt(len(sketch))
+            if isinstance(block.cone, PartSet) and not block.is_domain:
+                sizes = block.cone.remote.column_sizes
                 if sizes[:-1] @ np.abs(tape.value(block.linear)) > _ASTRAY * (1 + sizes[-1]):
                     return True
         return False
