@@ -1,0 +1,67 @@
+"""No false claim on models with a planted truth; and the truth and the grading are themselves sound."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from support.planted import grade, planted, solve_and_grade
+from support.planted.cases import FAMILIES, label_of
+
+
+def plain_cases(family):
+    return (planted(seed) for seed in itertools.count() if label_of(seed).startswith(f"{family} plain"))
+
+
+@pytest.mark.parametrize("first", [0, 100, 200])
+def test_no_claim_is_false_and_few_models_are_undecided(first):
+    found = {"right": [], "undecided": [], "false": []}
+    for case in map(planted, range(first, first + 100)):
+        result, (verdict, reason) = solve_and_grade(case)
+        found[verdict].append(f"{case.seed} {case.label}: {result.status}; {reason}")
+    assert not found["false"], "\n".join(found["false"])
+    assert len(found["undecided"]) <= 6, "\n".join(found["undecided"])
+
+
+def is_moderate(case):
+    """Within what the other solvers resolve."""
+    sizes = [abs(block.A).max() for block in case.model.constraints]
+    return max(sizes, default=0) <= 1e4 and (case.model.integer.any() or abs(case.model.point).max() <= 1e4)
+
+
+LINEAR_INTEGERS = ("int-knapsack", "int-equality", "int-fixed-charge", "int-subset-absolute", "int-large-cover")
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    "family", [name for name in FAMILIES if not name.startswith("int-") or name in LINEAR_INTEGERS]
+)
+def test_the_truth_agrees_with_other_solvers(family):
+    for case in itertools.islice(filter(is_moderate, plain_cases(family)), 6):
+        peer = {"solver": "SCIPY", "scipy_options": {"mip_rel_gap": 0}} if "int-" in family else {"solver": "CLARABEL"}
+        assert case.problem.solve(**peer) == pytest.approx(case.optimum, rel=1e-4, abs=1e-5), case.seed
+
+
+def test_a_seed_gives_one_model():
+    first, second = planted(7), planted(7)
+    assert first.label == second.label == label_of(7)
+    assert first.optimum == second.optimum and np.array_equal(first.model.cost, second.model.cost)
+
+
+def test_spoiled_answers_are_graded_as_such():
+    case = next(plain_cases("int-knapsack"))
+    result, (verdict, _) = solve_and_grade(case)
+    assert verdict == "right"
+    assert grade(case, replace(result, status="stalled")).verdict == "undecided"
+    for spoiled in (
+        {"status": "infeasible"},
+        {"status": "unbounded"},
+        {"fun": result.fun + 1},
+        {"fun": np.nan},
+        {"status": "stalled", "lower_bound": case.optimum + 1e-4},
+    ):
+        assert grade(case, replace(result, **spoiled)).verdict == "false", spoiled
+    for step, flaw in (1e-9, "not whole"), (5, "breaks a bound"):
+        case.x.save_value(case.model.point.astype(float) + step)
+        assert flaw in grade(case, result).reason
