@@ -5,8 +5,6 @@ import math
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pyomo.core.expr import replace_expressions
 from pyomo.environ import cos, cosh, exp, log, log10, sin, sqrt
 
@@ -154,25 +152,31 @@ def pyomo_value(m, translator, x):
     return value if isinstance(value, float) and abs(value) < 1e8 else math.nan
 
 
-@settings(max_examples=600)
-@given(st.integers(0, 10**9))
-def test_a_random_expression_keeps_its_value_and_a_proof_holds(seed):
+def test_a_random_expression_keeps_its_value_and_a_proof_holds():
+    assert sum(map(is_proved_and_keeps_its_value, range(600))) >= 125
+
+
+def is_proved_and_keeps_its_value(seed):
+    """Whether a nonlinear expression was proved convex, and compared at some point."""
     rng = np.random.default_rng(seed)
     m = model_of(lambda m: random_expression(m, rng, int(rng.integers(1, 4))))
     with np.errstate(all="ignore"):
         try:
             translator = Translator(m)
         except (NonconvexError, ModelError):
-            return
+            return False
         program = Program(translator.model)
+        compared = 0
         for _ in range(10):
             x, y = draw(translator, rng), draw(translator, rng)
             first, second, middle = (pyomo_value(m, translator, point) for point in (x, y, (x + y) / 2))
             if not math.isnan(first):
+                compared += 1
                 answer = program.query(np.pad(x, (0, program.levels)), 1)
                 assert answer.violation == 0 and answer.point[: len(x)] == pytest.approx(x), str(m.cost.expr)
                 assert answer.value == pytest.approx(first, rel=1e-7, abs=1e-7), str(m.cost.expr)
             assert translator.undecided or not middle > (first + second) / 2 + 1e-7, str(m.cost.expr)
+    return bool(compared and translator.model.nodes and not translator.undecided)
 
 
 def with_signs_as_rows(m, expression):
@@ -189,17 +193,21 @@ def as_perspective(m, expression):
 
 
 @pytest.mark.parametrize("rewrite", [with_signs_as_rows, as_perspective])
-@settings(max_examples=200)
-@given(st.integers(0, 10**9))
-def test_a_proof_survives_a_rewriting_and_its_cuts_hold_from_anywhere(rewrite, seed):
+def test_a_proof_survives_a_rewriting_and_its_cuts_hold_from_anywhere(rewrite):
+    assert sum(is_proved_after(rewrite, seed) for seed in range(200)) >= 48
+
+
+def is_proved_after(rewrite, seed):
+    """Whether a nonlinear expression was proved convex, and its cuts were checked at some point."""
     rng = np.random.default_rng(seed)
     m = model_of(lambda m: random_expression(m, rng, int(rng.integers(1, 4))))
     with np.errstate(all="ignore"):
         try:
             if Translator(m).undecided:
-                return
+                return False
         except (NonconvexError, ModelError):
-            return
+            return False
+        compared = 0
         m.cost.expr = rewrite(m, m.cost.expr)
         translator = Translator(m)
         assert not translator.undecided, str(m.cost.expr)
@@ -209,10 +217,12 @@ def test_a_proof_survives_a_rewriting_and_its_cuts_hold_from_anywhere(rewrite, s
             anywhere = np.clip(rng.uniform(-2, 2, len(x)), program.lower[: len(x)], program.upper[: len(x)])
             value, tape = pyomo_value(m, translator, x), program.tape(anywhere)
             if not math.isnan(value):
+                compared += 1
                 assert translator.cost(np.resize(x, translator.model.slot_count)) == pytest.approx(value, abs=1e-7)
                 base = tape.value(program.objective)[0]
                 rises = tape.pullback(program.objective, np.ones((1, 1))) * (x - anywhere)
                 assert not base + rises.sum() > value + 1e-7 * (1 + abs(base) + abs(rises).sum()), str(m.cost.expr)
+    return bool(compared and translator.model.nodes)
 
 
 def test_terms_of_one_form_become_one_node_and_depth_needs_no_recursion():
