@@ -153,6 +153,8 @@ class Factors:
                 self._solve_sparse_part = self._ldl.solve
             else:
                 self._ldl.update(triangle, upper=True)
+                if not self._ldl.factors()[1].all():  # it stops at a zero pivot, silently, and keeps old factors beyond
+                    raise ValueError("A pivot is zero.")
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError("The Newton system is singular.") from error
 

@@ -43,7 +43,7 @@ def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array)
     system = np.vstack([-rows.T, excess / scale])
     try:
         fit = system @ nnls(system, np.eye(len(system))[-1])[0]
-    except RuntimeError:  # its limit of iterations
+    except (RuntimeError, np.linalg.LinAlgError):  # its limit of iterations, or a singular subproblem
         return None
     return point + root @ fit[:-1] * scale / (1 - fit[-1]) if fit[-1] < 1 - _NO_RESIDUAL else None
 

@@ -190,3 +190,13 @@ def test_pivoting_keeps_crowded_unknowns_out_of_the_fill(monkeypatch):
     step = system.solve(right, np.zeros(count), np.zeros(count))
     assert step.dx + rows.T @ step.dz == pytest.approx(right, abs=1e-6)
     assert sizes[0] < 20 * count
+
+
+def test_a_zero_pivot_in_a_later_factorisation_is_an_error():
+    matrix = sp.csr_array([[1.0, 1.0], [1.0, 2.0]])
+    factors = Factors(matrix, np.zeros(2, dtype=bool))
+    factors.factor(matrix.data, [], np.zeros(2), np.ones(2))
+    with pytest.raises(np.linalg.LinAlgError):
+        factors.factor(np.ones(4), [], np.zeros(2), np.ones(2))
+    factors.factor(2 * matrix.data, [], np.zeros(2), np.ones(2))
+    assert factors.solve(np.array([4.0, 6.0])) == pytest.approx([1, 1])

@@ -1,5 +1,7 @@
 """What saves oracle calls: warm starts, probes and runners-up. Calls are counted; nothing is timed."""
 
+from unittest.mock import Mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -136,3 +138,11 @@ def test_shortcuts_that_end_without_a_proof_are_undone(monkeypatch):
 
     monkeypatch.setattr(Loop, "run", stall_after_shortcuts)
     assert sweep(small_models.lasso, [1, 1.1, 1.2]) > 100
+
+
+@pytest.mark.parametrize("error", [RuntimeError, np.linalg.LinAlgError])
+def test_no_nearest_point_if_least_squares_fails(error, monkeypatch):
+    question = np.eye(2), np.zeros(2), np.ones(2), np.eye(2)
+    assert nearest_within(*question) == pytest.approx([0, 0], abs=1e-12)
+    monkeypatch.setattr("volcut.methods.volumetric.quasi_newton.nnls", Mock(side_effect=error))
+    assert nearest_within(*question) is None
