@@ -1,9 +1,10 @@
 """Master problems on any solver that CVXPY has installed. They are rebuilt for each solve."""
 
+import sys
 import time
-import warnings
 from collections.abc import Generator
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -20,14 +21,40 @@ _VERDICTS = {
     cp.INFEASIBLE: Verdict.INFEASIBLE,
     cp.UNBOUNDED: Verdict.UNBOUNDED,
 }
-_NO_GAP: dict[str, dict[str, Any]] = {  # those whose own default is not zero
-    "SCIPY": {"scipy_options": {"mip_rel_gap": 0.0}},
-    "MOSEK": {"mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": 0.0}},
-    "GUROBI": {"MIPGap": 0.0},
-    "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": 0.0}},
-    "XPRESS": {"miprelstop": 0.0},
-    "COPT": {"RelGap": 0.0},
+
+
+class _Gap(NamedTuple):
+    """The settings that close a solver's gap, and how far its optimum may then still lie above its bound."""
+
+    settings: dict[str, Any]
+    absolute: float = 0.0
+    relative: float = 0.0
+
+
+_GAPS = {
+    "CBC": _Gap({}, absolute=1e-5),  # its cutoff increment; its allowable gaps are 1e-10 and zero
+    "COPT": _Gap({"RelGap": 0.0, "AbsGap": 0.0}),
+    "CPLEX": _Gap({"cplex_params": {"mip.tolerances.mipgap": 0.0, "mip.tolerances.absmipgap": 0.0}}),
+    "CUOPT": _Gap({"mip_relative_gap": 0.0, "mip_absolute_gap": 0.0}),
+    "ECOS_BB": _Gap({"mi_rel_eps": 1e-9, "mi_abs_eps": 1e-9}, absolute=np.inf),  # it misses optima even so
+    "GLPK_MI": _Gap({"mip_gap": 0.0}, 1e-7, 1e-7),  # its tol_obj
+    "GUROBI": _Gap({"MIPGap": 0.0, "MIPGapAbs": 0.0}),
+    "HIGHS": _Gap({"mip_rel_gap": 0.0, "mip_abs_gap": 0.0}),
+    "KNITRO": _Gap({"mip_opt_gap_rel": 0.0, "mip_opt_gap_abs": 0.0}),
+    "MOSEK": _Gap({"mosek_params": {"MSK_DPAR_MIO_TOL_REL_GAP": 0.0, "MSK_DPAR_MIO_TOL_ABS_GAP": 0.0}}),
+    "SCIP": _Gap({"scip_params": {"limits/gap": 0.0, "limits/absgap": 0.0}}),
+    "SCIPY": _Gap({"scipy_options": {"mip_rel_gap": 0.0}}, absolute=1e-6),  # SciPy has no option for HiGHS's other gap
+    "XPRESS": _Gap({"miprelstop": 0.0, "mipabsstop": 0.0, "miprelcutoff": 0.0, "mipaddcutoff": 0.0}),
 }
+_UNKNOWN_GAP = _Gap({}, absolute=np.inf)
+_OWN_ERRORS = {
+    "COPT": ("coptpy", "CoptError"),
+    "GUROBI": ("gurobipy", "GurobiError"),
+    "CPLEX": ("cplex.exceptions", "CplexError"),
+    "MOSEK": ("mosek", "Error"),
+    "XPRESS": ("xpress", "SolverError"),
+}
+"""The module and the name of an exception that CVXPY lets through."""
 _MOSEK_LICENCE_CODES = range(1000, 1030)
 
 
@@ -63,7 +90,7 @@ def check_installed(name: str) -> None:
                 environment.checkoutlicense(mosek.feature.pts)
         except mosek.Error as error:
             if int(error.errno) not in _MOSEK_LICENCE_CODES:
-                raise
+                raise cp.SolverError(f"MOSEK cannot start: {error}. Mend that, or leave master out.") from error
             raise cp.SolverError("MOSEK has no valid licence. Install one, or leave the option master out.") from None
 
 
@@ -73,19 +100,25 @@ def check_mixed_integer(name: str) -> None:
         raise cp.SolverError(f"The option master is {name!r}, which takes no integers. These do: {', '.join(usable)}.")
 
 
+def _failures(solver: str) -> tuple[type[Exception], ...]:
+    module, name = _OWN_ERRORS.get(solver, ("", ""))
+    own = getattr(sys.modules.get(module), name, cp.SolverError)
+    # CVXPY reads MOSEK's answer to an unbounded integer program as that to a continuous one, and trips over it.
+    return (cp.SolverError, own, TypeError, KeyError) if solver == "MOSEK" else (cp.SolverError, own)
+
+
 def _solve(problem: cp.Problem, solver: str, deadline: float, settings: dict[str, Any]) -> Verdict:
     limit = _time_limit(solver, max(deadline - time.perf_counter(), LEAST_SECONDS))
-    options = limit | {key: limit[key] | value if key in limit else value for key, value in settings.items()}
+    options = limit | {key: limit[key] | value if key in limit else value for key, value in deepcopy(settings).items()}
     try:
         data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
         raw = Background().run(lambda: chain.solve_via_data(problem, data, solver_opts=options), deadline)
-        if raw is None:
-            return Verdict.FAILED
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # of inaccuracy; the proofs check for themselves
-            problem.unpack_results(raw, chain, inverse)
-    except cp.SolverError:
+        solution = None if raw is None else chain.invert(raw, inverse)
+    except _failures(solver):
         return Verdict.FAILED
+    if solution is None or solution.status not in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
+        return Verdict.FAILED
+    problem.unpack(solution)
     return _VERDICTS.get(problem.status, Verdict.FAILED)
 
 
@@ -98,19 +131,25 @@ def _within(values: cp.Expression, lower: Array, upper: Array) -> list[cp.Constr
 
 
 def solve_mixed(solver: str, program: LinearProgram, aim: Aim) -> Generator[Report, None, None]:
-    """CVXPY passes on no bound, so the solver is asked for no gap, and its optimum counts as the bound."""
+    """CVXPY passes on no bound, so the solver's optimum counts as one, less the gap that it may have left."""
     z = cp.Variable(len(program.cost), integer=(aim.integers,))
     rows = _within(program.rows @ z, program.row_lower, program.row_upper) if len(program.row_upper) else []
     problem = cp.Problem(
         cp.Minimize(program.cost @ z + aim.constant), [*rows, *_within(z, program.lower, program.upper)]
     )
-    verdict = _solve(problem, solver, aim.deadline, _NO_GAP.get(solver, {}))
+    gap = _GAPS.get(solver, _UNKNOWN_GAP)
+    verdict = _solve(problem, solver, aim.deadline, gap.settings)
     points = [] if z.value is None else [z.value]
     if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
         verdict = Verdict.UNBOUNDED
+    elif verdict is Verdict.INFEASIBLE and gap.absolute == np.inf:  # that would be the highest bound of all
+        verdict = Verdict.FAILED
     elif problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         verdict = Verdict.LIMIT if time.perf_counter() >= aim.deadline else Verdict.FAILED
-    yield Report(points, problem.value if verdict is Verdict.SOLVED else -np.inf, 1, verdict)
+    bound = -np.inf
+    if verdict is Verdict.SOLVED:  # the solver does not see the constant
+        bound = problem.value - gap.absolute - gap.relative * abs(problem.value - aim.constant)
+    yield Report(points, bound, 1, verdict)
 
 
 class CvxpyMaster:
