@@ -23,7 +23,7 @@ METHODS = [path.parent.name for path in sorted((ROOT / "plugin/volcut/methods").
 ORACLE_LAYERS = [
     ["arrays", "background"],
     ["errors", "clock"],
-    ["graph", "linalg", "audit"],
+    ["graph", "linalg", "audit", "user_code"],
     ["cones"],
     ["model", "cuts", "replies"],
     ["remote"],

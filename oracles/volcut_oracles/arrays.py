@@ -217,3 +217,10 @@ def times(weights: Matrix, matrix: Matrix) -> Matrix:
         return weights.toarray() @ matrix if weights.shape[0] <= matrix.shape[1] else weights @ matrix
     shape = (weights.shape[0], weights.nnz)
     return sp.csr_array((weights.data, np.arange(weights.nnz), weights.indptr), shape) @ matrix[weights.indices]
+
+
+def is_masked(value: object) -> bool:
+    """Whether an entry is masked, also within lists. NumPy's conversions would read the number under the mask."""
+    if isinstance(value, list | tuple):
+        return any(is_masked(each) for each in value if not isinstance(each, float))
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))

@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, is_masked
 from volcut_oracles.cones import Cone, Separation
 from volcut_oracles.errors import NonconvexError, OracleError, show_point
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.model import Model
+from volcut_oracles.user_code import UserCode
 
 _REMEMBERED = 300  # earlier answers that each new one is compared with; more would cost more than a cheap call
 _VALUE_SLACK = 1e-6
@@ -53,6 +54,8 @@ def detached(returned: Any) -> Any:
         return list(map(detached, returned))
     if hasattr(returned, "toarray"):
         return returned.toarray()
+    if is_masked(returned):
+        return np.ma.copy(returned)
     is_array = hasattr(returned, "__array__") or isinstance(returned, array.array | memoryview)
     return np.asarray(returned).copy() if is_array else returned
 
@@ -77,7 +80,7 @@ class BlackBox:
     def __init__(self, code: Callable[[Any], Any], shape: tuple[int, ...], name: str) -> None:
         if not callable(code):
             raise TypeError(f"{name} must be callable, but is {code!r}.")
-        self.code = code
+        self.code = UserCode(code)
         self.shape = shape
         self.name = name
         self.size = int(np.prod(shape))
@@ -147,6 +150,8 @@ class BlackBox:
         return returned
 
     def _numbers(self, point: Array, value: Any, what: str) -> Array:
+        if is_masked(value):
+            raise self._fault(point, f"{what} has masked entries. Fill them with numbers.")
         try:
             numbers = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
             numbers = numbers.astype(float, casting="same_kind")

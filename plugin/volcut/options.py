@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from volcut_oracles.user_code import UserCode
+
 ALGORITHMS = ("auto", "volumetric", "analytic", "kelley")
 SAMPLERS = ("regular", "extended-regular", "gaussian", "special-gaussian", "billiard", "special-billiard", "dikin")
 SEARCHES = ("auto", "outer_approximation", "branch_and_cut")
@@ -115,6 +117,8 @@ def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
             values[name] = value.lower() if name == "algorithm" and isinstance(value, str) else value
             require(f"The option {name}", values[name], _CHECKS[name])
             values[name] = int(value) if _CHECKS[name] in (COUNT, _BATCH) else values[name]
+    if "callback" in values:
+        values["callback"] = UserCode(values["callback"])
     options = Options(**{"algorithm": algorithm, **values, "master": values.get("master", "HIGHS").upper()})
     if algorithm not in ("auto", options.algorithm):
         raise ValueError(f"The solver's name says {algorithm!r}, but the option algorithm says {options.algorithm!r}.")

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 import volcut
 from support.checks import clarabel
@@ -134,3 +135,11 @@ def reference(name, parts):
     solved = clarabel(model(name, Together(parts)))
     assert solved.status == cp.OPTIMAL
     return solved.solution.opt_val
+
+
+SALES = np.array([1.0, 5, 2, 9])
+SHOPS = pd.DataFrame({"shop": np.repeat(list("abcd"), 2), "sold": np.repeat(SALES, 2)})
+
+
+def by_shop(rows, sales):
+    return cp.sum_squares(sales[rows.shop.cat.codes.to_numpy()] - rows.sold.to_numpy())

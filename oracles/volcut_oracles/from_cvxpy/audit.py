@@ -91,8 +91,10 @@ def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
 
 
 class CvxpyOriginal:
-    def __init__(self, problem: cp.Problem, translator: Translator) -> None:
+    def __init__(self, problem: cp.Problem, translator: Translator, parameters: private.Held = ()) -> None:
+        """A parameter that is not among `parameters` counts at its present value."""
         self._problem = problem
+        self._parameters = parameters
         self._placed = translator.placed
         self._constants = translator.constants
         self._sign = translator.sign
@@ -128,7 +130,7 @@ class CvxpyOriginal:
         variables = {key: placed.read(slot_values) for key, placed in self._placed.items()}
         values: dict[int, Any] = {}
         spare: set[int] = set()  # new arrays that have one reader, which may write over them
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), private.holding(self._parameters):
             findings = [each for key, value in variables.items() for each in _attributes(self._placed[key], value)]
             for node, children, name in self._steps:
                 args = [_operand(node, values[id(child)]) for child in children]

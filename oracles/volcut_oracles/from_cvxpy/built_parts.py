@@ -14,6 +14,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
+from volcut_oracles.from_cvxpy.categories import Categories
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.parts.oracle import PartOracle
 from volcut_oracles.replies import Reply, Verdict
@@ -41,15 +42,16 @@ class _PartTranslator(Translator):
 class BuiltPart:
     """It is compiled when first asked, and again for new values of the parameters. It travels uncompiled."""
 
-    def __init__(self, problem: cp.Problem, parameters: Sequence[Any], name: str) -> None:
+    def __init__(self, problem: cp.Problem, parameters: Sequence[Any], name: str, categories: Categories) -> None:
         self._problem = problem
+        self._categories = categories
         self._parameters = parameters
         self._name = name
         self._lock = threading.Lock()
         self._compiled: tuple[bytes, PartOracle, CvxpyOriginal] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BuiltPart, (self._problem, self._parameters, self._name)
+        return BuiltPart, (self._problem, self._parameters, self._name, self._categories)
 
     def __sizeof__(self) -> int:
         """Dask decides by this what to spill and what to move."""
@@ -58,10 +60,8 @@ class BuiltPart:
         return _LEAST_BYTES + sum(sizes.values())
 
     def _compile(self, values: bytes) -> tuple[bytes, PartOracle, CvxpyOriginal]:
-        if values != values_of(self._parameters):  # then these are a worker's copies
-            for parameter, value in zip(self._parameters, pickle.loads(values), strict=True):
-                parameter.save_value(value)
-        with naming(self._name):
+        held = list(zip(self._parameters, pickle.loads(values), strict=True))
+        with naming(self._name), private.holding(held):
             translator = _PartTranslator(self._problem, use_values=False)
             model = translator.model
             if len(model.variables) > len(translator.user_slots):
@@ -69,9 +69,11 @@ class BuiltPart:
                     "An atom or a constraint of build needs hidden variables, so it has no cuts in x alone. "
                     "Rewrite it with the native atoms that docs/atoms.md lists."
                 )
-        return values, PartOracle(model), CvxpyOriginal(self._problem, translator)
+        return values, PartOracle(model), CvxpyOriginal(self._problem, translator, held)
 
     def answer(self, values: bytes, question: str, args: Sequence[Any]) -> Reply:
+        if question == "categories":
+            return self._categories
         with self._lock, np.errstate(all="ignore"):
             if self._compiled is None or self._compiled[0] != values:
                 self._compiled = self._compile(values)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from volcut_oracles.black_boxes import BlackBox, FunctionBox, SetBox, name_of
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.variables import as_array
+from volcut_oracles.user_code import reraises
 
 
 class _Own:
@@ -91,9 +92,11 @@ class ConvexFunction(_HoldsCode, OwnConvexAtom):
     def get_data(self) -> list[Any]:
         return [self.code]
 
+    @reraises
     def numeric(self, values: list[Any]) -> Any:
         return np.float64(self.box().ask(as_array(values[0]).ravel()).value)
 
+    @reraises
     def _grad(self, values: list[Any]) -> list[Any]:
         gradient = self.box().ask(as_array(values[0]).ravel()).gradient
         if gradient is None:
@@ -113,6 +116,7 @@ class ConvexSet(_HoldsCode, OwnConstraint):
         return [self.code, self.id]
 
     @property
+    @reraises
     def residual(self) -> Any:
         value = self.args[0].value
         return None if value is None else np.float64(self.box().distance(as_array(value).ravel()))

@@ -8,13 +8,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.arrays import Array, dense
+from volcut_oracles.arrays import Array, dense, is_masked
 from volcut_oracles.duals import dual_position
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.program import Program
+from volcut_oracles.user_code import reraises
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class CvxpyOracle:
         self._sources = [*problem.variables(), *problem.constraints]
         self._program = Program(translator.model, find_bounds=False)
 
+    @reraises
     def separate(self, point: Mapping[cp.Variable, Any] | None = None, max_cuts: int = 10) -> list[Cut]:
         """Cuts that the point violates, worst first; none if it is feasible.
 
@@ -82,6 +84,8 @@ class CvxpyOracle:
             value = given[key] if key in given else private.current_value(variable)
             if value is None:
                 raise ValueError(f"Variable {variable.name()} has no value. Put one in the point.")
+            if is_masked(value):
+                raise ValueError(f"The value of {variable.name()} has masked entries. Fill them with numbers.")
             value = as_array(value)
             if value.shape != variable.shape or not np.isfinite(value).all():
                 raise ValueError(f"The value of {variable.name()} must be finite and have shape {variable.shape}.")

@@ -3,7 +3,10 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import copy, deepcopy
 from typing import Any
 
 import cvxpy as cp
@@ -52,6 +55,8 @@ try:
     from cvxpy.transforms.partial_optimize import PartialProblem
 
     _construct_chain = cp.Problem._construct_chain
+    _solve_code = inspect.unwrap(cp.Problem._solve).__code__
+    _compile_code = inspect.unwrap(cp.Problem.get_problem_data).__code__
     _unpack_results = cp.Problem.unpack_results
     bisect = bisection.bisect
 except (ImportError, AttributeError) as error:
@@ -177,6 +182,47 @@ def current_value(leaf: Any) -> Any:
         return leaf.value
 
 
+Held = Sequence[tuple[Any, Any]]
+"""Parameters, each with the value that it is to have."""
+
+_held: ContextVar[Mapping[int, Any] | None] = ContextVar("held", default=None)
+
+
+def with_values(parameters: Iterable[Any]) -> Held:
+    return [(parameter, current_value(parameter)) for parameter in parameters]
+
+
+@contextmanager
+def holding(held: Held) -> Iterator[None]:
+    """Within this, and on this thread alone, the parameters read as these values. Their own are not touched.
+
+    CVXPY's atoms and reductions read `.value` themselves, so there is no other way to hand the values to them.
+    """
+    token = _held.set({id(parameter): value for parameter, value in held})
+    try:
+        yield
+    finally:
+        _held.reset(token)
+
+
+def _let_hold(kind: Any) -> None:
+    own = kind.value
+
+    def value(parameter: Any) -> Any:
+        held = _held.get()
+        return held[id(parameter)] if held and id(parameter) in held else own.fget(parameter)
+
+    kind.value = property(_transparent(value), own.fset, doc=own.__doc__)
+
+
+def is_solved_later() -> bool:
+    """Whether it is the user who has called `get_problem_data`, and not `solve`, which goes on at once."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not _compile_code:
+        frame = frame.f_back
+    return not (frame and frame.f_back and frame.f_back.f_code is _solve_code)
+
+
 def warn(message: str) -> None:
     """A warning that points at the user's line, however deep in CVXPY and VOLCUT it arises."""
     frame = inspect.currentframe()
@@ -194,19 +240,29 @@ def _transparent(wrapper: Any) -> Any:
     return wrapper
 
 
+_let_hold(cp.Parameter)
+_let_hold(cp.CallbackParam)
+
+
 class _Chain(SolvingChain):
     """A limit may leave no point. CVXPY still wants an entry for each variable, and its reductions want numbers."""
 
     def apply(self, problem: cp.Problem, *args: Any, **kwargs: Any) -> Any:
         self._variable_ids = [variable.id for variable in problem.variables()]
-        return super().apply(problem, *args, **kwargs)
+        held = with_values(problem.parameters())
+        if held and is_solved_later():
+            held = [(parameter, deepcopy(value)) for parameter, value in held]
+        with holding(held):
+            data, inverse = super().apply(problem, *args, **kwargs)
+        # A reduction may keep a part of its way back in itself, where the next compilation would replace it.
+        return data, [*zip(map(copy, self.reductions[:-1]), inverse, strict=False), inverse[-1]]
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         ours = self.solver.invert(solution, inverse_data[-1])
         if ours.status == cp.USER_LIMIT and not ours.primal_vars:
             ours.primal_vars = dict.fromkeys(self._variable_ids)
             return ours
-        for reduction, data in reversed(list(zip(self.reductions[:-1], inverse_data, strict=False))):
+        for reduction, data in reversed(inverse_data[:-1]):
             ours = reduction.invert(ours, data)
         return ours
 

@@ -2,8 +2,9 @@
 
 import io
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from types import MappingProxyType
 from typing import Any
 
 import cloudpickle
@@ -14,6 +15,7 @@ from volcut_oracles.black_boxes import name_of
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.built_parts import BuiltPart, naming, values_of
+from volcut_oracles.from_cvxpy.categories import ADVICE, Categories, with_categories
 from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
 from volcut_oracles.from_cvxpy.over_parts import StandIn
 from volcut_oracles.from_cvxpy.stand_ins import Limits, substituted
@@ -62,6 +64,9 @@ def _stand_in(expression: Any, number: int) -> StandIn:
 class Recipe:
     """`build`, and what it gets for x. Entries of x that hold no variable, such as parameters, go as they are."""
 
+    dtypes: Mapping[str, Any] = MappingProxyType({})
+    """What categorical columns are converted to, by their place in a part."""
+
     def __init__(self, build: Callable[[Any, Any], Any], x: Any, is_sum: bool) -> None:
         if not callable(build):
             raise TypeError(f"build must be a function of a part and x, but is {build!r:.80}.")
@@ -89,19 +94,22 @@ class Recipe:
     def built(self, part: Any, name: str) -> BuiltPart:
         given = [_variable(each) if isinstance(each, StandIn) else each for each in self._given]
         variables = [new for new, old in zip(given, self._given, strict=True) if new is not old]
+        part = with_categories(part, self.dtypes)
+        categories = Categories.of(part, name)
         nothing: Any = 0.0 if self.is_sum else []
         try:
             returned = self.build(part, tuple(given) if self._is_tuple else given[0])
         except Exception as error:
             if not _is_empty(part):
                 hint = " CVXPY takes arrays, as from .to_numpy(), but no tables." if hasattr(part, "columns") else ""
+                hint += f" If its categories are its own: {ADVICE}" if categories.columns else ""
                 raise ModelError(f"On {name}, build raised {type(error).__name__}: {error}.{hint}") from error
             returned = nothing
         with naming(name):
             problem = self._problem(returned, variables)
         if _is_empty(part) and not _translates(problem):  # as the mean or the maximum of no rows does not
             problem = self._problem(nothing, variables)
-        return BuiltPart(problem, self.parameters, name)
+        return BuiltPart(problem, self.parameters, name, categories)
 
     def _problem(self, returned: Any, variables: Sequence[Any]) -> cp.Problem:
         objective, constraints = (_as_term(returned), []) if self.is_sum else (0.0, _as_constraints(returned))

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, symmetric_positions
+from volcut_oracles.arrays import Array, is_masked, symmetric_positions
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.private import current_value
@@ -116,6 +116,8 @@ def place(model: Model, variable: cp.Variable, use_value: bool) -> Placed:
     if len(integers := np.union1d(booleans, _marked(placed, "integer"))):
         model.require_integers(integers)
     for bound, sign in zip(variable.bounds or (), (1, -1), strict=False):
+        if is_masked(bound):
+            raise ModelError(f"The bounds of {name} have masked entries. Fill them, with -inf or inf for no bound.")
         limit = as_array(bound.value if isinstance(bound, cp.Expression) else bound)
         require((entries - np.broadcast_to(limit, variable.shape)[present]) * sign, "bounds")
     return placed

@@ -12,7 +12,7 @@ from volcut_oracles.arrays import Array, smat
 from volcut_oracles.audit import Evaluation
 from volcut_oracles.from_pyomo.discrete import Discrete
 from volcut_oracles.from_pyomo.evaluation import Evaluator
-from volcut_oracles.from_pyomo.memberships import Marker, SemidefiniteNeedsVolcut
+from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut, Marker, SemidefiniteNeedsVolcut
 from volcut_oracles.from_pyomo.reader import Membership, OrderedSet, Reading
 
 _SHIFTS = (0.0, *(2.0**k for k in range(-36, 100)))  # a cone's violation is known within a factor of two
@@ -111,8 +111,8 @@ def _outside(membership: Membership, evaluator: Evaluator) -> float:
     if isinstance(kind, SemidefiniteNeedsVolcut):
         matrix = values.reshape(math.isqrt(len(values)), -1)
         return max(-kind._apply_operation(values.tolist()), float(np.abs(matrix - matrix.T).max()))
-    if isinstance(kind, Marker):
-        return max(-float(kind._apply_operation(values.tolist())), 0.0)
+    if isinstance(kind, ConvexSetNeedsVolcut):
+        return kind.distance(values.tolist())
     cone = membership.component
     if isinstance(cone, conic.svec_psdcone):
         return max(-float(np.linalg.eigvalsh(smat(values))[0]), 0.0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -63,7 +64,7 @@ def discrete_domain(variable: Any) -> Discrete:
     if step and origin in domain:
         grid = Grid(float(origin), abs(float(step)))
         return INTEGERS if grid.is_whole and grid.step == 1 else grid
-    if domain.isfinite() and all(isinstance(value, Real) and math.isfinite(value) for value in domain):
+    if domain.isfinite() and all(isinstance(value, Real | Decimal) and math.isfinite(value) for value in domain):
         return Choice(tuple(sorted(map(float, domain))))
     raise ModelError(
         f"The domain of variable '{variable.name}' is not an interval, a range with a step or a finite set of numbers. "

@@ -1,15 +1,51 @@
-"""The values of Pyomo expressions at a point, by each node's own operation. No variable is touched."""
+"""The values of Pyomo expressions at a point, by each node's own operation, in doubles. No variable is touched."""
 
 import math
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from numbers import Integral, Real
 from typing import Any
 
-from pyomo.common.numeric_types import native_types
+from pyomo.common.numeric_types import native_numeric_types, native_types
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import value as pyomo_value
 
+from volcut_oracles.user_code import UserCode
+
 _TINY = 1e-100  # stands for a zero that is approached from inside a domain; its cube is still a number
 _EDGE = 1e-9  # how far rounding may leave an argument outside its domain
+
+
+def _widened(value: Any) -> Any:
+    """A number as a float or an int: a float32 would round all that it meets, and a Decimal refuses floats."""
+    if value.__class__ is float or value.__class__ is int:
+        return value
+    if isinstance(value, Integral):
+        return int(value)
+    return float(value) if isinstance(value, Real | Decimal) else value
+
+
+def constant_value(expression: Any) -> Any:
+    """That of an expression with no free variable. NaN if it has none."""
+    if expression.__class__ in native_numeric_types:
+        return _widened(expression)
+    if isinstance(expression, ParamData) and (value := expression(exception=False)).__class__ is float:
+        return value  # most parameters
+    return Evaluator({})._walk(expression)
+
+
+def is_compound(bound: Any) -> bool:
+    return bound.__class__ not in native_types and getattr(bound, "is_expression_type", bool)()
+
+
+def compound_bounds(lower: Any, upper: Any) -> tuple[float, float]:
+    """Where one of two bounds is an expression, which Pyomo would evaluate in the types of its data."""
+    low = -math.inf if lower is None else float(constant_value(lower))
+    high = math.inf if upper is None else float(constant_value(upper))
+    if low == math.inf or high == -math.inf:
+        raise ValueError(f"no number lies between {low} and {high}.")
+    return low, high
 
 
 class Evaluator:
@@ -31,17 +67,19 @@ class Evaluator:
     def _leaf(self, node: Any) -> Any:
         """None for a node whose arguments are needed."""
         if node.__class__ in native_types:
-            return node
+            return _widened(node)
         if (known := self._values.get(id(node))) is not None:
             return known
         if node.__class__ is nodes.MonomialTermExpression:
             weight, variable = node.args
             if weight.__class__ in native_types:
-                return weight * self._leaf(variable)
+                return _widened(weight) * self._leaf(variable)
         if hasattr(node, "is_expression_type") and node.is_expression_type():
             return self._known.get(id(node))
+        if getattr(node, "is_indexed", bool)():  # what an expression such as p[i] looks into
+            return node
         result = pyomo_value(node, exception=False)
-        return math.nan if result is None else result
+        return math.nan if result is None else _widened(result)
 
     def _walk(self, root: Any) -> Any:
         if (leaf := self._leaf(root)) is not None:
@@ -71,11 +109,15 @@ class Evaluator:
             return args[0]
         if not isinstance(node, nodes.SumExpression) and any(arg != arg for arg in args):
             return math.nan  # max and min would lose it
+        if isinstance(node, nodes.ExternalFunctionExpression):
+            return _widened(UserCode(node._apply_operation)(args))
         try:
             result = node._apply_operation(args)
         except (ArithmeticError, ValueError):
             return math.nan
-        return math.nan if isinstance(result, complex) else result
+        if result.__class__ is float:
+            return result
+        return math.nan if isinstance(result, complex) else self._walk(result)
 
 
 class _Limits(Evaluator):

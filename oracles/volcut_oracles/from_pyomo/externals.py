@@ -64,8 +64,8 @@ def oriented(total: Sum) -> Sum:
         total.constant, total.linear, {a: w for a, w in total.atoms.items() if a not in flipped}, total.products
     )
     for atom, weight in flipped.items():
-        assert isinstance(atom.atom, OpaqueFunction) and isinstance(atom.atom.box.code, ExternalCall)
-        call = atom.atom.box.code
+        assert isinstance(atom.atom, OpaqueFunction) and isinstance(atom.atom.box.code.function, ExternalCall)
+        call = atom.atom.box.code.function
         result.atoms |= (
             black_box(replace(call, sign=-1.0), f"minus {atom.atom.box.name}", atom.args[0]).times(-weight).atoms
         )

@@ -13,6 +13,7 @@ from pyomo.core.expr.numeric_expr import NumericExpression
 from volcut_oracles.black_boxes import SetBox, name_of
 from volcut_oracles.errors import ModelError
 from volcut_oracles.graph.spectral import symmetric_parts
+from volcut_oracles.user_code import reraises
 
 
 class Marker(NumericExpression):
@@ -63,8 +64,12 @@ class ConvexSetNeedsVolcut(Marker):
     def box(self, name: str) -> SetBox:
         return SetBox(self.separate, self.shape, name)
 
+    def distance(self, point: Sequence[float]) -> float:
+        return self.box(name_of(self.separate)).distance(np.array(point, dtype=float))
+
+    @reraises
     def _apply_operation(self, result: Sequence[float]) -> float:
-        return -self.box(name_of(self.separate)).distance(np.array(result, dtype=float))
+        return -self.distance(result)
 
 
 def in_set(separate: Callable[[Any], Any], entries: Any) -> Any:

@@ -13,6 +13,7 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.clock import Clock
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import kernel_cones
+from volcut_oracles.from_pyomo.evaluation import compound_bounds, is_compound
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.memberships import Marker
 from volcut_oracles.from_pyomo.perspectives import PerspectiveWalker
@@ -135,8 +136,9 @@ def _is_short(body: Any) -> bool:
 def _row(walker: Walker, constraint: Any, body: Any) -> Row:
     walker.component = constraint
     try:
-        lower = constraint.lb
-        upper = constraint.ub
+        lower, _, upper = constraint.to_bounded_expression()
+        is_computed = is_compound(lower) or is_compound(upper)
+        lower, upper = compound_bounds(lower, upper) if is_computed else (constraint.lb, constraint.ub)
     except ValueError as error:
         raise walker.fault(f"has a bound that is NaN, missing or variable: {error}") from error
     row = Row(

@@ -14,6 +14,7 @@ from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
+from volcut_oracles.from_pyomo.evaluation import compound_bounds, constant_value, is_compound
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.scope import Scope
@@ -66,9 +67,9 @@ class Walker(Algebra):
 
     def number(self, expression: Any) -> float:
         """The value of an expression with no free variable."""
-        result = pyomo_value(expression, exception=False)
+        result = constant_value(expression)
         if result is None or isinstance(result, complex) or math.isnan(result):
-            raise self.fault(f"holds {expression}, whose value is {result}. Give it a real value that is not NaN.")
+            raise self.fault(f"holds {expression}, whose value is None, complex or NaN. Give it a real value.")
         return float(result)
 
     def slot(self, variable: Any) -> int:
@@ -78,7 +79,8 @@ class Walker(Algebra):
         seen = self.scope.seen(variable)
         domain = None if seen.is_continuous() else self._domain(seen)
         try:
-            lower, upper = seen.bounds
+            is_computed = is_compound(getattr(seen, "_lb", None)) or is_compound(getattr(seen, "_ub", None))
+            lower, upper = compound_bounds(seen.lower, seen.upper) if is_computed else seen.bounds
         except ValueError as error:
             raise ModelError(f"Variable '{variable.name}' has a bad bound: {error}") from error
         lower = -math.inf if lower is None else float(lower)
@@ -165,7 +167,7 @@ class Walker(Algebra):
         if not all(entry.is_affine for entry in entries):
             raise self.fault(f"calls '{name}' with an argument that is not linear. Move that part into the function.")
         args = node.args if source is node._fcn else node.args[:-1]  # Pyomo appends a number for the callback
-        template = tuple(None if _varies(arg) else pyomo_value(arg) for arg in args)
+        template = tuple(None if _varies(arg) else constant_value(arg) for arg in args)
         return externals.black_box(externals.ExternalCall(source, template), f"'{name}'", entries)
 
     def walk(self, root: Any) -> Sum:
@@ -186,7 +188,7 @@ class Walker(Algebra):
             try:
                 result = self._combined(node, done)
             except (ArithmeticError, ValueError) as error:
-                if isinstance(error, ModelError):
+                if isinstance(error, ModelError) or isinstance(node, nodes.ExternalFunctionExpression):
                     raise
                 raise self.fault(f"cannot be evaluated: {str(node)[:60]} gives '{error}'. Check its data.") from error
             # An affine sum is kept only once it recurs: the stages of a long recurrence would fill the memory.

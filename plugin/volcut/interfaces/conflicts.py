@@ -18,11 +18,13 @@ from volcut_oracles.conditions import Conditions
 from volcut_oracles.errors import NonconvexError
 from volcut_oracles.from_cvxpy.conditions import CvxpyConditions
 from volcut_oracles.from_pyomo.conditions import PyomoConditions
+from volcut_oracles.user_code import reraises
 
 _LIMITS = {OutOfTimeError: "The time limit", KeyboardInterrupt: "Ctrl-C", Stopped: "The callback"}
 _UNKNOWN = "before the model was shown to be feasible or infeasible"
 
 
+@reraises
 def find_conflict(model: Any, **options: Any) -> Conflict:
     """Constraints and bounds of a model that cannot all hold, and can without any one of them.
 

@@ -20,12 +20,13 @@ from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
-from volcut_oracles.from_cvxpy.cache import Cache, Pieces
+from volcut_oracles.from_cvxpy.cache import Cache, Pieces, Snapshot
 from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, refuse_lost_integers
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.open_domains import off_open_edges
+from volcut_oracles.user_code import reraises
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,
@@ -76,7 +77,7 @@ class _Memory:
 
 
 def _attempt(
-    problem: cp.Problem,
+    data: Snapshot,
     options: Options,
     use_values: bool,
     pieces: Pieces | None,
@@ -85,10 +86,11 @@ def _attempt(
 ) -> _Solved:
     deadline = started + (np.inf if options.time_limit is None else options.time_limit)
     try:
-        with np.errstate(all="ignore"), one_blas_thread():
-            translator = Translator(problem, use_values, pieces, deadline, options.executor)
+        data.check()
+        with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
+            translator = Translator(data.problem, use_values, pieces, deadline, options.executor)
         seconds = time.perf_counter() - started
-        original = CvxpyOriginal(problem, translator)
+        original = CvxpyOriginal(data.problem, translator, data.parameters)
         unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0, original=original)
         solution = solve(translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds))
     except ModelError as error:
@@ -124,18 +126,19 @@ class CvxpySolver(private.Solver):
             raise BadModel(str(error)) from None
         return [IntegerAnswers()] if has_integers(problem) else []
 
-    def apply(self, problem: cp.Problem) -> tuple[cp.Problem, dict[str, Any]]:
-        return problem, {}
+    def apply(self, problem: cp.Problem) -> tuple[Snapshot, dict[str, Any]]:
+        return Snapshot(problem), {}
 
+    @reraises
     def solve_via_data(
-        self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
+        self, data: Snapshot, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> _Solved:
         started = time.perf_counter()
         options = self.options(solver_opts, verbose)
-        if not (warm_start and solver_cache is not None and data.parameters()):
+        if not (warm_start and solver_cache is not None and data.parameters):
             return _attempt(data, options, warm_start, None, WarmStart(), started)
         memory = solver_cache.setdefault(self.name(), _Memory())
-        memory.cache.check(data)
+        memory.cache.check(data.problem)
         is_cached = bool(memory.cache.pieces)
         solved = _attempt(data, options, True, memory.cache.pieces, memory.warm_start, started)
         if is_cached and solved.solution.failed_audit:
@@ -194,7 +197,7 @@ class _BisectionSteps(CvxpySolver):
         """Whether the last infeasible level, which is the highest, has a proof."""
 
     def solve_via_data(
-        self, data: cp.Problem, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
+        self, data: Snapshot, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> _Solved:
         started = time.perf_counter()
         if started >= self._deadline:
@@ -202,7 +205,7 @@ class _BisectionSteps(CvxpySolver):
         options = replace(self._options, time_limit=self._deadline - started if np.isfinite(self._deadline) else None)
         try:
             solved = _attempt(data, options, warm_start, None, WarmStart(), started)
-        except BadModel as error:
+        except cp.SolverError as error:  # of a bad model, a missing master or the user's code
             raise _Halt(error) from None
         result = solved.solution.result
         if result.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STOPPED):
@@ -215,7 +218,7 @@ class _BisectionSteps(CvxpySolver):
         elif self._level.value is not None:  # the first step has none, and leaves the objective's variables out
             self.incumbent = self.invert(solved, None)
             self.incumbent_level = self._level.value
-            self._incumbent_step = data
+            self._incumbent_step = data.problem
         return solved
 
     def invert(self, solution: _Solved, inverse_data: Any) -> Any:
@@ -228,7 +231,7 @@ class _BisectionSteps(CvxpySolver):
         """Move the incumbent off the edge of a level set that is open."""
         self._level.value = self.incumbent_level
         if (inside := with_margins(self._incumbent_step, fixed_count)) is not None:
-            self.solve_via_data(inside, False, False, {})
+            self.solve_via_data(Snapshot(inside), False, False, {})
 
 
 def _ending(problem: cp.Problem, steps: _BisectionSteps, keywords: dict[str, Any]) -> Status:
@@ -239,8 +242,8 @@ def _ending(problem: cp.Problem, steps: _BisectionSteps, keywords: dict[str, Any
         steps.move_inside(len(problem.constraints))
     except _Halt as halt:
         (reason,) = halt.args
-        if isinstance(reason, BadModel):
-            raise reason from None
+        if isinstance(reason, cp.SolverError):
+            raise reason from reason.__cause__
         return Status(reason)
     except KeyboardInterrupt:
         return Status.INTERRUPTED
@@ -251,6 +254,7 @@ def _ending(problem: cp.Problem, steps: _BisectionSteps, keywords: dict[str, Any
     return status
 
 
+@reraises
 def _bisect(problem: cp.Problem, solver: CvxpySolver, **keywords: Any) -> Any:
     """CVXPY's bisection for `qcp=True`, with our options. If it ends early, the best point is the answer."""
     own = {name: keywords.pop(name) for name in _BISECTION_OPTIONS if name in keywords}

@@ -1,6 +1,6 @@
 """The solver for plain Python functions, with no modeling language."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -11,19 +11,24 @@ from volcut.driver.request import Request, Unknowns
 from volcut.driver.solver import Solver
 from volcut.options import COUNT, POSITIVE, Options, parse_options, require
 from volcut.result import Result, Status
-from volcut_oracles.arrays import Array, smat, svec, symmetric_positions
+from volcut_oracles.arrays import Array, is_masked, smat, svec, symmetric_positions
 from volcut_oracles.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.errors import TooLargeError
 from volcut_oracles.graph.affine import Affine, total
 from volcut_oracles.model import Model
+from volcut_oracles.user_code import reraises
 
 Function = Callable[[Any], Any]
 
 _LARGEST_ORDER = 60
+_LOW_WORDS = {"lb", "lo", "low", "lower", "min"}
+_HIGH_WORDS = {"ub", "hi", "high", "upper", "max"}
 
 
 def _start(x0: Any) -> Array:
+    if is_masked(x0):
+        raise ValueError("x0 has masked entries. Fill them with numbers, as by x0.filled(0).")
     try:
         start = np.atleast_1d(np.asarray(x0, dtype=float))
     except (TypeError, ValueError) as error:
@@ -33,20 +38,40 @@ def _start(x0: Any) -> Array:
     return start
 
 
+def _labels(table: Any) -> list[Any]:
+    """Those of the rows of a pandas DataFrame or Series."""
+    return list(table.index) if hasattr(table, "iloc") else []
+
+
+def _check_layout(bounds: Any, x0: Any) -> None:
+    """Bounds are read by position. Refuse those whose masks, keys or labels say something else."""
+    if is_masked(bounds):
+        raise ValueError("bounds has masked entries. Fill them, with -inf or inf for no bound.")
+    if isinstance(bounds, Mapping | Set | str | bytes):
+        raise ValueError(f"bounds is a {type(bounds).__name__}. Give a list of pairs (low, high), in the order of x0.")
+    rows = _labels(bounds)
+    if getattr(bounds, "ndim", 0) == len(rows) == 2 and {str(row).lower() for row in rows} <= _LOW_WORDS | _HIGH_WORDS:
+        raise ValueError(f"bounds has the rows {rows}, but needs a row (low, high) for each variable. Pass bounds.T.")
+    if rows != (order := _labels(x0)) and set(rows) == set(order):
+        raise ValueError("bounds has the labels of x0 in another order. Pass bounds.loc[x0.index].")
+
+
 def _limits(bounds: Any, n: int) -> tuple[Array, Array]:
     """Bounds as SciPy takes them: a `Bounds`, or a pair for each variable or one for all. None is open."""
     wanted = f"bounds must be scipy.optimize.Bounds, or {n} pairs (low, high), or one pair for all"
     try:
         if isinstance(bounds, scipy.optimize.Bounds):
             bounds = np.stack(np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub)), axis=1)
-        pairs = np.broadcast_to(np.array(list(bounds), dtype=object), (n, 2))
+        rows = np.asarray(bounds) if hasattr(bounds, "__array__") else bounds  # a DataFrame would list its labels
+        pairs = np.broadcast_to(np.array(list(rows), dtype=object), (n, 2))
         lower, upper = np.where(np.equal(pairs, None), [-np.inf, np.inf], pairs).astype(float).T  # type: ignore[call-overload]
     except (TypeError, ValueError) as error:
         raise ValueError(f"{wanted}, but is {bounds!r:.80}.") from error
     wrong = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
     if wrong.any():
         k = int(wrong.argmax())
-        raise ValueError(f"bounds[{k}] is ({lower[k]}, {upper[k]}), which holds no number. Put the lower one first.")
+        advice = "Use -inf or inf for no bound." if np.isnan([lower[k], upper[k]]).any() else "Put the lower one first."
+        raise ValueError(f"bounds[{k}] is ({lower[k]}, {upper[k]}), which holds no number. {advice}")
     return lower, upper
 
 
@@ -73,6 +98,7 @@ def _search(model: Model, options: Options, unknowns: Unknowns, request: Request
     return result
 
 
+@reraises
 def minimize(
     f: Function | Sequence[Function], x0: Any, bounds: Any = None, separate: Function | None = None, **options: Any
 ) -> Result:
@@ -83,7 +109,7 @@ def minimize(
             such functions stands for their sum.
         x0: The first point to try. Every `x` has its shape.
         bounds: As in SciPy: `Bounds`, or a pair `(low, high)` for each entry, with None for no bound.
-            The code is never called outside them.
+            A DataFrame has a row for each entry. The code is never called outside them.
         separate: The feasible set, as for `find_point`. `f` is only called at points that it accepts.
         **options: See docs/options.md.
     """
@@ -92,6 +118,7 @@ def minimize(
     model = Model()
     x = model.new_variables(start.size, start.ravel())
     if bounds is not None:
+        _check_layout(bounds, x0)
         _bound(model, x, *_limits(bounds, start.size))
     if separate is not None:
         _confine(model, x, separate, start.shape)
@@ -104,6 +131,7 @@ def minimize(
     return Solver(model, parsed, _unknowns(x, start.shape)).solve().result
 
 
+@reraises
 def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: float = 2**-20, **options: Any) -> Result:
     """Find a point of a convex set in the cube ‖x‖∞ <= radius.
 
@@ -126,6 +154,7 @@ def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: floa
     return _search(model, parsed, _unknowns(x, (int(n),)), Request(min_radius=min_radius))
 
 
+@reraises
 def find_matrix(
     separate: Function,
     order: int,

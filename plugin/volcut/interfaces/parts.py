@@ -17,7 +17,7 @@ def sum_over(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
         parts: A Dask array or DataFrame, for its blocks of rows; or a sequence of futures, delayed values or
             anything else, such as file names.
         build: Returns a convex scalar CVXPY expression. It runs once for each part, where that part is, at the
-            first solve. It gets stand-in variables in the shapes of x.
+            first solve; twice if the parts' pandas categories differ. It gets stand-in variables in the shapes of x.
         x: An affine expression, or a tuple of them.
     """
     recipe = Recipe(build, x, is_sum=True)

@@ -80,7 +80,7 @@ class OnCluster:
     def __init__(self, client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe) -> None:
         if client.status != "running":
             raise ValueError(f"The Dask client for {recipe.name} is {client.status}. Pass a running one as executor.")
-        self._client = client
+        self.client = client
         self._parts = parts
         self._names = names
         packed = _packed(recipe)
@@ -93,13 +93,13 @@ class OnCluster:
 
     @property
     def is_alive(self) -> bool:
-        return self._client.status == "running" and bool(self._futures)
+        return self.client.status == "running" and bool(self._futures)
 
     def serves(self, client: Any) -> bool:
-        return client is self._client and self.is_alive and not any(future.cancelled() for future in self._futures)
+        return client is self.client and self.is_alive and not any(future.cancelled() for future in self._futures)
 
     def _map(self, function: Any, label: str, items: Sequence[Any]) -> list[Any]:
-        return list(self._client.map(function, items, key=_keys(label, len(items))))
+        return list(self.client.map(function, items, key=_keys(label, len(items))))
 
     def _submitted(self, question: Question) -> Any:
         level = self._map(partial(_answer_all, question), "reply", self._futures)
@@ -109,8 +109,8 @@ class OnCluster:
 
     def _bundle(self) -> None:
         """A task costs the scheduler more than a small part costs a worker, so many small parts share theirs."""
-        sizes = self._client.nbytes([future.key for future in self._futures], summary=False)
-        tasks = _TASKS_A_THREAD * sum(self._client.nthreads().values())
+        sizes = self.client.nbytes([future.key for future in self._futures], summary=False)
+        tasks = _TASKS_A_THREAD * sum(self.client.nthreads().values())
         most = min(len(self._futures) / max(tasks, 1), _BUNDLE_BYTES / max([1, *sizes.values()]))
         if most >= 2:
             self._futures = self._map(_joined, "parts", _runs(self._futures, 2 ** int(math.log2(most))))

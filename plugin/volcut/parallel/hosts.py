@@ -24,6 +24,9 @@ class Question(NamedTuple):
 
 
 class Host(Protocol):
+    client: Any
+    """Of Dask; None in this process."""
+
     @property
     def is_alive(self) -> bool: ...
 
@@ -64,6 +67,7 @@ def _built(recipe: Recipe, clock: Clock, part: Any, name: str) -> BuiltPart:
 
 
 class InProcess:
+    client: Any = None
     is_alive = True
 
     def __init__(

@@ -5,6 +5,7 @@ import sys
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from functools import partial
 from os import PathLike
 from typing import Any
@@ -14,6 +15,7 @@ import numpy as np
 from volcut.parallel.hosts import Host, InProcess, Question
 from volcut.parallel.workers import is_dask
 from volcut_oracles.clock import Clock
+from volcut_oracles.from_cvxpy.categories import Categories
 from volcut_oracles.from_cvxpy.recipes import Recipe
 from volcut_oracles.remote import Remote
 
@@ -52,6 +54,7 @@ class Parts:
         self.stand_ins = recipe.stand_ins
         self.parameters = recipe.parameters
         self._host: Host | None = None
+        self._are_categories_common = False
         self._replies: OrderedDict[bytes, Any] = OrderedDict()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,16 +71,36 @@ class Parts:
             return self._host
         self._host = None
         self._replies.clear()
-        if client is None:
-            self._host = InProcess(self._parts, self._names(), self._recipe, _threads(executor), clock)
-        else:
-            self._host = _cluster().OnCluster(client, self._parts, self._names(), self._recipe)
+        self._host = self._built(self._recipe, client, _threads(executor), clock)
+        self._are_categories_common = False
         return self._host
+
+    def _built(self, recipe: Recipe, client: Any, threads: ThreadPoolExecutor | None, clock: Clock) -> Host:
+        if client is None:
+            return InProcess(self._parts, self._names(), recipe, threads, clock)
+        host: Host = _cluster().OnCluster(client, self._parts, self._names(), recipe)
+        return host
+
+    def _with_common_categories(self, threads: ThreadPoolExecutor | None, clock: Clock) -> Host:
+        """Only a loaded part shows its categories. If they differ, the parts are built again."""
+        host = self._host if self._host and self._host.is_alive else self._placed(None, clock)
+        if self._are_categories_common:
+            return host
+        categories = host.ask(Question(b"", "categories", ()), threads, clock)
+        assert isinstance(categories, Categories)
+        if dtypes := categories.common():
+            recipe = copy(self._recipe)
+            recipe.dtypes = dtypes
+            client, self._host = host.client, None
+            del host  # so that the data is not held twice
+            self._host = host = self._built(recipe, client, threads, clock)
+        self._are_categories_common = True
+        return host
 
     def _ask(self, values: bytes, executor: Any, clock: Clock, name: str, *args: Any) -> Any:
         question = Question(values, name, args)
         if (key := pickle.dumps(question)) not in self._replies:
-            host = self._host if self._host and self._host.is_alive else self._placed(None, clock)
+            host = self._with_common_categories(_threads(executor), clock)
             self._replies[key] = host.ask(question, _threads(executor), clock)
             if len(self._replies) > _REMEMBERED:
                 self._replies.popitem(last=False)

@@ -25,6 +25,7 @@ from volcut.plots.common import (
 from volcut.plots.lattice import Lines, whole_values
 from volcut.result import Result
 from volcut_oracles.arrays import Array
+from volcut_oracles.user_code import reraises
 
 _POINTS = 301
 _LATTICE_MARGIN = 1.5  # so that the whole values next to the points show
@@ -63,6 +64,7 @@ def _draw_integers(ax: Axes, history: History, last: Round, probe: Probe, x: Arr
     ax.set_title(as_text("\n".join(filter(None, [*nodes.heading(history, last), nodes.outcome(history, last)]))))
 
 
+@reraises
 def kelley_model(result: Result, round: int | None = None, ax: Axes | None = None, limits: Any = None) -> Axes:
     """The objective, its tangents after a round (by default the fourth), and their envelope.
 

@@ -16,6 +16,7 @@ from volcut.plots.nodes import turning_points
 from volcut.plots.scene import Scene
 from volcut.result import Result
 from volcut_oracles.arrays import Array
+from volcut_oracles.user_code import reraises
 
 _PER_ROW = 3
 _FRAMES = 20
@@ -44,6 +45,7 @@ def _draw_with_legend(scene: Scene, ax: Axes, each: Round) -> None:
     ax.legend(*_legend([ax]), loc="center left", bbox_to_anchor=(1.02, 0.5), fontsize="small", frameon=False)
 
 
+@reraises
 def still(
     result: Result, round: int | None = None, ax: Axes | None = None, limits: Any = None, contours: bool = True
 ) -> Axes:
@@ -58,6 +60,7 @@ def still(
     return ax
 
 
+@reraises
 def strip(
     result: Result, rounds: Iterable[int] | None = None, axes: Any = None, limits: Any = None, contours: bool = True
 ) -> Array:
@@ -106,6 +109,7 @@ class _Film(FuncAnimation):
         return re.sub(r'<i class="fa fa-([^"]*)"></i>', lambda icon: _SIGNS.get(icon[1], icon[1]), page)
 
 
+@reraises
 def animate(
     result: Result,
     rounds: Iterable[int] | None = None,
@@ -126,6 +130,7 @@ def animate(
         plt.close(figure)  # or a notebook would show an empty still beside the film
     stage = ax
 
+    @reraises
     def frame(each: Round) -> list[Any]:
         stage.clear()
         _draw_with_legend(scene, stage, each)

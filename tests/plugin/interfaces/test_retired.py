@@ -52,6 +52,7 @@ RELEASED_CLASSES = {
     "volcut_oracles.presolve.bounds": "Bounds Side",
     "volcut_oracles.program": "Program",
     "volcut_oracles.stages": "Block",
+    "volcut_oracles.user_code": "UserCode",
 }
 """All that the release could put into a pickle of a result, a problem, a model, a cut or an error."""
 

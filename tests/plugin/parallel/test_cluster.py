@@ -20,7 +20,7 @@ from dask.distributed import Client, LocalCluster
 import support.parts
 import volcut
 from support.checks import clarabel
-from support.parts import Apart, N, huber, model, residuals, rows, within
+from support.parts import SALES, SHOPS, Apart, N, by_shop, huber, model, residuals, rows, within
 from volcut_oracles.from_cvxpy.built_parts import BuiltPart
 from volcut_oracles.from_cvxpy.recipes import Recipe
 
@@ -197,3 +197,24 @@ def test_a_killed_worker_costs_only_time(count, client):
     assert np.array_equal(answer(model("quantile", Apart(parts)), executor=client, callback=kill_a_holder), undisturbed)
     client.wait_for_workers(2)
     assert killed and killed[0] not in client.run(os.getpid).values()
+
+
+def test_futures_share_their_categories_or_are_refused(client):
+    frames = [SHOPS[start : start + 2].astype({"shop": "category"}) for start in range(0, 8, 2)]
+    problem = cp.Problem(cp.Minimize(volcut.sum_over(client.scatter(frames), by_shop, cp.Variable(4))))
+    assert answer(problem) == pytest.approx(SALES, abs=1e-5)
+    frames.append(SHOPS.astype({"shop": pd.CategoricalDtype(list("dcba"))}))
+    with pytest.raises(volcut.ModelError, match="no common order"):
+        answer(cp.Problem(cp.Minimize(volcut.sum_over(frames, by_shop, cp.Variable(4)))), executor=client)
+
+
+def test_stop_iteration_on_a_worker(client):
+    here = os.getpid()
+
+    def dry(x, *_):
+        return (x @ x, 2 * x) if os.getpid() == here else next(iter(()))
+
+    with pytest.raises(StopIteration):
+        volcut.minimize(dry, np.ones(2), executor=client)
+    with pytest.raises(volcut.ModelError, match="build raised StopIteration"):
+        answer(fit(PARTS, dry), executor=client)
