@@ -29,7 +29,7 @@ ORACLE_LAYERS = [
     ["remote"],
     ["black_boxes", "bounds", "conditions", "functions", "kinks", "stages", "units"],
     ["program"],
-    ["blame", "domains", "duals", "fixed_cuts", "pencils", "quadratic", "terms", "zero_divisors"],
+    ["blame", "domains", "duals", "fixed_cuts", "objective_sizes", "pencils", "quadratic", "terms", "zero_divisors"],
     ["open_domains", "presolve"],
     ["parts"],
     ["from_cvxpy", "from_pyomo"],
@@ -37,7 +37,7 @@ ORACLE_LAYERS = [
 PLUGIN_LAYERS = [
     ["options", "history"],
     ["result"],
-    ["masters"],
+    ["verify", "masters"],
     ["proofs"],
     ["search"],
     ["methods"],

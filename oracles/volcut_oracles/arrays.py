@@ -64,6 +64,8 @@ def column_sizes(matrix: Matrix) -> Array:
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
     """One matrix below the other; sparse if any of them is."""
+    if len(matrices) == 1 and (isinstance(matrices[0], np.ndarray | sp.csr_array)):
+        return matrices[0]
     if all(isinstance(matrix, np.ndarray) for matrix in matrices):
         return np.concatenate(matrices)
     return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")

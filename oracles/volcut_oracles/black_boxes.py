@@ -298,8 +298,8 @@ class OpaqueSet(Cone):
         best = np.argsort(-np.where(np.abs(depths) < _CENTRAL, 0.0, depths), kind="stable")[: self.max_cuts]
         return Separation(index[best], -normals[best], offsets[best])
 
-    def holds_ray(self, points: Array, directions: Array) -> bool:
-        return self.separate(_far(points, directions), 1) is None
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        return np.array([np.inf if self.separate(_far(points, directions), 1) is None else -np.inf])
 
 
 def require_domain(model: Model, box: FunctionBox, argument: Affine) -> None:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, stack_rows
+from volcut_oracles.arrays import EPSILON, Array, Matrix, is_rising, stack_rows
 from volcut_oracles.cones import Separation
 from volcut_oracles.graph.tape import Choices
+
+ERROR = 2 * EPSILON
+"""The rounding error that is charged to a sum, beside the sizes of its terms."""
+FLAT = 1e-14
+"""A slope this small beside its terms cannot be told from zero."""
 
 _ROUNDING = 2e-14  # about a hundred roundings, beside the terms of a cut
 
@@ -27,6 +32,8 @@ class Origin:
     point: Array | None
     separation: Separation
     scales: Array
+    cancelled: Matrix | None = None
+    """For each entry of each raw normal, the size of the terms that cancelled in it; None if there were no sums."""
     choices: Choices | None = None
     """The tangents that stood in for those at the point."""
 
@@ -81,6 +88,14 @@ class Cuts:
     def rounding(self, z: Array) -> Array:
         """The violation at z that rounding errors alone may explain."""
         return _ROUNDING * (abs(self.normals) @ np.abs(z))
+
+    def cancelled(self) -> Iterator[tuple[Array, Matrix, Array]]:
+        """Groups of cuts in whose normals terms have cancelled: their indices, the raw terms and their scales."""
+        for origin, members in self.by_origin().items():
+            if origin.cancelled is not None:
+                positions = self.positions[members]
+                is_whole = len(positions) == origin.cancelled.shape[0] and is_rising(positions)
+                yield members, origin.cancelled if is_whole else origin.cancelled[positions], origin.scales[positions]
 
     def by_origin(self) -> dict[Origin, Array]:
         """The cuts' indices, grouped by origin."""

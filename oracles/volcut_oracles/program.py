@@ -14,17 +14,18 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, distinct, row_sizes, scale_rows, stack_rows
+from volcut_oracles.arrays import Array, Matrix, dense, distinct, row_sizes, scale_rows, stack_rows
 from volcut_oracles.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.bounds import extract_bounds
 from volcut_oracles.cones import Orthant, Separation, Zero
-from volcut_oracles.cuts import OBJECTIVE, Cuts, Origin, join
-from volcut_oracles.graph.atom import ALL
+from volcut_oracles.cuts import ERROR, FLAT, OBJECTIVE, Cuts, Origin, join
+from volcut_oracles.graph.atom import ALL, RAY_NOISE
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import Linear, sparse_weights
+from volcut_oracles.graph.ray import Ray
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, QuadForm, SumLargest
-from volcut_oracles.graph.tape import Adjoints, Choices, Ray, Tape
+from volcut_oracles.graph.tape import Adjoints, Choices, Tape
 from volcut_oracles.kinks import kink_weights
 from volcut_oracles.linalg.square_roots import factorisation_cost
 from volcut_oracles.model import Constraint, Model
@@ -77,6 +78,17 @@ def _worst(violations: Array) -> float:
     """NaN counts as infinite."""
     worst = float(violations.max(initial=0.0))
     return worst if worst >= 0 else np.inf
+
+
+def _without_noise(gradients: Matrix, sizes: Matrix, terms: Matrix) -> tuple[Matrix, Matrix | None]:
+    """With zeros for a normal that is all rounding error, which scaling would blow up; and what has cancelled."""
+    if isinstance(gradients, np.ndarray) != isinstance(terms, np.ndarray):
+        gradients, sizes, terms = map(dense, (gradients, sizes, terms))
+    cancelled = abs(terms - sizes)
+    if not row_sizes(cancelled).any():
+        return gradients, None
+    is_real = (sizes > FLAT * terms).sum(axis=1) > 0
+    return (gradients if is_real.all() else scale_rows(gradients, 1.0 * is_real)), cancelled
 
 
 class Program:
@@ -255,10 +267,11 @@ class Program:
         levels = tape.value(self.objective)
         adjoints = tape.adjoints(self.objective, np.eye(self.levels))
         gradients = dense(adjoints.weights.get(0, np.zeros((self.levels, self.n))))
-        batches.append(self._objective_cuts(z, gradients, levels, np.arange(self.levels)))
+        terms = dense(tape.terms(self.objective, np.eye(self.levels)))
+        batches.append(self._objective_cuts(z, gradients, terms, levels, np.arange(self.levels)))
         if self.takes_runners_up:
             batches += [
-                self._runner_up_cuts(z, tape, source, adjoints, gradients[0])
+                self._runner_up_cuts(z, tape, source, adjoints, gradients[0], terms[0])
                 for source in tape.others.keys() & adjoints.of_nodes.keys()
             ]
         if tape.moved:
@@ -331,19 +344,29 @@ class Program:
         block = self.blocks[index]
         most = most_cuts(block)
         batches = [found[start : start + most] for start in range(0, len(found.index), most)]
-        pulled = [tape.pullback(block.linear, self.weights(block, batch)) for batch in batches]
-        gradients = pulled[0] if len(pulled) == 1 else stack_rows(pulled)
+        weights = [self.weights(block, batch) for batch in batches]
+        gradients = stack_rows([tape.pullback(block.linear, each) for each in weights])
         slacks = block.cone.values(found, tape.value(block.linear).reshape(block.count, -1))
-        terms = abs(gradients) @ np.abs(z[: self.n])
-        if block.is_affine:
-            offsets = block.cone.values(found, block.linear.offset.reshape(block.count, -1))
-        else:
-            offsets = slacks - gradients @ z[: self.n] + 2 * EPSILON * (terms + np.abs(slacks))
-        cuts, units = self.batch(index, z, found, -gradients, offsets)
+        x = z[: self.n]
+        sizes = abs(gradients)
+        offsets = (
+            block.cone.values(found, block.linear.offset.reshape(block.count, -1))
+            if block.is_affine
+            else slacks - gradients @ x
+        )
+        cancelled = None
+        if not block.is_polyhedral:
+            terms = stack_rows([tape.terms(block.linear, each) for each in weights])
+            constants = np.concatenate([abs(each) @ np.abs(block.linear.offset) for each in weights])
+            offsets = offsets + ERROR * (
+                constants if block.is_affine else constants + terms @ np.abs(x) + np.abs(slacks)
+            )
+            gradients, cancelled = _without_noise(gradients, sizes, terms)
+        cuts, units = self.batch(index, z, found, -gradients, offsets, cancelled)
         if block.cone.opaque:
             return cuts, np.inf
         # Beside an infinite slope the terms are huge, and say nothing about rounding.
-        excess = (-slacks - np.minimum(2e-14 * terms, np.inf if block.is_affine else 1e-7)) / units
+        excess = (-slacks - np.minimum(2e-14 * (sizes @ np.abs(x)), np.inf if block.is_affine else 1e-7)) / units
         return cuts, _worst(excess)
 
     @staticmethod
@@ -358,15 +381,20 @@ class Program:
         columns = (found.index[:, None] * cone.width + (np.arange(width) if entries is None else entries)).ravel()
         return sparse_weights((count, len(block.duals)), np.arange(count + 1) * width, columns, normals.ravel())
 
-    def _objective_cuts(self, z: Array, gradients: Array, values: Array, parts: Array) -> Cuts:
+    def _objective_cuts(self, z: Array, gradients: Array, terms: Array, values: Array, parts: Array) -> Cuts:
         x = z[: self.n]
         levels = np.eye(self.levels)[parts]
-        offsets = gradients @ x - values + 2 * EPSILON * (np.abs(gradients) @ np.abs(x) + np.abs(values))
-        return self.batch(
-            OBJECTIVE, z, Separation(parts, levels), np.concatenate([gradients, -levels], axis=1), offsets
-        )[0]
+        offsets = (
+            gradients @ x - values + ERROR * (terms @ np.abs(x) + np.abs(values) + np.abs(self.objective.offset[parts]))
+        )
+        normals = np.concatenate([gradients, -levels], axis=1)
+        return self.batch(OBJECTIVE, z, Separation(parts, levels), normals, offsets, np.abs(terms - np.abs(gradients)))[
+            0
+        ]
 
-    def _runner_up_cuts(self, z: Array, tape: Tape, source: int, adjoints: Adjoints, gradient: Array) -> Cuts:
+    def _runner_up_cuts(
+        self, z: Array, tape: Tape, source: int, adjoints: Adjoints, gradient: Array, terms: Array
+    ) -> Cuts:
         """The objective's cut again, with a runner-up in the place of a maximum."""
         (arg,) = self.graph.nodes[source - 1].args
         weight = dense(adjoints.of_nodes[source])[0, 0]
@@ -378,10 +406,17 @@ class Program:
         if self.objective.sources != {source}:
             gradients += gradient - weight * dense(tape.pullback(arg, tape.slopes[source](ALL)[0]))
         values = tape.value(self.objective) + weight * (values[lower] - tape.sources[source])
-        return self._objective_cuts(z, gradients, values, np.zeros(len(values), dtype=np.intp))
+        terms = terms + weight * dense(tape.terms(arg, slopes))[lower]
+        return self._objective_cuts(z, gradients, terms, values, np.zeros(len(values), dtype=np.intp))
 
     def batch(
-        self, index: int, z: Array | None, found: Separation, normals: Matrix, offsets: Array
+        self,
+        index: int,
+        z: Array | None,
+        found: Separation,
+        normals: Matrix,
+        offsets: Array,
+        cancelled: Matrix | None = None,
     ) -> tuple[Cuts, Array]:
         """Normalised cuts, less those that overflowed, and the unit in which each one's violation counts.
 
@@ -397,7 +432,7 @@ class Program:
         scales = np.where(sizes > 1e-200, sizes, 1.0)
         units = np.minimum(np.maximum(scales, 1e-6), 1.0)
         rigid = index == OBJECTIVE or self.blocks[index].is_domain or self.blocks[index].cone.opaque
-        origins = np.full(count, Origin(index, z, found, scales), dtype=object)
+        origins = np.full(count, Origin(index, z, found, scales, cancelled), dtype=object)
         tolerances = np.zeros(count) if rigid else units / scales
         cuts = Cuts(scale_rows(normals, 1 / scales), offsets / scales, tolerances, origins, np.arange(count))
         finite = np.isfinite(sizes + offsets)
@@ -407,7 +442,8 @@ class Program:
         """The cut that holds the level above a nonlinear objective, from a point that need not keep its bounds."""
         levels = tape.value(self.objective)
         gradients = dense(tape.pullback(self.objective, np.eye(self.levels)))
-        return self._objective_cuts(z, gradients, levels, np.arange(self.levels))
+        terms = dense(tape.terms(self.objective, np.eye(self.levels)))
+        return self._objective_cuts(z, gradients, terms, levels, np.arange(self.levels))
 
     def jacobian(self, index: int) -> Matrix:
         """The sparse matrix of an affine block's coefficients."""
@@ -422,21 +458,16 @@ class Program:
     def equality_blocks(self) -> list[int]:
         return [index for index, block in enumerate(self.blocks) if block.cone == Zero()]
 
-    def descends_forever(self, z: Array, direction: Array) -> bool:
-        """Whether the ray from the feasible point z stays feasible while the objective falls linearly."""
-        x = z[: self.n]
-        d = direction[: self.n]
-        if (((d > 0) & np.isfinite(self.upper[: self.n])) | ((d < 0) & np.isfinite(self.lower[: self.n]))).any():
-            return False
-        ray = Ray(self.graph, x, d)
-        return bool(ray.rate(self.objective).sum() < 0) and self.holds_ray(z, ray)
-
-    def holds_ray(self, z: Array, ray: Ray) -> bool:
-        """Whether all blocks hold along the ray from z."""
-        tape = self.tape(z)
+    def holds_ray(self, ray: Ray) -> bool:
+        """Whether all blocks hold along the ray, up to rounding. Cones that it only grazes join its `edges`."""
         for block in self.blocks:
             rates = ray.rate(block.linear).reshape(block.count, -1)
-            points = tape.value(block.linear).reshape(block.count, -1)
-            if not (np.isfinite(rates).all() and block.cone.holds_ray(points, rates)):
+            if not np.isfinite(rates).all():
                 return False
+            margins = block.cone.ray_margins(ray.base.value(block.linear).reshape(block.count, -1), rates)
+            if not (margins >= -RAY_NOISE).all():
+                return False
+            if (is_grazed := margins <= RAY_NOISE).any():
+                weights = np.where(is_grazed, 1 / np.abs(rates).max(axis=1), 0.0)
+                ray.edges.append((block.linear, np.repeat(weights, block.cone.width)))
         return True

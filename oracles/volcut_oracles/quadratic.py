@@ -1,12 +1,31 @@
-"""The matrix of an objective whose atoms are all squares, as in the conic form."""
+"""The matrix and the tangents of an objective whose atoms are all squares, as in the conic form."""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, Matrix, dense
+from volcut_oracles.cuts import Cuts
+from volcut_oracles.graph.atom import Tangent
+from volcut_oracles.graph.compiler import CompiledNode
 from volcut_oracles.graph.reductions import QuadForm
 from volcut_oracles.graph.tape import Adjoints
 from volcut_oracles.program import Program
+
+
+def tangent_after(program: Program, z: Array, step: Array) -> Cuts:
+    """The objective's tangent at z + step. The step joins the atoms' arguments, where it is not lost in rounding."""
+    nodes = program.graph.nodes
+    moves = program.tape(step)
+
+    def moved(node: CompiledNode, args: Sequence[Array]) -> Tangent:
+        change = node.args[0].without_offset().apply(moves).reshape(args[0].shape)
+        return node.atom.tangent_from([args[0] + change], args)
+
+    choices = {source: partial(moved, nodes[source - 1]) for source in program.graph.needs(program.objective)}
+    return program.objective_tangent(z, program.tape(z, choices=choices))
 
 
 def quadratic_objective(program: Program) -> tuple[Matrix, Array]:

@@ -8,17 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Cone, Separation
-from volcut_oracles.cones.base import spread
+from volcut_oracles.cones.base import exact_margins, spread
 from volcut_oracles.graph.affine import Affine
-from volcut_oracles.graph.atom import Atom, Tangent
-from volcut_oracles.graph.tape import RAY_NOISE
+from volcut_oracles.graph.atom import RAY_NOISE, Atom, Tangent
 from volcut_oracles.model import Model
 from volcut_oracles.replies import Expansion, FlatCut, Growth, Query, Survey
 
@@ -91,10 +90,14 @@ class PartSum(Atom):
 
     def tangent(self, args: Sequence[Array], margin: float | None = None) -> Tangent:
         ((point,),) = args
-        if margin is None and (known := self.remote.known_value(point)) is not None:
-            return Tangent(np.array([known]), lambda rows: [self.remote.query(point).gradient[None][rows]])
-        reply = self.remote.query(point, margin)
-        return Tangent(np.array([reply.value]), lambda rows: [reply.gradient[None][rows]], bool(reply.moved))
+        reply = cache(partial(self.remote.query, point, margin))
+        known = self.remote.known_value(point) if margin is None else None
+        return Tangent(
+            np.array([reply().value if known is None else known]),
+            lambda rows: [reply().gradient[None][rows]],
+            moved=known is None and bool(reply().moved),
+            terms=lambda rows: [reply().terms[None][rows]],
+        )
 
     def tangents(self, args: Sequence[Array], level: Array) -> list[Tangent]:
         margins = _MARGINS if self.remote.survey.constrained else ()
@@ -128,8 +131,8 @@ class PartSet(Cone):
         (point,) = points
         return self.remote.query(point).violation if self.remote.known_value(point) is None else 0.0
 
-    def holds_ray(self, points: Array, directions: Array) -> bool:
-        return not self.remote.growth(points[0], directions[0]).leaving
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        return exact_margins(not self.remote.growth(points[0], directions[0]).leaving)
 
 
 def remotes(model: Model) -> Iterator[tuple[Remote, Affine]]:

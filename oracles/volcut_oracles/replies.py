@@ -86,6 +86,8 @@ class Query(Reply):
 
     value: float
     gradient: Array
+    terms: Array
+    """For each entry of the gradient, the sizes of the terms that it is the sum of."""
     moved: int
     """Parts whose tangent is from a point nearby, as in `Tangent`."""
     exact: float
@@ -108,8 +110,6 @@ class Expansion(Reply):
     exact: float
     gradient: Array
     hessian: Array
-    magnitudes: Array
-    """For each variable, the size of the terms that cancel in the gradient."""
     slack: float
     """From the value down to the cut that has this gradient."""
     spread: float
@@ -122,6 +122,7 @@ class FlatCut(Reply):
 
     value: float
     gradient: Array
+    terms: Array
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,12 @@ def _sample(expression: Affine) -> Affine:
     return expression.take(np.linspace(0, expression.size - 1, _SAMPLED_ROWS).astype(np.intp)).expanded()
 
 
+def largest_size(model: Model) -> float:
+    """The largest constant in the model, or the largest unit of a variable if that is more."""
+    constants = np.abs(np.concatenate([expression.offset for expression in model.expressions]))
+    return float(max(constants[constants < _NO_LIMIT].max(initial=0.0), variable_units(model).max(initial=0.0)))
+
+
 def variable_units(model: Model) -> Array:
     """The geometric mean of |constant / coefficient| over a variable's rows; 1 unless that is far from 1.
 

@@ -39,6 +39,8 @@ class Options:
     verbose: bool = False
     search: str = "auto"
     node_limit: int | None = None
+    rel_gap: float | None = None
+    abs_gap: float | None = None
 
 
 Check = tuple[Callable[[Any], bool], str]
@@ -60,6 +62,7 @@ POSITIVE: Check = (lambda value: _is_number(value) and 0 < value < math.inf, "a 
 COUNT: Check = (lambda value: _is_whole(value) and value >= 1, "a whole number of at least 1")
 _BATCH: Check = (lambda value: _is_whole(value) and 1 <= value <= MAX_BATCH, f"a whole number from 1 to {MAX_BATCH}")
 _FRACTION: Check = (lambda value: _is_number(value) and 0 < value < 1, "a number between 0 and 1")
+_GAP: Check = (lambda value: _is_number(value) and value >= 0, "a number, 0 or more")
 _FLAG: Check = (lambda value: isinstance(value, Integral | np.bool_) and value in (0, 1), "True or False")
 
 _CHECKS: dict[str, Check] = {
@@ -83,11 +86,15 @@ _CHECKS: dict[str, Check] = {
     "verbose": _FLAG,
     "search": one_of(SEARCHES),
     "node_limit": COUNT,
+    "rel_gap": _GAP,
+    "abs_gap": _GAP,
 }
 
 # What other solvers call an option, where the nearest spelling would not find ours.
 _ALIASES = {
-    **dict.fromkeys(("eps", "abstol", "reltol", "gap", "mipgap", "mip_gap", "mip_rel_gap", "ratiogap", "ratio"), "tol"),
+    **dict.fromkeys(("eps", "reltol", "gap"), "tol"),
+    **dict.fromkeys(("mipgap", "mip_gap", "mip_rel_gap", "ratiogap", "ratio"), "rel_gap"),
+    **dict.fromkeys(("abstol", "mip_abs_gap"), "abs_gap"),
     **dict.fromkeys(("timeout", "tmlim", "sec", "seconds"), "time_limit"),
     **dict.fromkeys(("mip_max_nodes", "maxnodes", "max_nodes"), "node_limit"),
     "method": "algorithm",

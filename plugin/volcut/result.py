@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from volcut.history import History
+from volcut.options import SEARCHES
 from volcut_oracles.arrays import Array
 
 
@@ -58,10 +59,14 @@ class Result:
     """Of the search trees, for a model with integers."""
     history: History | None = None
     """The rounds, if the option `history` was set."""
+    bound_source: str | None = None
+    """Is "checked" if VOLCUT checked the bound, "master" if it is a master solver's word, and None if there is none."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release has no count of nodes."""
-        vars(self).update({"nodes": 0} | state)
+        """A pickle of an earlier release may lack the nodes, and the source: a search's bound was its master's."""
+        is_search = state["algorithm"] in SEARCHES[1:]
+        source = None if state["lower_bound"] == -np.inf else "master" if is_search else "checked"
+        vars(self).update({"nodes": 0, "bound_source": source} | state)
 
     def __repr__(self) -> str:
         point = "none" if self.x is None else np.array2string(self.x, 100, 6, threshold=8, prefix=" " * 15)

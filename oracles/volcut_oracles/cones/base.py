@@ -76,13 +76,17 @@ class Cone:
         """A coarse outer approximation, for methods that keep cuts on every row from the start."""
         return None
 
-    def holds_ray(self, points: Array, directions: Array) -> bool:
-        """Whether `points + s * directions` stays inside for all s >= 0."""
-        found = self.separate(directions, len(directions))
-        if found is None:
-            return True
-        violations = found.offsets - self.values(found, directions)
-        return bool((violations <= 1e-11 * np.abs(directions).max(axis=1)[found.index]).all())
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        """For each row, how far inside the direction lies, as a share of its size; negative if it leaves the set.
+
+        It is zero on a curved edge. A flat face or the apex can be kept exactly, and there the margin is infinite.
+        """
+        raise NotImplementedError
+
+
+def exact_margins(holds: Array | bool) -> Array:
+    """The `ray_margins` of a test that rounding cannot sway."""
+    return np.where(np.atleast_1d(holds), np.inf, -np.inf)
 
 
 def spread(violations: Array, limit: int) -> Array:

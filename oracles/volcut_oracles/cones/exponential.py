@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import Cone, Separation, deepest, on_every_row, one_for_each_row
+from volcut_oracles.cones.base import Cone, Separation, deepest, exact_margins, on_every_row, one_for_each_row
 
 _FACES = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 
@@ -39,6 +39,11 @@ class Exponential(Cone):
         u = np.minimum(duals[:, 0], 0.0) * (w > 0)
         least = u + special.rel_entr(-u, w)
         return one_for_each_row(np.c_[u, np.maximum(duals[:, 1], least), w])
+
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        x, y, z = directions.T
+        margins = (np.log(z) - np.log(y) - x / y) / (1 + np.abs(x / y))
+        return np.where((y > 0) & (z > 0), margins, exact_margins((y == 0) & (x <= 0) & (z >= 0)))
 
     def first_cuts(self, points: Array) -> Separation:
         return on_every_row(len(points), np.r_[_FACES, _supports(np.array([-1.0, 1.0]))])

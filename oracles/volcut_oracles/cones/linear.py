@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import Cone, Separation, spread, spread_among
+from volcut_oracles.cones.base import Cone, Separation, exact_margins, spread, spread_among
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,9 @@ class Orthant(Cone):
         rows = spread_among(points[:, 0] < 0, points[:, 0], limit)
         return Separation(rows, np.ones((len(rows), 1))) if len(rows) else None
 
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        return exact_margins(directions[:, 0] >= 0)
+
 
 @dataclass(frozen=True)
 class Zero(Cone):
@@ -38,3 +41,6 @@ class Zero(Cone):
     def separate(self, points: Array, limit: int) -> Separation | None:
         rows = spread(np.abs(points[:, 0]), limit)
         return Separation(rows, -np.sign(points[rows])) if len(rows) else None
+
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        return exact_margins(directions[:, 0] == 0)

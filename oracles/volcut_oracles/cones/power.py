@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import Cone, Separation, deepest, one_for_each_row
+from volcut_oracles.cones.base import Cone, Separation, deepest, exact_margins, one_for_each_row
 
 _FLOORS = np.array([1.0, 1e-1, 1e-2, 1e-4, 1e-8, 1e-16, 1e-100])[:, None, None]
 
@@ -57,7 +57,9 @@ class PowerCone(Cone):
         faces = np.repeat(np.eye(n, self.width), count, axis=0)
         return Separation(np.tile(np.arange(count), n + 2), np.concatenate([*sides, faces]))
 
-    def holds_ray(self, points: Array, directions: Array) -> bool:
-        sizes = np.abs(directions).max(axis=1, keepdims=True)
-        moving = directions[:, : self.length + 1] / np.where(sizes > 0, sizes, 1.0)
-        return super().holds_ray(points, np.c_[moving, points[:, self.length + 1 :]])
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        n = self.length
+        w = directions[:, :n]
+        z = directions[:, n]
+        margins = (points[:, n + 1 :] * np.log(w / np.abs(z)[:, None])).sum(axis=1)
+        return np.where((w > 0).all(axis=1) & (z != 0), margins, exact_margins((w >= 0).all(axis=1) & (z == 0)))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row, one_for_each_row, spread
+from volcut_oracles.cones.base import NOISE, Cone, Separation, exact_margins, on_every_row, one_for_each_row, spread
+from volcut_oracles.graph.atom import RAY_NOISE
 from volcut_oracles.graph.reductions import squared_norms
 
 
@@ -32,6 +33,13 @@ class SecondOrder(Cone):
     def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
         norms = np.sqrt(squared_norms(duals[:, 1:]))
         return one_for_each_row(np.c_[np.maximum(duals[:, 0], norms), duals[:, 1:]])
+
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        heights = directions[:, 0]
+        norms = np.hypot.reduce(directions[:, 1:], axis=1, initial=0.0)
+        is_on_axis = np.count_nonzero(directions[:, 1:], axis=1) <= 1
+        margins = (heights - norms) / np.maximum(np.abs(heights), norms)
+        return np.where(is_on_axis, exact_margins((1 + RAY_NOISE) * heights >= norms), margins)
 
     def first_cuts(self, points: Array) -> Separation:
         axes = np.eye(self.length)

@@ -64,6 +64,15 @@ class Semidefinite(Cone):
         rows, which = np.nonzero(values > 0)
         return Separation(rows, vectors[rows, :, which]), values[rows, which]
 
+    def ray_margins(self, points: Array, directions: Array) -> Array:
+        """The least eigenvalue, with the diagonal scaled to 1. Rows of zeros are a face, and are left out."""
+        matrices = symmetric_parts(directions)
+        diagonals = np.where(matrices.any(axis=2), np.einsum("kii->ki", matrices), 1.0)
+        roots = np.sqrt(np.where(diagonals > 0, diagonals, 1.0))
+        scaled = np.clip(matrices / roots[:, :, None] / roots[:, None, :], -2.0, 2.0)
+        np.einsum("kii->ki", scaled)[:] = 1.0
+        return np.where((diagonals > 0).all(axis=1), np.linalg.eigvalsh(scaled)[:, 0], -np.inf)
+
     def first_cuts(self, points: Array) -> Separation:
         return on_every_row(len(points), np.eye(self.order))
 

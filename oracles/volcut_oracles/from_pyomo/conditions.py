@@ -214,6 +214,6 @@ def _confirm(translator: Translator, point: Array, feas_tol: float) -> None:
     if (tightening := translator.tightening) is None:
         return
     for x in tightening.any_points(point):
-        if audit_point(translator.original, x, translator.cost(x), math.inf, feas_tol) is None:
+        if audit_point(translator.original, x, feas_tol) is None:
             return
     raise tightening.loose(point, feas_tol) or NonconvexError("The nonlinear equalities could not be made to hold.")

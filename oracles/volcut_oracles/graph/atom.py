@@ -14,6 +14,9 @@ from numpy.typing import ArrayLike
 
 from volcut_oracles.arrays import Array, Matrix
 
+RAY_NOISE = 1e-13
+"""Along a ray, a sum counts as zero if it is this small beside its terms."""
+
 ALL = slice(None)
 Slopes = Callable[[Array | slice], Sequence[Array | None]]
 """For some rows, the subgradient in each argument; None for an argument that is a parameter."""
@@ -34,6 +37,8 @@ class Tangent(NamedTuple):
     moved: bool = False
     others: Callable[[], tuple[Array, Matrix]] | None = None
     """For a maximum of one row: the values of some runners-up, and their slopes, one in each row."""
+    terms: Slopes | None = None
+    """If the slopes are sums, in which terms may cancel: the sizes of those terms."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Atom:
     elementwise: ClassVar[bool] = False
     opaque: ClassVar[bool] = False
     """Known only through the user's code."""
+    has_round_cone: ClassVar[bool] = False
+    """Whether its growth along a ray is curved in the direction, as that of a Euclidean norm is."""
     positive: ClassVar[tuple[int, ...]] = ()
     """The arguments whose entries must be nonnegative."""
     definite: ClassVar[tuple[int, ...]] = ()

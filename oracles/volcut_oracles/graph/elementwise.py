@@ -243,6 +243,7 @@ class Entropy(Concave):
 class RelativeEntropy(Atom):
     """u log(u / v)."""
 
+    has_round_cone = True
     elementwise = True
     positive = (0, 1)
 
@@ -277,6 +278,7 @@ class PowerFromZero(Power):
 class PowerOver(Nonnegative):
     """u^p / v^(p - 1) for p > 1, on u, v >= 0. The exponents are the third argument."""
 
+    has_round_cone = True
     elementwise = True
     positive = (0, 1)
 

@@ -8,17 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, scale_columns, times
+from volcut_oracles.arrays import Array, Matrix, row_norms, scale_columns, times
 
 SMALL = 20_000
 """Up to this many entries, a dense matrix beats the overhead of a sparse one."""
 
 _DENSE_ONE_IN = 4  # weights with a nonzero in this many entries are faster as a dense matrix
+_MOST_COPIED = 100_000  # entries of a matrix whose absolute values are kept
 _MOST_PADDING = 8  # the factor by which dense weights may grow before a change of format pays
 
 
@@ -58,6 +60,35 @@ def _widened(weights: Matrix, columns: Array | slice, width: int) -> Matrix:
     return sp.csr_array((weights.data, indices, weights.indptr), (weights.shape[0], width))
 
 
+class _Magnitudes:
+    """Products of weights that are not negative with the absolute values of a matrix.
+
+    Large dense data is not read again: the lengths of its columns bound the products, by Cauchy and Schwarz.
+    """
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix = matrix
+        self._absolute = abs(matrix) if matrix.size <= _MOST_COPIED else None
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return np.sqrt(np.einsum("ij,ij->j", self._matrix, self._matrix))
+
+    def times(self, weights: Matrix) -> Matrix:
+        if self._absolute is not None:
+            return times(weights, self._absolute)
+        if not isinstance(weights, np.ndarray) and _MOST_PADDING * weights.nnz < weights.shape[1]:
+            picks = sp.csr_array(
+                (weights.data, np.arange(weights.nnz), weights.indptr), (weights.shape[0], weights.nnz)
+            )
+            return picks @ abs(self._matrix[weights.indices])
+        if isinstance(self._matrix, np.ndarray):
+            return np.outer(row_norms(weights), self._lengths)
+        step = max(len(self._matrix.indptr) * _MOST_PADDING * _MOST_COPIED // self._matrix.nnz, 1)
+        starts = range(0, weights.shape[1], step)
+        return sum(times(weights[:, k : k + step], abs(self._matrix[k : k + step])) for k in starts)
+
+
 class Part(Protocol):
     """One term of a linear map. `apply` returns a new array if and only if `fresh`."""
 
@@ -67,6 +98,9 @@ class Part(Protocol):
     def apply(self, values: Values) -> Array: ...
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None: ...
+
+    def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
+        """At least what the `absolute` map would pull, without a copy of large data."""
 
     def absolute(self) -> Part:
         """The same map with the absolute values of its coefficients."""
@@ -87,6 +121,13 @@ class DensePart:
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
         adjoints.add(self.source, _widened(times(weights, self.matrix), self.columns, self.width))
 
+    @cached_property
+    def _magnitudes(self) -> _Magnitudes:
+        return _Magnitudes(self.matrix)
+
+    def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
+        adjoints.add(self.source, _widened(self._magnitudes.times(weights), self.columns, self.width))
+
     def absolute(self) -> Part:
         return DensePart(self.source, self.width, self.columns, np.abs(self.matrix))
 
@@ -105,8 +146,16 @@ class SparsePart:
         dense = isinstance(weights, np.ndarray)
         adjoints.add(self.source, (self.transpose @ weights.T).T if dense else weights @ self.matrix)
 
+    @cached_property
+    def _absolute(self) -> Part:
+        absolute = sp.csr_array((np.abs(self.matrix.data), self.matrix.indices, self.matrix.indptr), self.matrix.shape)
+        return SparsePart(self.source, absolute, absolute.T)
+
+    def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
+        self._absolute.pull(weights, adjoints)
+
     def absolute(self) -> Part:
-        return SparsePart(self.source, abs(self.matrix), abs(self.transpose))
+        return self._absolute
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +171,9 @@ class DiagonalPart:
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
         adjoints.add(self.source, _widened(scale_columns(weights, self.factors), self.columns, self.width))
+
+    def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
+        self.absolute().pull(weights, adjoints)
 
     def absolute(self) -> Part:
         return DiagonalPart(self.source, self.width, self.columns, np.abs(self.factors))
@@ -153,12 +205,29 @@ class Core:
             return times(weights, self.matrix)
         if isinstance(weights, np.ndarray):
             return (self.matrix.T @ weights.reshape(count, -1, self.columns)).reshape(count, -1)
+        return self._unfolded(times(self._by_column(weights), self.matrix), count)
+
+    @cached_property
+    def _magnitudes(self) -> _Magnitudes:
+        return _Magnitudes(self.matrix)
+
+    def pull_terms(self, weights: Matrix) -> Matrix:
+        if self.columns == 1:
+            return self._magnitudes.times(weights)
+        return self._unfolded(self._magnitudes.times(self._by_column(weights)), weights.shape[0])
+
+    def _by_column(self, weights: Matrix) -> Matrix:
+        """A row for each row of the weights and each column of the product."""
+        count = weights.shape[0]
+        shape = (count * self.columns, len(self.matrix))
+        if isinstance(weights, np.ndarray):
+            return weights.reshape(count, -1, self.columns).transpose(0, 2, 1).reshape(shape)
         entries = weights.tocoo()
         row, column = np.divmod(entries.col, self.columns)
-        shape = (count * self.columns, len(self.matrix))
-        by_column = sp.csr_array((entries.data, (entries.row * self.columns + column, row)), shape)
-        pulled = times(by_column, self.matrix).reshape(count, self.columns, -1)
-        return pulled.transpose(0, 2, 1).reshape(count, -1)
+        return sp.csr_array((entries.data, (entries.row * self.columns + column, row)), shape)
+
+    def _unfolded(self, pulled: Array, count: int) -> Array:
+        return pulled.reshape(count, self.columns, -1).transpose(0, 2, 1).reshape(count, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,6 +266,14 @@ class ProductPart:
         else:
             core.inner.pull(core.pull(weights), adjoints)
 
+    def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
+        if isinstance(self.left, float):
+            terms = abs(self.left) * self.core.pull_terms(weights)
+        else:
+            left = abs(self.left)
+            terms = self.core.pull_terms(scale_columns(weights, left) if left.ndim == 1 else weights @ left)
+        self.core.inner.pull_terms(terms, adjoints)
+
     def absolute(self) -> Part:
         core = Core(abs(self.core.matrix), self.core.inner.absolute(), self.core.columns)
         return ProductPart(core, abs(self.left))
@@ -229,6 +306,10 @@ class Linear:
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
         for part in self.parts:
             part.pull(weights, adjoints)
+
+    def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
+        for part in self.parts:
+            part.pull_terms(weights, adjoints)
 
     def without_offset(self) -> Linear:
         return Linear(self.parts, np.zeros(len(self.offset)), False, self.sources)

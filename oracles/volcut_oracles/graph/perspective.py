@@ -18,6 +18,7 @@ _GENTLE_RATIOS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)  # of u to s, at which tangent
 class Perspective(Atom):
     """s f(u / s) on s >= 0, with one s for each row. f is `Exp`, `XExp`, `Logistic` or `LogSumExp`."""
 
+    has_round_cone = True
     function: Atom
     positive = (1,)
 

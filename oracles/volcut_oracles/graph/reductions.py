@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, Matrix
-from volcut_oracles.graph.atom import Atom, Concave, Nonnegative, Tangent, zero_or
-
-_NULL_DIRECTION = 1e-11  # beside its terms, a product this small puts a direction in the null space
+from volcut_oracles.graph.atom import RAY_NOISE, Atom, Concave, Nonnegative, Tangent, zero_or
 
 
 def squared_norms(rows: Array) -> Array:
@@ -75,6 +73,8 @@ class NormInf(Max, Nonnegative):
 
 @dataclass(frozen=True)
 class Norm2(Nonnegative):
+    has_round_cone = True
+
     def value(self, *args: Array) -> Array:
         return np.sqrt(squared_norms(args[0]))
 
@@ -86,6 +86,7 @@ class Norm2(Nonnegative):
 class PNorm(Nonnegative):
     """(Σ |u|^p)^(1/p) for p > 1."""
 
+    has_round_cone = True
     p: float
 
     def value(self, *args: Array) -> Array:
@@ -168,6 +169,7 @@ class LogSumExp(Atom):
 class GeoMean(Nonnegative, Concave):
     """Π u^w. The second argument holds the weights w, which are positive and add up to 1."""
 
+    has_round_cone = True
     positive = (0,)
 
     @property
@@ -200,6 +202,7 @@ class SumSquares(Nonnegative):
 class QuadOverLin(Nonnegative):
     """‖u‖² / v, with one v for each row."""
 
+    has_round_cone = True
     positive = (1,)
 
     @property
@@ -229,7 +232,17 @@ class QuadForm(Nonnegative):
     def gradient(self, value: Array, *args: Array) -> list[Array]:
         return [2 * (self.matrix @ args[0].T).T]
 
+    def tangent_from(self, base: Sequence[Array], args: Sequence[Array]) -> Tangent:
+        return super().tangent_from(base, args)._replace(terms=lambda rows: [2 * self._terms(np.abs(base[0][rows]))])
+
+    def _terms(self, sizes: Array) -> Array:
+        """No entry of P exceeds the geometric mean of two on its diagonal, which spares a pass over a dense one."""
+        if not isinstance(self.matrix, np.ndarray):
+            return np.asarray(abs(self.matrix) @ sizes.T).T
+        roots = np.sqrt(np.abs(self.matrix.diagonal()))
+        return np.outer(sizes @ roots, roots)
+
     def recession(self, directions: Sequence[Array], args: Sequence[Array]) -> Array:
         moved = directions[0].T
-        noise = _NULL_DIRECTION * (abs(self.matrix) @ np.abs(moved))
+        noise = RAY_NOISE * (abs(self.matrix) @ np.abs(moved))
         return zero_or(np.inf, (np.abs(self.matrix @ moved) > noise).any(axis=0))

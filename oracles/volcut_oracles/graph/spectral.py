@@ -60,6 +60,8 @@ def _weighted_outer(left: Array, weights: Array, right: Array) -> Array:
 class _Factored(Atom):
     """An atom whose value and gradient come from one factorisation."""
 
+    has_round_cone = True
+
     def exact(self, args: Sequence[Array]) -> Array:
         return self.tangent(args).value
 

@@ -1,4 +1,4 @@
-"""One evaluation of the graph: values, subgradients, and growth along a ray."""
+"""One evaluation of the graph: values, subgradients, and the terms that those are sums of."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -10,16 +10,13 @@ from volcut_oracles.graph.atom import ALL, Slopes, Tangent
 from volcut_oracles.graph.compiler import CompiledNode, Graph
 from volcut_oracles.graph.kernels import Core, Linear, sparse_weights
 
-RAY_NOISE = 1e-11
-"""Along a ray, a sum counts as zero if it is this small beside its terms."""
-
 Choices = Mapping[int, Callable[[Sequence[Array]], Tangent]]
 """For some nodes, by source: what gives the tangent at their arguments, in place of the one that touches there."""
 
 _PENDING = np.zeros(0)
 
 
-def _shaped(node: CompiledNode, args: Sequence[Array]) -> Sequence[Array]:
+def shaped(node: CompiledNode, args: Sequence[Array]) -> Sequence[Array]:
     return args if node.atom.elementwise else [arg.reshape(len(node.slots), -1) for arg in args]
 
 
@@ -70,6 +67,7 @@ class Tape:
         self.sources = [x] + [_PENDING] * len(graph.nodes)
         self.memo: dict[object, Array] = {}
         self.slopes: dict[int, Slopes] = {}
+        self.slope_terms: dict[int, Slopes] = {}
         self.others: dict[int, Callable[[], tuple[Array, Matrix]]] = {}
 
     def value(self, linear: Linear) -> Array:
@@ -79,13 +77,15 @@ class Tape:
         return linear.apply(self)
 
     def args(self, node: CompiledNode) -> Sequence[Array]:
-        return _shaped(node, [arg.apply(self) for arg in node.args])
+        return shaped(node, [arg.apply(self) for arg in node.args])
 
     def _evaluate(self, source: int) -> Array:
         node = self.graph.nodes[source - 1]
         if self.exact:
             return node.atom.exact(self.args(node))
-        value, self.slopes[source], moved, others = self.choices.get(source, node.atom.tangent)(self.args(node))
+        tangent = self.choices.get(source, node.atom.tangent)(self.args(node))
+        value, self.slopes[source], moved, others, terms = tangent
+        self.slope_terms[source] = terms or tangent.slopes
         if others is not None:
             self.others[source] = others
         self.moved |= moved
@@ -109,10 +109,25 @@ class Tape:
 
     def pullback(self, linear: Linear, weights: Matrix) -> Matrix:
         """For each row w of weights, a subgradient (or supergradient) of w · expression."""
-        gradients = self.adjoints(linear, weights).weights.get(0)
-        if gradients is None:
-            return sp.csr_array((weights.shape[0], len(self.sources[0])))
-        return gradients
+        return self._on_variables(self.adjoints(linear, weights), weights.shape[0])
+
+    def terms(self, linear: Linear, weights: Matrix, slopes: Mapping[int, Slopes] | None = None) -> Matrix:
+        """For each entry of the pullback, the sizes of the terms that it is the sum of. Its rounding goes by them."""
+        adjoints = Adjoints()
+        linear.pull_terms(abs(weights), adjoints)
+        for source in reversed(self.graph.needs(linear)):
+            if source in adjoints.weights:
+                args = self.graph.nodes[source - 1].args
+                passed = _through(adjoints.weights.pop(source), (slopes or self.slope_terms)[source], args)
+                for arg, on_arg in zip(args, passed, strict=True):
+                    if on_arg is not None:
+                        arg.pull_terms(
+                            np.abs(on_arg, out=on_arg) if isinstance(on_arg, np.ndarray) else abs(on_arg), adjoints
+                        )
+        return self._on_variables(adjoints, weights.shape[0])
+
+    def _on_variables(self, adjoints: Adjoints, count: int) -> Matrix:
+        return adjoints.weights[0] if 0 in adjoints.weights else sp.csr_array((count, len(self.sources[0])))
 
 
 def _through(weights: Matrix, slopes: Slopes, args: Sequence[Linear]) -> list[Matrix | None]:
@@ -136,36 +151,3 @@ def _through(weights: Matrix, slopes: Slopes, args: Sequence[Linear]) -> list[Ma
             indptr = weights.indptr.astype(np.intp) * width
             passed.append(sparse_weights((count, rows * width), indptr, indices, data))
     return passed
-
-
-class Ray:
-    """How fast each expression grows, in the limit, along x + s * direction."""
-
-    def __init__(self, graph: Graph, x: Array, direction: Array) -> None:
-        self._base = Tape(graph, x)
-        self._rates = Tape(graph, direction)
-        self._sizes = Tape(graph, np.abs(direction))
-
-    def rate(self, linear: Linear) -> Array:
-        """NaN or infinite where the growth is faster than linear."""
-        graph = self._base.graph
-        self._base.value(linear)
-        for source in graph.needs(linear):
-            if self._rates.sources[source] is _PENDING:
-                node = graph.nodes[source - 1]
-                directions = _shaped(node, [self._combined(arg) for arg in node.args])
-                rates = np.full(len(node.slots), np.nan)
-                if all(np.isfinite(direction).all() for direction in directions):
-                    rates = node.atom.recession(directions, self._base.args(node))
-                elif node.atom.elementwise:
-                    known = np.isfinite(directions).all(axis=0)
-                    finite = [np.where(known, direction, 0.0) for direction in directions]
-                    rates[known] = node.atom.recession(finite, self._base.args(node))[known]
-                self._rates.sources[source] = rates
-                self._sizes.sources[source] = np.abs(rates)
-        return self._combined(linear)
-
-    def _combined(self, linear: Linear) -> Array:
-        rates = linear.without_offset().apply(self._rates)
-        noise = RAY_NOISE * linear.absolute().apply(self._sizes)
-        return np.where((np.abs(rates) <= noise) & np.isfinite(rates), 0.0, rates)

@@ -6,7 +6,8 @@ import numpy as np
 
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.fixed_cuts import floor_cuts
-from volcut_oracles.graph.tape import Ray, Tape
+from volcut_oracles.graph.ray import Ray
+from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model import Model
 from volcut_oracles.parts.rounding import Rounded
 from volcut_oracles.parts.surveying import equalities_of, triangle_of_sample
@@ -15,7 +16,7 @@ from volcut_oracles.program import Program
 from volcut_oracles.replies import MOST_DENSE, Expansion, FlatCut, Growth, Query, Survey, most_cuts
 from volcut_oracles.terms.reading import sums_of
 from volcut_oracles.terms.sums import Evaluation, Sums
-from volcut_oracles.terms.tangents import chosen_tangents, magnitudes
+from volcut_oracles.terms.tangents import chosen_tangents
 
 _MOST_SKETCHED = 400  # variables; with more, no method changes the coordinates
 
@@ -60,10 +61,11 @@ class PartOracle:
             equalities=equalities_of(self._model),
         )
 
-    def _tangent(self, tape: Tape) -> tuple[float, Array]:
+    def _tangent(self, tape: Tape) -> tuple[float, Array, Array]:
         objective = self._program.objective
         levels = tape.value(objective)
-        return float(levels.sum()), dense(tape.pullback(objective, np.ones((1, len(levels)))))[0]
+        ones = np.ones((1, len(levels)))
+        return float(levels.sum()), dense(tape.pullback(objective, ones))[0], dense(tape.terms(objective, ones))[0]
 
     def _cuts(self, point: Array, tape: Tape) -> tuple[Array, float]:
         """In the units of their constraints; and the violation."""
@@ -79,10 +81,10 @@ class PartOracle:
         program = self._program
         nodes = enumerate(program.graph.nodes if margin else (), 1)
         tape = program.tape(point, choices={k: partial(node.atom.tangent, margin=margin) for k, node in nodes})
-        value, gradient = self._tangent(tape)
+        value, gradient, terms = self._tangent(tape)
         moved = tape.moved
         exact = float(program.tape(point, exact=True).value(program.objective).sum()) if moved else value
-        return Query(value, gradient, int(moved), exact, *self._cuts(point, tape))
+        return Query(value, gradient, terms, int(moved), exact, *self._cuts(point, tape))
 
     def _rounded(self, point: Array, caution: float, width: float) -> tuple[Evaluation, list[Rounded | None]]:
         assert self._sums is not None
@@ -94,14 +96,13 @@ class PartOracle:
         at, sets = self._rounded(point, caution, width)
         is_outside = any(each is None and u.max() > 0 for each, u in zip(sets, at.of_kinks, strict=True))
         if is_outside or at.values[0] == np.inf:
-            return Expansion(np.inf, np.inf, 0 * point, np.zeros((self._n, self._n)), 0 * point, 0.0, 0.0)
+            return Expansion(np.inf, np.inf, 0 * point, np.zeros((self._n, self._n)), 0.0, 0.0)
         rounded = [each for each in sets if each]
         return Expansion(
             value=float(at.values[0]) + sum(each.excess for each in rounded),
             exact=float(at.values[0]),
             gradient=at.gradients[0] + sum(each.gradient() for each in rounded),
             hessian=at.hessian(np.ones(1)) + sum(each.hessian(caution) for each in rounded),
-            magnitudes=magnitudes(at, np.ones(1), [each.shares if each else np.zeros(0) for each in sets]),
             slack=sum(each.slack for each in rounded),
             spread=sum(each.spread for each in rounded),
         )
@@ -116,4 +117,4 @@ class PartOracle:
         program = self._program
         ray = Ray(program.graph, point, direction)
         rate = float(ray.rate(program.objective).sum())
-        return Growth(rate, abs(rate), int(not program.holds_ray(point, ray)))
+        return Growth(rate, abs(rate), int(not program.holds_ray(ray) or bool(ray.edges)))

@@ -1,7 +1,7 @@
 """The presolve steps, in their order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,13 +9,22 @@ from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.absolute_values import open_absolute_values
 from volcut_oracles.presolve.collinear import decorrelate
+from volcut_oracles.presolve.huge_costs import discount_huge_costs
 from volcut_oracles.presolve.least_squares import compress_norms
 from volcut_oracles.presolve.parts import split_objective
 from volcut_oracles.presolve.slacks import eliminate_slacks
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction, Step
 from volcut_oracles.presolve.void_rows import drop_void_rows
+from volcut_oracles.program import Answer
 
-STEPS: tuple[Step, ...] = (drop_void_rows, eliminate_slacks, compress_norms, decorrelate, split_objective)
+STEPS: tuple[Step, ...] = (
+    discount_huge_costs,
+    drop_void_rows,
+    eliminate_slacks,
+    compress_norms,
+    decorrelate,
+    split_objective,
+)
 INTEGER_STEPS: tuple[Step, ...] = (open_absolute_values, *STEPS)
 SAFE_STEPS: tuple[Step, ...] = (split_objective,)
 """Those that round nothing."""
@@ -33,6 +42,14 @@ class Presolved:
     @property
     def replays_cuts(self) -> bool:
         return any(reduction.replays_cuts for reduction in self.reductions)
+
+    @property
+    def lowers_objective(self) -> bool:
+        return any(reduction.lowers_objective for reduction in self.reductions)
+
+    def valued(self, answer: Answer, values: Array) -> Answer:
+        """The oracle's answer, with the value that the objective had before presolve."""
+        return replace(answer, value=answer.value + sum(reduction.shortfall(values) for reduction in self.reductions))
 
     def _by_slot(self, x: Array) -> Array:
         values = np.full(self.model.slot_count, np.nan)
@@ -57,6 +74,10 @@ class Presolved:
         for reduction in reversed(self.reductions):
             reduction.restore_duals(duals, pressure)
         return duals
+
+
+def without_discounts(steps: Sequence[Step]) -> tuple[Step, ...]:
+    return tuple(step for step in steps if step is not discount_huge_costs)
 
 
 def presolve(model: Model, steps: Sequence[Step], aims: Aims) -> Presolved:

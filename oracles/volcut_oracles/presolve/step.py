@@ -47,6 +47,8 @@ class Reduction:
     """For the log."""
     replays_cuts: ClassVar[bool] = False
     """Whether the duals come from evaluating this model's graph again where the proof's cuts were taken."""
+    lowers_objective: ClassVar[bool] = False
+    """Whether it may have a `shortfall`."""
 
     def restore_values(self, values: Array) -> None:
         """Fill in, by slot, the values of the variables that went."""
@@ -56,6 +58,10 @@ class Reduction:
 
     def restore_duals(self, duals: Array, pressure: Pressure) -> None:
         """Fill in the duals of the rows that went."""
+
+    def shortfall(self, values: Array) -> float:
+        """By how much the new objective lies below the old one at these values, which are whole already."""
+        return 0.0
 
 
 Step = Callable[[Model, Aims], Reduction | None]

@@ -34,7 +34,12 @@ class RemoteAt:
     def tangent_after(self, step: Array, args: Sequence[Array]) -> Tangent:
         term = self.term
         cut = term.remote.flat_cut(args[0][0], term.jacobian @ step, term.width)
-        return Tangent(np.array([cut.value]), lambda rows: [cut.gradient[None][rows]], moved=True)
+        return Tangent(
+            np.array([cut.value]),
+            lambda rows: [cut.gradient[None][rows]],
+            moved=True,
+            terms=lambda rows: [cut.terms[None][rows]],
+        )
 
     def gradients(self) -> Array:
         return np.asarray(self.term.weights * (self.expansion.gradient @ self.term.jacobian))
@@ -45,6 +50,3 @@ class RemoteAt:
     def hessian(self, multipliers: Array) -> Array:
         jacobian = self.term.jacobian
         return np.asarray(self.weight(multipliers) * (jacobian.T @ self.expansion.hessian @ jacobian))
-
-    def magnitudes(self, multipliers: Array) -> Array:
-        return np.asarray(self.weight(multipliers) * (self.expansion.magnitudes @ np.abs(self.term.jacobian)))

@@ -90,9 +90,6 @@ class SmoothAt:
         rows = [table.pulled(self.slopes(w)) if w.any() else None for w in self.term.weights]
         return np.array([np.zeros(table.variables) if row is None else row for row in rows])
 
-    def magnitudes(self, multipliers: Array) -> Array:
-        return self.term.table.magnitudes(self.slopes(multipliers @ self.term.weights))
-
     def hessian(self, multipliers: Array) -> Array:
         """Of the functions' weighted sum."""
         caution = self._caution

@@ -212,8 +212,3 @@ class Table:
         for rows, data, squares in self._chunks():
             found[rows] = squares * (_squared(data) @ shares)
         return found
-
-    def magnitudes(self, weights: Array) -> Array:
-        """For each variable, about the most that the terms of `pulled(weights)` can add up to."""
-        sizes = np.sqrt(np.outer(self._squared_lengths, np.square(weights).reshape(-1, self.columns).sum(axis=0)))
-        return np.asarray(np.tensordot(sizes, np.abs(self._inner)))

@@ -8,8 +8,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
-import numpy as np
-
 from volcut_oracles.arrays import Array
 from volcut_oracles.graph.tape import Choices
 from volcut_oracles.program import Program
@@ -25,17 +23,3 @@ def chosen_tangents(program: Program, at: Evaluation, step: Array, of_rows: Sequ
         if kinks.source is not None:
             shares[kinks.source].append(own)
     return choices | {source: partial(tangent_with, nodes[source - 1].atom, own) for source, own in shares.items()}
-
-
-def magnitudes(at: Evaluation, multipliers: Array, of_rows: Sequence[Array]) -> Array:
-    """For each variable, the size of the terms that cancel when the functions' tangents are added up."""
-    sizes = multipliers @ np.abs(at.sums.linear[:, : at.sums.variables])
-    for each in at.curved:
-        sizes += each.magnitudes(multipliers)
-    for kinks, own in zip(at.sums.kinks, of_rows, strict=True):
-        if kinks.weights is not None:
-            weights = multipliers @ kinks.weights
-            sizes += kinks.table.magnitudes(weights if kinks.base else weights * own)
-        elif kinks.source is not None:
-            sizes += np.abs(kinks.table.coefficients(np.flatnonzero(own))).T @ own[own != 0]
-    return np.asarray(sizes)

@@ -1,7 +1,6 @@
 """What takes the place of `Stalls` for a method that has no box, and brings its own certificates."""
 
-from volcut.driver.ending import OPTIMAL, STALLED, infeasible
-from volcut.driver.prover import FARKAS_TOLERANCE
+from volcut.driver.ending import CLOSED, STALLED, with_contradiction
 from volcut.driver.response import Response
 from volcut.methods.base import Step
 from volcut.proofs.rays import checked_ray
@@ -17,11 +16,10 @@ class Certificates(Response):
         if step.ray is not None:
             self._ray = checked_ray(self._unlifted, self._prover.near, [step.ray])
         elif step.certificate:
-            tolerance = FARKAS_TOLERANCE * search.bracket.feas_tol
-            proof = search.checker.infeasibility(step.certificate(), search.program.start, tolerance)
-            self._ending = infeasible(proof) if proof else None
+            proof = search.bounder.infeasibility(step.certificate(), search.program.start, search.bracket.feas_tol)
+            self._ending = with_contradiction(proof) if proof else None
         elif step.gives_up:
             self._ending = STALLED
         else:
             search.bracket.note_exhaustion()
-            self._ending = OPTIMAL if search.bracket.is_proved else STALLED
+            self._ending = CLOSED if search.bracket.is_proved else STALLED

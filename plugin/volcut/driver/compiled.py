@@ -1,11 +1,10 @@
 """A presolved and compiled model, on which plans can run any number of times."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from volcut.driver.ending import LIMITS, OVERDUE, UNPROVED
+from volcut.driver.ending import CLOSED, LIMITS, OVERDUE
 from volcut.driver.formulation import Form, Formulation
 from volcut.driver.log import describe
 from volcut.driver.planning import Plan, presolve_aims
@@ -13,11 +12,13 @@ from volcut.driver.request import Unknowns
 from volcut.driver.run import Outcome, Start, Task, run
 from volcut.options import Options
 from volcut.result import Status
+from volcut.verify.gap import Scale
 from volcut_oracles.errors import TooLargeError
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.pipeline import presolve
 from volcut_oracles.presolve.step import Step
 from volcut_oracles.program import Program
+from volcut_oracles.units import variable_units
 
 
 def _warm_start(task: Task, form: Formulation, plan: Plan) -> Start:
@@ -29,8 +30,7 @@ def _start_after(last: Outcome, form: Formulation) -> Start:
     bracket = last.bracket
     if not (bracket.has_feasible_point and bracket.lower > -np.inf):
         return Start()  # its points may be very far out
-    start = Start(last.point, values=bracket.accuracy.extremes)
-    return replace(start, proof=last.bracket.proof) if last.form is form else start
+    return Start(last.point, proof=bracket.proof if last.form is form else None)
 
 
 class Compiled:
@@ -43,6 +43,7 @@ class Compiled:
         runners_up = not (self.presolved.replays_cuts or options.textbook)
         self.program = Program(self.presolved.model, runners_up=runners_up)
         self._forms: dict[Form, Formulation] = {}
+        self.scale = Scale(self.program, lambda: variable_units(self.presolved.model))
 
     @property
     def notes(self) -> list[str]:
@@ -52,14 +53,6 @@ class Compiled:
         if form not in self._forms:
             self._forms[form] = Formulation(self.presolved.model, self.program, form, self._options.executor)
         return self._forms[form]
-
-    def checked_zero(self, task: Task, plans: list[Plan], first: Outcome) -> Outcome:
-        """From the point found, so that the objective shows the scale that it has there."""
-        for plan in plans:
-            second = run(task, self.form(plan.form), plan, Start(first.point))
-            if second.ending.status is Status.OPTIMAL and second.bracket.value <= first.bracket.value:
-                return second
-        return first
 
     def run(self, task: Task, plans: Iterable[Plan], start: Start | None = None) -> Outcome:
         """The plans in turn, until one ends in a proof or at a limit."""
@@ -75,7 +68,7 @@ class Compiled:
                     continue
                 raise
             form.keep_cuts(outcome.method.search.pool.from_oracle)
-            if outcome.ending.status not in UNPROVED:
+            if not outcome.ending.is_unproved:
                 return outcome
             outcomes.append(outcome)
         return min(outcomes, key=lambda outcome: outcome.rank)
@@ -91,9 +84,8 @@ class Compiled:
         has_values = start.point is not None or np.isfinite(self.presolved.model.start).any()
         had_values = is_first and plan.method.uses_box and has_values
         was_warm = start.radii is not None or (had_values and not (form.program.is_opaque or self._options.textbook))
-        is_stuck = (
-            outcome.ending.status in (Status.STALLED, Status.OPTIMAL_INACCURATE) and outcome.ending is not OVERDUE
-        )
+        ending = outcome.ending
+        is_stuck = ending.status in (Status.STALLED, Status.OPTIMAL_INACCURATE) and ending not in (CLOSED, OVERDUE)
         if not (is_stuck and (was_warm or outcome.method.took_shortcuts)):
             return outcome
         cold = run(task, form, plan.without_shortcuts(), Start(np.zeros(form.unlifted.n)) if is_first else start)

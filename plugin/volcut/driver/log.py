@@ -7,6 +7,7 @@ from typing import TextIO
 
 import numpy as np
 
+from volcut.verify.gap import Gap
 from volcut_oracles.program import Program
 from volcut_oracles.stages import Block
 
@@ -57,12 +58,16 @@ class Log:
     def is_due(self, round_: int) -> bool:
         return bool(self._streams) and (round_ >= self._next_round or self.seconds >= self._next_time)
 
-    def row(self, round_: int, work: tuple[str, int], best: float, bound: float, proved: bool, rows: int) -> None:
-        """`work` names what is counted beside the rounds."""
+    def row(
+        self, round_: int, work: tuple[str, int], best: float, bound: float, gap: Gap, proved: bool, rows: int
+    ) -> None:
+        """`work` names what is counted beside the rounds. The gap is shown as it is judged, beside its tolerance."""
+        if not self._streams:
+            return
         if not self._next_time:
             self.note(f"  round {work[0]:>7}       best value            bound       gap   rows  seconds")
         self._next_round = 1.5 * round_ + 1
         self._next_time = self.seconds + 2.0
-        gap = max(best - bound, 0.0) / max(1.0, abs(best)) if np.isfinite(best) and np.isfinite(bound) else np.inf
+        left = max(best - bound, 0.0) * gap.tolerance / gap.allowed(best) if np.isfinite(best - bound) else np.inf
         mark = " " if proved or not np.isfinite(bound) else "~"
-        self.note(f"{round_:7} {work[1]:7} {best:16.9g} {bound:16.9g}{mark} {gap:8.1e} {rows:6} {self.seconds:8.2f}")
+        self.note(f"{round_:7} {work[1]:7} {best:16.9g} {bound:16.9g}{mark} {left:8.1e} {rows:6} {self.seconds:8.2f}")

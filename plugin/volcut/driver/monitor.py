@@ -59,4 +59,12 @@ class Monitor:
         bracket = self._method.search.bracket
         is_proved = bracket.lower >= estimate or estimate == np.inf
         bound = bracket.lower if is_proved else estimate
-        self.log.row(self.rounds, ("calls", self.calls), bracket.value, bound, is_proved, self._method.rows_held)
+        self.log.row(
+            self.rounds,
+            ("calls", self.calls),
+            bracket.value,
+            bound,
+            bracket.accuracy.gap,
+            is_proved,
+            self._method.rows_held,
+        )

@@ -169,10 +169,6 @@ class Planner:
             yield from self._newton(_AFTER)
         yield from rest
 
-    def second_opinion(self) -> list[Plan]:
-        is_open = self._options.algorithm in ("auto", "volumetric")
-        return self._newton("the value only counts as zero beside those of far points") if is_open else []
-
     def _other_plans(self) -> list[Plan]:
         options = self._options
         by_name = {"volumetric": self._volumetric, "analytic": self._analytic, "kelley": self._kelley}

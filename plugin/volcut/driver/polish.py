@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from volcut.driver.loop import Loop
 from volcut.methods.base import MANY_VARIABLES, SMALL_DATA
-from volcut.proofs.checker import Proof
+from volcut.proofs.multipliers import Proof
 from volcut_oracles.arrays import Array, normalised, row_sizes
 from volcut_oracles.program import Answer, Program
 

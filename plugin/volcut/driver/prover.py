@@ -7,7 +7,7 @@ import numpy as np
 
 from volcut.masters.base import Verdict
 from volcut.methods.base import MANY_VARIABLES, Method, Step
-from volcut.proofs.checker import Multipliers, Proof
+from volcut.proofs.multipliers import Multipliers, Proof
 from volcut.proofs.programs import CutPrograms
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array
@@ -19,7 +19,6 @@ _FIRST_ADVANTAGE = {False: 8.0, True: 100.0}
 _TRUST_IN_LAST_ADVANTAGE = {False: 0.9, True: 1.5}
 _ADVANTAGE_WHILE_REFINING = 4.0
 _AFTER_A_MISS = 1 / 3
-FARKAS_TOLERANCE = 0.25  # the share of `feas_tol` within which a contradiction must still hold
 _LAST_PROOF_SECONDS = 0.5
 
 
@@ -35,7 +34,7 @@ class Prover:
         """The method's last bound within the box."""
 
     def _offer(self, multipliers: Multipliers, near: Array) -> Proof:
-        proof = self._search.checker.lower_bound(multipliers, near, self.best_or_near)
+        proof = self._search.bounder.lower_bound(multipliers, near)
         self._search.bracket.offer_proof(proof)
         return proof
 
@@ -117,8 +116,8 @@ class Prover:
     def refute(self) -> tuple[Proof | None, Array | None]:
         """A proof of infeasibility, or else a point that the cuts allow, or neither."""
         search = self._search
-        tolerance = FARKAS_TOLERANCE * search.bracket.feas_tol
+        feas_tol = search.bracket.feas_tol
         own = self._method.multipliers()
-        if own and (proof := search.checker.infeasibility(own, self.near, tolerance)):
+        if own and (proof := search.bounder.infeasibility(own, self.near, feas_tol)):
             return proof, None
-        return search.programs.farkas(own.cuts if own else search.pool.cuts, self.near, tolerance)
+        return search.programs.farkas(own.cuts if own else search.pool.cuts, self.near, feas_tol)

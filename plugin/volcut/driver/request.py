@@ -25,6 +25,8 @@ class Unknowns:
     maximises: bool = False
     original: Original | None = None
     """The model as the user wrote it, for the audit. Plain functions are their own model, and need none."""
+    finish: Callable[[Array], Array] = np.asarray
+    """The interface's last touch to the values by slot. It comes before the judge, who sees what the user gets."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,6 @@ class Request:
     warm_start: WarmStart = field(default_factory=WarmStart)
     seconds_spent: float = 0.0
     """On translation. They count toward the time limit."""
-    absolute_gap: float = 0.0
-    """A gap that is small enough whatever the tolerance says."""
     min_radius: float | None = None
     """In a search for any point: the radius of a ball that is too small to look for."""
     tau: float | None = None

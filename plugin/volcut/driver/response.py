@@ -1,6 +1,6 @@
 """What the loop needs of its response to a method that has no point to offer."""
 
-from volcut.driver.ending import Ending, unbounded
+from volcut.driver.ending import Ending, with_ray
 from volcut.driver.prover import Prover
 from volcut.methods.base import Step
 from volcut.search.state import Search
@@ -20,7 +20,7 @@ class Response:
     def ending(self) -> Ending | None:
         """A checked ray proves the model unbounded only together with a feasible point."""
         if self._ray is not None and self._search.bracket.has_feasible_point:
-            return unbounded(self._ray)
+            return with_ray(self._ray)
         return self._ending
 
     def responds_to_box(self, step: Step) -> bool:

@@ -1,4 +1,4 @@
-"""From a model to its solution: presolve, plan, run, postsolve, audit."""
+"""From a model to its solution: presolve, plan, run, postsolve, verify."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from volcut.driver.ending import LIMITS, UNPROVED
 from volcut.driver.log import Log
 from volcut.driver.monitor import Monitor
 from volcut.driver.planning import Planner
-from volcut.driver.postsolve import Solution, audited, explained, postsolve
+from volcut.driver.postsolve import Solution, explained, next_steps, postsolve
 from volcut.driver.recorder import Recorder
 from volcut.driver.request import Request, Unknowns
 from volcut.driver.run import Task
@@ -15,6 +15,8 @@ from volcut.driver.threads import one_blas_thread
 from volcut.masters.through_cvxpy import check_installed
 from volcut.options import Options
 from volcut.result import Status
+from volcut.verify.gap import Gap
+from volcut.verify.judge import Judge
 from volcut_oracles.arrays import Array
 from volcut_oracles.errors import TooLargeError
 from volcut_oracles.model import Model
@@ -39,7 +41,8 @@ class Solver:
         """`lower` and `upper` tighten the bounds of `Model.pinned`. A bound that reaches `cutoff` ends the solve."""
         monitor = self._new_monitor()
         unproved: Solution | None = None
-        for steps in (STEPS, SAFE_STEPS):
+        steps = STEPS
+        while True:
             with one_blas_thread():
                 compiled = self._presolve(steps, monitor.log)
                 planner = Planner(compiled.presolved, compiled.program, self._options, self._request, self._unknowns)
@@ -50,20 +53,26 @@ class Solver:
                 if unproved is None:
                     raise
                 break
-            if self._options.tol is None and outcome.may_be_falsely_zero:
-                outcome = compiled.checked_zero(task, planner.second_opinion(), outcome)
+            judge = Judge(
+                self._model,
+                outcome.unlifted,
+                self._model.integers[:0],
+                task.gap,
+                self._options.feas_tol,
+                self._unknowns.original,
+            )
             with one_blas_thread():
-                solution = postsolve(outcome, compiled.presolved, self._unknowns, monitor)
-                solution = audited(solution, self._unknowns, outcome.bracket.accuracy, self._options.feas_tol)
+                solution = postsolve(outcome, compiled.presolved, self._unknowns, monitor, judge).judged()
+            again = next_steps(solution, compiled.presolved, steps)
             if unproved and solution.result.status in (*UNPROVED, *LIMITS):
                 solution = unproved
-            elif outcome.ending.status in UNPROVED and self._may_keep_slacks(compiled):
+            elif not again and solution.result.status in UNPROVED and self._may_keep_slacks(compiled):
                 unproved = solution
-                monitor.log.note(f"{solution.result.message} Solving again with the slack variables.")
-                continue
-            if not (solution.failed_audit and compiled.presolved.reductions):
+                again = SAFE_STEPS, "with the slack variables"
+            if not again:
                 break
-            monitor.log.note(f"{solution.result.message} Solving again without presolve.")
+            steps, how = again
+            monitor.log.note(f"{solution.result.message} Solving again {how}.")
 
         if solution.result.status is Status.OPTIMAL and outcome.bracket.incumbent:
             self._request.warm_start.record(outcome.bracket.incumbent.point[: compiled.program.n])
@@ -98,4 +107,5 @@ class Solver:
         low[pinned] = -np.inf if lower is None else lower
         high[pinned] = np.inf if upper is None else upper
         deadline = self._request.deadline(self._options, monitor.log.started)
-        return Task(self._options, self._request, monitor, compiled.presolved, low, high, cutoff, deadline)
+        gap = Gap(self._options, compiled.scale)
+        return Task(self._options, self._request, monitor, compiled.presolved, gap, low, high, cutoff, deadline)

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from volcut.driver.ending import OPTIMAL, STALLED, Ending, infeasible
+from volcut.driver.ending import CLOSED, STALLED, Ending, with_contradiction
 from volcut.driver.prover import Prover
 from volcut.driver.response import Response
 from volcut.methods.base import Method, Step
@@ -70,7 +70,7 @@ class Stalls(Response):
         search = self._search
         bracket = search.bracket
         if bracket.is_proved and not (self._is_closed and search.box.is_near_face(self._prover.near, _NEAR_FACE)):
-            self._ending = OPTIMAL
+            self._ending = CLOSED
             return
         box_may_matter = bracket.has_feasible_point or self._may_be_feasible_elsewhere()
         if self._ending:
@@ -82,7 +82,7 @@ class Stalls(Response):
             self._relax()
         else:
             bracket.note_exhaustion()
-            self._ending = OPTIMAL if bracket.is_proved else self._give_up(is_closed)
+            self._ending = CLOSED if bracket.is_proved else self._give_up(is_closed)
 
     def _too_small(self) -> Ending:
         return Ending(Status.TOO_SMALL, f"The set holds no ball of radius {self._min_radius:.3g}.")
@@ -92,7 +92,7 @@ class Stalls(Response):
         search = self._search
         proof, allowed_point = self._prover.refute()
         if proof:
-            self._ending = infeasible(proof)
+            self._ending = with_contradiction(proof)
         elif self._min_radius and search.programs.holds_no_ball(search.pool.cuts, self._prover.near, self._min_radius):
             self._ending = self._too_small()
         return allowed_point is not None or self._relaxations == _RELAXATIONS
@@ -172,12 +172,12 @@ class Stalls(Response):
         if ending := self.ending:
             return ending
         # Values this far out are noisy, so the nearest point that is as good within that noise wins.
-        slope = _FAR_NOISE * min(bracket.accuracy.scale, 1.0)
+        slope = _FAR_NOISE * bracket.accuracy.gap.scale.unit
         noise = max(bracket.goal, slope * width)
         settled = [answer for answer in self._box_incumbents if answer.value - bracket.value <= noise]
         if not settled:
             return Ending(Status.UNBOUNDED_INACCURATE, f"The objective keeps improving {searched}, but on no ray.")
         bracket.adopt(min(settled, key=lambda answer: answer.value + slope * np.abs(answer.point).max()))
         if bracket.is_proved:
-            return OPTIMAL
+            return CLOSED
         return Ending(Status.OPTIMAL_INACCURATE, f"The point is the best {searched}, but no bound holds beyond it.")

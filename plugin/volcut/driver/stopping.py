@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from volcut.driver.ending import CUT_OFF, OPTIMAL, OVERDUE, Ending
+from volcut.driver.ending import CLOSED, CUT_OFF, OVERDUE, Ending
 from volcut.driver.monitor import Monitor
 from volcut.methods.base import Method
 from volcut.options import Options
@@ -57,7 +57,7 @@ class Stopping:
             affordable = min(int(_REFINEMENT_BUDGET / cost), 2 * rounds + _MOST_REFINING_ROUNDS)
             self._last_round = rounds + bracket.will_refine * affordable
             bracket.refine()
-        return OPTIMAL if bracket.is_fine or rounds >= self._last_round else None
+        return CLOSED if bracket.is_fine or rounds >= self._last_round else None
 
     def limit(self) -> Ending | None:
         if ending := reached_limit(self._options, self._monitor.rounds, self._monitor.wants_stop):
@@ -70,5 +70,5 @@ class Stopping:
 
     def out_of_time(self) -> Ending:
         if self._search.deadline < self._deadline:
-            return OPTIMAL if self._search.bracket.is_proved else OVERDUE
+            return CLOSED if self._search.bracket.is_proved else OVERDUE
         return time_limit(self._options)

@@ -11,6 +11,7 @@ from volcut.integers.tree import Node, fractional
 from volcut.masters.base import Verdict
 from volcut.masters.highs_warm import Corner
 from volcut.methods.volumetric.secants import Sample
+from volcut.verify.bounds import Bound
 from volcut_oracles.arrays import Array
 
 NAME = "branch_and_cut"
@@ -29,7 +30,10 @@ class Visit:
 
     node: Node
     centre: Sample | None
-    bound: float
+    estimate: float
+    """The linear program's word on the bound. It steers the rounds, and closes no node."""
+    proof: Bound | None = None
+    """What the last multipliers prove, once that has been asked."""
     corner: Corner | None = None
     """The last solution of the linear program, if it has one."""
     guess: Array | None = None
@@ -39,6 +43,10 @@ class Visit:
     calls: int = 0
     guided_calls: int = 0
     recalls: int = 0
+
+    @property
+    def bound(self) -> float:
+        return max(self.node.bound, self.proof.value if self.proof else -np.inf)
 
 
 class Bounding:
@@ -51,13 +59,16 @@ class Bounding:
         is_small = program.n <= MOST_VARIABLES and len(state.polyhedron.linear.row_upper) <= MOST_ROWS
         self._guide = Guide(state) if program.levels and is_small and not state.options.textbook else None
 
-    def visit(self, node: Node) -> Visit:
+    def visit(self, node: Node, is_trial: bool = False) -> Visit:
+        """A trial only estimates the bound."""
         state = self._state
         if self._has_begun:
-            return self._rounds(Visit(node, node.centre, node.bound))
+            return self._rounds(Visit(node, node.centre, node.bound), is_trial)
         self._has_begun = True
         head_start = _ROOT_ROUNDS[bool(self._guide) or state.oracle.is_lazy]
-        visit = self._rounds(Visit(node, node.centre, node.bound, calls=-head_start, guided_calls=-head_start))
+        visit = self._rounds(
+            Visit(node, node.centre, node.bound, calls=-head_start, guided_calls=-head_start), is_trial
+        )
         if self._guide and visit.centre and visit.corner:
             self._enclose(self._guide, visit.centre)
         return visit
@@ -72,16 +83,27 @@ class Bounding:
             state.separate(point, self._program.scaling)
         self._program.hold_for_good(np.arange(first, state.polyhedron.arrived))
 
-    def _rounds(self, visit: Visit) -> Visit:
+    def _rounds(self, visit: Visit, is_trial: bool) -> Visit:
         state = self._state
+
+        def is_closed() -> bool:
+            if visit.estimate < state.standing.cutoff:
+                return False
+            if not (is_trial or visit.proof) and visit.corner:
+                visit.proof = self._program.proved(visit.corner)
+            return is_trial or visit.bound >= state.standing.cutoff
+
         while True:
-            self._solve(visit)
+            self._solve(visit, is_trial)
             z = visit.corner.point if visit.corner else None
-            goes_on = z is not None and visit.bound < state.standing.cutoff and self._adds_cuts(visit, z)
+            goes_on = z is not None and not is_closed() and self._adds_cuts(visit, z)
             if state.trace:
-                state.trace.end_round(z, visit.bound)
-            if not goes_on or visit.bound >= state.standing.cutoff:
-                return visit
+                state.trace.end_round(z, visit.estimate)
+            if not goes_on or is_closed():
+                break
+        if not (is_trial or visit.proof) and visit.corner:
+            visit.proof = self._program.proved(visit.corner)
+        return visit
 
     def forget_reserve(self) -> None:
         """Leave the pool with the cuts that are in use."""
@@ -89,7 +111,7 @@ class Bounding:
         pool = self._state.polyhedron
         pool.keep(np.isin(pool.serials, self._program.serials))
 
-    def _solve(self, visit: Visit) -> None:
+    def _solve(self, visit: Visit, is_trial: bool) -> None:
         state = self._state
         node = visit.node
         state.progress.check_round()
@@ -103,8 +125,14 @@ class Bounding:
             state.polyhedron.add_floor(state.standing.bound)
             self._program.update()
             corner = self._program.solve(self._integers, node.lower, node.upper, cutoff)
+        visit.proof = None
+        if corner.verdict is not Verdict.SOLVED and not is_trial:
+            visit.proof = self._program.proved(corner)
+            if corner.verdict is Verdict.CUT_OFF and visit.bound < cutoff:
+                corner = self._program.solve(self._integers, node.lower, node.upper)
+                visit.proof = None if corner.verdict is Verdict.SOLVED else self._program.proved(corner)
         bounds = {Verdict.SOLVED: corner.value, Verdict.INFEASIBLE: np.inf, Verdict.CUT_OFF: cutoff}
-        visit.bound = max(visit.bound, bounds.get(corner.verdict, -np.inf))
+        visit.estimate = max(visit.estimate, bounds.get(corner.verdict, -np.inf))
         visit.corner = corner if corner.verdict is Verdict.SOLVED else None
 
     def _is_whole(self, z: Array) -> bool:
@@ -127,7 +155,7 @@ class Bounding:
         return is_whole and self._settles(z)
 
     def _settles(self, z: Array) -> bool:
-        if self._state.known(z):
+        if self._state.is_settled(z):
             return False
         self._state.settle(z)
         return True
@@ -147,10 +175,15 @@ class Bounding:
         if visit.guess is not None and visit.centre is not None:
             is_whole = self._is_whole(visit.guess)
             room = self._state.standing.cutoff - visit.centre.value
-            if is_whole and room > 0 and visit.guided_calls >= _CALLS_TO_TRUST and not self._state.known(visit.guess):
+            if (
+                is_whole
+                and room > 0
+                and visit.guided_calls >= _CALLS_TO_TRUST
+                and not self._state.is_settled(visit.guess)
+            ):
                 visit.can_wait = not visit.node.has_waited and self._state.offer(visit.guess) < np.inf
                 return not visit.can_wait and self._settles(visit.guess)
-            is_tight = visit.guided_calls > 0 and visit.centre.value - visit.bound <= _LOOSENESS * room
+            is_tight = visit.guided_calls > 0 and visit.centre.value - visit.estimate <= _LOOSENESS * room
             if (is_tight and not is_whole) or visit.guided_calls >= _GUIDED_CALLS[is_whole]:
                 return False
         if (guess := guide.point(visit.centre, visit.node.lower, visit.node.upper)) is None:

@@ -2,7 +2,7 @@
 
 It suits few integers with an oracle that cannot be lifted, as that of tall data or a black box. A node gets a few
 rounds of cuts. At whole values the continuous rest is solved, once for each assignment. If the node is still open
-after that, it is split all the same, so the search cannot cycle.
+after that, it is split all the same, so the search cannot cycle. Only safe bounds close nodes and fix integers.
 
 Source: I. Quesada and I. E. Grossmann, "An LP/NLP based branch and bound algorithm for convex MINLP optimization
 problems", Comput. Chem. Eng. 16 (1992).
@@ -15,8 +15,9 @@ import numpy as np
 from volcut.integers.bounding import Bounding, Visit
 from volcut.integers.state import State
 from volcut.integers.tree import Node, Pseudocosts, Tree, fractional
-from volcut.masters.highs_warm import Corner
+from volcut.verify.bounds import Bound
 from volcut_oracles.arrays import Array, column_sizes
+from volcut_oracles.cuts import FLAT
 
 _MOST_TRIALS = 16  # variables at a node
 _PLUNGE = 0.1  # a child is taken next while its bound lies within this share of the gap
@@ -82,7 +83,8 @@ class BranchAndCut:
         node = replace(node, bound=visit.bound, centre=visit.centre)
         if visit.corner is None:
             return self._split_blindly(node)
-        node = self._tightened(node, visit.corner)
+        assert visit.proof is not None
+        node = self._tightened(node, visit.proof)
         if visit.can_wait:
             return [replace(node, branch=None, has_waited=True)]
         for z in (visit.guess, visit.corner.point):
@@ -91,12 +93,14 @@ class BranchAndCut:
                 return self._split(node, values)
         if (node.lower < node.upper).any():
             return self._split_beside(node, values)
-        state.exclude(state.settle(visit.corner.point), visit.bound)
+        z = visit.corner.point.copy()
+        z[self._integers] = node.lower
+        self._standing.close(max(state.settle(z), visit.bound))
         return []
 
-    def _visit(self, node: Node) -> Visit:
-        visit = self._bounding.visit(node)
-        if node.branch and np.isfinite(rise := min(visit.bound, self._standing.cutoff) - node.bound):
+    def _visit(self, node: Node, is_trial: bool = False) -> Visit:
+        visit = self._bounding.visit(node, is_trial)
+        if node.branch and np.isfinite(rise := min(visit.estimate, self._standing.cutoff) - node.bound):
             self._pseudocosts.record(node.branch, rise)
         return visit
 
@@ -108,29 +112,29 @@ class BranchAndCut:
             ranked = candidates[np.argsort(-pseudocosts.scores(candidates, values[candidates]), kind="stable")]
             for untried in ranked[~pseudocosts.is_known(ranked)][:_MOST_TRIALS]:
                 for child in node.split(int(untried), values[untried]):
-                    self._visit(child)
+                    self._visit(child, is_trial=True)
         index = int(candidates[pseudocosts.scores(candidates, values[candidates]).argmax()])
         down, up = node.split(index, values[index])
         is_switch = node.upper[index] - node.lower[index] == 1  # switching one on decides more than leaving it off
         return [up, down] if is_switch or values[index] % 1 >= 0.5 else [down, up]
 
-    def _tightened(self, node: Node, corner: Corner) -> Node:
+    def _tightened(self, node: Node, proof: Bound) -> Node:
         """Reduced-cost fixing: an integer may leave its bound only as far as the incumbent allows."""
-        room = self._standing.value - corner.value
+        room = self._standing.value - proof.value
         if room == np.inf:
             return node
-        rates = corner.reduced_costs[self._integers]
-        values = np.round(corner.point[self._integers])
-        steps = np.floor(room / np.abs(rates) + _STEP_ROUNDING)
-        upper = np.where((rates > 0) & (values == node.lower), np.minimum(node.upper, values + steps), node.upper)
-        lower = np.where((rates < 0) & (values == node.upper), np.maximum(node.lower, values - steps), node.lower)
+        rates = proof.reduced_costs[self._integers]
+        least = np.abs(rates) - FLAT * proof.terms[self._integers]
+        steps = np.floor(room / least + _STEP_ROUNDING)
+        upper = np.where((rates > 0) & (least > 0), np.minimum(node.upper, node.lower + steps), node.upper)
+        lower = np.where((rates < 0) & (least > 0), np.maximum(node.lower, node.upper - steps), node.lower)
         return replace(node, lower=lower, upper=upper)
 
     def _try_rounding(self, node: Node, values: Array) -> None:
         nodes = self._state.progress.nodes
         if nodes >= self._next_rounding:
             self._next_rounding = _ROUNDING_EVERY * nodes
-            self._visit(replace(node, lower=np.round(values), upper=np.round(values), branch=None))
+            self._visit(replace(node, lower=np.round(values), upper=np.round(values), branch=None), is_trial=True)
 
     def _split_beside(self, node: Node, values: Array) -> list[Node]:
         """At whole values that the cuts fail to close. Beside a big M, the least fraction may be the reason."""
@@ -150,9 +154,9 @@ class BranchAndCut:
         z[self._integers] = np.clip(np.floor(middle), node.lower, node.upper)
         self._failures += 1
         if (node.lower == node.upper).all():
-            state.exclude(state.settle(z), node.bound)
+            self._standing.close(max(state.settle(z), node.bound))
         elif self._failures <= _MOST_FAILURES:
             return self._split_beside(node, z[self._integers])
         else:
-            self._standing.leave_unsettled(node.bound)
+            self._standing.close(node.bound)
         return []

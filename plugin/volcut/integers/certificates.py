@@ -6,7 +6,7 @@ from volcut.driver.formulation import Form
 from volcut.driver.run import Outcome
 from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
-from volcut.proofs.checker import Proof
+from volcut.proofs.multipliers import Proof
 from volcut_oracles.arrays import Array
 from volcut_oracles.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.duals import constraint_duals
@@ -17,7 +17,7 @@ _NEGLIGIBLE = 1e-9  # a multiplier beside the largest of its block
 
 
 def proof_of(outcome: Outcome) -> Proof | None:
-    return outcome.ending.certificate or outcome.bracket.proof
+    return outcome.ending.contradiction or outcome.bracket.proof
 
 
 def master_point(oracle: Oracle, outcome: Outcome) -> Array:
@@ -80,7 +80,7 @@ def add_sum(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
     The bound moves with each variable that presses on a bound of the solve's own, at the rate of its reduced cost.
     """
     proof = proof_of(outcome)
-    is_farkas = outcome.ending.certificate is not None
+    is_farkas = outcome.ending.contradiction is not None
     if proof is None or not (is_farkas or np.isfinite(proof.bound)):
         return
     n = oracle.unlifted.n

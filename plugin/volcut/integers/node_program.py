@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from volcut.integers.node_bounds import NodeBounds
 from volcut.integers.state import State
 from volcut.masters.base import Verdict
 from volcut.masters.highs_warm import Corner, WarmMaster
+from volcut.verify.bounds import Bound
 from volcut_oracles.arrays import Array, row_sizes, scale_columns
 
 _TILT = 0.05  # the share of the gap that is spread as a cost over the binaries that have none
@@ -29,6 +31,7 @@ class NodeProgram:
         self._solves = 0
         self._last_used = np.zeros(len(self._pool))
         """For each cut of the pool."""
+        self._bounds = NodeBounds(self._pool, state.options.feas_tol, state.progress.deadline)
         self._load()
 
     @property
@@ -42,7 +45,7 @@ class NodeProgram:
         """The tilt keeps a switch as low as it may be, so that its fraction means something. Bounds allow for it."""
         self.scaling = self._state.scaling()
         self._value = self._state.standing.value
-        program = self.scaling.master(self._pool, self._places())
+        program, self._factors = self.scaling.master(self._pool, self._places())
         integers = self._state.oracle.integers
         idle = integers[(program.cost[integers] == 0) & (program.lower[integers] == 0) & (program.upper[integers] == 1)]
         self._tilt = np.nan_to_num(_TILT * self._state.standing.gap)
@@ -55,7 +58,9 @@ class NodeProgram:
         return np.maximum(row_sizes(scale_columns(self._pool.normals[rows], self.scaling.columns)), 1e-300)
 
     def _enter(self, places: Array) -> None:
-        self._master.add(*self.scaling.cuts(self._pool.normals[places], self._pool.offsets[places]))
+        normals, offsets, factors = self.scaling.cuts(self._pool.normals[places], self._pool.offsets[places])
+        self._master.add(normals, offsets)
+        self._factors = np.concatenate([self._factors, factors])
         self._held = np.concatenate([self._held, self._pool.serials[places]])
         self._last_used[places] = self._solves
 
@@ -74,24 +79,48 @@ class NodeProgram:
             self._drop_idle()
 
     def solve(self, columns: Array, lower: Array, upper: Array, cutoff: float = np.inf) -> Corner:
-        """With new bounds on these variables. All is in the model's units."""
+        """With new bounds on these variables. All is in the model's units, and is only HiGHS's word."""
         scaling = self.scaling
         progress = self._state.progress
-        constant = self._state.oracle.program.constant - self._tilt
-        self._master.bound(columns, lower / scaling.columns[columns], upper / scaling.columns[columns])
+        linear = self._pool.linear
+        constant = self._state.oracle.program.constant + linear.cost @ scaling.origin - self._tilt
+        self._limits = linear.lower.copy(), linear.upper.copy()
+        self._limits[0][columns], self._limits[1][columns] = lower, upper
+        self._master.bound(columns, scaling.scaled(lower, columns), scaling.scaled(upper, columns))
         corner = self._master.solve((cutoff - constant) / scaling.cost, progress.deadline)
         self._solves += 1
         if corner.verdict is Verdict.LIMIT:
             progress.time_is_up()
+        corner = replace(corner, weights=corner.weights * self._factors[: len(corner.weights)] * scaling.cost)
         if corner.verdict is not Verdict.SOLVED:
             return corner
-        z = corner.point * scaling.columns
+        z = scaling.unscaled(corner.point)
         self._violations = (self._pool.normals @ z - self._pool.offsets) / self._sizes
         self._last_used[np.abs(self._violations) <= _SLACK] = self._solves
-        value = corner.value * scaling.cost + constant
-        return replace(
-            corner, value=value, point=z, reduced_costs=corner.reduced_costs * scaling.cost / scaling.columns
-        )
+        return replace(corner, value=corner.value * scaling.cost + constant, point=z)
+
+    def proved(self, corner: Corner) -> Bound:
+        """What the multipliers of the last solve prove about the objective. A contradiction gives an infinite bound."""
+        cost = self._pool.linear.cost
+        if not len(corner.weights) and corner.verdict is not Verdict.SOLVED:
+            return Bound(-np.inf, 0 * cost, 0 * cost)
+        weights = np.pad(corner.weights, (0, len(self._factors) - len(corner.weights)))
+        near = corner.point if corner.verdict is Verdict.SOLVED else self._state.sizes.centre
+        if corner.verdict is Verdict.INFEASIBLE:
+            is_empty = self._bounds.is_empty(self._places(), weights, self._limits, near)
+            return Bound(np.inf if is_empty else -np.inf, 0 * cost, 0 * cost)
+        found = self._bounds.bound(cost, self._places(), weights, self._limits, near)
+        return found._replace(value=found.value + self._state.oracle.program.constant)
+
+    def least(self, column: int, sign: float) -> float:
+        """A proved bound on the variable times the sign. The program is then of no use for the objective."""
+        direction = sign * np.eye(1, len(self.scaling.columns), column)[0]
+        self._master.aim_at(direction)
+        corner = self.solve(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
+        if corner.verdict is not Verdict.SOLVED:
+            return -np.inf
+        weights = corner.weights * self.scaling.columns[column] / self.scaling.cost
+        return self._bounds.bound(direction, self._places(), weights, self._limits, corner.point).value
 
     def hold_for_good(self, serials: Array) -> None:
         self._lasting = np.concatenate([self._lasting, serials])
@@ -111,7 +140,9 @@ class NodeProgram:
         places = self._places()
         is_idle = (self._last_used[places] < self._solves - _IDLE_SOLVES) & ~np.isin(self._held, self._lasting)
         if is_idle.any():
-            self._master.drop(len(pool.linear.row_upper) + np.flatnonzero(is_idle))
+            rows = len(pool.linear.row_upper) + np.flatnonzero(is_idle)
+            self._master.drop(rows)
+            self._factors = np.delete(self._factors, rows)
             self._held = self._held[~is_idle]
         room = int(np.clip(_POOL_ENTRIES * len(pool) / max(pool.normals.size, 1), *_POOL_ROWS))
         if len(pool) - len(self._held) > room:

@@ -4,6 +4,9 @@ It suits many integers. Each solution that the master meets is settled while the
 its own master, and ends in one round. An assignment that comes again is ruled out by a row if the integers are
 binary; otherwise branch and cut takes over. So the search cannot cycle.
 
+The master's bound counts only while the master lies within what its solver resolves. Outside that range it still
+proposes points, whose values may bring it inside. If they do not, branch and cut gives the proof.
+
 Sources: M. A. Duran and I. E. Grossmann, "An outer-approximation algorithm for a class of mixed-integer nonlinear
 programs", Math. Prog. 36 (1986); C. Coey, M. Lubin and J. P. Vielma, "Outer approximation with conic certificates
 for mixed-integer convex problems", Math. Prog. Comp. 12 (2020).
@@ -15,10 +18,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volcut.integers.resolution import Spread, spread_of
+from volcut.integers.root import tighten_master
 from volcut.integers.scaling import RESOLUTION, Scaling
 from volcut.integers.state import State
 from volcut.masters import highs_mixed, through_cvxpy
-from volcut.masters.base import Aim, Report, Verdict
+from volcut.masters.base import Aim, LinearProgram, Report, Verdict
 from volcut_oracles.arrays import Array
 
 NAME = "outer_approximation"
@@ -30,6 +35,7 @@ _UNDERRATED = 0.1  # the share of the gap by which a master may take a point for
 _HEADROOM = 0.05  # the share of the gap by which a master's cutoff lies above the incumbent, so that it takes the start
 _CLOSE = 2e-3  # the relative gap below which a master's heuristics cost far more than they find
 _TOLERANCES = (1e-7, 1e-9)  # of a master with cuts; and of any whose point has not held up
+_PROPOSING_NODES = (200, None)  # of the masters that only propose: a quick one for a first value, and a whole one
 _MOST_REPEATS = {True: 12, False: 3}  # before branch and cut takes over: if a row can rule them out, and if not
 
 
@@ -38,8 +44,11 @@ class _Round:
     """One master: what it was given, and what has come of it."""
 
     scaling: Scaling
+    master: LinearProgram
+    factors: Array
     cutoff: float
     value_before: float
+    is_believed: bool = False
     best: Array | None = None
     has_news: bool = False
     """Whether it met an assignment that no master had."""
@@ -52,9 +61,11 @@ class OuterApproximation:
         self._standing = state.standing
         self._oracle = state.oracle
         self._start = start
-        self._tolerance = None if state.oracle.is_linear else _TOLERANCES[0]
+        self._tolerance = np.inf if state.oracle.is_linear else _TOLERANCES[0]
         self._is_final = state.oracle.is_linear
         self._repeats = 0
+        self._proposals = 0
+        self._tightened_at = np.nan
         self._met: set[bytes] = set()
 
     def run(self, most_rounds: float = np.inf) -> Verdict:
@@ -74,8 +85,8 @@ class OuterApproximation:
         standing = self._standing
         scaling = current.scaling
         share = _FINAL_SHARE[self._oracle.is_linear]
-        relative = share * standing.relative_gap
-        absolute = share * (standing.least_gap if standing.point is None else standing.gap)
+        relative = share * standing.rule.tolerance
+        absolute = share * (standing.rule.asked(0.0) if standing.point is None else standing.gap)
         distance = standing.value - standing.bound
         if not self._is_final:
             relative = max(relative, _LOOSEST_GAP * (distance == np.inf))
@@ -83,43 +94,76 @@ class OuterApproximation:
         start = self._start
         if standing.point is not None:
             start = np.pad(standing.point, (0, len(scaling.columns) - len(standing.point)), constant_values=np.nan)
+        most_nodes = self._state.progress.nodes_left
+        if not current.is_believed and (nodes := _PROPOSING_NODES[self._proposals]):
+            most_nodes = min(most_nodes or nodes, nodes)
+        tolerance = min(self._tolerance, self._spread(current).tolerance)
         return Aim(
             self._oracle.integers,
-            constant=self._oracle.program.constant / scaling.cost,
+            constant=self._value(scaling.origin) / scaling.cost,
             gap=relative,
             absolute_gap=absolute / scaling.cost,
             cutoff=current.cutoff / scaling.cost,
-            start=None if start is None else start / scaling.columns,
-            tolerance=self._tolerance,
+            start=None if start is None else scaling.scaled(start),
+            tolerance=tolerance,
             seeks_points=not distance < _CLOSE * abs(standing.value),
-            most_nodes=self._state.progress.nodes_left,
+            most_nodes=most_nodes,
             deadline=self._state.progress.deadline,
         )
 
     def _reports(self, current: _Round) -> Generator[Report, None, None]:
-        program = current.scaling.master(self._state.polyhedron)
         if (master := self._state.options.master) == "HIGHS":
-            return highs_mixed.solve_mixed(program, self._aim(current))
-        return through_cvxpy.solve_mixed(master, program, self._aim(current))
+            return highs_mixed.solve_mixed(current.master, self._aim(current))
+        return through_cvxpy.solve_mixed(master, current.master, self._aim(current))
+
+    def _spread(self, current: _Round) -> Spread:
+        """By the sizes that the variables have shown so far."""
+        state = self._state
+        scaling = current.scaling
+        count = len(state.polyhedron.linear.row_upper)
+        sizes = state.sizes.typical / scaling.columns
+        return spread_of(
+            current.master, count, current.factors, sizes, scaling.scaled(state.sizes.centre), self._oracle.integers
+        )
+
+    def _is_resolved(self, current: _Round) -> bool:
+        return self._spread(current).is_resolved(_UNDERRATED * self._standing.gap / current.scaling.cost)
+
+    def _prepared(self) -> _Round:
+        """With a smaller M, if the master needs one and the incumbent is new."""
+        state = self._state
+        standing = self._standing
+        scaling = state.scaling()
+        cutoff = np.inf if standing.point is None else standing.value + _HEADROOM * standing.gap
+        current = _Round(scaling, *scaling.master(state.polyhedron), cutoff, standing.value)
+        current.is_believed = self._is_resolved(current)
+        if current.is_believed or self._tightened_at == standing.value:
+            return current
+        self._tightened_at = standing.value
+        tighten_master(state)
+        return self._prepared()
 
     def _round(self) -> Verdict:
         state = self._state
         standing = self._standing
         polyhedron = state.polyhedron
         integers = self._oracle.integers
+        current = self._prepared()
+        if not current.is_believed and self._proposals == len(_PROPOSING_NODES):
+            return Verdict.FAILED
         state.progress.count_round(len(polyhedron))
         if state.trace:
             linear = polyhedron.linear
             state.trace.begin_round(NAME, polyhedron.serials, linear.lower[integers], linear.upper[integers])
-        cutoff = np.inf if standing.point is None else standing.value + _HEADROOM * standing.gap
-        current = _Round(state.scaling(), cutoff, standing.value)
         nodes = state.progress.nodes
         with closing(self._reports(current)) as reports:
             for report in reports:
                 state.progress.nodes = nodes + max(report.nodes, report.verdict is not None)
-                bound = self._take_bound(current, report)
                 for point in report.points:
-                    self._examine(current, point * current.scaling.columns)
+                    self._examine(current, current.scaling.unscaled(point))
+                if report.verdict is not None:
+                    current.is_believed &= self._is_resolved(current)
+                bound = self._take_bound(current, report)
                 state.progress.show(standing)
         verdict = self._conclude(current, report.verdict)
         if state.trace:
@@ -131,8 +175,8 @@ class OuterApproximation:
         unit = current.scaling.cost
         has_none = report.verdict in (Verdict.INFEASIBLE, Verdict.CUT_OFF)
         bound = min(np.inf if has_none else report.bound * unit, current.cutoff)
-        if not RESOLUTION * unit > self._standing.gap_at(bound):
-            self._standing.raise_bound(bound)
+        if current.is_believed and not RESOLUTION * unit > self._standing.gap_at(bound):
+            self._standing.raise_bound(bound, "master")
         return bound
 
     def _value(self, z: Array) -> float:
@@ -164,7 +208,12 @@ class OuterApproximation:
         standing = self._standing
         if verdict is Verdict.LIMIT and not standing.is_done:
             state.progress.check_nodes()
-            state.progress.time_is_up()
+            state.progress.check_time()
+            if current.is_believed:
+                state.progress.time_is_up()
+        if not current.is_believed and verdict is not Verdict.UNBOUNDED:
+            self._proposals += 1
+            return Verdict.LIMIT
         if verdict is None or verdict in (Verdict.UNBOUNDED, Verdict.FAILED):
             return verdict or Verdict.FAILED
         if standing.is_done or current.has_news or not current.scaling.cost <= state.scaling().cost:
@@ -192,7 +241,7 @@ class OuterApproximation:
         signs = 1.0 * (values == linear.upper[integers]) - (values == linear.lower[integers])
         if ((signs == 0) & (linear.lower[integers] < linear.upper[integers])).any():
             return self._repeats <= _MOST_REPEATS[False]
-        state.exclude(state.settle(z))
+        self._standing.close(state.settle(z))
         normal = np.zeros((1, len(z)))
         normal[0, integers] = signs
         state.polyhedron.add_derived(normal, np.array([signs @ values - 1]), "an assignment that is settled")

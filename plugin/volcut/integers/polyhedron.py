@@ -7,10 +7,11 @@ import scipy.sparse as sp
 
 from volcut.integers.oracle import Oracle
 from volcut.masters.base import LinearProgram
-from volcut_oracles.arrays import Array, Matrix, dense, scale_rows, stack_rows
+from volcut.verify.bounds import reach
+from volcut_oracles.arrays import Array, Matrix, dense, stack_rows
 from volcut_oracles.cones import Zero
-from volcut_oracles.cuts import Cuts, join
-from volcut_oracles.fixed_cuts import all_rows, first_cuts, floor_cuts, pair_cuts
+from volcut_oracles.cuts import ERROR, Cuts, join
+from volcut_oracles.fixed_cuts import first_cuts, floor_cuts, pair_cuts
 
 _LARGEST_PAIRED = 12  # the order of a matrix, whose first cuts then grow with its square
 _WHOLE = 1e-9  # beside 1 or itself, the rounding error of an integer's bound
@@ -29,16 +30,15 @@ class Polyhedron:
 
     def __init__(self, oracle: Oracle) -> None:
         self._program = program = oracle.program
-        equalities = all_rows(program, program.equality_blocks())
-        inequalities = all_rows(program, [index for index in oracle.row_blocks if program.blocks[index].cone != Zero()])
-        rows = join([equalities, inequalities])
-        factors = 1 / np.where(rows.tolerances > 0, rows.tolerances, 1.0)
-        upper = rows.offsets * factors
-        lower = np.where(np.arange(len(rows)) < len(equalities), upper, -np.inf)
+        blocks = sorted(oracle.row_blocks, key=lambda index: program.blocks[index].cone != Zero())
+        rows = stack_rows([sp.csr_array((0, program.size)), *(-program.jacobian(index) for index in blocks)])
+        upper = np.concatenate([[], *(program.blocks[index].linear.offset for index in blocks)])
+        equalities = sum(program.blocks[index].count for index in program.equality_blocks())
+        lower = np.where(np.arange(len(upper)) < equalities, upper, -np.inf)
         bounds = _whole_bounds(program.lower, program.upper, oracle.integers)
-        self.linear = LinearProgram(
-            program.cost, sp.csr_array(scale_rows(rows.normals, factors)), lower, upper, *bounds
-        )
+        self.linear = LinearProgram(program.cost, rows, lower, upper, *bounds)
+        self.sizes = np.zeros(program.size)
+        """How large each variable gets, for the rounding that new cuts are charged with."""
 
         curved = [index for index in range(len(program.blocks)) if index not in oracle.row_blocks]
         first = join([floor_cuts(program), first_cuts(program, curved), pair_cuts(program, _LARGEST_PAIRED)])
@@ -54,8 +54,15 @@ class Polyhedron:
         return len(self.offsets)
 
     def add(self, cuts: Cuts) -> None:
-        if len(cuts):
-            self._append(cuts.normals, cuts.offsets, cuts)
+        """Each gives way by the rounding of its oracle's sums, over the variables' ranges."""
+        if not len(cuts):
+            return
+        n = self._program.n
+        distances = reach(np.zeros(n), self.sizes[:n], self.linear.lower[:n], self.linear.upper[:n])
+        offsets = cuts.offsets.copy()
+        for members, terms, scales in cuts.cancelled():
+            offsets[members] += ERROR * (terms @ distances) / scales
+        self._append(cuts.normals, offsets, cuts)
 
     def add_derived(self, normals: Matrix, offsets: Array, name: str) -> None:
         """Cuts that no single constraint gave. They may have fewer columns than the master."""
@@ -76,7 +83,7 @@ class Polyhedron:
         self.arrived += len(offsets)
         self.on_arrival(serials, source)
 
-    def keep(self, kept: Array) -> None:
+    def keep(self, kept: Array | slice) -> None:
         self.normals = self.normals[kept]
         self.offsets = self.offsets[kept]
         self.serials = self.serials[kept]

@@ -65,4 +65,6 @@ class Progress:
         """A row of the log, if one is due or the incumbent is new."""
         if always or standing.value < self._shown or self.log.is_due(self.rounds):
             self._shown = standing.value
-            self.log.row(self.rounds, ("nodes", self.nodes), standing.value, standing.bound, True, self.rows)
+            self.log.row(
+                self.rounds, ("nodes", self.nodes), standing.value, standing.bound, standing.rule, True, self.rows
+            )

@@ -1,4 +1,4 @@
-"""A ray that keeps the integers whole. Any guess will do: the graph checks it exactly."""
+"""A ray that keeps the integers whole. Any guess will do: the judge checks it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from volcut.integers.state import State
 from volcut.masters.base import Aim
 from volcut.masters.highs_mixed import solve_mixed
+from volcut.verify.rays import is_ray
 from volcut_oracles.arrays import Array, stack_rows
 
 _DENOMINATORS = (1, 10, 1000, 100_000)
@@ -36,7 +37,7 @@ def _of_master(state: State, x: Array) -> Iterator[Array]:
     for _ in range(_MOST_MASTERS):
         state.progress.check_time()
         scaling = state.scaling()
-        master = scaling.master(state.polyhedron)
+        master, _ = scaling.master(state.polyhedron)
         slope = master.cost / np.abs(master.cost).max()
 
         def recession(ends: Array) -> Array:
@@ -68,6 +69,6 @@ def whole_ray(state: State, x: Array, direction: Array | None) -> Array | None:
     guesses = [] if direction is None else _multiples(direction, oracle.integers)
     for guess in chain(guesses, _of_master(state, x)):
         ray = oracle.rounded(guess)
-        if ray.any() and oracle.unlifted.descends_forever(x, ray):
+        if ray.any() and is_ray(oracle.unlifted, x, ray):
             return ray
     return None

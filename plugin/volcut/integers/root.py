@@ -1,33 +1,23 @@
-"""Around a search: first the relaxation's cuts and enough others to bound the master, and last a check of them."""
+"""At the root of a search: the relaxation's cuts, enough others to bound the master, and a smaller M."""
 
 import numpy as np
+import scipy.sparse as sp
 
-from volcut.driver.ending import Ending
 from volcut.driver.run import Outcome
 from volcut.integers.node_program import NodeProgram
 from volcut.integers.progress import Finished
+from volcut.integers.resolution import LARGEST_M, row_spreads
 from volcut.integers.state import State
+from volcut.integers.tightening import propagated, with_smaller_m
 from volcut.masters.base import Verdict
 from volcut_oracles.arrays import Array
 from volcut_oracles.errors import TooLargeError
 
-_REFUTING = 100.0  # gaps
+_MOST_PROBED = 200  # variables behind a large M, each of which costs two linear programs
+_WIDE = 100.0  # times its size: a narrower range needs no linear program
 _GROWTH = 10.0
 _LARGEST_RADIUS = 1e9  # in the master's units
 _ROUNDS_A_BOX = 20  # and two more for each variable
-
-
-def _note_scale(state: State, x: Array) -> None:
-    """What a step of the integers does to the objective."""
-    program = state.oracle.unlifted
-    for step in (-1.0, 1.0):
-        moved = np.pad(x, (0, program.levels))
-        moved[state.oracle.integers] += step
-        value = float(
-            program.tape(np.clip(moved, program.lower, program.upper), exact=True).value(program.objective).sum()
-        )
-        if np.isfinite(value):
-            state.standing.accuracy.note_value(value)
 
 
 def solve_relaxation(state: State) -> Outcome | None:
@@ -40,12 +30,8 @@ def solve_relaxation(state: State) -> Outcome | None:
         outcome = state.subproblems.solve(linear.lower[:n], linear.upper[:n])
     except TooLargeError:
         return None
-    if outcome.ending.certificate:
-        raise Finished(Ending(outcome.ending.status, f"The relaxation has no point. {outcome.ending.message}"))
-    for value in outcome.bracket.accuracy.extremes:
-        state.standing.accuracy.note_value(value)
-    if outcome.point is not None and not state.oracle.unlifted.is_opaque:
-        _note_scale(state, outcome.point)
+    if outcome.ending.contradiction:
+        raise Finished(outcome.ending)
     state.learn_from(outcome)
     if state.trace:
         state.trace.note_relaxation(outcome.point)
@@ -80,11 +66,38 @@ def bound_master(state: State) -> bool:
     return False
 
 
-def overrates_incumbent(state: State) -> bool:
-    """Whether the cuts give the incumbent's integers a bound far above its value. One of them is then false."""
+def _probed(state: State, lower: Array, upper: Array) -> None:
+    """Narrow the bounds of the variables behind a large M to what all rows and cuts together allow."""
+    linear = state.polyhedron.linear
+    rows = sp.coo_array(linear.rows)
+    rows.eliminate_zeros()
+    is_integer = np.isin(np.arange(len(lower)), state.oracle.integers)
+    sizes = np.where(is_integer, 1.0, state.sizes.typical)
+    of_integers, _ = row_spreads(rows, sizes, linear.upper - linear.lower, is_integer)
+    is_wide = (upper - lower > _WIDE * sizes) & ~is_integer
+    columns = np.unique(rows.col[(of_integers > LARGEST_M)[rows.row] & is_wide[rows.col]])
+    if not 0 < len(columns) <= _MOST_PROBED:
+        return
+    program = NodeProgram(state)
+    for column in columns.tolist():
+        state.progress.check_time()
+        lower[column] = max(lower[column], program.least(column, 1.0))
+        upper[column] = min(upper[column], -program.least(column, -1.0))
+
+
+def tighten_master(state: State) -> None:
+    """Cut down each large M, by what the rows and the incumbent's value allow."""
+    polyhedron = state.polyhedron
     standing = state.standing
-    if standing.point is None or state.oracle.is_linear:
-        return False
-    whole = standing.point[state.oracle.integers]
-    corner = NodeProgram(state).solve(state.oracle.integers, whole, whole)
-    return corner.value > standing.value + _REFUTING * standing.gap
+    integers = state.oracle.integers
+    linear = polyhedron.linear
+    if standing.point is not None:
+        ceiling = standing.value + standing.gap - state.oracle.program.constant
+        polyhedron.add_derived(linear.cost[None], np.array([ceiling]), "the value of the incumbent")
+    lower, upper = propagated(linear, polyhedron.normals, polyhedron.offsets, integers)
+    if (lower <= upper).all():
+        _probed(state, lower, upper)
+    if standing.point is not None:
+        polyhedron.keep(slice(-1))
+    if (lower <= upper).all():
+        state.replace_rows(with_smaller_m(linear, lower, upper, integers))

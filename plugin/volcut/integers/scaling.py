@@ -1,4 +1,4 @@
-"""Units for the master, whose solver works to absolute tolerances.
+"""Units and an origin for the master, whose solver works to absolute tolerances.
 
 They are powers of two, and 1 wherever that will do: a solver finds more structure in a model as it was written.
 """
@@ -23,6 +23,7 @@ _GAP_IN_UNITS = 1e-3  # the cost's unit makes the gap of a nonlinear model this 
 _PASSES = 8
 _NOISE = 1e-13  # a constant or an entry this small beside its row says nothing about sizes
 _NO_LIMIT = 1e18  # a larger constant likely stands for infinity
+_FAR_INTEGER = 1024.0  # one beyond this is counted from the best point, or from the relaxation's
 _STALE = 32.0  # the factor by which a unit may be off before the master is set up anew
 
 
@@ -62,32 +63,45 @@ def _sizes_by_rows(linear: LinearProgram, known: Array) -> Array:
 
 @dataclass(frozen=True)
 class Scaling:
+    """The master's variables are (z - origin) / columns, and its objective is in units of `cost`."""
+
     columns: Array
     cost: float
+    origin: Array
 
     def is_near(self, other: "Scaling") -> bool:
         ratios = np.append(self.columns / other.columns, self.cost / other.cost)
-        return bool(ratios.max() <= _STALE and ratios.min() >= 1 / _STALE)
+        has_moved = (np.abs(self.origin - other.origin) > _FAR_INTEGER * self.columns).any()
+        return bool(ratios.max() <= _STALE and ratios.min() >= 1 / _STALE and not has_moved)
 
-    def cuts(self, normals: Matrix, offsets: Array) -> tuple[Matrix, Array]:
+    def scaled(self, z: Array, index: Array | slice = slice(None)) -> Array:
+        return np.asarray((z - self.origin[index]) / self.columns[index])
+
+    def unscaled(self, u: Array) -> Array:
+        return np.asarray(self.origin + u * self.columns)
+
+    def cuts(self, normals: Matrix, offsets: Array) -> tuple[Matrix, Array, Array]:
+        """With the factors that they were multiplied by."""
         rows = scale_columns(normals, self.columns)
         factors = _row_factors(rows, 1.0)
-        return scale_rows(rows, factors), offsets * factors
+        return scale_rows(rows, factors), (offsets - normals @ self.origin) * factors, factors
 
-    def master(self, polyhedron: Polyhedron, chosen: Array | slice = slice(None)) -> LinearProgram:
-        """With the chosen cuts as its last rows."""
+    def master(self, polyhedron: Polyhedron, chosen: Array | slice = slice(None)) -> tuple[LinearProgram, Array]:
+        """With the chosen cuts as its last rows; and each row's factor."""
         linear = polyhedron.linear
         rows = scale_columns(linear.rows, self.columns)
         factors = _row_factors(rows, _LARGEST_ENTRY)
-        normals, offsets = self.cuts(polyhedron.normals[chosen], polyhedron.offsets[chosen])
-        return LinearProgram(
+        shifts = linear.rows @ self.origin
+        normals, offsets, of_cuts = self.cuts(polyhedron.normals[chosen], polyhedron.offsets[chosen])
+        master = LinearProgram(
             linear.cost * self.columns / self.cost,
             stack_rows([scale_rows(rows, factors), sp.csr_array(normals)]),
-            np.concatenate([linear.row_lower * factors, np.full(len(offsets), -np.inf)]),
-            np.concatenate([linear.row_upper * factors, offsets]),
-            linear.lower / self.columns,
-            linear.upper / self.columns,
+            np.concatenate([(linear.row_lower - shifts) * factors, np.full(len(offsets), -np.inf)]),
+            np.concatenate([(linear.row_upper - shifts) * factors, offsets]),
+            self.scaled(linear.lower),
+            self.scaled(linear.upper),
         )
+        return master, np.concatenate([factors, of_cuts])
 
 
 class Sizes:
@@ -98,7 +112,7 @@ class Sizes:
 
     def __init__(self, oracle: Oracle, linear: LinearProgram) -> None:
         self._oracle = oracle
-        self._cost = linear.cost
+        self._linear = linear
         program = oracle.program
         self._levels = np.r_[oracle.split.model.columns()[oracle.split.levels], program.n : program.size]
         self._rows = sp.coo_array(abs(linear.rows))
@@ -114,10 +128,24 @@ class Sizes:
         of_plain = _sizes_by_rows(replace(linear, rows=linear.rows[plain], row_upper=linear.row_upper[plain]), known)
         self._least = np.minimum(np.fmax(np.fmin(guesses, 1.0), of_plain), self._ends)
         self.seen = np.zeros(program.size)
+        self.centre = np.clip(0.0, linear.lower, linear.upper)
+        """The last good point."""
+
+    def of_rows(self, linear: LinearProgram) -> "Sizes":
+        """For the same search with other rows."""
+        other = Sizes(self._oracle, linear)
+        other.seen = self.seen
+        other.centre = self.centre
+        return other
 
     def note(self, z: Array) -> None:
-        """z may lack the last variables."""
+        """z may lack the last variables, and have NaN for others."""
         self.seen[: len(z)] = np.fmax(self.seen[: len(z)], np.abs(z))
+        self.centre[: len(z)] = np.where(np.isfinite(z), z, self.centre[: len(z)])
+
+    @property
+    def known(self) -> Array:
+        return np.asarray(np.maximum(self._least, self.seen))
 
     @property
     def typical(self) -> Array:
@@ -134,17 +162,21 @@ class Sizes:
 
     def scaling(self, value: float, gap: float) -> Scaling:
         """For an objective of about this value, which is wanted within this gap; NaN if they are not known."""
+        linear = self._linear
+        integers = self._oracle.integers
         sizes = self.typical
         if abs(value) + gap > 0:
-            weights = np.abs(self._cost[self._levels])
+            weights = np.abs(linear.cost[self._levels])
             sizes[self._levels] = np.where(weights > 0, max(abs(value), gap / RESOLUTION) / weights, 1.0)
         least, most = _ORDINARY[self._oracle.is_linear]
         columns = np.where((sizes < least) | (sizes > most), _power_of_two(sizes), 1.0)
-        columns[self._oracle.integers] = 1.0
-        costs = np.abs(self._cost * columns)
+        columns[integers] = 1.0
+        origin = np.zeros(len(sizes))
+        origin[integers] = np.round(self.centre[integers]) * (np.abs(self.centre[integers]) > _FAR_INTEGER)
+        costs = np.abs(linear.cost * columns)
         if not costs.any():
-            return Scaling(columns, 1.0)
+            return Scaling(columns, 1.0, origin)
         unit = min(costs[costs > 0].min(), 1.0) if self._oracle.is_linear or np.isnan(gap) else gap / _GAP_IN_UNITS
         if self._oracle.is_linear:
             unit = np.fmin(unit, gap / RESOLUTION)
-        return Scaling(columns, float(_power_of_two(max(unit, costs.max() / _LARGEST_COST))))
+        return Scaling(columns, float(_power_of_two(max(unit, costs.max() / _LARGEST_COST))), origin)

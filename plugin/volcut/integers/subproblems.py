@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from volcut.driver.compiled import Compiled
-from volcut.driver.ending import LIMITS, UNPROVED
+from volcut.driver.ending import LIMITS
 from volcut.driver.log import Log
 from volcut.driver.monitor import Monitor
 from volcut.driver.planning import Plan, Planner
@@ -15,6 +15,7 @@ from volcut.driver.run import Outcome, Start, Task
 from volcut.integers.oracle import Oracle
 from volcut.integers.progress import Finished
 from volcut.options import Options
+from volcut.verify.gap import Gap
 from volcut_oracles.arrays import Array
 
 
@@ -45,9 +46,10 @@ class Subproblems:
         """
         compiled = self._compiled
         oracle = self._oracle
-        options = self._options
-        request = Request(absolute_gap=gap)
-        task = Task(options, request, self.monitor, compiled.presolved, lower, upper, cutoff, self._deadline)
+        options = replace(self._options, abs_gap=max(gap, self._options.abs_gap or 0.0))
+        request = Request()
+        rule = Gap(options, compiled.scale)
+        task = Task(options, request, self.monitor, compiled.presolved, rule, lower, upper, cutoff, self._deadline)
         program = compiled.program.within(lower, upper)
 
         def plans(algorithm: str) -> Iterator[Plan]:
@@ -58,8 +60,8 @@ class Subproblems:
             return _within_limits(compiled.run(task, plans(options.algorithm), Start(start)))
         first = next(plans("kelley" if oracle.is_linear else "analytic"))
         outcome = _within_limits(compiled.run(replace(task, cutoff=np.inf), [first], Start(start)))
-        if outcome.ending.status not in UNPROVED or outcome.bracket.lower >= cutoff:
+        if not outcome.ending.is_unproved or outcome.bracket.lower >= cutoff:
             return outcome
         others = [plan for plan in plans("auto") if plan.method is not first.method]
         later = _within_limits(compiled.run(task, others, Start(start))) if others else outcome
-        return later if later.ending.status not in UNPROVED or later.rank < outcome.rank else outcome
+        return later if not later.ending.is_unproved or later.rank < outcome.rank else outcome

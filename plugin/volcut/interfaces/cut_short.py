@@ -1,26 +1,21 @@
 """The result of a solve that a limit ended before any method ran."""
 
-import math
 import time
 from collections.abc import Sequence
 from typing import TextIO
 
-from volcut.driver.postsolve import Solution
+from volcut.driver.ending import Ending
+from volcut.driver.postsolve import Solution, unjudged
 from volcut.options import Options
-from volcut.result import Result, Status
+from volcut.result import Status
 
 
 def cut_short(status: Status, options: Options, streams: Sequence[TextIO], started: float) -> Solution:
     message = "The solve ended before a method gave any point."
     for stream in streams:
         stream.write(f"Status: {status}. {message}\n")
-    result = Result(
-        status=status,
-        message=message,
-        x=None,
-        fun=math.inf,
-        lower_bound=-math.inf,
-        ray=None,
+    result = unjudged(
+        Ending(status, message),
         algorithm=options.algorithm,
         rounds=0,
         oracle_calls=0,

@@ -3,6 +3,7 @@
 import sys
 import time
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ from volcut.integers.solver import solve
 from volcut.interfaces.cut_short import cut_short
 from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.result import Result, Status
+from volcut.verify.judge import of_bisection
 from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
@@ -91,7 +93,13 @@ def _attempt(
             translator = Translator(data.problem, use_values, pieces, deadline, options.executor)
         seconds = time.perf_counter() - started
         original = CvxpyOriginal(data.problem, translator, data.parameters)
-        unknowns = Unknowns(translator.user_slots, translator.names, maximises=translator.sign < 0, original=original)
+        unknowns = Unknowns(
+            translator.user_slots,
+            translator.names,
+            maximises=translator.sign < 0,
+            original=original,
+            finish=partial(off_open_edges, translator.model),
+        )
         solution = solve(translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds))
     except ModelError as error:
         raise BadModel(str(error)) from error.__cause__
@@ -166,7 +174,7 @@ class CvxpySolver(private.Solver):
         unbounded = status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
         model = translator.model
         if solved.slot_values is not None and not unbounded:
-            values = translator.values(off_open_edges(model, solved.slot_values))
+            values = translator.values(solved.slot_values)
         else:
             values = translator.values(np.full(model.slot_count, np.nan)) if status == cp.USER_LIMIT else {}
         duals = {} if unbounded or solved.duals is None else translator.duals(solved.duals)
@@ -193,8 +201,8 @@ class _BisectionSteps(CvxpySolver):
         self.incumbent_level = np.inf
         self._incumbent_step: cp.Problem | None = None
         self.has_stalled = False
-        self.is_bound_proved = True
-        """Whether the last infeasible level, which is the highest, has a proof."""
+        self.highest_empty: Status | None = None
+        """How the last level without a point ended, which is the highest."""
 
     def solve_via_data(
         self, data: Snapshot, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
@@ -211,7 +219,7 @@ class _BisectionSteps(CvxpySolver):
         if result.status in (Status.TIME_LIMIT, Status.INTERRUPTED, Status.STOPPED):
             raise _Halt(result.status)
         if result.status in (Status.INFEASIBLE, Status.INFEASIBLE_INACCURATE):
-            self.is_bound_proved = result.status is Status.INFEASIBLE
+            self.highest_empty = result.status
         elif result.status is not Status.OPTIMAL:
             self.has_stalled = True
             raise cp.SolverError(result.message)  # the bisection then tries another level
@@ -236,10 +244,10 @@ class _BisectionSteps(CvxpySolver):
 
 def _ending(problem: cp.Problem, steps: _BisectionSteps, keywords: dict[str, Any]) -> Status:
     try:
-        if private.bisect(problem, steps, **keywords).status == cp.INFEASIBLE:
-            return Status.INFEASIBLE if steps.is_bound_proved else Status.INFEASIBLE_INACCURATE
-        status = Status.OPTIMAL if steps.is_bound_proved else Status.OPTIMAL_INACCURATE
-        steps.move_inside(len(problem.constraints))
+        has_point = private.bisect(problem, steps, **keywords).status != cp.INFEASIBLE
+        status = of_bisection(steps.highest_empty, has_point)
+        if has_point:
+            steps.move_inside(len(problem.constraints))
     except _Halt as halt:
         (reason,) = halt.args
         if isinstance(reason, cp.SolverError):

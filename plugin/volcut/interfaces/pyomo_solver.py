@@ -44,6 +44,7 @@ from volcut_oracles.audit import audit_point
 from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.from_pyomo.loader import Loader
 from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.user_code import reraises
 
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,
@@ -58,9 +59,6 @@ _CONDITIONS = {
     Status.STOPPED: TerminationCondition.interrupted,
 }
 _NO_POINT = (Status.UNBOUNDED, Status.UNBOUNDED_INACCURATE)
-_SMALLEST_GAP = 1e-9
-_LARGEST_GAP = 0.999
-"""What `rel_gap` stands for when it is 0, or 1 and more: no `tol` can be either."""
 _SHARPER = 1e-3  # the share of the tolerance for a second solve, whose equalities are then that much tighter
 _SHARPEST = 1e-11  # rounding allows no less
 _SETTINGS = ("rel_gap", "abs_gap", "threads")
@@ -91,9 +89,23 @@ def _parsed(text: str) -> dict[str, str]:
     return dict(pair.split("=", 1) for pair in pairs)
 
 
-def _solved(
-    translator: Translator, options: Options, abs_gap: float, streams: Sequence[TextIO], started: float
-) -> Solution:
+def _tightened(solution: Solution, translator: Translator, start: Array, feas_tol: float) -> Solution | None:
+    """At a point near the start where the nonlinear equalities hold, if there is one that is as good."""
+    case = solution.case
+    assert case and case.certificate.answer and translator.tightening
+    judge = replace(case.judge, original=translator.original)
+    for x in translator.tightening.candidates(start):
+        answer = replace(case.certificate.answer, value=translator.cost(x))
+        certificate = replace(case.certificate, answer=answer, slot_values=x)
+        tight = replace(case, judge=judge, certificate=certificate).judged()
+        if tight.result.status is Status.OPTIMAL:
+            return tight
+        if solution.result.status is not Status.OPTIMAL and not audit_point(translator.original, x, feas_tol):
+            return tight
+    return None
+
+
+def _solved(translator: Translator, options: Options, streams: Sequence[TextIO], started: float) -> Solution:
     """Solve the model with its nonlinear equalities relaxed, and then make those hold."""
     variables = translator.variables
     tightening = translator.tightening
@@ -104,11 +116,10 @@ def _solved(
         original=translator.relaxation,
     )
 
-    def relaxed(options: Options, absolute_gap: float) -> Solution:
-        request = Request(streams, absolute_gap=absolute_gap, seconds_spent=time.perf_counter() - started)
-        return solve(translator.model, options, unknowns, request)
+    def relaxed(options: Options) -> Solution:
+        return solve(translator.model, options, unknowns, Request(streams, seconds_spent=time.perf_counter() - started))
 
-    solution = relaxed(options, abs_gap)
+    solution = relaxed(options)
     result = solution.result
     point = solution.slot_values
     if tightening is None or point is None:
@@ -117,26 +128,16 @@ def _solved(
         tightening.check_ray(point, solution.slot_ray, options.feas_tol)
     if not _has_point(solution):
         return solution
-    gap = math.inf
-    if result.status is Status.OPTIMAL and translator.may_be_loose:
-        asked = options.tol * max(1.0, abs(result.fun)) if options.tol else DEFAULT_TOL * abs(result.fun)
-        gap = max(result.fun - result.lower_bound, asked, abs_gap)
-
-    def restored(start: Array, value: float) -> Array | None:
-        points = tightening.candidates(start)
-        return next((x for x in points if not audit_point(translator.original, x, value, gap, options.feas_tol)), None)
-
-    tight = restored(point, result.fun)
-    if tight is None and gap < math.inf:
-        sharper = relaxed(replace(options, tol=max(_SHARPER * (options.tol or DEFAULT_TOL), _SHARPEST)), 0.0)
+    tight = _tightened(solution, translator, point, options.feas_tol)
+    if tight is None and result.status is Status.OPTIMAL:
+        tol = max(_SHARPER * min(options.tol or options.rel_gap or DEFAULT_TOL, 1.0), _SHARPEST)
+        sharper = relaxed(replace(options, tol=tol, rel_gap=None, abs_gap=None))
         if sharper.result.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
             result = replace(result, status=sharper.result.status, message=sharper.result.message)
         elif sharper.slot_values is not None:
-            tight = restored(sharper.slot_values, result.fun)
+            tight = _tightened(solution, translator, sharper.slot_values, options.feas_tol)
     if tight is not None:
-        value = translator.cost(tight)
-        result = replace(result, x=tight[: len(variables)], fun=value, lower_bound=min(result.lower_bound, value))
-        return replace(solution, result=result, slot_values=tight)
+        return tight
     if result.status is Status.OPTIMAL:
         if error := tightening.loose(point, options.feas_tol):
             raise error
@@ -155,7 +156,7 @@ def _timed(timer: Any, phase: str) -> Iterator[None]:
 
 
 def _run(
-    model: Any, options: Options, abs_gap: float, streams: Sequence[TextIO], started: float, timer: Any
+    model: Any, options: Options, streams: Sequence[TextIO], started: float, timer: Any
 ) -> tuple[Translator | None, Solution]:
     deadline = started + (math.inf if options.time_limit is None else options.time_limit)
     try:
@@ -163,7 +164,7 @@ def _run(
             translator = Translator(model, deadline)
         warn_of_undecided(translator.undecided)
         with _timed(timer, "solve"):
-            return translator, _solved(translator, options, abs_gap, streams, started)
+            return translator, _solved(translator, options, streams, started)
     except OutOfTimeError:
         return None, cut_short(Status.TIME_LIMIT, options, streams, started)
     except KeyboardInterrupt:
@@ -197,9 +198,10 @@ class PyomoSolver(SolverBase):
         given = {name: _literal(value) for name, value in pairs}
         for name in given.keys() & _SETTINGS:
             config[name] = given.pop(name)
-        tol = None if config.rel_gap is None else min(config.rel_gap or _SMALLEST_GAP, _LARGEST_GAP)
-        return config, parse_options({"time_limit": config.time_limit, "tol": tol, **given}, self.algorithm)
+        settings = {name: config[name] for name in ("time_limit", "rel_gap", "abs_gap")}
+        return config, parse_options(settings | given, self.algorithm)
 
+    @reraises
     def solve(self, model: Any, **kwargs: Any) -> Results:
         started = time.perf_counter()
         results = Results()
@@ -215,7 +217,7 @@ class PyomoSolver(SolverBase):
             if config.threads:
                 stack.enter_context(threadpool_limits(min(config.threads, os.cpu_count() or 1), user_api="blas"))
             stack.enter_context(np.errstate(all="ignore"))
-            translator, solution = _run(model, options, config.abs_gap or 0.0, streams, started, timer)
+            translator, solution = _run(model, options, streams, started, timer)
         point = solution.slot_values if _has_point(solution) else None
         results.solution_loader = loader = Loader(model, translator, point, solution.duals)
         results.solver_log = log.getvalue()

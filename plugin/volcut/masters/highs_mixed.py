@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Generator
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -22,6 +23,7 @@ _VERDICTS = VERDICTS | {
 }
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 _MOST_NODES = 2**31 - 1
+_START_NODES = 500  # for the completion of a start
 
 
 def _settings(program: LinearProgram, aim: Aim) -> dict[str, Any]:
@@ -69,7 +71,24 @@ class _Listener:
 
 
 def solve_mixed(program: LinearProgram, aim: Aim) -> Generator[Report, None, None]:
-    """UNBOUNDED is said of the relaxation, which may be infeasible too. INFEASIBLE may be due to the cutoff."""
+    """UNBOUNDED is said of the relaxation, which may be infeasible too. INFEASIBLE may be due to the cutoff.
+
+    HiGHS would complete a partial start by a search of its own, and report that one's bound as the model's.
+    """
+    start = aim.start
+    if start is not None and not (is_known := np.isfinite(start[aim.integers])).all():
+        lower, upper = program.lower.copy(), program.upper.copy()
+        fixed = aim.integers[is_known]
+        lower[fixed] = upper[fixed] = np.clip(start[fixed], lower[fixed], upper[fixed])
+        start = None
+        completion = replace(aim, start=None, most_nodes=min(aim.most_nodes or _START_NODES, _START_NODES))
+        for report in _searched(replace(program, lower=lower, upper=upper), completion):
+            start = report.points[-1] if report.points else start
+            yield Report(report.points, -np.inf, 0)
+    yield from _searched(program, replace(aim, start=start))
+
+
+def _searched(program: LinearProgram, aim: Aim) -> Generator[Report, None, None]:
     highs = loaded(program, **_settings(program, aim))
     highs.changeObjectiveOffset(aim.constant)
     integers = aim.integers.astype(np.int32)

@@ -35,7 +35,8 @@ class Corner:
     verdict: Verdict
     value: float
     point: Array
-    reduced_costs: Array
+    weights: Array
+    """The multipliers of the rows' upper sides; with INFEASIBLE, those of a contradiction. They may be missing."""
 
 
 class WarmMaster:
@@ -65,10 +66,14 @@ class WarmMaster:
             if verdict not in (Verdict.FAILED, Verdict.UNBOUNDED):  # either may come of a basis with far vertices
                 break
             verdict = self._run_cold(way, deadline)
-        if verdict is not Verdict.SOLVED:
-            return Corner(verdict, np.nan, np.zeros(0), np.zeros(0))
+        if verdict not in (Verdict.SOLVED, Verdict.CUT_OFF):
+            _, has_ray, ray = highs.getDualRay() if verdict is Verdict.INFEASIBLE else (None, False, None)
+            return Corner(verdict, np.nan, np.zeros(0), -np.array(ray) if has_ray else np.zeros(0))
         solution = highs.getSolution()
-        return Corner(verdict, highs.getObjectiveValue(), np.array(solution.col_value), np.array(solution.col_dual))
+        return Corner(verdict, highs.getObjectiveValue(), np.array(solution.col_value), -np.array(solution.row_dual))
+
+    def aim_at(self, cost: Array) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def _run_cold(self, way: dict[str, Any], deadline: float) -> Verdict:
         self._highs.clearSolver()

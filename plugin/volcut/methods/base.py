@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from volcut.options import SAMPLERS
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array
 from volcut_oracles.program import Program
@@ -35,7 +35,7 @@ class Step:
     ray: Array | None = None
     """From a method with no box: a direction along which the cost falls without end."""
     gives_up: bool = False
-    """From a method with no box: it ends, though rounding may not be the cause, so no wider gap is accepted."""
+    """From a method with no box: it ends, though rounding may not be the cause, so the next one should try."""
 
 
 @dataclass(frozen=True)

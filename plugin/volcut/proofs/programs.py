@@ -7,13 +7,11 @@ import scipy.sparse as sp
 
 from volcut.masters.base import Sides, Verdict, Vertex
 from volcut.masters.highs import HighsMaster
-from volcut.proofs.checker import Checker, Multipliers, Proof
+from volcut.proofs.corrections import Limits
+from volcut.proofs.multipliers import Bounder, Multipliers, Proof
 from volcut_oracles.arrays import Array, Matrix, column_sizes, normalised, row_norms, row_sizes, scale_rows, stack_rows
 from volcut_oracles.cuts import Cuts
 from volcut_oracles.program import Program
-
-Limits = tuple[Array, Array]
-"""Lower and upper bounds."""
 
 _EQUALITY_PRICE = 1e3  # of missing an equality, beside that of missing a cut
 _DEPTH_UNITS = (1.0, 1e-5)  # the second try magnifies a contradiction that HiGHS's tolerances hid
@@ -132,7 +130,7 @@ class CutPrograms:
         depth = vertex.point[-2] if meets_equalities else max(vertex.point[-2:])
         return float(depth), Vertex(vertex.verdict, near + vertex.point[:-2], weights, above - below)
 
-    def farkas(self, cuts: Cuts, near: Array, tolerance: float) -> tuple[Proof | None, Array | None]:
+    def farkas(self, cuts: Cuts, near: Array, feas_tol: float) -> tuple[Proof | None, Array | None]:
         """A checked proof of infeasibility from the cuts, or else a point that they allow, or neither."""
         program = self.program
         cuts = cuts[row_sizes(cuts.normals[:, program.n :]) == 0]
@@ -143,7 +141,7 @@ class CutPrograms:
                 if depth < -_CLEAR_DEPTH * unit or (depth <= 0 and unit < 1):
                     return None, near
                 multipliers = Multipliers(cuts, vertex.weights, vertex.equality_weights)
-                if proof := Checker(program, self.equalities).infeasibility(multipliers, near, tolerance):
+                if proof := Bounder(program, self.equalities, self.deadline).infeasibility(multipliers, near, feas_tol):
                     return proof, None
         return None, None
 

@@ -1,10 +1,11 @@
-"""The search for a ray that proves a model unbounded. Any guess will do: the graph checks it exactly."""
+"""The search for a ray that proves a model unbounded. Any guess will do: the judge checks it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from volcut.proofs.programs import CutPrograms
+from volcut.verify.rays import is_ray
 from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Epigraph, Orthant, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, join
@@ -49,6 +50,6 @@ def checked_ray(program: Program, point: Array, guesses: Iterable[Array]) -> Arr
     for guess in guesses:
         direction = guess[: program.n] / max(np.abs(guess[: program.n]).max(initial=0.0), 1e-300)
         for cleaned in (direction, np.where(np.abs(direction) < _STRAY, 0.0, direction)):
-            if program.descends_forever(point, cleaned):
+            if is_ray(program, point, cleaned):
                 return cleaned
     return None

@@ -5,15 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from volcut.proofs.checker import Proof
+from volcut.proofs.multipliers import Proof
 from volcut.search.accuracy import Accuracy
 from volcut_oracles.arrays import Array
 from volcut_oracles.program import Answer
 
 _STRICT_FEASIBILITY = 1e-11
-_AS_GOOD = 1e-12  # two bounds differ by rounding, beside the terms in one
-_REFUTING = 1e-6  # of the objective's scale; a point less far below a bound may be there by rounding
-_FAR_OUT = 1e6  # an entry from which log and sqrt are flat enough for their slopes to pass for rounding
 
 Price = Callable[[Answer, Proof], float]
 """How much a point gains by its violations, at the proof's multipliers."""
@@ -30,8 +27,7 @@ class Bracket:
         self.cutoff = cutoff
         """No value above this is of interest."""
         self.proof: Proof | None = None
-        self._plain_proof: Proof | None = None
-        self._has_been_far_out = False
+        self._is_exhausted = False
         self._price = lru_cache(4)(price)
         self._strict: Answer | None = None
         """The lowest point that is feasible within `strict_tol`."""
@@ -39,23 +35,14 @@ class Bracket:
         """The point within `feas_tol` that is nearest to the bound, or else the least infeasible one."""
         self._update()
 
-    def _is_refuted(self, proof: Proof) -> bool:
-        """The checker takes tiny slopes for rounding. A feasible point below the bound shows that one was not."""
-        point = self._strict
-        if point is None or point.violation:
-            return False
-        return proof.bound - point.value > max(self.accuracy.required_gap(point.value), _REFUTING * self.accuracy.scale)
-
     def _update(self) -> None:
-        if self.proof and self._is_refuted(self.proof):
-            self.proof = None
         self.point: Array | None = self._strict.point if self._strict else None
         """The best strictly feasible point. The methods aim below its value, `upper`."""
         self.upper = self._strict.value if self._strict else np.inf
         self.incumbent = self._choose_incumbent()
         """The point to report. It is infeasible if no other is known."""
         self.value = self.incumbent.value if self.incumbent and self.is_feasible(self.incumbent) else np.inf
-        value = self.value if self.value < np.inf else 0.0
+        value = self.value if self.value < np.inf else None
         self.goal = self._gap_wanted(value, self.is_refining)
         """The gap at which the loop would stop."""
         self.final_goal = self._gap_wanted(value, self.will_refine)
@@ -73,14 +60,14 @@ class Bracket:
             return True, answer.violation
         return False, abs(answer.value - self.lower) if np.isfinite(self.lower) else answer.value
 
-    def _gap_wanted(self, value: float, fine: bool) -> float:
+    def _gap_wanted(self, value: float | None, fine: bool) -> float:
         return self.accuracy.fine_gap(value) if fine else self.accuracy.required_gap(value)
 
     def offer(self, answers: Iterable[Answer]) -> None:
         for answer in answers:
-            self._has_been_far_out |= bool(np.abs(answer.point).max(initial=0.0) > _FAR_OUT)
-            if answer.value < np.inf:
-                self.accuracy.note_value(answer.value, self.is_feasible(answer))
+            self.accuracy.gap.scale.note_start(answer)
+            if self.is_feasible(answer):
+                self.accuracy.note_feasible(answer.value)
             if self._loose is None or self._rank(answer) <= self._rank(self._loose):
                 self._loose = answer
             if answer.violation <= self.strict_tol and answer.value < (self._strict.value if self._strict else np.inf):
@@ -88,24 +75,10 @@ class Bracket:
         self._update()
 
     def offer_proof(self, proof: Proof) -> None:
-        if proof.is_plain and proof.bound > (self._plain_proof.bound if self._plain_proof else -np.inf):
-            self._plain_proof = proof
-        if proof.bound > self.lower and not self._is_refuted(proof):
+        if proof.bound > self.lower:
             self.proof = proof
             if self._strict and self._loose:
                 self._loose = min(self._loose, self._strict, key=self._rank)
-            self.accuracy.note_terms(proof.terms)
-        elif self.proof and not self.proof.terms and 0 <= self.lower - proof.bound < _AS_GOOD * proof.terms:
-            self.accuracy.note_terms(proof.terms)  # the floor of an exact fit does not show what cancels in it
-        self._update()
-
-    def note_unproved_end(self) -> None:
-        """A run that has gone far out and still has no proof suggests that a tiny slope was no rounding error.
-
-        That of log x is such a one, beside larger terms. So only a bound that excuses none stands.
-        """
-        if self._has_been_far_out:
-            self.proof = self._plain_proof
             self._update()
 
     def adopt(self, answer: Answer) -> None:
@@ -123,7 +96,8 @@ class Bracket:
         self._update()
 
     def note_exhaustion(self) -> None:
-        self.accuracy.note_exhaustion()
+        """Rounding has ended the progress, so any gap that the judge allows will have to do."""
+        self._is_exhausted = True
         self._update()
 
     @property
@@ -165,11 +139,13 @@ class Bracket:
         """Whether the bound proves this point optimal."""
         if answer is None or self.proof is None or not self.is_feasible(answer):
             return False
-        gap = answer.value - self.lower
-        if gap > self._gap_wanted(answer.value, fine):
+        if fine and answer.value - self.lower > self.accuracy.fine_gap(answer.value):
             return False
-        if not answer.violation:
-            return True
-        # A point that uses up the tolerance can lie below the optimum. That is an error like any other.
-        required = self.accuracy.required_gap(answer.value)
-        return -gap <= required and self._price(answer, self.proof) <= required
+        if not self._is_small(abs(answer.value - self.lower), answer):
+            return False
+        return not answer.violation or self._is_small(self._price(answer, self.proof), answer)
+
+    def _is_small(self, difference: float, answer: Answer) -> bool:
+        if self._is_exhausted:
+            return self.accuracy.gap.admits(difference, answer)
+        return difference <= self.accuracy.required_gap(answer.value)

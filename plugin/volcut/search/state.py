@@ -4,7 +4,7 @@ import time
 from dataclasses import dataclass
 from functools import cached_property
 
-from volcut.proofs.checker import Checker
+from volcut.proofs.multipliers import Bounder
 from volcut.proofs.programs import CutPrograms
 from volcut.search.box import Box
 from volcut.search.bracket import Bracket
@@ -30,8 +30,8 @@ class Search:
         return time.perf_counter() >= self.deadline
 
     @cached_property
-    def checker(self) -> Checker:
-        return Checker(self.program, self.pool.equalities)
+    def bounder(self) -> Bounder:
+        return Bounder(self.program, self.pool.equalities, self.deadline)
 
     @cached_property
     def programs(self) -> CutPrograms:

@@ -139,4 +139,6 @@ def test_hidden_variables_start_at_their_products_and_the_audit_ignores_them():
     m.cost = pyo.Objective(expr=m.b[0] * m.x)
     translator = Translator(m)
     assert list(translator.model.start) == [1, 2.5, 2.5]
-    assert "objective differs" in audit_point(translator.original, np.array([1, 2.5, -2]), -2, 1e-6, 1e-7)
+    assert "objective differs" in audit_point(
+        translator.original, np.array([1, 2.5, -2]), 1e-7, -2, lambda error: error <= 1e-6
+    )

@@ -138,7 +138,7 @@ def test_the_audit(point, fault):
     problem = cp.Problem(cp.Minimize(0 * x[0]), [cp.FiniteSet(x[3], [1, 0.3, -4]).set_label("sizes")])
     translator = Translator(problem)
     values = np.pad(point, (0, translator.model.slot_count - 4))
-    assert audit_point(CvxpyOriginal(problem, translator), values, 0.0, 1e-9, 1e-7) == fault
+    assert audit_point(CvxpyOriginal(problem, translator), values, 1e-7, 0.0, lambda error: error <= 1e-9) == fault
 
 
 def test_the_oracle_refuses_integers():

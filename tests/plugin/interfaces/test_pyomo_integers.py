@@ -209,7 +209,7 @@ def test_the_audit_knows_domains_and_ordered_sets(point, fault):
     m.pair = pyo.SOSConstraint(var=m.x, sos=2)
     translator = Translator(m)
     values = np.pad(np.array(point, dtype=float), (0, translator.model.slot_count - len(point)))
-    assert audit_point(translator.original, values, sum(point), 1e-9, 1e-7) == fault
+    assert audit_point(translator.original, values, 1e-7, sum(point), lambda error: error <= 1e-9) == fault
 
 
 def test_counts_and_no_duals():

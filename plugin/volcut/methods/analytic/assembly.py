@@ -16,7 +16,7 @@ from volcut.methods.analytic.cones.power import PowerCones
 from volcut.methods.analytic.cones.product import ConeProduct
 from volcut.methods.analytic.cones.second_order import SecondOrderCones
 from volcut.methods.analytic.cones.semidefinite import SemidefiniteCones
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semidefinite
@@ -83,11 +83,10 @@ class Assembly:
         return ConeProduct(self.equality_count, [*self.cones, Inequalities(len(self.bounded) + cut_count)])
 
     def multipliers(self, z: Array, cuts: Cuts) -> Multipliers:
-        """A cone's multiplier is a cut. Those of the bounds are left for the checker to find."""
+        """A cone's multiplier is a cut. Those of the bounds are left for the judge to find."""
         program = self._program
         batches = [cuts]
         weights = [z[self.first_cut :]]
-        sizes = np.zeros(self.first_cut)
         start = self.equality_count
         for cone, members, selection in zip(self.cones, self._members, self._selections, strict=True):
             own = z[start : start + cone.size]
@@ -96,13 +95,8 @@ class Assembly:
                 batch, batch_weights = dual_cuts(program, index, duals)
                 batches.append(batch)
                 weights.append(batch_weights)
-            if cone.is_symmetric:  # each entry is rounded beside its cone's largest
-                largest = np.zeros(cone.size)
-                np.maximum.at(largest, cone.owners, np.abs(own))
-                sizes[start : start + cone.size] = largest[cone.owners]
             start += cone.size
-        blur = sizes @ abs(self._rows) if self.cones else 0.0
-        return Multipliers(join(batches), np.concatenate(weights), z[: self.equality_count], blur=blur)
+        return Multipliers(join(batches), np.concatenate(weights), z[: self.equality_count])
 
 
 def _stacked(matrices: Sequence[Matrix]) -> Matrix:

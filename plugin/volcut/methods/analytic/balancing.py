@@ -1,6 +1,6 @@
 """From an interior method's multipliers to ones that prove a bound.
 
-The checker wants P x + q + Aᵀz to vanish up to rounding, and the iterates only make it small. Newton steps on that
+The judge wants P x + q + Aᵀz to vanish up to rounding, and the iterates only make it small. Newton steps on that
 equation alone, in the barrier's metric, move each multiplier in proportion to its size. A multiplier that has
 to be zero collapses under them, and is then set to zero.
 """
@@ -15,7 +15,7 @@ from volcut.methods.analytic.newton_system import NewtonSystem
 from volcut_oracles.arrays import Array
 
 _MOST_PASSES = 10
-_BALANCED = 1e-14  # the residual, beside the terms that it is the sum of
+_BALANCED = 3e-15  # the residual, beside the terms that it is the sum of
 _NEGLIGIBLE = 1e-22  # or beside the largest multiplier
 _NOISE = 0.1  # a smaller share of that is left alone, since its correction would disturb the tiny multipliers
 _WORTHWHILE = 0.5  # the share of the residual that a full step may leave
@@ -47,9 +47,18 @@ def _inside(cones: ConeProduct, z: Array, dz: Array) -> tuple[Array, bool]:
 
 
 def balanced(
-    problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array, dropped: Array
+    problem: ConicProblem,
+    system: NewtonSystem,
+    x: Array | None,
+    s: Array,
+    z: Array,
+    dropped: Array,
+    cancelled: Array | float = 0.0,
 ) -> Balance:
-    """With no x, the objective is left out. The `dropped` multipliers end at zero; the metric is that of (s, z)."""
+    """With no x, the objective is left out. The `dropped` multipliers end at zero; the metric is that of (s, z).
+
+    `cancelled` is the size of the terms that q was summed from, beyond its own.
+    """
     cones = problem.cones
     owners = cones.owners()
     is_cone = np.arange(cones.size) >= cones.equality_count
@@ -57,7 +66,7 @@ def balanced(
     has_objective = x is not None
     x = np.zeros(len(problem.q)) if x is None else x
     q = problem.q * has_objective
-    terms = np.abs(q) + abs(problem.p) @ np.abs(x) + abs(problem.a_transposed) @ np.abs(z)
+    terms = np.abs(q) + cancelled + abs(problem.p) @ np.abs(x) + abs(problem.a_transposed) @ np.abs(z)
     allowed = _BALANCED * terms + _NEGLIGIBLE * np.abs(z).max(initial=1.0)
     first_sizes = np.bincount(owners, np.abs(z), cones.size)
     zeros = np.zeros(cones.size)
@@ -80,20 +89,22 @@ def balanced(
             is_metric_stale = not is_whole or bool((collapsed & ~is_zero).any())
             is_zero |= collapsed
     except np.linalg.LinAlgError:
-        pass  # the multipliers are as good as rounding allows, and the checker will judge them
+        pass  # the multipliers are as good as rounding allows, and the judge will see them
     return Balance(x, z * ~is_zero, float(excess))
 
 
 def balanced_without_inactive(
-    problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array
+    problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array, cancelled: Array | float = 0.0
 ) -> Balance:
     """First with the multipliers of clearly inactive cones at zero: they are the hardest to balance, and not needed."""
     cones = problem.cones
     owners = cones.owners()
     is_inactive = (np.bincount(owners, np.abs(z) - _INACTIVE * np.abs(s), cones.size) < 0)[owners]
-    first = balanced(problem, system, x, s, z, is_inactive)
+    first = balanced(problem, system, x, s, z, is_inactive, cancelled)
     if first.excess <= _GOOD_ENOUGH or not is_inactive.any():
         return first
     return min(
-        first, balanced(problem, system, x, s, z, np.zeros(cones.size, dtype=bool)), key=lambda each: each.excess
+        first,
+        balanced(problem, system, x, s, z, np.zeros(cones.size, dtype=bool), cancelled),
+        key=lambda each: each.excess,
     )

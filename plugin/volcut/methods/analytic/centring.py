@@ -14,7 +14,7 @@ from volcut.methods.analytic.assembly import Assembly
 from volcut.methods.analytic.balancing import balanced
 from volcut.methods.analytic.conic_problem import ConicProblem
 from volcut.methods.analytic.newton_system import Direction, NewtonSystem
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, Matrix
 

@@ -2,7 +2,7 @@
 
 Toh, Zhao and Sun keep a matrix cone in the barrier and cut the rest. When every constraint has a known barrier and
 the objective is quadratic, no rest is left: the centres form the central path, which `embedding` follows. A round
-is a few Newton steps. The oracle only judges the points, and the multipliers go to the same checker as any cuts.
+is a few Newton steps. The oracle only judges the points, and the multipliers go to the same judge as any cuts.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,14 +21,14 @@ from volcut.methods.analytic.limits import check_matrix_sizes, has_large_algebra
 from volcut.methods.analytic.newton_system import NewtonSystem
 from volcut.methods.base import Step
 from volcut.methods.boxless import Boxless
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.proofs.rays import checked_ray
 from volcut.search.state import Search
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, dense
 from volcut_oracles.clock import Clock
 from volcut_oracles.cuts import join
 from volcut_oracles.program import Program
-from volcut_oracles.quadratic import quadratic_objective
+from volcut_oracles.quadratic import quadratic_objective, tangent_after
 
 T = TypeVar("T")
 
@@ -43,7 +43,6 @@ _ROUND_GAIN = 300.0  # a round ends once μ has fallen by this factor,
 _ROUND_STEPS = 8  # or after this many steps
 _ENOUGH = 0.3  # the share of the required gap at which a proof is likely to succeed
 _SURPLUS = {True: 1e-3, False: 3e-2}  # the share to aim at, with refinement and without
-_FINEST_ZERO = 1e-10  # beside the objective's scale; no more digits are sought of an optimum of zero
 _SMALL_RESIDUAL = 1e-6
 _WORTH_CHECKING = 1e-3  # the error from which a Farkas vector or a ray is checked
 _NEXT_CHECK = 0.03  # the share of that error at which a Farkas vector gets its next chance
@@ -82,8 +81,8 @@ class InteriorPoint(Boxless):
 
         a = assembly.rows(self._cuts.normals)
         b = assembly.offsets(program.lower, program.upper, self._cuts.offsets) - a @ self._fixed
-        self._p, self._q = self._in_time(partial(quadratic_objective, program))
-        p = self._p
+        p, q = self._in_time(partial(quadratic_objective, program))
+        q = q + p @ self._fixed
         if len(self._movable) < program.size:
             a = a[:, self._movable]
             p = p[self._movable][:, self._movable]
@@ -91,9 +90,7 @@ class InteriorPoint(Boxless):
         is_constant = np.diff(a.indptr[assembly.first_cut :]) == 0
         holds = b[assembly.first_cut :] >= -0.5 * self.search.bracket.feas_tol * self._cuts.tolerances
         b[assembly.first_cut :][is_constant & holds] = 1.0
-        return ConicProblem(
-            p, (self._q + self._p @ self._fixed)[self._movable], a, b, assembly.product(len(self._cuts))
-        )
+        return ConicProblem(p, q[self._movable], a, b, assembly.product(len(self._cuts)))
 
     def _in_time(self, setup: Callable[[], T]) -> T:
         return Clock(self.search.deadline).run(setup, self.search.program.setup_cost)
@@ -179,7 +176,7 @@ class InteriorPoint(Boxless):
         """The gap that a proof requires, and the smaller one to aim at; in the equilibrated units."""
         bracket = self.search.bracket
         required = bracket.accuracy.required_gap(self._value(at))
-        wanted = max(_SURPLUS[bracket.will_refine] * required, _FINEST_ZERO * bracket.accuracy.scale)
+        wanted = bracket.accuracy.at_least_zero(_SURPLUS[bracket.will_refine] * required)
         return required / self._scaling.cost, wanted / self._scaling.cost
 
     def _passes_cutoff(self, at: Iterate) -> bool:
@@ -194,17 +191,27 @@ class InteriorPoint(Boxless):
         return Step(point, self._estimate(at), certificate=partial(self._bound, at, self._scaling))
 
     def _bound(self, at: Iterate, scaling: Scaling) -> Multipliers:
-        """A quadratic objective enters by its tangent."""
+        """A quadratic objective enters by its tangent. P x + q would lose the digits that its gradient has."""
         program = self.search.program
-        x, z, _ = balanced_without_inactive(at.problem, self._system, at.x / at.tau, at.s / at.tau, at.z / at.tau)
+        point = self._point(at)
+        problem = at.problem
+        cancelled = 0.0
+        if program.levels:
+            tape = program.tape(point)
+            ones = np.ones((1, len(tape.value(program.objective))))
+            gradient, terms = (
+                dense(each(program.objective, ones))[0, self._movable] for each in (tape.pullback, tape.terms)
+            )
+            problem = replace(problem, q=gradient * scaling.columns / scaling.cost)
+            cancelled = (terms - np.abs(gradient)) * scaling.columns / scaling.cost
+        step, z, _ = balanced_without_inactive(problem, self._system, 0 * at.x, at.s / at.tau, at.z / at.tau, cancelled)
         found = self._assembly.multipliers(scaling.cost * scaling.rows * z, self._cuts)
         if not program.levels:
             return found
-        point = self._unscaled(x, self._fixed)
-        tangent = program.objective_tangent(point, program.tape(point))
-        weights = np.append(found.weights, tangent.scales)
-        magnitudes = abs(self._p) @ np.abs(point) + np.abs(self._q)
-        return Multipliers(join([found.cuts, tangent]), weights, found.equality_weights, magnitudes, found.blur)
+        tangent = tangent_after(program, point, self._unscaled(step, 0 * self._fixed))
+        return Multipliers(
+            join([found.cuts, tangent]), np.append(found.weights, tangent.scales), found.equality_weights
+        )
 
     def _contradiction(self, at: Iterate) -> Multipliers:
         z = balanced_without_inactive(at.problem, self._system, None, at.s, at.z).z

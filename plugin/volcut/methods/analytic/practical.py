@@ -19,7 +19,7 @@ from volcut.methods.analytic.centring import Centring
 from volcut.methods.analytic.limits import MAX_DENSE_VARIABLES, check_matrix_sizes, has_large_algebra
 from volcut.methods.analytic.selection import select_cuts
 from volcut.methods.base import Method, Step, View
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense, row_norms, scale_rows
 from volcut_oracles.cones import Orthant, Semidefinite

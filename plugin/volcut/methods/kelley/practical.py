@@ -20,7 +20,7 @@ from volcut.masters.highs import HighsMaster
 from volcut.masters.through_cvxpy import CvxpyMaster
 from volcut.methods.base import Method, Step, View
 from volcut.options import SAMPLERS
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, balancing_scales, normalised, row_norms, stack_rows
 from volcut_oracles.cones import Orthant

@@ -7,12 +7,12 @@ tangents and the graph adds them up, so the cuts are valid whatever the step is.
 import numpy as np
 
 from volcut.methods.volumetric.newton.folding import Move
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.search.state import Search
 from volcut_oracles.cones import Separation
 from volcut_oracles.cuts import join
 from volcut_oracles.terms.sums import Evaluation
-from volcut_oracles.terms.tangents import chosen_tangents, magnitudes
+from volcut_oracles.terms.tangents import chosen_tangents
 
 
 def flat_cuts(search: Search, at: Evaluation, move: Move) -> Multipliers:
@@ -39,5 +39,4 @@ def flat_cuts(search: Search, at: Evaluation, move: Move) -> Multipliers:
         batches.append(program.objective_tangent(z, tape))
         weights.append(batches[-1].scales)
     of_equalities = move.of_equalities[: len(search.pool.equalities)]
-    sizes = np.pad(magnitudes(at, move.multipliers, move.of_rows), (0, program.levels))
-    return Multipliers(join(batches).chosen_by(tape.choices), np.concatenate(weights), of_equalities, sizes)
+    return Multipliers(join(batches).chosen_by(tape.choices), np.concatenate(weights), of_equalities)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from volcut.methods.volumetric.subspace.bases import Basis
-from volcut.proofs.checker import Multipliers
+from volcut.proofs.multipliers import Multipliers
 from volcut.search.state import Search
 from volcut_oracles.arrays import Array, dense
 from volcut_oracles.cones import Separation
@@ -18,7 +18,7 @@ from volcut_oracles.graph.atom import Tangent
 from volcut_oracles.pencils import Pencils
 
 _MOST_CORRECTIONS = 8
-_BALANCED = 1e-14  # a residual this small beside its terms is rounding error
+_BALANCED = 2e-15  # a residual this small beside its terms is rounding error
 
 
 def balanced(bases: Sequence[Basis], factors: Sequence[Array], axes: Array, cost: Array) -> list[Array]:
@@ -65,13 +65,10 @@ def certificate(search: Search, pencils: Sequence[Pencils], factors: Sequence[Ar
     program = search.program
     n = program.n
     choices = {}
-    blur = np.zeros(program.size)
     on_bounds = np.zeros(program.size)
     for each, factor in zip(pencils, factors, strict=True):
         duals = factor.swapaxes(1, 2) @ factor
         slopes = each.terms[1 : 1 + n].reshape(n, -1)
-        sizes = np.abs(duals.ravel())
-        blur[:n] += [np.abs(slope) @ sizes for slope in slopes]
         if each.source is not None:
             choices[each.source] = partial(_average_eigenvalue, duals)
         elif each.block is None:
@@ -92,4 +89,4 @@ def certificate(search: Search, pencils: Sequence[Pencils], factors: Sequence[Ar
     is_free = program.lower < program.upper
     unbalanced = (program.cost + joined @ cuts.normals - on_bounds)[is_free]
     of_equalities = np.linalg.lstsq(dense(search.pool.equalities.normals)[:, is_free].T, -unbalanced)[0]
-    return Multipliers(cuts, joined, of_equalities, blur=blur)
+    return Multipliers(cuts, joined, of_equalities)

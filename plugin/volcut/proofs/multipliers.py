@@ -1,0 +1,89 @@
+"""From a method's multipliers to a proof: the judge is asked, and asked again once they are corrected."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from volcut.proofs.corrections import Balance, corrected
+from volcut.verify import bounds
+from volcut.verify.certificate import Combination
+from volcut_oracles.arrays import Array
+from volcut_oracles.cuts import Cuts, join
+from volcut_oracles.fixed_cuts import floor_cuts
+from volcut_oracles.program import Program
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    cuts: Cuts
+    weights: Array
+    equality_weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """The rows that carry weight (equalities too), and what is left for the bounds to carry."""
+
+    bound: float
+    cuts: Cuts
+    weights: Array
+    reduced_costs: Array
+    evidence: Combination
+    """For the judge."""
+
+
+@dataclass(frozen=True)
+class Bounder:
+    """In both proofs, `near` is any point close to the answer."""
+
+    program: Program
+    equalities: Cuts
+    deadline: float = np.inf
+
+    def lower_bound(self, multipliers: Multipliers, near: Array) -> Proof:
+        """The bound is -inf if they prove none."""
+        return self._proof(self.program.cost, multipliers, near, bounds.lower_bound)
+
+    def infeasibility(self, multipliers: Multipliers, near: Array, feas_tol: float) -> Proof | None:
+        """Scaled to a contradiction of 0 >= 1."""
+        no_cost = np.zeros(self.program.size)
+        proof = self._proof(no_cost, multipliers, near, lambda each: bounds.contradiction(each, feas_tol))
+        if not (size := proof.bound) > 0:
+            return None
+        return replace(proof, bound=np.inf, weights=proof.weights / size, reduced_costs=proof.reduced_costs / size)
+
+    def _proof(
+        self, cost: Array, multipliers: Multipliers, near: Array, judge: Callable[[Combination], bounds.Bound]
+    ) -> Proof:
+        count = len(multipliers.cuts)
+
+        def judged(weights: Array) -> tuple[Combination, bounds.Bound]:
+            is_used = weights[:count] > 0
+            rows = join([multipliers.cuts if is_used.all() else multipliers.cuts[is_used], self.equalities])
+            combination = Combination(self.program, rows, np.append(weights[:count][is_used], weights[count:]), near)
+            return combination, judge(combination)
+
+        weights = np.append(np.maximum(multipliers.weights, 0.0), multipliers.equality_weights)
+        evidence, found = judged(weights)
+        limits = self.program.lower, self.program.upper
+        if Balance.is_off(found, limits, near):
+            rows = join([multipliers.cuts, self.equalities])
+            is_equality = np.arange(len(rows)) >= count
+            cancelled = found.terms - np.abs(cost) - np.abs(evidence.weights) @ abs(evidence.cuts.normals)
+            balance = Balance(cost, rows.normals, rows.offsets, is_equality, limits, near, np.maximum(cancelled, 0.0))
+            if (better := corrected(balance, weights, self.deadline)) is not None:
+                evidence, found = max((evidence, found), judged(better), key=lambda each: each[1].value)
+        return Proof(found.value, evidence.cuts, evidence.weights, found.reduced_costs, evidence)
+
+
+def floor_proof(unlifted: Program, program: Program) -> Proof:
+    """The bound that needs no call: each atom of the objective at its least, and the rest left to the bounds.
+
+    It holds for any `program` that reformulates the unlifted one.
+    """
+    floor = floor_cuts(unlifted)
+    evidence = Combination(unlifted, floor, floor.scales, np.zeros(unlifted.size))
+    found = bounds.lower_bound(evidence)
+    reduced_costs = np.pad(found.reduced_costs[: unlifted.n], (0, program.size - unlifted.n))
+    return Proof(found.value, program.no_cuts(), np.zeros(0), reduced_costs, evidence)
