@@ -4,7 +4,7 @@ Proofs are about the translated and presolved model. The audit shares no code wi
 shows when one of them has changed the model by more than rounding.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
@@ -13,10 +13,13 @@ import numpy as np
 
 from volcut_oracles.arrays import Array
 
+NO_LIMIT = 1e18
+"""A larger constant likely stands for infinity."""
+
 _LEEWAY = 10.0  # the languages measure a cone's violation in other norms than the oracle does
 _NUDGE = 3e-14  # a relative move of the point that stands for the rounding errors of an evaluation
-_FARTHEST = 1e3  # times the largest size in the data: an entry beyond that gets no further excuse,
-_ORDINARY = 1e6  # and that size is taken to be at least this
+_FARTHEST = 1e3  # times the largest size in the data,
+_ORDINARY = 1e6  # which is taken to be at least this
 _MOST_BLUR = 1e3  # gaps; if rounding blurs the objective by more, the user would read a wrong value
 _TINIEST = 1e-7  # of `feas_tol`: a violation that no scale of its constraint makes count
 _NO_VALUE = 1e90  # beyond it, an objective stands for the infinite one on the edge of a domain
@@ -46,12 +49,22 @@ class Original(Protocol):
         """The constraint that owns this entry of `Evaluation.violations`."""
 
 
+def largest_constant(arrays: Sequence[Array]) -> float:
+    sizes = np.abs(np.concatenate(arrays))
+    return float(sizes.max(initial=0.0, where=sizes < NO_LIMIT))
+
+
+def farthest(size: float) -> float:
+    """In a model whose data has this size, a larger entry of a point excuses no more rounding than one of this."""
+    return _FARTHEST * max(size, _ORDINARY)
+
+
 def _rounding(original: Original, point: Array, found: Evaluation, size: float) -> Evaluation:
     """How much of each number rounding may explain. It costs further passes, so only a doubt calls for it."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NUDGES, len(point)))
     signs[0] = 1.0
-    farthest = _FARTHEST * max(size, _ORDINARY)
-    nearby = [original.evaluate(point + _NUDGE * each * np.clip(point, -farthest, farthest)) for each in signs]
+    nudges = _NUDGE * np.clip(point, -farthest(size), farthest(size))
+    nearby = [original.evaluate(point + each * nudges) for each in signs]
     changes = np.array(
         [np.append(each.violations - found.violations, each.objective - found.objective) for each in nearby]
     )

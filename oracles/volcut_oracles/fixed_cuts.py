@@ -66,11 +66,12 @@ def pair_cuts(program: Program, largest_order: int) -> Cuts:
     return join(batches)
 
 
-def dual_cuts(program: Program, index: int, duals: Array) -> tuple[Cuts, Array]:
+def dual_cuts(program: Program, index: int, duals: Array, for_proof: bool = False) -> tuple[Cuts, Array]:
     """Valid cuts on an affine block, and weights with which they add up to its duals."""
     block = program.blocks[index]
     tape = program.tape(program.start)
-    found, weights = block.cone.dual_cuts(duals.reshape(block.count, -1), block.linear.offset.reshape(block.count, -1))
+    split = block.cone.proof_cuts if for_proof else block.cone.dual_cuts
+    found, weights = split(duals.reshape(block.count, -1), block.linear.offset.reshape(block.count, -1))
     if not len(weights):
         return program.no_cuts(), weights
     cuts = program.cuts_from(index, program.start, tape, found)[0]

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.arrays import Array, Matrix, dense, distinct, row_sizes, scale_rows, stack_rows
+from volcut_oracles.audit import farthest, largest_constant
 from volcut_oracles.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.bounds import extract_bounds
 from volcut_oracles.cones import Orthant, Separation, Zero
@@ -366,8 +367,18 @@ class Program:
         if block.cone.opaque:
             return cuts, np.inf
         # Beside an infinite slope the terms are huge, and say nothing about rounding.
-        excess = (-slacks - np.minimum(2e-14 * (sizes @ np.abs(x)), np.inf if block.is_affine else 1e-7)) / units
+        excess = (-slacks - np.minimum(2e-14 * (sizes @ self._excused(x)), np.inf if block.is_affine else 1e-7)) / units
         return cuts, _worst(excess)
+
+    def _excused(self, x: Array) -> Array:
+        """The sizes of the entries, as far as they excuse a violation."""
+        sizes = np.abs(x)
+        return sizes if sizes.max(initial=0.0) <= farthest(0.0) else np.minimum(sizes, self._farthest)
+
+    @cached_property
+    def _farthest(self) -> float:
+        linears = [*(block.linear for block in self.blocks), *(arg for node in self.graph.nodes for arg in node.args)]
+        return farthest(largest_constant([self.lower, self.upper, *(linear.offset for linear in linears)]))
 
     @staticmethod
     def weights(block: Block, found: Separation) -> Matrix:

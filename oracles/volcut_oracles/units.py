@@ -3,6 +3,7 @@
 import numpy as np
 
 from volcut_oracles.arrays import Array
+from volcut_oracles.audit import NO_LIMIT, largest_constant
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
 from volcut_oracles.remote import sketches_of
@@ -12,7 +13,6 @@ _ORDINARY = 30.0  # a guess within this factor of 1 is no better than 1
 _FEW_ENTRIES = 20_000  # an expression this small is read whole,
 _FEW_ENTRIES_A_SLOT = 10  # and so is one so sparse that a sample would miss most of its variables
 _NOISE = 1e-12  # a smaller number is likely a zero with rounding error
-_NO_LIMIT = 1e18  # a larger constant likely stands for infinity
 _RANGE = (1e-8, 1e9)  # of a guess, so that a wrong one costs only a few growths of the box
 
 
@@ -24,8 +24,8 @@ def _sample(expression: Affine) -> Affine:
 
 def largest_size(model: Model) -> float:
     """The largest constant in the model, or the largest unit of a variable if that is more."""
-    constants = np.abs(np.concatenate([expression.offset for expression in model.expressions]))
-    return float(max(constants[constants < _NO_LIMIT].max(initial=0.0), variable_units(model).max(initial=0.0)))
+    constant = largest_constant([expression.offset for expression in model.expressions])
+    return max(constant, float(variable_units(model).max(initial=0.0)))
 
 
 def variable_units(model: Model) -> Array:
@@ -40,7 +40,7 @@ def variable_units(model: Model) -> Array:
     constants = np.abs(np.concatenate([np.where(args.offset == 0, 1.0, args.offset), rows.offset]))
     joined = stack([args, rows])
     constants = constants[joined.rows]
-    telling = (constants > _NOISE) & (constants < _NO_LIMIT) & (np.abs(joined.coefficients) > _NOISE)
+    telling = (constants > _NOISE) & (constants < NO_LIMIT) & (np.abs(joined.coefficients) > _NOISE)
     size = int(model.variables.max(initial=0)) + 1  # the slots of long nodes mostly come later
     telling &= joined.slots < size
     logs = np.log(constants[telling] / np.abs(joined.coefficients[telling]))

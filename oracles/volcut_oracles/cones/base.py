@@ -9,6 +9,8 @@ from volcut_oracles.arrays import Array
 
 NOISE = 4e-15
 """A point this near to a cone, relative to its own size, counts as inside."""
+LEFT_OF_ZERO = 1e-17
+"""What an interior-point method leaves in the place of a zero, beside the other entries of a cone's multiplier."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,10 @@ class Cone:
         The cuts are valid whatever the vectors are: one from outside the dual cone is first moved into it.
         """
         raise NotImplementedError
+
+    def proof_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        """The same for a proof, in which each entry of the sum must be right beside its own terms."""
+        return self.dual_cuts(duals, points)
 
     def first_cuts(self, points: Array) -> Separation | None:
         """A coarse outer approximation, for methods that keep cuts on every row from the start."""

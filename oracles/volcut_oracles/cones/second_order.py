@@ -5,7 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import NOISE, Cone, Separation, exact_margins, on_every_row, one_for_each_row, spread
+from volcut_oracles.cones.base import (
+    LEFT_OF_ZERO,
+    NOISE,
+    Cone,
+    Separation,
+    exact_margins,
+    on_every_row,
+    one_for_each_row,
+    spread,
+)
 from volcut_oracles.graph.atom import RAY_NOISE
 from volcut_oracles.graph.reductions import squared_norms
 
@@ -33,6 +42,9 @@ class SecondOrder(Cone):
     def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
         norms = np.sqrt(squared_norms(duals[:, 1:]))
         return one_for_each_row(np.c_[np.maximum(duals[:, 0], norms), duals[:, 1:]])
+
+    def proof_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        return self.dual_cuts(np.where(np.abs(duals) > LEFT_OF_ZERO * duals[:, :1], duals, 0.0), points)
 
     def ray_margins(self, points: Array, directions: Array) -> Array:
         heights = directions[:, 0]

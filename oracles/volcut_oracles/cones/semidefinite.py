@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from volcut_oracles.arrays import Array
-from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row
+from volcut_oracles.cones.base import LEFT_OF_ZERO, NOISE, Cone, Separation, on_every_row
 from volcut_oracles.graph.spectral import extreme_eigenpairs, outer_squares, symmetric_parts
 
 _SMALL_ORDER = 8  # up to here, a matrix for each cut costs less than a loop over the rows
@@ -63,6 +63,19 @@ class Semidefinite(Cone):
         values, vectors = np.linalg.eigh(symmetric_parts(duals))
         rows, which = np.nonzero(values > 0)
         return Separation(rows, vectors[rows, :, which]), values[rows, which]
+
+    def proof_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        """The columns of a Cholesky factor. Eigenvectors would round each entry beside the largest, and fill zeros."""
+        matrices = symmetric_parts(duals)
+        roots = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
+        matrices[np.abs(matrices) <= LEFT_OF_ZERO * roots[:, :, None] * roots[:, None, :]] = 0.0
+        factors = np.zeros(matrices.shape)
+        for matrix, factor in zip(matrices, factors, strict=True):
+            triangle, order, rank, _ = lapack.dpstrf(matrix, tol=0.0)
+            factor[:rank, order - 1] = np.triu(triangle)[:rank]
+        lengths = np.linalg.norm(factors, axis=2)
+        rows, which = np.nonzero(lengths > 0)
+        return Separation(rows, factors[rows, which] / lengths[rows, which, None]), lengths[rows, which] ** 2
 
     def ray_margins(self, points: Array, directions: Array) -> Array:
         """The least eigenvalue, with the diagonal scaled to 1. Rows of zeros are a face, and are left out."""

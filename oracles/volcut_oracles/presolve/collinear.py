@@ -109,6 +109,17 @@ def _substituted(expression: Affine, index: Array, definition: Affine) -> Affine
     return total(terms)
 
 
+def _with_costs_apart(objective: Affine, index: Array, definition: Affine) -> Affine:
+    """The costs are not multiplied out. They may have to cancel the data's slopes, up to a rounding that must show."""
+    objective = objective.expanded()
+    moves = index[objective.slots] >= 0
+    if objective.size != 1 or not moves.any():
+        return _substituted(objective, index, definition)
+    costs = np.bincount(index[objective.slots[moves]], objective.coefficients[moves], definition.size)
+    rest = objective.substituted(index, Affine.constant(np.zeros(definition.size)))
+    return replace(rest, products=(Product(costs[None], definition),))
+
+
 def _has_newton_points(model: Model) -> bool:
     """A guess from the atoms alone. Newton's method is the same in any coordinates."""
     gates = [node for node in model.nodes if isinstance(node.atom, Abs | Pos | Maximum)]
@@ -167,4 +178,6 @@ def _decorrelated(model: Model, entries: int) -> Reduction | None:
     index = np.full(changed.slot_count, -1)
     index[slots] = np.arange(len(free))
     changed.rewrite(lambda expression: _substituted(expression, index, definition))
+    if model.nodes:
+        changed.objective = _with_costs_apart(model.objective, index, definition)
     return _Substitution(changed, "nearly collinear columns taken apart", slots=slots, definition=definition)

@@ -58,10 +58,10 @@ def discount_huge_costs(model: Model, aims: Aims) -> Reduction | None:
     if program.can_only_be_cut:
         return None
     n = program.n
-    units = np.minimum(variable_units(model), (program.upper - program.lower)[:n])
-    sizes = np.sort(term_sizes(program, units))
+    sizes = term_sizes(model, program)
     if not len(steps := np.flatnonzero(sizes[1:] > _HUGE * sizes[:-1])):
         return None
+    units = np.minimum(variable_units(model), (program.upper - program.lower)[:n])
     costs = np.bincount(objective.slots, objective.coefficients, model.slot_count)[model.variables]
     ends = np.where(costs > 0, program.lower[:n], program.upper[:n])
     is_huge = (np.abs(costs) * units >= sizes[steps[0] + 1]) & np.isfinite(ends)

@@ -40,4 +40,7 @@ def tangent_with(atom: Atom, shares: Sequence[Array], args: Sequence[Array]) -> 
     slopes = _slopes(atom, shares)
     products = [slope * arg for slope, arg in zip(slopes, args, strict=True)]
     value = sum(products[1:], products[0])
-    return Tangent(value if atom.elementwise else value.sum(axis=1), lambda rows: [s[rows] for s in slopes], moved=True)
+    tangent = Tangent(value if atom.elementwise else value.sum(axis=1), lambda rows: [s[rows] for s in slopes], True)
+    if isinstance(atom, elementwise.Abs):  # its slope is the difference of two shares that add up to 1
+        return tangent._replace(terms=lambda rows: [np.broadcast_to(1.0, slopes[0].shape)[rows]])
+    return tangent

@@ -18,7 +18,6 @@ from volcut_oracles.model import Model
 from volcut_oracles.presolve.pipeline import presolve
 from volcut_oracles.presolve.step import Step
 from volcut_oracles.program import Program
-from volcut_oracles.units import variable_units
 
 
 def _warm_start(task: Task, form: Formulation, plan: Plan) -> Start:
@@ -43,7 +42,7 @@ class Compiled:
         runners_up = not (self.presolved.replays_cuts or options.textbook)
         self.program = Program(self.presolved.model, runners_up=runners_up)
         self._forms: dict[Form, Formulation] = {}
-        self.scale = Scale(self.program, lambda: variable_units(self.presolved.model))
+        self.scale = Scale(self.presolved.model, self.program)
 
     @property
     def notes(self) -> list[str]:

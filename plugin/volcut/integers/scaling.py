@@ -12,6 +12,7 @@ from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
 from volcut.masters.base import LinearProgram
 from volcut_oracles.arrays import Array, Matrix, row_sizes, scale_columns, scale_rows, stack_rows
+from volcut_oracles.audit import NO_LIMIT
 
 RESOLUTION = 1e-6
 """The least difference in its objective that a master tells apart."""
@@ -22,7 +23,6 @@ _LARGEST_COST = 2.0**24
 _GAP_IN_UNITS = 1e-3  # the cost's unit makes the gap of a nonlinear model this large
 _PASSES = 8
 _NOISE = 1e-13  # a constant or an entry this small beside its row says nothing about sizes
-_NO_LIMIT = 1e18  # a larger constant likely stands for infinity
 _FAR_INTEGER = 1024.0  # one beyond this is counted from the best point, or from the relaxation's
 _STALE = 32.0  # the factor by which a unit may be off before the master is set up anew
 
@@ -46,7 +46,7 @@ def _sizes_by_rows(linear: LinearProgram, known: Array) -> Array:
     columns = entries.col[seen]
     logs = np.log(np.abs(entries.data[seen]))
     constants = np.abs(linear.row_upper)
-    has_constant = (constants > floors) & (constants < _NO_LIMIT)
+    has_constant = (constants > floors) & (constants < NO_LIMIT)
     of_constants = np.log(np.where(has_constant, constants, 1.0))
     sizes = np.log(known)
     for _ in range(_PASSES):

@@ -77,12 +77,12 @@ class Standing:
 
     @property
     def bound(self) -> float:
-        """Parts that hold nothing better than the incumbent may be cut away without a leaf."""
         return min(self._open, self._closed, self.value)
 
     @property
     def leaves(self) -> Leaves:
-        return Leaves(self.bound, self._source)
+        """The incumbent lies in one of them, so the judge can see if their bounds are too high."""
+        return Leaves(min(self._open, self._closed), self._source)
 
     @property
     def is_done(self) -> bool:

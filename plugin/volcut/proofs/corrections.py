@@ -28,6 +28,7 @@ _BALANCED = FLAT / 2
 _TIED = 1e-9  # beside its terms, a reduced cost that a correction could push onto its open side
 _NEGLIGIBLE = 1e-13  # beside the largest, a multiplier that a solver meant to be zero
 _COLLAPSED = 1e-3  # the share of itself below which a multiplier is taken to be on its way to zero
+_GENTLE = 1e-6  # beside the largest multiplier; a larger change may cost much of the bound
 _PASSES = 4
 _REFINEMENTS = 3
 _MOST_DENSE = 100_000  # entries of a system
@@ -146,6 +147,11 @@ def corrected(balance: Balance, weights: Array, deadline: float) -> Array | None
     cleaned = np.where(sizes > _NEGLIGIBLE * sizes.max(initial=0.0), weights, 0.0)
     if not balance.residual(cleaned)[2].any():
         return cleaned
-    if (found := _in_proportion(balance, weights)) is not None or balance.normals.size > _MOST_REFINED:
+    found = _in_proportion(balance, weights)
+    is_gentle = (
+        found is not None and (np.abs(found - weights) * row_sizes(balance.normals) <= _GENTLE * sizes.max()).all()
+    )
+    if is_gentle or balance.normals.size > _MOST_REFINED:
         return found
-    return _refined(balance, weights, deadline)
+    refined = _refined(balance, weights, deadline)
+    return found if refined is None else refined

@@ -5,13 +5,13 @@ zero. So without `tol`, the objective's *noise* is enough for a value that is no
 `rel_gap` too, it is enough for any value, up to `_COARSEST` of it.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from volcut.options import DEFAULT_TOL, Options
 from volcut_oracles.arrays import Array
+from volcut_oracles.model import Model
 from volcut_oracles.objective_sizes import term_sizes, terms_at
 from volcut_oracles.program import Answer, Program
 
@@ -29,9 +29,9 @@ _MOST_ROUNDING = 1e-10  # but at most this share of those in the units of the da
 class Scale:
     """The sizes of the objective's terms in the units of the data. They are measured when first needed."""
 
-    def __init__(self, program: Program, units: Callable[[], Array]) -> None:
+    def __init__(self, model: Model, program: Program) -> None:
         self._program = program
-        self._units = units
+        self._model = model
         self._of_code: float | None = None
 
     def note_start(self, answer: Answer) -> None:
@@ -41,7 +41,7 @@ class Scale:
 
     @cached_property
     def _measured(self) -> Array:
-        return np.sort(term_sizes(self._program, self._units()))
+        return term_sizes(self._model, self._program)
 
     @property
     def _sizes(self) -> Array:

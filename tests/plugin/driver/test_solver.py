@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from support.models import minimise
-from volcut.driver import compiled, solver
+from volcut.driver import compiled, postsolve, solver
 from volcut.driver.request import Unknowns
 from volcut.driver.solver import Solver
 from volcut.options import Options
@@ -87,7 +87,7 @@ def test_a_faulty_presolve_step_is_caught_and_left_out(fault, floor, monkeypatch
 
 def test_a_fault_on_every_route_gives_a_lesser_status_and_its_reason(monkeypatch):
     monkeypatch.setattr(solver, "STEPS", (without_the_last_constraint,))
-    monkeypatch.setattr(solver, "SAFE_STEPS", (without_the_last_constraint,))
+    monkeypatch.setattr(postsolve, "SAFE_STEPS", (without_the_last_constraint,))
     x = cp.Variable(2)
     problem = minimise(cp.sum(x), x >= -5, (cp.norm(x) <= 1).set_label("disc"))
     problem.solve(solver="VOLCUT")

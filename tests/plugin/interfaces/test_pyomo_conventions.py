@@ -64,9 +64,9 @@ def test_settings_reach_the_driver_and_last_for_one_call(factory, calls):
     solver.solve(plan(), solver_options={"rel_gap": 0, "threads": 1})
     solver.solve(plan())
     first, (options, request, threads), third, last = calls
-    assert (options.tol, options.algorithm, options.max_iters, options.seed) == (1e-3, "kelley", 99, 4)
-    assert request.absolute_gap == 0.5 and request.seconds_spent > 0 and set(threads) == {1}
-    assert (third[0].tol, third[0].seed, set(third[2])) == (1e-9, 4, {1})
+    assert (options.rel_gap, options.algorithm, options.max_iters, options.seed) == (1e-3, "kelley", 99, 4)
+    assert options.abs_gap == 0.5 and request.seconds_spent > 0 and set(threads) == {1}
+    assert (third[0].rel_gap, third[0].seed, set(third[2])) == (0, 4, {1})
     assert (last[0], last[2]) == (first[0], first[2])
     with pytest.raises(ValueError, match="name=value"):
         solver.solve(plan(), options_string="tol 1e-3")

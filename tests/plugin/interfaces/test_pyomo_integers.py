@@ -263,7 +263,9 @@ def test_unbounded():
     assert condition(m) == "unbounded"
 
 
-@pytest.mark.parametrize(("name", "ours"), [("MIPGap", "tol"), ("mip_rel_gap", "tol"), ("maxNodes", "node_limit")])
+@pytest.mark.parametrize(
+    ("name", "ours"), [("MIPGap", "rel_gap"), ("mip_rel_gap", "rel_gap"), ("maxNodes", "node_limit")]
+)
 def test_other_solvers_spellings(name, ours):
     with pytest.raises(ValueError, match=f"Did you mean '{ours}'"):
         condition(knapsack(), options={name: 0.1})

@@ -92,7 +92,7 @@ class Assembly:
             own = z[start : start + cone.size]
             ends = np.cumsum([len(program.blocks[index].duals) for index in members])
             for index, duals in zip(members, np.split(own @ selection, ends[:-1]), strict=True):
-                batch, batch_weights = dual_cuts(program, index, duals)
+                batch, batch_weights = dual_cuts(program, index, duals, for_proof=True)
                 batches.append(batch)
                 weights.append(batch_weights)
             start += cone.size

@@ -30,6 +30,7 @@ _BLOCKING = 0.1  # of the slack: a violation from here up to all of it may be th
 _SETTLED = 0.1  # of the width: a step that gains less leaves each share between 0 and 1
 _ASIDE = 1e-6  # from the edge of a domain, where no cut is violated, to points where some are
 _DRAWING = 0.03  # the share of its distance that a far point keeps in a move, and the least gain of one
+_ASTRAY = 1e5  # the terms of a row, beside its constant
 _HARMLESS = 1e-3  # of `feas_tol`: a violation that needs no cut
 
 
@@ -115,6 +116,17 @@ class NewtonAcrossParts(NewtonPoints):
                 return False
         return taken.error <= self.search.bracket.accuracy.required_gap(at.values[0])
 
+    def _is_astray(self, point: Array) -> bool:
+        """Too few cuts leave a step's model unbounded. Steps from where it ends would not find their way back."""
+        program = self.search.program
+        tape = program.tape(point)
+        for block in program.blocks:
+            if isinstance(block.cone, PartSet) and not block.is_domain:
+                sizes = block.cone.remote.column_sizes
+                if sizes[:-1] @ np.abs(tape.value(block.linear)) > _ASTRAY * (1 + sizes[-1]):
+                    return True
+        return False
+
     def _steps_taken(self, sums: Sums, goal: Goal) -> Iterator[Taken]:
         """A step that can bring no proof has an infinite error."""
         if (at := self._first(sums, None)) is None:
@@ -122,6 +134,11 @@ class NewtonAcrossParts(NewtonPoints):
         for _ in range(_MOST_CHANGES):
             for taken in self._stepper.steps(at, None, goal):
                 cuts = self._cuts_at(taken.after.point)
+                if self._is_astray(taken.after.point):
+                    if not cuts:
+                        return
+                    terms = list(at.sums.remote)
+                    break
                 at = taken.after
                 terms = [self._narrowed(each, taken) for each in at.remote]
                 yield taken if not cuts and self._may_prove(taken) else replace(taken, error=np.inf)

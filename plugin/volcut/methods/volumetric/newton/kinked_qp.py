@@ -28,6 +28,8 @@ _DIVERGED = 1e6  # a gap that has grown by this factor
 _BOLDNESS = (1.0, 1e5)  # of each start, as a factor on μ: one too near the boundary may never get away from it
 _CORRECTIONS = 2
 _ROUNDING = 1e-14
+_BALANCED = 2e-15  # a dual residual, beside its terms
+_SOFTENING = 1e6  # the factor by which the stiffest row gives way while that residual is removed
 _JAMMED = 1e-10  # the length of a step that ends the method
 
 
@@ -137,6 +139,10 @@ def _first_point(qp: KinkedQP, guess: Array, is_curved: bool, boldness: float) -
     return _Point(np.zeros(len(qp.hessian)), m, p, s, mu / m, mu / p, lam, np.zeros(len(qp.targets)))
 
 
+def _dual_residual(qp: KinkedQP, at: _Point) -> Array:
+    return qp.hessian @ at.d + np.append(1.0, at.lam) @ qp.gradients + at.y @ qp.rows + at.nu @ qp.equalities
+
+
 class _Newton:
     """Newton's equations at one point."""
 
@@ -175,10 +181,15 @@ class _Newton:
         qp = self._qp
         self._r_u = qp.rows @ at.d + qp.offsets + at.m
         self._r_u[: qp.soft] -= at.p
-        self._r_d = qp.hessian @ at.d + np.append(1.0, at.lam) @ qp.gradients + at.y @ qp.rows + at.nu @ qp.equalities
+        self._r_d = _dual_residual(qp, at)
         self._r_f = qp.gradients[1:] @ at.d + qp.values[1:] + qp.weights[1:] @ at.p + at.s
         self._r_e = qp.equalities @ at.d - qp.targets
         return float(np.abs(self._r_d).max())
+
+    def note_dual(self, at: _Point) -> None:
+        """The same for the dual residual alone."""
+        self._r_d = _dual_residual(self._qp, at)
+        self._r_u, self._r_f, self._r_e = 0 * self._r_u, 0 * self._r_f, 0 * self._r_e
 
     def step(self, of_m: Array, of_p: Array, of_s: Array) -> _Point:
         """The arguments are the changes of m, p and s that would reach the target with no change of a multiplier."""
@@ -241,7 +252,33 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
         if not (left_over := newton.note(corrected)) <= max(residual, _ROUNDING * np.abs(qp.gradients[0]).max()):
             break
         at, residual = corrected, left_over
-    return at if np.isfinite(at.d.sum() + at.gap) else None
+    return _balanced(qp, at) if np.isfinite(at.d.sum() + at.gap) else None
+
+
+def _balanced(qp: KinkedQP, at: _Point) -> _Point:
+    """With no dual residual beyond rounding, which a proof needs.
+
+    At the end of the path the rows on their kinks are so stiff that the rest of the system is lost beside them. Here
+    they give way, and the primal residuals are left alone.
+    """
+    lam = np.append(1.0, at.lam)
+    sizes = np.abs(qp.rows)
+    terms = lam @ np.abs(qp.gradients) + np.abs(at.nu) @ np.abs(qp.equalities) + at.y @ sizes
+
+    def excess(point: _Point) -> float:
+        return float((np.abs(_dual_residual(qp, point)) / _or_one(terms)).max())
+
+    if excess(at) <= _BALANCED or not len(at.m):
+        return at
+    spread = at.m / at.y + np.pad(at.p / at.z, (0, len(at.m) - qp.soft))
+    lengths = np.square(sizes).sum(axis=1)
+    give = _SOFTENING * lengths / ((lengths / spread).max() or 1.0)
+    newton = _Newton(qp, at._replace(m=at.m + give * at.y, p=at.p + give[: qp.soft] * at.z))
+    for _ in range(_CORRECTIONS):
+        newton.note_dual(at)
+        step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)._replace(m=0 * at.m, p=0 * at.p, s=0 * at.s)
+        at = min(at, at.moved(step, *_step_lengths(at, step, is_linear=False)), key=excess)
+    return at
 
 
 def _without_inequalities(qp: KinkedQP) -> Solution | None:
