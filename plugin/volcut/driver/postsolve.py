@@ -101,8 +101,8 @@ def _duals(outcome: Outcome, presolved: Presolved) -> Array | None:
 
 def _certificate(outcome: Outcome, presolved: Presolved, unknowns: Unknowns) -> Certificate:
     ending = outcome.ending
-    answer = outcome.bracket.incumbent
     program = outcome.unlifted
+    answer = outcome.bracket.incumbent if ending.ray is None or program.is_opaque else outcome.bracket.modest
     if ending.contradiction:
         evidence = ending.contradiction.evidence
         nearest = np.clip(evidence.near[: program.n], program.lower[: program.n], program.upper[: program.n])

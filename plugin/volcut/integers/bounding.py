@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volcut.integers.big_m import behind_large_m
 from volcut.integers.guide import MOST_ROWS, MOST_VARIABLES, Guide
 from volcut.integers.node_program import NodeProgram
 from volcut.integers.state import State
@@ -53,7 +54,7 @@ class Bounding:
     def __init__(self, state: State) -> None:
         self._state = state
         self._integers = state.oracle.integers
-        self._program = NodeProgram(state)
+        self._program = NodeProgram(state, state.polyhedron)
         self._has_begun = False
         program = state.oracle.program
         is_small = program.n <= MOST_VARIABLES and len(state.polyhedron.linear.row_upper) <= MOST_ROWS
@@ -77,7 +78,7 @@ class Bounding:
         """A tangent is nearly flat along a free variable, so without these cuts the vertices would lie very far out."""
         state = self._state
         rise = state.standing.value - centre.value
-        points = guide.surroundings(centre, rise if rise < np.inf else abs(centre.value))
+        points = guide.surroundings(centre, rise if rise < np.inf else abs(centre.value), behind_large_m(state))
         first = state.polyhedron.arrived
         for point in points:
             state.separate(point, self._program.scaling)

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from volcut.integers.big_m import behind_large_m, tighten_master
 from volcut.integers.bounding import Bounding, Visit
 from volcut.integers.state import State
 from volcut.integers.tree import Node, Pseudocosts, Tree, fractional
@@ -37,6 +38,7 @@ class BranchAndCut:
         self._largest_coefficients = column_sizes(linear.rows)[self._integers]
         self._next_rounding = 0.0
         self._failures = 0
+        self._tightened_at = np.nan
 
     def run(self, most_rounds: float = np.inf, most_depth: float = np.inf) -> bool:
         """False if these further rounds or this depth do not suffice. The tree is then kept for another run."""
@@ -62,8 +64,18 @@ class BranchAndCut:
             progress.nodes += 1
             node = self._next(self._children(node))
             progress.show(standing)
+            self._tighten()
         standing.raise_bound(np.inf)
         return True
+
+    def _tighten(self) -> None:
+        """Behind a large M the fractions are too small to see. Each new incumbent may allow a smaller one."""
+        state = self._state
+        if self._tightened_at != state.standing.value:
+            self._tightened_at = state.standing.value
+            if len(behind_large_m(state)) and tighten_master(state):
+                self._bounding.forget_reserve()
+                self._bounding = Bounding(state)
 
     def _next(self, children: list[Node]) -> Node | None:
         """The first child, if it is promising: the basis and the cuts at hand suit it."""

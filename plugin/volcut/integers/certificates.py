@@ -8,7 +8,7 @@ from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
 from volcut.proofs.multipliers import Proof
 from volcut_oracles.arrays import Array
-from volcut_oracles.cuts import OBJECTIVE, Cuts, join
+from volcut_oracles.cuts import ERROR, OBJECTIVE, Cuts, join
 from volcut_oracles.duals import constraint_duals
 from volcut_oracles.fixed_cuts import dual_cuts
 from volcut_oracles.remote import PartSet
@@ -89,7 +89,7 @@ def add_sum(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
     moves = np.isfinite(ends) & (ends != np.where(rates > 0, oracle.unlifted.lower[:n], oracle.unlifted.upper[:n]))
     moves[oracle.integers] |= (outcome.unlifted.lower == outcome.unlifted.upper)[oracle.integers]
     normal = np.pad(rates * moves, (0, oracle.program.size - n))
-    offset = rates[moves] @ ends[moves]
+    offset = rates[moves] @ ends[moves] + ERROR * (np.abs(rates[moves]) @ np.abs(ends[moves]))
     if is_farkas:
         polyhedron.add_derived(normal[None], np.array([offset - 1.0]), "a proof of infeasibility")
     else:

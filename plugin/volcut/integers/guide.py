@@ -132,12 +132,15 @@ class Guide:
             return None
         return np.pad(np.clip(self._axes @ u, *ends), (0, state.oracle.program.levels))
 
-    def surroundings(self, centre: Sample, rise: float) -> list[Array]:
-        """Points around the centre at about this much above its value, along the variables that nothing bounds."""
+    def surroundings(self, centre: Sample, rise: float, unheld: Array) -> list[Array]:
+        """Points around the centre at about this much above its value, along the variables that nothing bounds.
+
+        The rows that the `unheld` variables are in do not count.
+        """
         state = self._state
         linear = state.polyhedron.linear
         is_loose = column_sizes(linear.rows) == 0
-        is_loose[state.oracle.integers] = True
+        is_loose[state.oracle.integers] = is_loose[unheld] = True
         free = self._curved[(is_loose & np.isinf(linear.lower) & np.isinf(linear.upper))[self._curved]]
         if not len(free) or self._secants.inverse is None or not rise > 0:
             return []

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from volcut.integers.node_bounds import NodeBounds
+from volcut.integers.polyhedron import Polyhedron
 from volcut.integers.state import State
 from volcut.masters.base import Verdict
 from volcut.masters.highs_warm import Corner, WarmMaster
@@ -21,9 +22,9 @@ _POOL_ROWS = (2000, 20_000)  # within these counts of cuts in reserve
 
 
 class NodeProgram:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: State, pool: Polyhedron) -> None:
         self._state = state
-        self._pool = state.polyhedron
+        self._pool = pool
         self._held = self._pool.serials.copy()
         """The serials of the program's cuts, in the order of its rows."""
         self._seen = self._pool.arrived

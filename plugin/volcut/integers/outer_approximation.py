@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from volcut.integers.big_m import tighten_master
 from volcut.integers.resolution import Spread, spread_of
-from volcut.integers.root import tighten_master
 from volcut.integers.scaling import RESOLUTION, Scaling
 from volcut.integers.state import State
 from volcut.masters import highs_mixed, through_cvxpy

@@ -83,7 +83,7 @@ class Polyhedron:
         self.arrived += len(offsets)
         self.on_arrival(serials, source)
 
-    def keep(self, kept: Array | slice) -> None:
+    def keep(self, kept: Array) -> None:
         self.normals = self.normals[kept]
         self.offsets = self.offsets[kept]
         self.serials = self.serials[kept]

@@ -1,20 +1,14 @@
-"""At the root of a search: the relaxation's cuts, enough others to bound the master, and a smaller M."""
+"""At the root of a search: the relaxation's cuts, and enough others to bound the master."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from volcut.driver.run import Outcome
 from volcut.integers.node_program import NodeProgram
 from volcut.integers.progress import Finished
-from volcut.integers.resolution import LARGEST_M, row_spreads
 from volcut.integers.state import State
-from volcut.integers.tightening import propagated, with_smaller_m
 from volcut.masters.base import Verdict
-from volcut_oracles.arrays import Array
 from volcut_oracles.errors import TooLargeError
 
-_MOST_PROBED = 200  # variables behind a large M, each of which costs two linear programs
-_WIDE = 100.0  # times its size: a narrower range needs no linear program
 _GROWTH = 10.0
 _LARGEST_RADIUS = 1e9  # in the master's units
 _ROUNDS_A_BOX = 20  # and two more for each variable
@@ -41,7 +35,7 @@ def solve_relaxation(state: State) -> Outcome | None:
 def bound_master(state: State) -> bool:
     """Cut at the corners of a growing box, until the master is bounded without it. False if it stays unbounded."""
     linear = state.polyhedron.linear
-    program = NodeProgram(state)
+    program = NodeProgram(state, state.polyhedron)
     columns = np.arange(len(linear.cost))
     centre = np.clip(state.oracle.program.start, linear.lower, linear.upper)
     is_level = columns >= state.oracle.program.n
@@ -64,40 +58,3 @@ def bound_master(state: State) -> bool:
             radius *= _GROWTH
             rounds = 0
     return False
-
-
-def _probed(state: State, lower: Array, upper: Array) -> None:
-    """Narrow the bounds of the variables behind a large M to what all rows and cuts together allow."""
-    linear = state.polyhedron.linear
-    rows = sp.coo_array(linear.rows)
-    rows.eliminate_zeros()
-    is_integer = np.isin(np.arange(len(lower)), state.oracle.integers)
-    sizes = np.where(is_integer, 1.0, state.sizes.typical)
-    of_integers, _ = row_spreads(rows, sizes, linear.upper - linear.lower, is_integer)
-    is_wide = (upper - lower > _WIDE * sizes) & ~is_integer
-    columns = np.unique(rows.col[(of_integers > LARGEST_M)[rows.row] & is_wide[rows.col]])
-    if not 0 < len(columns) <= _MOST_PROBED:
-        return
-    program = NodeProgram(state)
-    for column in columns.tolist():
-        state.progress.check_time()
-        lower[column] = max(lower[column], program.least(column, 1.0))
-        upper[column] = min(upper[column], -program.least(column, -1.0))
-
-
-def tighten_master(state: State) -> None:
-    """Cut down each large M, by what the rows and the incumbent's value allow."""
-    polyhedron = state.polyhedron
-    standing = state.standing
-    integers = state.oracle.integers
-    linear = polyhedron.linear
-    if standing.point is not None:
-        ceiling = standing.value + standing.gap - state.oracle.program.constant
-        polyhedron.add_derived(linear.cost[None], np.array([ceiling]), "the value of the incumbent")
-    lower, upper = propagated(linear, polyhedron.normals, polyhedron.offsets, integers)
-    if (lower <= upper).all():
-        _probed(state, lower, upper)
-    if standing.point is not None:
-        polyhedron.keep(slice(-1))
-    if (lower <= upper).all():
-        state.replace_rows(with_smaller_m(linear, lower, upper, integers))

@@ -25,6 +25,7 @@ from volcut.integers.trace import Trace
 from volcut.integers.turns import Turns
 from volcut.masters.through_cvxpy import check_mixed_integer
 from volcut.options import DEFAULT_TOL, Options
+from volcut.proofs.multipliers import floor_proof
 from volcut.result import Status
 from volcut.verify.certificate import Certificate
 from volcut.verify.gap import LINEAR_GAP, Gap
@@ -103,6 +104,7 @@ class _Solve:
             state.progress.log.note("The bounds of an integer variable hold no whole number.")
             state.standing.raise_bound(np.inf)
             return
+        state.standing.raise_bound(floor_proof(state.oracle.unlifted, state.oracle.unlifted).bound)
         start = self._try_start()
         if not state.oracle.is_linear:
             self._relax()
@@ -147,7 +149,7 @@ class _Solve:
             state.polyhedron.keep_all_for_good()
             return
         x = self._any_point() if standing.point is None else standing.point
-        state.offer(x)
+        standing.offer(state.oracle.assess(x))
         ray = whole_ray(state, x, direction)
         raise Finished(_NO_RAY if ray is None else with_ray(ray))
 

@@ -66,7 +66,7 @@ class Balance:
         return reduced, terms, (np.abs(reduced) > _BALANCED * terms) & _is_far(reduced, self.limits, self.near)
 
 
-def _least_norm(matrix: Matrix, right: Array) -> Array:
+def least_norm(matrix: Matrix, right: Array) -> Array:
     """The shortest u with `u @ matrix` nearest to `right`."""
     if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE or isinstance(matrix, np.ndarray):
         return np.asarray(
@@ -89,7 +89,7 @@ def _in_proportion(balance: Balance, weights: Array) -> Array | None:
         columns = np.flatnonzero((is_off | (np.abs(reduced) <= _TIED * terms)) & (lower < upper) & (terms > 0))
         used = np.flatnonzero(weights)
         shares = scale_columns(scale_rows(balance.normals[used][:, columns], np.abs(weights[used])), 1 / terms[columns])
-        changes = _least_norm(shares, -(reduced / terms)[columns]) * np.sign(weights[used])
+        changes = least_norm(shares, -(reduced / terms)[columns]) * np.sign(weights[used])
         factors = 1 + changes
         is_kept = np.where(balance.is_equality[used], np.abs(factors), factors) > _COLLAPSED
         weights = weights.copy()

@@ -3,16 +3,20 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
+from volcut.proofs.corrections import least_norm
 from volcut.proofs.programs import CutPrograms
 from volcut.verify.rays import is_ray
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, scale_columns, scale_rows, stack_rows
 from volcut_oracles.cones import Epigraph, Orthant, Zero
 from volcut_oracles.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.program import Program
 
 _MOST_REFINEMENTS = 40  # each costs a linear program and a call, and the next growth of the box tries again
 _STRAY = 1e-3  # an entry of a guess this small beside the largest may be there by accident
+_LEVEL = 1e-5  # beside its terms, a rate that may be meant to be zero
+_MOST_TIDIED = 300_000  # numbers in the model
 _LEAST_CUT_LIMIT = 10  # with few variables, further cuts cost less than further refinements
 
 
@@ -45,11 +49,33 @@ def refined_guesses(programs: CutPrograms, cuts: Cuts, n: int, point: Array, dis
         cuts = join([cuts, more])
 
 
+def _onto_faces(program: Program, direction: Array) -> Array:
+    """The nearest direction along which the affine expressions that hardly change do not change at all."""
+    linears = [*(block.linear for block in program.blocks), *(arg for node in program.graph.nodes for arg in node.args)]
+    rows = [program.coefficients(each)[:, : program.n] for each in linears if not program.graph.needs(each)]
+    matrix = stack_rows([sp.csr_array((0, program.n)), *rows])
+    rates, sizes = matrix @ direction, abs(matrix) @ np.abs(direction)
+    level = np.flatnonzero((np.abs(rates) <= _LEVEL * sizes) & (sizes > 0))
+    shares = scale_columns(scale_rows(matrix[level], 1 / sizes[level]), np.abs(direction))
+    return (
+        direction + np.abs(direction) * least_norm(shares.T, -rates[level] / sizes[level]) if len(level) else direction
+    )
+
+
+def _tidied(program: Program, direction: Array) -> Iterator[Array]:
+    """The plainest first."""
+    cleaned = np.where(np.abs(direction) < _STRAY, 0.0, direction)
+    variants = [cleaned] if (cleaned == direction).all() else [cleaned, direction]
+    yield from variants
+    if program.entries <= _MOST_TIDIED and not program.can_only_be_cut:
+        yield from (_onto_faces(program, each) for each in variants)
+
+
 def checked_ray(program: Program, point: Array, guesses: Iterable[Array]) -> Array | None:
     """The first guess along which the objective falls without end from any feasible point."""
     for guess in guesses:
         direction = guess[: program.n] / max(np.abs(guess[: program.n]).max(initial=0.0), 1e-300)
-        for cleaned in (direction, np.where(np.abs(direction) < _STRAY, 0.0, direction)):
-            if is_ray(program, point, cleaned):
-                return cleaned
+        for ray in _tidied(program, np.nan_to_num(direction)):
+            if is_ray(program, point, ray):
+                return ray
     return None

@@ -27,6 +27,8 @@ class Bracket:
         self.cutoff = cutoff
         """No value above this is of interest."""
         self.proof: Proof | None = None
+        self.modest: Answer | None = None
+        """The feasible point with the smallest entries, which is the best start for a ray."""
         self._is_exhausted = False
         self._price = lru_cache(4)(price)
         self._strict: Answer | None = None
@@ -68,6 +70,7 @@ class Bracket:
             self.accuracy.gap.scale.note_start(answer)
             if self.is_feasible(answer):
                 self.accuracy.note_feasible(answer.value)
+                self.modest = min(self.modest or answer, answer, key=lambda each: np.abs(each.point).max(initial=0.0))
             if self._loose is None or self._rank(answer) <= self._rank(self._loose):
                 self._loose = answer
             if answer.violation <= self.strict_tol and answer.value < (self._strict.value if self._strict else np.inf):

@@ -21,7 +21,7 @@ from volcut_oracles.duals import constraint_duals, price_of_violations
 from volcut_oracles.program import Program
 
 _OUTWEIGHS = 10.0  # a move that changes the rows by this many times all their terms is beyond a variable's size
-_WIDEST = 1e3  # times a variable's size; no more of a range is charged, or a loose bound would be worse than none
+_WIDEST = 1e3  # units; no more of a range is charged, or a loose bound would be worse than none
 _HARMLESS = 0.25  # the share of `feas_tol` within which a contradiction must still hold
 _OF_DATA = 0.1  # and the share of a violation that rounding may explain
 
@@ -30,14 +30,16 @@ class Bound(NamedTuple):
     value: float
     """-inf if the multipliers prove nothing."""
     reduced_costs: Array
+    """Zero where they are rounding error."""
     terms: Array
     """For each reduced cost, the sizes of the terms that it is the sum of."""
 
 
 def reach(near: Array, sizes: Array, lower: Array, upper: Array) -> Array:
     """The distance from `near` over which an error in a slope is charged: the range, or without one the size."""
+    units = np.where(sizes > 0, np.minimum(sizes, 1.0), 1.0)
     ranges = np.maximum(upper - near, near - lower)
-    return np.where(ranges < np.inf, np.minimum(ranges, _WIDEST * np.where(sizes > 0, sizes, 1.0)), sizes)
+    return np.where(ranges < np.inf, np.minimum(ranges, np.maximum(sizes, _WIDEST * units)), sizes)
 
 
 def safe_bound(
@@ -59,13 +61,13 @@ def safe_bound(
     is_pressed = np.abs(reduced) > FLAT * terms
     z = np.where(is_pressed, np.where(reduced > 0, lower, upper), np.minimum(np.maximum(near, lower), upper))
     if not np.isfinite(total := float(terms @ np.abs(z) + np.abs(weights) @ np.abs(offsets))):
-        return Bound(-np.inf, reduced, terms)
+        return Bound(-np.inf, reduced * is_pressed, terms)
 
     # A variable's size is at least 1, unless a far smaller move already outweighs all that is in the rows.
     sizes = np.maximum(np.abs(z), np.minimum(1.0, _OUTWEIGHS * total / np.maximum(terms, 1e-300)))
     doubts = np.where(is_pressed, 0.0, np.abs(reduced) + ERROR * terms)
     value = float(cost @ z + weights @ (normals @ z - offsets) - ERROR * total - doubts @ reach(z, sizes, lower, upper))
-    return Bound(value if np.isfinite(value) else -np.inf, reduced, terms)
+    return Bound(value if np.isfinite(value) else -np.inf, reduced * is_pressed, terms)
 
 
 def _is_two_sided(combination: Combination) -> bool:
