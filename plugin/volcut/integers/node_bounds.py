@@ -46,7 +46,7 @@ class NodeBounds:
             return safe_bound(cost, normals, offsets, weights[is_used], limits, near)
 
         found = judged(weights)
-        if not Balance.is_off(found, limits, near):
+        if not Balance.imbalance(found, limits, near):
             return found
         rows = self._chosen(places, np.ones(len(weights), dtype=bool))
         better = corrected(Balance(cost, *rows, is_equality, limits, near), weights, self._deadline)

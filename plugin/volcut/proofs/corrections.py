@@ -42,6 +42,12 @@ def _is_far(reduced: Array, limits: Limits, near: Array) -> Array:
     return np.asarray(np.abs(np.where(reduced > 0, *limits) - near) > _FAR * (1 + np.abs(near)))
 
 
+def is_tied(reduced: Array, terms: Array, limits: Limits, near: Array) -> Array:
+    """Which reduced costs a correction must leave at zero."""
+    is_open = _is_far(reduced, limits, near) | (np.abs(reduced) <= _TIED * terms)
+    return np.asarray(is_open & (limits[0] < limits[1]) & (terms > 0))
+
+
 @dataclass(frozen=True)
 class Balance:
     """The equations `cost + weights @ normals = 0`, but for what bounds carry. A row is `normals @ z <= offsets`."""
@@ -55,9 +61,11 @@ class Balance:
     cancelled: Array | float = 0.0
 
     @staticmethod
-    def is_off(found: Bound, limits: Limits, near: Array) -> bool:
+    def imbalance(found: Bound, limits: Limits, near: Array) -> float:
+        """The largest reduced cost with no bound nearby to press on, beside its terms; 0 if the judge sees none."""
         reduced = found.reduced_costs
-        return bool(((np.abs(reduced) > FLAT * found.terms) & _is_far(reduced, limits, near)).any())
+        is_off = (reduced != 0) & _is_far(reduced, limits, near)
+        return float((np.abs(reduced[is_off]) / found.terms[is_off]).max(initial=0.0))
 
     def residual(self, weights: Array) -> tuple[Array, Array, Array]:
         """The reduced costs, their terms, and which of them are off."""
@@ -81,12 +89,11 @@ def least_norm(matrix: Matrix, right: Array) -> Array:
 
 
 def _in_proportion(balance: Balance, weights: Array) -> Array | None:
-    lower, upper = balance.limits
     for _ in range(_PASSES):
         reduced, terms, is_off = balance.residual(weights)
         if not is_off.any():
             return weights
-        columns = np.flatnonzero((is_off | (np.abs(reduced) <= _TIED * terms)) & (lower < upper) & (terms > 0))
+        columns = np.flatnonzero(is_tied(reduced, terms, balance.limits, balance.near))
         used = np.flatnonzero(weights)
         shares = scale_columns(scale_rows(balance.normals[used][:, columns], np.abs(weights[used])), 1 / terms[columns])
         changes = least_norm(shares, -(reduced / terms)[columns]) * np.sign(weights[used])

@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from volcut.proofs.corrections import Balance, corrected
+from volcut.proofs.turning import turned
 from volcut.verify import bounds
 from volcut.verify.certificate import Combination
 from volcut_oracles.arrays import Array
 from volcut_oracles.cuts import Cuts, join
 from volcut_oracles.fixed_cuts import floor_cuts
 from volcut_oracles.program import Program
+
+_WORTH_TURNING = 1e-7  # an imbalance that is larger is no error of the solver's
+_MOST_TURNS = 12  # toward a singular multiplier, each takes away three quarters of the imbalance
 
 
 @dataclass(frozen=True)
@@ -67,13 +71,21 @@ class Bounder:
         weights = np.append(np.maximum(multipliers.weights, 0.0), multipliers.equality_weights)
         evidence, found = judged(weights)
         limits = self.program.lower, self.program.upper
-        if Balance.is_off(found, limits, near):
+        if Balance.imbalance(found, limits, near):
             rows = join([multipliers.cuts, self.equalities])
             is_equality = np.arange(len(rows)) >= count
             cancelled = found.terms - np.abs(cost) - np.abs(evidence.weights) @ abs(evidence.cuts.normals)
             balance = Balance(cost, rows.normals, rows.offsets, is_equality, limits, near, np.maximum(cancelled, 0.0))
             if (better := corrected(balance, weights, self.deadline)) is not None:
                 evidence, found = max((evidence, found), judged(better), key=lambda each: each[1].value)
+        latest, seen = evidence, found
+        for _ in range(_MOST_TURNS):
+            if not 0 < Balance.imbalance(seen, limits, near) <= _WORTH_TURNING:
+                break
+            if (moved := turned(latest, cost, seen)) is None:
+                break
+            latest, seen = moved, judge(moved)
+        evidence, found = (latest, seen) if seen.value > found.value else (evidence, found)
         return Proof(found.value, evidence.cuts, evidence.weights, found.reduced_costs, evidence)
 
 
