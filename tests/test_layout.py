@@ -114,6 +114,34 @@ def test_a_library_stays_in_its_folders(library):
     assert [name for name in users if not name.startswith(LIBRARY_USERS[library])] == []
 
 
+def test_the_judge_imports_no_method_master_or_search():
+    used = {
+        part_of(each) for name, imported in IMPORTS.items() if name.startswith("volcut.verify") for each in imported
+    }
+    assert {part for part in used if part.startswith("volcut.")} == {"volcut.options", "volcut.result", "volcut.verify"}
+
+
+def statuses_made(source):
+    """The claims that a module does more with than to compare them or to look them up."""
+    tree = ast.parse(source)
+    read = [each for node in ast.walk(tree) if isinstance(node, ast.Compare) for each in ast.walk(node)]
+    read += [key for node in ast.walk(tree) if isinstance(node, ast.Dict) for key in node.keys]
+    sets = [node.value for node in tree.body if isinstance(node, ast.Assign) and isinstance(node.value, ast.Tuple)]
+    read += [member for each in sets for member in each.elts]
+    claims = {f"Status.{name}" for name in ("OPTIMAL", "INFEASIBLE", "UNBOUNDED")}
+    claims |= {f"Status({name!r})" for name in ("optimal", "infeasible", "unbounded")}
+    named = (node for node in ast.walk(tree) if isinstance(node, ast.Attribute | ast.Call) and node not in read)
+    return claims & set(map(ast.unparse, named))
+
+
+def test_only_the_judge_makes_a_claim():
+    assert statuses_made("ending = Ending(Status.OPTIMAL if a is Status.UNBOUNDED else b)") == {"Status.OPTIMAL"}
+    sources = {name: path.read_text(encoding="utf-8") for name, path in MODULES.items()}
+    assert [name for name, text in sources.items() if "Status" in text and statuses_made(text)] == [
+        "volcut.verify.judge"
+    ]
+
+
 def test_the_top_of_volcut_holds_only_public_data():
     assert {path.stem for path in (ROOT / "plugin/volcut").glob("*.py")} == {"__init__", "options", "result", "history"}
 

@@ -9,22 +9,25 @@ from volcut.integers.node_program import NodeProgram
 from volcut.integers.polyhedron import Polyhedron
 from volcut.integers.resolution import LARGEST_M, row_spreads
 from volcut.integers.state import State
-from volcut.integers.tightening import propagated, with_smaller_m
+from volcut.integers.tightening import greatest_rests, propagated, switches, with_smaller_m, within
 from volcut_oracles.arrays import Array
 
-_MOST_PROBED = 200  # variables, each of which costs two linear programs
-_WIDE = 100.0  # times its size: a narrower range needs no linear program
+_MOST_PROBED = 500  # rows, each of which costs a linear program
 
 
-def behind_large_m(state: State) -> Array:
-    """The variables, other than integers, in rows whose M is past what a master resolves."""
+def _has_large_m(state: State) -> Array:
+    """For each row, whether its M is past what a master resolves."""
     linear = state.polyhedron.linear
     rows = sp.coo_array(linear.rows)
     rows.eliminate_zeros()
     is_integer = np.isin(np.arange(len(linear.cost)), state.oracle.integers)
     sizes = np.where(is_integer, 1.0, state.sizes.typical)
-    of_integers, _ = row_spreads(rows, sizes, linear.upper - linear.lower, is_integer)
-    return np.unique(rows.col[(of_integers > LARGEST_M)[rows.row] & ~is_integer[rows.col]])
+    return row_spreads(rows, sizes, linear.upper - linear.lower, is_integer)[0] > LARGEST_M
+
+
+def behind_large_m(state: State) -> Array:
+    """The variables in such rows, but for the integers."""
+    return np.setdiff1d(state.polyhedron.linear.rows[_has_large_m(state)].indices, state.oracle.integers)
 
 
 def _below_incumbent(state: State) -> Polyhedron:
@@ -37,22 +40,31 @@ def _below_incumbent(state: State) -> Polyhedron:
     return polyhedron
 
 
-def tighten_master(state: State) -> bool:
-    """Cut down each M: by one row at a time, and then by all rows and cuts together. False if none has changed."""
-    polyhedron = _below_incumbent(state)
-    linear = polyhedron.linear
-    integers = state.oracle.integers
-    lower, upper = propagated(linear, polyhedron.normals, polyhedron.offsets, integers)
-    columns = behind_large_m(state)
-    columns = columns[(upper - lower > _WIDE * state.sizes.typical)[columns]]
-    if (lower <= upper).all() and 0 < len(columns) <= _MOST_PROBED:
-        program = NodeProgram(state, polyhedron)
-        for column in columns.tolist():
+def _probed_rests(state: State, switch_of: Array) -> Array:
+    """Where M is still large: the most that the rest of the row can reach, by all rows and cuts together."""
+    rests = np.full(len(switch_of), np.inf)
+    rows = np.flatnonzero(_has_large_m(state) & (switch_of >= 0))
+    if 0 < len(rows) <= _MOST_PROBED:
+        program = NodeProgram(state, _below_incumbent(state))
+        for row in rows.tolist():
             state.progress.check_time()
-            lower[column] = max(lower[column], program.least(column, 1.0))
-            upper[column] = min(upper[column], -program.least(column, -1.0))
+            rest = state.polyhedron.linear.rows[[row]].toarray()[0]
+            rest[switch_of[row]] = 0.0
+            rests[row] = -program.least(-rest)
+    return rests
+
+
+def tighten_master(state: State) -> bool:
+    """Cut down each M, first by the bounds that single rows imply. False if none has changed."""
+    polyhedron = _below_incumbent(state)
+    integers = state.oracle.integers
+    lower, upper = propagated(polyhedron.linear, polyhedron.normals, polyhedron.offsets, integers)
     if (lower > upper).any():  # the search will find that out with a proof
         return False
-    tighter = with_smaller_m(linear, lower, upper, integers)
-    state.replace_rows(tighter)
-    return bool((tighter.rows != linear.rows).nnz)
+    linear = within(polyhedron.linear, lower, upper, integers)
+    switch_of = switches(linear, integers)
+    linear = with_smaller_m(linear, switch_of, greatest_rests(linear, switch_of, lower, upper))
+    state.replace_rows(linear)
+    linear = with_smaller_m(linear, switch_of, _probed_rests(state, switch_of))
+    state.replace_rows(linear)
+    return bool((linear.rows != polyhedron.linear.rows).nnz)

@@ -113,14 +113,15 @@ class NodeProgram:
         found = self._bounds.bound(cost, self._places(), weights, self._limits, near)
         return found._replace(value=found.value + self._state.oracle.program.constant)
 
-    def least(self, column: int, sign: float) -> float:
-        """A proved bound on the variable times the sign. The program is then of no use for the objective."""
-        direction = sign * np.eye(1, len(self.scaling.columns), column)[0]
-        self._master.aim_at(direction)
+    def least(self, direction: Array) -> float:
+        """A proved bound on `direction @ z`. The program is then of no use for the objective."""
+        cost = direction * self.scaling.columns
+        unit = np.abs(cost).max() or 1.0
+        self._master.aim_at(cost / unit)
         corner = self.solve(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
         if corner.verdict is not Verdict.SOLVED:
             return -np.inf
-        weights = corner.weights * self.scaling.columns[column] / self.scaling.cost
+        weights = corner.weights * unit / self.scaling.cost
         return self._bounds.bound(direction, self._places(), weights, self._limits, corner.point).value
 
     def hold_for_good(self, serials: Array) -> None:

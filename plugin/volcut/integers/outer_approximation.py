@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut.integers.big_m import tighten_master
-from volcut.integers.resolution import Spread, spread_of
+from volcut.integers.resolution import Spread, spread_of, without_tiny_entries
 from volcut.integers.scaling import RESOLUTION, Scaling
 from volcut.integers.state import State
 from volcut.masters import highs_mixed, through_cvxpy
@@ -45,7 +45,6 @@ class _Round:
 
     scaling: Scaling
     master: LinearProgram
-    factors: Array
     cutoff: float
     value_before: float
     is_believed: bool = False
@@ -112,9 +111,12 @@ class OuterApproximation:
         )
 
     def _reports(self, current: _Round) -> Generator[Report, None, None]:
-        if (master := self._state.options.master) == "HIGHS":
-            return highs_mixed.solve_mixed(current.master, self._aim(current))
-        return through_cvxpy.solve_mixed(master, current.master, self._aim(current))
+        state = self._state
+        sizes = state.sizes.typical / current.scaling.columns
+        program = without_tiny_entries(current.master, len(state.polyhedron.linear.row_upper), sizes)
+        if (master := state.options.master) == "HIGHS":
+            return highs_mixed.solve_mixed(program, self._aim(current))
+        return through_cvxpy.solve_mixed(master, program, self._aim(current))
 
     def _spread(self, current: _Round) -> Spread:
         """By the sizes that the variables have shown so far."""
@@ -122,9 +124,7 @@ class OuterApproximation:
         scaling = current.scaling
         count = len(state.polyhedron.linear.row_upper)
         sizes = state.sizes.typical / scaling.columns
-        return spread_of(
-            current.master, count, current.factors, sizes, scaling.scaled(state.sizes.centre), self._oracle.integers
-        )
+        return spread_of(current.master, count, sizes, scaling.scaled(state.sizes.centre), self._oracle.integers)
 
     def _is_resolved(self, current: _Round) -> bool:
         return self._spread(current).is_resolved(_UNDERRATED * self._standing.gap / current.scaling.cost)
@@ -135,7 +135,7 @@ class OuterApproximation:
         standing = self._standing
         scaling = state.scaling()
         cutoff = np.inf if standing.point is None else standing.value + _HEADROOM * standing.gap
-        current = _Round(scaling, *scaling.master(state.polyhedron), cutoff, standing.value)
+        current = _Round(scaling, scaling.master(state.polyhedron)[0], cutoff, standing.value)
         current.is_believed = self._is_resolved(current)
         if current.is_believed or self._tightened_at == standing.value:
             return current

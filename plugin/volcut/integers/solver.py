@@ -25,7 +25,6 @@ from volcut.integers.trace import Trace
 from volcut.integers.turns import Turns
 from volcut.masters.through_cvxpy import check_mixed_integer
 from volcut.options import DEFAULT_TOL, Options
-from volcut.proofs.multipliers import floor_proof
 from volcut.result import Status
 from volcut.verify.certificate import Certificate
 from volcut.verify.gap import LINEAR_GAP, Gap
@@ -104,7 +103,8 @@ class _Solve:
             state.progress.log.note("The bounds of an integer variable hold no whole number.")
             state.standing.raise_bound(np.inf)
             return
-        state.standing.raise_bound(floor_proof(state.oracle.unlifted, state.oracle.unlifted).bound)
+        if not linear.cost.any():  # any point is the best
+            state.standing.raise_bound(state.oracle.program.constant)
         start = self._try_start()
         if not state.oracle.is_linear:
             self._relax()

@@ -61,35 +61,45 @@ def propagated(linear: LinearProgram, normals: Matrix, offsets: Array, integers:
     return lower + 0.0, upper + 0.0
 
 
-def with_smaller_m(linear: LinearProgram, lower: Array, upper: Array, integers: Array) -> LinearProgram:
-    """In each inequality, the largest coefficient of a switch is cut down to what the rest reaches in these bounds.
-
-    The integers take the bounds. The other variables keep their own, unless they are fixed.
-    """
+def switches(linear: LinearProgram, integers: Array) -> Array:
+    """For each inequality, the integer of two values that has the largest coefficient in it; -1 if there is none."""
     rows = sp.coo_array(linear.rows)
-    rows.eliminate_zeros()
-    is_integer = np.zeros(len(lower), dtype=bool)
-    is_integer[integers] = True
-    least, errors = _least_terms(sp.coo_array((-rows.data, rows.coords), rows.shape), lower, upper)
-    sizes = np.abs(rows.data) * (is_integer & (upper - lower == 1))[rows.col] * np.isinf(linear.row_lower)[rows.row]
-    order = np.lexsort((-sizes, rows.row))
-    chosen = order[np.unique(rows.row[order], return_index=True)[1]]
-    chosen = chosen[sizes[chosen] > 0]
+    is_switch = np.isin(np.arange(rows.shape[1]), integers) & (linear.upper - linear.lower == 1)
+    sizes = np.abs(rows.data) * is_switch[rows.col] * np.isinf(linear.row_lower)[rows.row]
+    order = np.argsort(sizes, kind="stable")[np.count_nonzero(sizes == 0) :]
+    found = np.full(rows.shape[0], -1)
+    found[rows.row[order]] = rows.col[order]
+    return found
 
+
+def within(linear: LinearProgram, lower: Array, upper: Array, integers: Array) -> LinearProgram:
+    """The integers take these bounds. The other variables keep their own, unless they are fixed."""
+    takes = np.isin(np.arange(len(lower)), integers) | (lower == upper)
+    return replace(linear, lower=np.where(takes, lower, linear.lower), upper=np.where(takes, upper, linear.upper))
+
+
+def greatest_rests(linear: LinearProgram, switch_of: Array, lower: Array, upper: Array) -> Array:
+    """For each row with a switch, the most that the rest of it can add up to within these bounds."""
+    rows = sp.coo_array(-linear.rows)
+    rows.eliminate_zeros()
+    least, errors = _least_terms(rows, lower, upper)
+    is_chosen = switch_of[rows.row] == rows.col
+    rests = np.full(rows.shape[0], np.inf)
+    rests[rows.row[is_chosen]] = (errors - least)[is_chosen]
+    return rests
+
+
+def with_smaller_m(linear: LinearProgram, switch_of: Array, rests: Array) -> LinearProgram:
+    """Each switch still holds its row where it is off. Where it is on, it lets through what the rest can reach."""
+    rows = sp.coo_array(linear.rows)
+    chosen = np.flatnonzero(switch_of[rows.row] == rows.col)
     row, entries = rows.row[chosen], rows.data[chosen]
-    binding = np.where(entries > 0, upper[rows.col[chosen]], lower[rows.col[chosen]])
-    room = linear.row_upper[row] - entries * binding
-    excess = errors[chosen] - least[chosen] - room
-    smaller = np.sign(entries) * 2.0 ** np.ceil(np.log2(_ROOM * np.maximum(excess, _ROUNDING * np.abs(room))))
-    is_cut = (np.abs(smaller) < np.abs(entries)) & (excess > 0)
+    off = np.where(entries > 0, linear.upper[rows.col[chosen]], linear.lower[rows.col[chosen]])
+    room = linear.row_upper[row] - entries * off
+    excess = np.maximum(rests[row] - room, _ROUNDING * np.abs(room))
+    smaller = np.sign(entries) * np.where(rests[row] > room, 2.0 ** np.ceil(np.log2(_ROOM * excess + 1e-300)), 0.0)
+    is_cut = np.abs(smaller) < np.abs(entries)
     data, sides = rows.data.copy(), linear.row_upper.copy()
     data[chosen[is_cut]] = smaller[is_cut]
-    sides[row[is_cut]] = (room + smaller * binding)[is_cut]
-    takes = is_integer | (lower == upper)
-    return replace(
-        linear,
-        rows=sp.csr_array((data, rows.coords), rows.shape),
-        row_upper=sides,
-        lower=np.where(takes, lower, linear.lower),
-        upper=np.where(takes, upper, linear.upper),
-    )
+    sides[row[is_cut]] = room[is_cut] + smaller[is_cut] * off[is_cut]
+    return replace(linear, rows=sp.csr_array((data, rows.coords), rows.shape), row_upper=sides)

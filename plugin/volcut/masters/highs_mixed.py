@@ -23,6 +23,7 @@ _VERDICTS = VERDICTS | {
 }
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 _MOST_NODES = 2**31 - 1
+_SMALLEST_ENTRY = 1e-9  # HiGHS's default; with a smaller one its presolve has crashed
 _START_NODES = 500  # for the completion of a start
 
 
@@ -30,6 +31,7 @@ def _settings(program: LinearProgram, aim: Aim) -> dict[str, Any]:
     is_safe = is_safe_to_presolve(program.lower, program.upper, program.row_lower, program.row_upper)
     settings = {
         "presolve": "choose" if is_safe else "off",
+        "small_matrix_value": _SMALLEST_ENTRY,
         "mip_rel_gap": aim.gap,
         "mip_abs_gap": aim.absolute_gap,
         **{f"mip_heuristic_run_{name}": aim.seeks_points for name in _HEURISTICS},

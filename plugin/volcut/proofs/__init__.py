@@ -1,1 +1,1 @@
-"""The evidence behind a status. `checker` verifies multipliers, whoever found them; `programs` finds some."""
+"""The search for evidence: multipliers, their corrections, rays and conflicts. None of it decides a status."""

@@ -46,6 +46,7 @@ class Judge:
     original: Original | None
     """The model as the user wrote it. Plain functions are their own model."""
 
+    @np.errstate(all="ignore")
     def __call__(self, certificate: Certificate, lesser: Status, reason: str) -> Judgement:
         """`lesser` and `reason` say how the work ended. They stand if the certificate proves nothing."""
         bound, source = self._bound(certificate)

@@ -176,7 +176,7 @@ def test_a_master_that_learns_nothing_does_not_cycle(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_a_false_cut_is_no_optimum(search, monkeypatch):
+def test_leaves_above_the_incumbent_prove_no_optimum(monkeypatch):
     add = Polyhedron.add
 
     def add_a_false_one(self, cuts):
@@ -184,7 +184,7 @@ def test_a_false_cut_is_no_optimum(search, monkeypatch):
         self.add_floor(1e3)
 
     monkeypatch.setattr(Polyhedron, "add", add_a_false_one)
-    assert solved(closest_point()[0], search=search).status == "stalled"
+    assert solved(closest_point()[0], search="branch_and_cut").status == "stalled"
 
 
 @pytest.mark.parametrize(

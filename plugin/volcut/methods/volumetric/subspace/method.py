@@ -3,8 +3,8 @@
 For a basis V of a few eigenvectors, VᵀS(x)V ⪰ 0 is a cut on S(x) ⪰ 0 that holds all cuts vᵀS(x)v >= 0 from their span.
 The model with these in the place of its large matrices is a small semidefinite program. The lowest eigenvectors at
 its optimum make the next basis. A quadratic term stands for the other eigenvectors, so that the optima converge as
-Newton's method does. The last duals then give ordinary cuts and their multipliers. The oracle judges the point and the
-checker the bound. If no proof comes, the centres take over.
+Newton's method does. The last duals then give ordinary cuts and their multipliers. The oracle assesses the point,
+and the judge the bound. If no proof comes, the centres take over.
 """
 
 from collections.abc import Iterator, Sequence
