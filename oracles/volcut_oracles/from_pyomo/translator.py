@@ -77,8 +77,6 @@ class Translator:
         self.relaxation = PyomoOriginal(reading, self._cone_sides, verdicts.sides)
         """The original with each nonlinear equality relaxed, as it is in `model`."""
         self.tightening = Tightening(self.model, reading, verdicts) if verdicts.sides else None
-        self.may_be_loose = bool(verdicts.relaxed)
-        """Whether tightening a point may make it worse."""
 
     def _constrain(self, sums: Sequence[Sum], components: Sequence[Any], cone: Cone, is_domain: bool = False) -> Array:
         self._clock.check()

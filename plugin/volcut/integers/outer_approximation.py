@@ -149,7 +149,7 @@ class OuterApproximation:
         polyhedron = state.polyhedron
         integers = self._oracle.integers
         current = self._prepared()
-        if not current.is_believed and self._proposals == len(_PROPOSING_NODES):
+        if not current.is_believed and self._proposals >= len(_PROPOSING_NODES):
             return Verdict.FAILED
         state.progress.count_round(len(polyhedron))
         if state.trace:
@@ -161,7 +161,7 @@ class OuterApproximation:
                 state.progress.nodes = nodes + max(report.nodes, report.verdict is not None)
                 for point in report.points:
                     self._examine(current, current.scaling.unscaled(point))
-                if report.verdict is not None:
+                if report.points or report.verdict is not None:  # a point may show larger integers, or a finer gap
                     current.is_believed &= self._is_resolved(current)
                 bound = self._take_bound(current, report)
                 state.progress.show(standing)

@@ -20,8 +20,8 @@ NOISE = 1e-8
 LINEAR_GAP = 1e-4
 """The default for a linear model with integers, as in HiGHS."""
 
-_LEAST_GAP = 1e-9  # what a `rel_gap` of zero stands for
-_COARSEST = 1e-4
+_RELATIVE = (1e-9, 1.0)  # a `rel_gap` outside this range stands for its end
+_COARSEST = 1e-5
 _ROUNDING = 1e-14  # beside the terms that cancel at the point,
 _MOST_ROUNDING = 1e-10  # but at most this share of those in the units of the data, however far out the point is
 
@@ -75,7 +75,11 @@ class Gap:
         self.is_default = options.tol is None and options.rel_gap is None
         self.counts_noise = options.tol is None
         self._relative = (
-            default if self.is_default else 0.0 if options.rel_gap is None else max(options.rel_gap, _LEAST_GAP)
+            default
+            if self.is_default
+            else 0.0
+            if options.rel_gap is None
+            else float(np.clip(options.rel_gap, *_RELATIVE))
         )
         self._tol = options.tol or 0.0
         self._absolute = options.abs_gap or 0.0

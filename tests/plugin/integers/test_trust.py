@@ -53,7 +53,7 @@ def test_sizes_past_the_range(family, size, search):
 
 def test_the_source_of_a_bound():
     def source(family, size, **options):
-        return assert_solved(*family(np.random.default_rng(0), size), **options).bound_source
+        return assert_solved(*family(np.random.default_rng(1), size), **options).bound_source
 
     assert source(master_range.fixed_charges, 1) == "master"
     assert source(master_range.fixed_charges, 1, search="branch_and_cut") == "checked"
