@@ -21,6 +21,7 @@ SMALL = 20_000
 
 _DENSE_ONE_IN = 4  # weights with a nonzero in this many entries are faster as a dense matrix
 _MOST_COPIED = 100_000  # entries of a matrix whose absolute values are kept
+_SHORT_SUM = 400
 _MOST_PADDING = 8  # the factor by which dense weights may grow before a change of format pays
 
 
@@ -60,6 +61,11 @@ def _widened(weights: Matrix, columns: Array | slice, width: int) -> Matrix:
     return sp.csr_array((weights.data, indices, weights.indptr), (weights.shape[0], width))
 
 
+def _drift(length: float) -> float:
+    """The factor by which the rounding errors of a sum of this many terms exceed those of a short one."""
+    return max(1.0, (length / _SHORT_SUM) ** 0.5)
+
+
 class _Magnitudes:
     """Products of weights that are not negative with the absolute values of a matrix.
 
@@ -75,6 +81,9 @@ class _Magnitudes:
         return np.sqrt(np.einsum("ij,ij->j", self._matrix, self._matrix))
 
     def times(self, weights: Matrix) -> Matrix:
+        return _drift(weights.size / max(weights.shape[0], 1)) * self._times(weights)
+
+    def _times(self, weights: Matrix) -> Matrix:
         if self._absolute is not None:
             return times(weights, self._absolute)
         if not isinstance(weights, np.ndarray) and _MOST_PADDING * weights.nnz < weights.shape[1]:
@@ -87,6 +96,13 @@ class _Magnitudes:
         step = max(len(self._matrix.indptr) * _MOST_PADDING * _MOST_COPIED // self._matrix.nnz, 1)
         starts = range(0, weights.shape[1], step)
         return sum(times(weights[:, k : k + step], abs(self._matrix[k : k + step])) for k in starts)
+
+
+class _Forgetful:
+    """What is kept only for speed stays out of pickles."""
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_magnitudes"}
 
 
 class Part(Protocol):
@@ -107,7 +123,7 @@ class Part(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class DensePart:
+class DensePart(_Forgetful):
     source: int
     width: int
     columns: Array | slice
@@ -133,7 +149,7 @@ class DensePart:
 
 
 @dataclass(frozen=True, eq=False)
-class SparsePart:
+class SparsePart(_Forgetful):
     source: int
     matrix: Matrix
     transpose: Matrix
@@ -147,15 +163,17 @@ class SparsePart:
         adjoints.add(self.source, (self.transpose @ weights.T).T if dense else weights @ self.matrix)
 
     @cached_property
-    def _absolute(self) -> Part:
-        absolute = sp.csr_array((np.abs(self.matrix.data), self.matrix.indices, self.matrix.indptr), self.matrix.shape)
+    def _magnitudes(self) -> Part:
+        matrix = self.matrix
+        sizes = np.abs(matrix.data) * _drift(np.bincount(matrix.indices).max(initial=0))
+        absolute = sp.csr_array((sizes, matrix.indices, matrix.indptr), matrix.shape)
         return SparsePart(self.source, absolute, absolute.T)
 
     def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
-        self._absolute.pull(weights, adjoints)
+        self._magnitudes.pull(weights, adjoints)
 
     def absolute(self) -> Part:
-        return self._absolute
+        return SparsePart(self.source, abs(self.matrix), abs(self.transpose))
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +198,7 @@ class DiagonalPart:
 
 
 @dataclass(eq=False)
-class Core:
+class Core(_Forgetful):
     """`matrix @ inner`, computed once for all the parts that share it."""
 
     matrix: Matrix

@@ -34,7 +34,10 @@ class Prover:
         """The method's last bound within the box."""
 
     def _offer(self, multipliers: Multipliers, near: Array) -> Proof:
-        proof = self._search.bounder.lower_bound(multipliers, near)
+        bounder = self._search.bounder
+        if not self._method.uses_box and bounder.program.size >= MANY_VARIABLES:
+            bounder = replace(bounder, deadline=None)  # the method's next step costs less than a linear program
+        proof = bounder.lower_bound(multipliers, near)
         self._search.bracket.offer_proof(proof)
         return proof
 

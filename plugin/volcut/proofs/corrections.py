@@ -142,8 +142,8 @@ def _refined(balance: Balance, weights: Array, deadline: float) -> Array | None:
     return None
 
 
-def corrected(balance: Balance, weights: Array, deadline: float) -> Array | None:
-    """None if they cannot be."""
+def corrected(balance: Balance, weights: Array, deadline: float | None) -> Array | None:
+    """None if they cannot be. With no deadline, no linear program is solved."""
     reduced, terms, is_off = balance.residual(weights)
     sizes = np.abs(weights) * row_sizes(balance.normals)
     if not np.isfinite(terms).all():
@@ -158,7 +158,7 @@ def corrected(balance: Balance, weights: Array, deadline: float) -> Array | None
     is_gentle = (
         found is not None and (np.abs(found - weights) * row_sizes(balance.normals) <= _GENTLE * sizes.max()).all()
     )
-    if is_gentle or balance.normals.size > _MOST_REFINED:
+    if is_gentle or deadline is None or balance.normals.size > _MOST_REFINED:
         return found
     refined = _refined(balance, weights, deadline)
     return found if refined is None else refined

@@ -43,7 +43,8 @@ class Bounder:
 
     program: Program
     equalities: Cuts
-    deadline: float = np.inf
+    deadline: float | None = np.inf
+    """For the linear programs that correct multipliers; None if they are not worth their time."""
 
     def lower_bound(self, multipliers: Multipliers, near: Array) -> Proof:
         """The bound is -inf if they prove none."""
