@@ -69,9 +69,13 @@ def pair_cuts(program: Program, largest_order: int) -> Cuts:
 def dual_cuts(program: Program, index: int, duals: Array) -> tuple[Cuts, Array]:
     """Valid cuts on an affine block, and weights with which they add up to its duals."""
     block = program.blocks[index]
-    tape = program.tape(program.start)
     found, weights = block.cone.dual_cuts(duals.reshape(block.count, -1), block.linear.offset.reshape(block.count, -1))
+    return weighted_cuts(program, index, found, weights)
+
+
+def weighted_cuts(program: Program, index: int, found: Separation, weights: Array) -> tuple[Cuts, Array]:
+    """An affine block's separation as cuts, and the weights on it as weights on those."""
     if not len(weights):
         return program.no_cuts(), weights
-    cuts = program.cuts_from(index, program.start, tape, found)[0]
+    cuts = program.cuts_from(index, program.start, program.tape(program.start), found)[0]
     return cuts, (weights * cuts.origins[0].scales)[cuts.positions] if len(cuts) else np.zeros(0)

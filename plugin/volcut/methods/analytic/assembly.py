@@ -21,7 +21,7 @@ from volcut.search.state import Search
 from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semidefinite
 from volcut_oracles.cuts import Cuts, join
-from volcut_oracles.fixed_cuts import dual_cuts
+from volcut_oracles.fixed_cuts import dual_cuts, weighted_cuts
 from volcut_oracles.stages import Block
 
 
@@ -92,7 +92,11 @@ class Assembly:
             own = z[start : start + cone.size]
             ends = np.cumsum([len(program.blocks[index].duals) for index in members])
             for index, duals in zip(members, np.split(own @ selection, ends[:-1]), strict=True):
-                batch, batch_weights = dual_cuts(program, index, duals)
+                batch, batch_weights = (
+                    weighted_cuts(program, index, *cone.as_squares(duals))
+                    if isinstance(cone, SemidefiniteCones)
+                    else dual_cuts(program, index, duals)
+                )
                 batches.append(batch)
                 weights.append(batch_weights)
             start += cone.size

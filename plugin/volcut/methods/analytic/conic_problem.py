@@ -1,6 +1,6 @@
 """A problem in the form that the Newton steps take, and its equilibration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,8 @@ _MOST_PASSES = 12
 _BALANCED = 4.0  # the factor within which the rows' and the columns' largest entries may stay
 _NO_LIMIT = 1e15  # a limit beyond this stands for infinity
 _DISTANT = 100.0  # an inequality this far away, beside the others, is scaled down until it is no further
+_LOPSIDED = 100.0  # the steps cope with sizes that are off by less, so those are not why a path has failed
+_SIZE_RANGE = (1e-30, 1e30)  # of a row's terms; what lies outside has vanished or run away, and is no unit
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,11 @@ class ConicProblem:
     b: Array
     cones: ConeProduct
 
+    def __post_init__(self) -> None:
+        # A scaled copy shares the indices, and SciPy would sort those in place, without this matrix's entries.
+        self.p.sum_duplicates()
+        self.a.sum_duplicates()
+
     @cached_property
     def a_transposed(self) -> Matrix:
         return self.a.T
@@ -34,11 +41,25 @@ class ConicProblem:
 
 @dataclass(frozen=True)
 class Scaling:
-    """Unscaled, x is `columns * x` and z is `cost * rows * z`. The objective is `cost` times its own."""
+    """Unscaled, x is `columns * x` and z is `cost * multipliers(z)`. The objective is `cost` times its own."""
 
     columns: Array
     rows: Array
     cost: float
+    levelling: Matrix | None = None
+    """Applied to the rows before their factors."""
+
+    def multipliers(self, z: Array) -> Array:
+        return self.rows * z if self.levelling is None else np.asarray((self.rows * z) @ self.levelling)
+
+
+def _terms(problem: ConicProblem, x: Array) -> Array:
+    """How large each row's terms are. The slack itself may have cancelled."""
+    return np.asarray(abs(problem.a) @ np.abs(x) + np.abs(problem.b))
+
+
+def _as_units(sizes: Array) -> Array:
+    return np.where(sizes > 0, np.clip(sizes, *_SIZE_RANGE), 1.0)
 
 
 def _inverse_roots(sizes: Array) -> Array:
@@ -102,20 +123,52 @@ def _size_without_demands(problem: ConicProblem, columns: Array, slacks: Array) 
     return float(min(sizes, default=1.0))
 
 
-def equilibrated(problem: ConicProblem) -> tuple[ConicProblem, Scaling]:
-    """With entries of A, b and the objective that are at most about 1."""
-    is_inequality = _is_inequality(problem.cones)
-    columns, rows = _balancing(problem, is_inequality & (np.diff(problem.a.indptr) == 1))
-
+def _by_data(problem: ConicProblem, is_bound: Array) -> tuple[Array, Array]:
+    columns, rows = _balancing(problem, is_bound)
     b = rows * problem.b
-    is_slack = is_inequality & (b > 0)
+    is_slack = _is_inequality(problem.cones) & (b > 0)
     size = np.abs(b[~is_slack]).max(initial=0.0) or _size_without_demands(problem, columns, b[is_slack])
     rows[is_slack] *= np.minimum(1.0, _DISTANT * size / b[is_slack])
-    columns *= size
-    rows /= size
+    return columns * size, rows / size
+
+
+def _by_sizes(problem: ConicProblem, is_bound: Array, x: Array) -> tuple[Array, Array]:
+    """Each cone's terms get the size 1, and a variable's unit is the least move that changes some cone by that."""
+    owners = problem.cones.owners()
+    of_cones = np.zeros(len(owners))
+    np.maximum.at(of_cones, owners, _terms(problem, x))
+    rows = 1 / _as_units(of_cones)[owners]
+    entries = column_sizes(scale_rows(problem.a, rows * ~is_bound))
+    columns = np.where(entries > 0, 1 / entries, _as_units(np.abs(x)))
+    rows[is_bound] = 1 / np.maximum(row_sizes(scale_columns(problem.a, columns)), np.abs(problem.b))[is_bound]
+    return columns, rows
+
+
+def equilibrated(problem: ConicProblem, near: Array | None = None) -> tuple[ConicProblem, Scaling]:
+    """With entries of A, b and the objective that are at most about 1.
+
+    The data alone cannot tell that the entries of one cone differ in size, as a matrix and its inverse do. A point
+    `near` the solution can.
+    """
+    is_bound = _is_inequality(problem.cones) & (np.diff(problem.a.indptr) == 1)
+    levelling = None
+    if near is None:
+        columns, rows = _by_data(problem, is_bound)
+    else:
+        levelling = problem.cones.levelling(_as_units(_terms(problem, near)))
+        problem = replace(problem, a=sp.csr_array(levelling @ problem.a), b=levelling @ problem.b)
+        columns, rows = _by_sizes(problem, is_bound, near)
 
     p = scale_rows(scale_columns(problem.p, columns), columns)
     q = columns * problem.q
     cost = max(np.abs(q).max(initial=0.0), np.abs(p.data).max(initial=0.0)) or 1.0
     a = sp.csr_array(scale_rows(scale_columns(problem.a, columns), rows))
-    return ConicProblem(p / cost, q / cost, a, rows * problem.b, problem.cones), Scaling(columns, rows, cost)
+    scaled = ConicProblem(p / cost, q / cost, a, rows * problem.b, problem.cones)
+    return scaled, Scaling(columns, rows, cost, levelling)
+
+
+def is_lopsided(problem: ConicProblem, x: Array) -> bool:
+    """Whether x shows that the equilibration has missed the problem's units."""
+    terms = _terms(problem, x)
+    factors = problem.cones.levelling(_as_units(terms)).diagonal()
+    return bool(np.abs(np.log(np.append(factors, terms.max(initial=1.0)))).max() > np.log(_LOPSIDED))

@@ -5,7 +5,7 @@ the objective is quadratic, no rest is left: the centres form the central path, 
 is a few Newton steps. The oracle only judges the points, and the multipliers go to the same judge as any cuts.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from volcut.methods.analytic.assembly import Assembly
 from volcut.methods.analytic.balancing import balanced_without_inactive
-from volcut.methods.analytic.conic_problem import ConicProblem, Scaling, equilibrated
+from volcut.methods.analytic.conic_problem import ConicProblem, Scaling, equilibrated, is_lopsided
 from volcut.methods.analytic.embedding import Iterate, advanced, first_iterate, nearest_feasible, singular_iterate
 from volcut.methods.analytic.limits import check_matrix_sizes, has_large_algebra
 from volcut.methods.analytic.newton_system import NewtonSystem
@@ -34,6 +34,7 @@ T = TypeVar("T")
 
 _REGULARISATION = 1e-9
 _MOST_STEPS = 200
+_MOST_PATHS = 4  # each gains some five digits on units that are far off
 _PROGRESS = 0.7  # the merit must fall to this share
 _PATIENCE = 25  # within this many steps;
 _FINAL_PATIENCE = 3  # or this many,
@@ -97,7 +98,7 @@ class InteriorPoint(Boxless):
 
     def _all_steps(self) -> Iterator[Step]:
         problem = self._assemble()
-        for step in self._path(problem):
+        for step in self._paths(problem):
             yield step
             if step.ray is not None:
                 break
@@ -106,14 +107,24 @@ class InteriorPoint(Boxless):
             yield from self._path(replace(problem, p=sp.csr_array(problem.p.shape), q=0 * problem.q))
         yield Step(None)  # rounding has ended the path
 
-    def _path(self, unscaled: ConicProblem) -> Iterator[Step]:
+    def _paths(self, problem: ConicProblem) -> Iterator[Step]:
+        """A path that ends far from the units that it was given has found better ones for the next."""
+        near = None
+        for _ in range(_MOST_PATHS):
+            last = yield from self._path(problem, near)
+            if last is None or not is_lopsided(last.problem, last.x / last.tau):
+                return
+            near = self._scaling.columns * last.x / last.tau
+
+    def _path(self, unscaled: ConicProblem, near: Array | None = None) -> Generator[Step, None, Iterate | None]:
         """Points along the central path. Those near its end come with certificates, as do the best at a stall."""
-        problem, self._scaling = self._in_time(partial(equilibrated, unscaled))
+        problem, self._scaling = self._in_time(partial(equilibrated, unscaled, near))
         self._system = self._in_time(
             partial(NewtonSystem, problem.p, problem.a, problem.cones, _REGULARISATION, self.search.deadline)
         )
         round_mu = np.inf
         round_step = 0
+        last = None
         fallbacks: dict[str, Iterate] = {}
         self._doubt = _WORTH_CHECKING
         for at in self._iterates(problem):
@@ -122,6 +133,7 @@ class InteriorPoint(Boxless):
                 continue
             if not at.tau:
                 continue
+            last = at
             required, wanted = self._gaps(at)
             is_close = at.error <= _ENOUGH * required and at.residual <= _SMALL_RESIDUAL
             if (is_close and at.error <= wanted) or self._passes_cutoff(at):
@@ -135,6 +147,7 @@ class InteriorPoint(Boxless):
                 round_step = self.newton_steps
                 yield Step(self._point(at), self._estimate(at))
         yield from map(self._certified, dict.fromkeys(fallbacks.values()))
+        return last
 
     def _iterates(self, problem: ConicProblem) -> Iterator[Iterate]:
         """Until rounding errors end the progress."""
@@ -205,7 +218,7 @@ class InteriorPoint(Boxless):
             problem = replace(problem, q=gradient * scaling.columns / scaling.cost)
             cancelled = (terms - np.abs(gradient)) * scaling.columns / scaling.cost
         step, z, _ = balanced_without_inactive(problem, self._system, 0 * at.x, at.s / at.tau, at.z / at.tau, cancelled)
-        found = self._assembly.multipliers(scaling.cost * scaling.rows * z, self._cuts)
+        found = self._assembly.multipliers(scaling.cost * scaling.multipliers(z), self._cuts)
         if not program.levels:
             return found
         tangent = tangent_after(program, point, self._unscaled(step, 0 * self._fixed))
@@ -215,7 +228,7 @@ class InteriorPoint(Boxless):
 
     def _contradiction(self, at: Iterate) -> Multipliers:
         z = balanced_without_inactive(at.problem, self._system, None, at.s, at.z).z
-        return self._assembly.multipliers(self._scaling.rows * z, self._cuts)
+        return self._assembly.multipliers(self._scaling.multipliers(z), self._cuts)
 
     def _without_optimum(self, at: Iterate) -> Step | None:
         if at.farkas_error < self._doubt:

@@ -37,6 +37,10 @@ class KeptCone:
         """The map from the entries of the model's constraints to s."""
         return sp.eye_array(self.size, format="csr")
 
+    def levelling(self, sizes: Array) -> Matrix:
+        """A map of each cone onto itself, after which entries of these sizes are alike. It keeps their mean size."""
+        return sp.eye_array(self.size, format="csr")
+
     def unit(self) -> Array:
         """The point with s = z on the path for μ = 1."""
         raise NotImplementedError

@@ -4,9 +4,10 @@ The dual cone holds the (u, v, w) with u < 0 < w and ψ = v - u - u ln(-w / u) >
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut.methods.analytic.cones.nonsymmetric import NonsymmetricCones
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, Matrix
 
 _UNIT = np.array([-1.051383945322714, 0.556409619469370, 1.258967884768947])  # solves z = -∇f(z)
 _NEWTON_STEPS = 3  # from the start below, enough for full precision
@@ -15,6 +16,12 @@ _NEWTON_STEPS = 3  # from the start below, enough for full precision
 class ExponentialCones(NonsymmetricCones):
     def __init__(self, count: int) -> None:
         super().__init__(count, 3, np.array([[1.0], [0.0], [1.0]]))
+
+    def levelling(self, sizes: Array) -> Matrix:
+        """(x - y ln k, y, t / k), where k is the ratio of t to y."""
+        _, y, t = sizes.reshape(3, -1)
+        diagonal = np.append(np.ones(2 * len(y)), y / t)
+        return sp.diags_array([diagonal, np.append(np.log(y / t), 0 * y)], offsets=[0, len(y)])
 
     def unit(self) -> Array:
         return np.repeat(_UNIT, self.size // 3)

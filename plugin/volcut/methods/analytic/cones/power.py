@@ -4,9 +4,10 @@ The dual cone holds the (u, v, w) with ψ = φ - w² >= 0, where φ = (u / α)^(
 """
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut.methods.analytic.cones.nonsymmetric import NonsymmetricCones
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, Matrix
 
 _NEWTON_STEPS = 6
 _DEEPEST = 100.0  # beyond it, t is zero for the purpose of the shadow point
@@ -16,6 +17,12 @@ class PowerCones(NonsymmetricCones):
     def __init__(self, alpha: Array) -> None:
         self._exponents = np.array([alpha, 1 - alpha])
         super().__init__(len(alpha), 5, np.array([1 - alpha, alpha, 0 * alpha]))
+
+    def levelling(self, sizes: Array) -> Matrix:
+        """x and y both become as large as their mean, which stays as it is."""
+        logs = np.log(sizes.reshape(3, -1)[:2])
+        factors = np.exp((self._exponents * logs).sum(axis=0) - logs)
+        return sp.diags_array(np.append(factors, np.ones(self.size // 3)))
 
     def unit(self) -> Array:
         return np.append(np.sqrt(1 + self._exponents), np.zeros(self.size // 3))

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut.methods.analytic.cones.base import KeptCone
-from volcut_oracles.arrays import Array
+from volcut_oracles.arrays import Array, Matrix
 
 
 class ConeProduct:
@@ -33,6 +34,10 @@ class ConeProduct:
         for cone, part in self:
             owners[part] = part.start + cone.owners
         return owners
+
+    def levelling(self, sizes: Array) -> Matrix:
+        maps = [sp.eye_array(self.equality_count), *(cone.levelling(sizes[part]) for cone, part in self)]
+        return sp.csr_array(sp.block_diag(maps))
 
     def unit(self) -> Array:
         return self.joined(lambda cone, _: cone.unit())

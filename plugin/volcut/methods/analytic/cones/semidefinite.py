@@ -5,11 +5,14 @@ the same with V = RRᵀ. A large H is never formed: the Newton system takes Aᵀ
 All arrays are stacks, with one layer for each matrix.
 """
 
+from functools import cache
+
 import numpy as np
 import scipy.sparse as sp
 
 from volcut.methods.analytic.cones.base import KeptCone, longest_step
 from volcut_oracles.arrays import Array, Matrix, dense, symmetric_positions
+from volcut_oracles.cones import Separation
 
 _CHUNK = 4_000_000  # numbers of a kernel that are held at once
 _GATHERING_COST = 40  # of an entry of a kernel, in multiplications of a matrix product
@@ -17,6 +20,11 @@ _GATHERING_COST = 40  # of an entry of a kernel, in multiplications of a matrix 
 
 def _t(stack: Array) -> Array:
     return stack.transpose(0, 2, 1)
+
+
+@cache
+def _rotation(order: int) -> Array:
+    return np.linalg.qr(np.random.default_rng(0).standard_normal((order, order)))[0]
 
 
 def _kernel(v: Array, rows: Array, columns: Array, part: slice = slice(None)) -> Array:
@@ -51,6 +59,12 @@ class SemidefiniteCones(KeptCone):
         rows = (self.width * np.arange(self.count)[:, None] + self._positions.ravel()).ravel()
         shares = np.tile(1 / self.weights[self._positions.ravel()], self.count)
         return sp.csr_array((shares, (rows, np.arange(len(rows)))))
+
+    def levelling(self, sizes: Array) -> Matrix:
+        """D S D for a diagonal D."""
+        diagonals = np.log(sizes.reshape(self.count, -1)[:, self.weights == 1])
+        halves = (diagonals.mean(axis=1, keepdims=True) - diagonals) / 2
+        return sp.diags_array(np.exp(halves[:, self.upper[0]] + halves[:, self.upper[1]]).ravel())
 
     def unit(self) -> Array:
         return np.tile((self.weights == 1) * 1.0, self.count)
@@ -100,6 +114,22 @@ class SemidefiniteCones(KeptCone):
 
     def dual_holds(self, z: Array) -> Array:
         return np.linalg.eigvalsh(self._matrices(z))[:, 0] > 0
+
+    def as_squares(self, duals: Array) -> tuple[Separation, Array]:
+        """Unit vectors v, and weights with which the v vᵀ add up to each matrix Z, given by all its entries.
+
+        The judge measures an entry's error against the terms that it is the sum of. With the diagonal scaled to 1, the
+        error is a rounding of √(Zᵢᵢ Zⱼⱼ), whatever the units. The eigenvectors of a Z with zeros have far smaller
+        terms than that, so a rotation mixes them.
+        """
+        matrices = duals.reshape(-1, self.order, self.order)
+        roots = np.sqrt(np.maximum(np.einsum("kii->ki", matrices), 0.0))
+        units = np.where(roots > 0, roots, np.inf)
+        values, vectors = np.linalg.eigh(matrices / units[:, :, None] / units[:, None, :])
+        factors = roots[:, :, None] * vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :] @ _rotation(self.order)
+        lengths = np.linalg.norm(factors, axis=1)
+        rows, which = np.nonzero(lengths > 0)
+        return Separation(rows, factors[rows, :, which] / lengths[rows, which, None]), lengths[rows, which] ** 2
 
     def products(self) -> Array:
         return self._lambda.ravel() ** 2
