@@ -32,6 +32,7 @@ def variable_units(model: Model) -> Array:
     """The geometric mean of |constant / coefficient| over a variable's rows; 1 unless that is far from 1.
 
     A row without a constant says nothing, unless it is the argument of an atom, whose unit is taken as 1.
+    Nor does a bound beyond any guess, if other rows say something: it stands for no limit.
     """
     sketches = sketches_of(model)
     own = [arg for node in model.nodes for arg in node.args if arg not in sketches]
@@ -45,6 +46,10 @@ def variable_units(model: Model) -> Array:
     telling &= joined.slots < size
     logs = np.log(constants[telling] / np.abs(joined.coefficients[telling]))
     slots = joined.slots[telling]
+    is_bound = np.bincount(joined.rows)[joined.rows[telling]] == 1
+    is_idle = is_bound & (logs > np.log(_RANGE[1]))
+    is_idle &= np.bincount(slots[~is_idle], minlength=size)[slots] > 0
+    logs, slots = logs[~is_idle], slots[~is_idle]
     counts = np.bincount(slots, minlength=size)
     means = (np.bincount(slots, logs, size) / np.maximum(counts, 1))[model.variables]
     return np.where(np.abs(means) < np.log(_ORDINARY), 1.0, np.clip(np.exp(means), *_RANGE))
