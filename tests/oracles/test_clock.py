@@ -20,7 +20,7 @@ from volcut_oracles.presolve.step import Aims
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-AIMS = Aims(most_variables=400, least_slacks=lambda left: 10, objective_parts=1, keeps_coordinates=False)
+AIMS = Aims(most_variables=400, least_slacks=lambda left: 10, objective_parts=1, keeps_coordinates=False, feas_tol=1e-7)
 PATIENCE = 60
 
 

@@ -34,12 +34,12 @@ def factorisation_cost(matrix: Matrix) -> float:
     return _SPECTRUM_COST * float(matrix.shape[0]) ** 3
 
 
-def _is_sparse(matrix: Matrix) -> bool:
+def is_sparse(matrix: Matrix) -> bool:
     order = matrix.shape[0]
     return bool(sp.issparse(matrix) and order >= _SPARSE_FROM and _SPARSE_ONE_IN * matrix.nnz < order**2)
 
 
-def _eliminated(matrix: Matrix, least_pivot: float) -> Any:
+def eliminated(matrix: Matrix, least_pivot: float) -> Any:
     """The sparse factors L D Lᵀ as SuperLU's object, or None unless all pivots are above the least."""
     try:
         lu = scipy.sparse.linalg.splu(
@@ -52,7 +52,7 @@ def _eliminated(matrix: Matrix, least_pivot: float) -> Any:
 
 def sparse_root(matrix: Matrix) -> Matrix | None:
     """By sparse elimination, for a matrix with unit diagonal. None unless it is safely definite."""
-    if (lu := _eliminated(matrix, _SAFE_PIVOT)) is None:
+    if (lu := eliminated(matrix, _SAFE_PIVOT)) is None:
         return None
     return sp.csr_array(sp.diags_array(np.sqrt(lu.U.diagonal())) @ lu.L.T)[:, lu.perm_c]
 
@@ -105,7 +105,7 @@ def _dense_root(matrix: Array, rounding: float) -> Array:
 
 
 def _part_root(part: Matrix, rounding: float) -> Matrix:
-    if _is_sparse(part) and (part.diagonal() > 0).all():
+    if is_sparse(part) and (part.diagonal() > 0).all():
         sizes = np.sqrt(part.diagonal())
         if (root := sparse_root(part / sizes / sizes[:, None])) is not None:
             return scale_columns(root, sizes)
@@ -144,8 +144,8 @@ def _is_definite(matrix: Matrix, shifts: Array) -> bool:
     """Whether it is positive definite once these numbers are added to its diagonal."""
     if sp.issparse(matrix) and (2 * matrix.diagonal() + shifts >= abs(matrix).sum(axis=1)).all():
         return True  # diagonally dominant
-    if _is_sparse(matrix):
-        return _eliminated(matrix + sp.diags_array(shifts), 0.0) is not None
+    if is_sparse(matrix):
+        return eliminated(matrix + sp.diags_array(shifts), 0.0) is not None
     shifted = np.array(dense(matrix).T, order="F")
     shifted[np.diag_indices(len(shifts))] += shifts
     try:
@@ -176,7 +176,7 @@ def semidefinite_repair(matrix: Matrix) -> Repair | None:
     if not sizes.any() or _is_definite(matrix, rounding):
         return None
     rows = np.flatnonzero(sizes)
-    if _is_sparse(matrix):
+    if is_sparse(matrix):
         shift = rounding.max()
         while not _is_definite(matrix, np.full(len(sizes), _SHIFT_STEP**3 * shift)):
             shift *= _SHIFT_STEP**3

@@ -27,6 +27,11 @@ def has_kept_form(atom: Atom) -> bool:
     return atom.curvature != 0 and not atom.opaque and not isinstance(atom, spectral.VonNeumannEntropy | PartSum)
 
 
+def has_product(atom: Atom) -> bool:
+    """Whether its kept form can hold a rotated cone, even in the objective."""
+    return isinstance(atom, elementwise.Power | elementwise.PowerOver | reductions.GeoMean | reductions.QuadOverLin)
+
+
 def _ones(like: Affine) -> Affine:
     return Affine.constant(np.ones(like.size))
 

@@ -27,6 +27,7 @@ class Aims:
     """Into how many parts, at most, a sum of black boxes is split."""
     keeps_coordinates: bool
     """Whether the user will look at cuts, which must then be in the user's variables."""
+    feas_tol: float
 
 
 @dataclass(frozen=True)

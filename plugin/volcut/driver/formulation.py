@@ -15,6 +15,7 @@ from volcut_oracles.cuts import Cuts
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.conic import conic_form, mixed_form
 from volcut_oracles.presolve.lifting import lift
+from volcut_oracles.presolve.parabolas import product_form
 from volcut_oracles.program import Answer, Program
 from volcut_oracles.units import variable_units
 from volcut_oracles.zero_divisors import with_zero_numerators
@@ -42,6 +43,7 @@ class Form(Enum):
     OWN = "the model's own variables"
     LIFTED = "the lifted form"
     CONIC = "conic form"
+    PRODUCTS = "conic form, with products as power cones"
     MIXED = "conic form, but for what is cut"
 
 
@@ -49,6 +51,7 @@ _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
     Form.OWN: lambda model: model,
     Form.LIFTED: lift,
     Form.CONIC: conic_form,
+    Form.PRODUCTS: product_form,
     Form.MIXED: mixed_form,
 }
 

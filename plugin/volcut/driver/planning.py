@@ -25,6 +25,8 @@ from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.subspace.method import SubspacePoints
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.options import Options
+from volcut_oracles.presolve.conic import QUADRATIC
+from volcut_oracles.presolve.conic_atoms import has_product
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.presolve.step import Aims
 from volcut_oracles.program import Program
@@ -91,6 +93,7 @@ def presolve_aims(options: Options, unknowns: Unknowns) -> Aims:
         least_slacks=partial(_least_slacks, needs_few_variables=options.textbook or options.algorithm == "volumetric"),
         objective_parts=1 if options.textbook else _MOST_PARTS.get(options.algorithm, _MOST_PARTS_FOR_CENTRES),
         keeps_coordinates=shows_cuts(options, unknowns),
+        feas_tol=options.feas_tol,
     )
 
 
@@ -133,12 +136,18 @@ class Planner:
         shape = self._shape
         plans = [mixed]
         if shape.is_known and not shape.has_large_part:
-            plans.insert(0, interior)
+            plans[:0] = [interior, *[replace(interior, form=Form.PRODUCTS)] * self._has_products()]
         elif shape.is_known and shape.keeping < _LAST_RESORT_SECONDS:
             plans.append(interior)
         if shape.cutting < _LAST_RESORT_SECONDS and self._program.graph.nodes:
             plans.append(cutting)  # tangents need no multiplier where a slope is infinite
         return [plans[0], *(replace(plan, reason=_AFTER) for plan in plans[1:])]
+
+    def _has_products(self) -> bool:
+        """Whether the conic form is likely to have rotated cones. The objective's own squares need none."""
+        atoms = [node.atom for node in self._program.graph.nodes]
+        is_curved = not all(block.is_affine for block in self._program.blocks)
+        return any(has_product(atom) or (is_curved and isinstance(atom, QUADRATIC)) for atom in atoms)
 
     def _newton(self, reason: str) -> list[Plan]:
         options = self._options

@@ -143,7 +143,7 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
     monitor.log.note(f"Method: {plan}.")
     task.presolved.model.clock.stop()
     search = _search(task, form, plan, start)
-    monitor.log.note(describe_parts(search.program, search.pool.kept, form.form is Form.CONIC))
+    monitor.log.note(describe_parts(search.program, search.pool.kept, form.form in (Form.CONIC, Form.PRODUCTS)))
     unlifted = form.unlifted.within(task.lower, task.upper)
     method = plan.method(search, **plan.settings)
     prover = Prover(search, method)

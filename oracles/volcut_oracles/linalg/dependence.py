@@ -1,0 +1,85 @@
+"""Equations that repeat others on the left side, but not quite on the right."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, row_sizes, scale_columns, scale_rows
+from volcut_oracles.linalg.square_roots import eliminated, is_sparse
+
+_SHIFT = 1e-12  # of a Gram matrix with unit diagonal: above its rounding errors, and below its true eigenvalues
+_FILTERINGS = 3  # each leaves the shift over the eigenvalue of what the columns explain
+_AGREED = 1e-13  # beside the largest right side, a miss that rounding explains and the methods take in their stride
+_LEAST_PIVOT = 1e-11  # of that Gram matrix; a row with a smaller one may depend on the others
+_CANCELLED = 1e-13  # a combination of rows this small beside its terms is their rounding error
+_REFINEMENTS = 2  # the Gram matrix has lost half of the digits
+_FULL_ONE_IN = 10  # with a nonzero in this many entries, the dense product is the faster
+
+
+def _gram(rows: Matrix) -> Matrix:
+    rows = dense(rows) if _FULL_ONE_IN * rows.nnz >= rows.shape[0] * rows.shape[1] else rows
+    return rows @ rows.T
+
+
+def _shifted_solver(gram: Matrix) -> Callable[[Array], Array] | None:
+    if is_sparse(gram):
+        factors = eliminated(gram + _SHIFT * sp.eye_array(gram.shape[0]), 0.0)
+        return None if factors is None else factors.solve
+    factor, failed = lapack.dpotrf(dense(gram) + _SHIFT * np.eye(gram.shape[0]))
+    return None if failed else partial(scipy.linalg.cho_solve, (factor, False), check_finite=False)
+
+
+def _may_disagree(gram: Matrix, sides: Array) -> bool:
+    """Whether a part of the right sides lies in the null space. It takes one factorisation, which stays sparse."""
+    if (solve := _shifted_solver(gram)) is None:
+        return True
+    rest = sides
+    for _ in range(_FILTERINGS):
+        rest = _SHIFT * solve(rest)
+    return bool(np.abs(rest).max() > _AGREED * np.abs(sides).max())
+
+
+def _null_combinations(rows: Matrix, gram: Array) -> Array:
+    """In columns, the combinations of the rows that vanish up to rounding. Those that nearly vanish are left out."""
+    factor, pivots, rank, _ = lapack.dpstrf(gram, tol=_LEAST_PIVOT)
+    basic, others = np.split(pivots - 1, [rank])
+    combinations = np.zeros((len(gram), len(others)))
+    combinations[others, np.arange(len(others))] = 1.0
+    for _ in range(1 + _REFINEMENTS):
+        residuals = rows[basic] @ (rows.T @ combinations)
+        combinations[basic] -= scipy.linalg.cho_solve((factor[:rank, :rank], False), residuals)
+    terms = column_sizes(abs(rows).T @ np.abs(combinations))
+    return combinations[:, column_sizes(rows.T @ combinations) <= _CANCELLED * terms]
+
+
+def spanning_rows(matrix: Array) -> Array:
+    """Rows of a tall dense matrix of which all others are combinations, up to rounding."""
+    r, order = scipy.linalg.qr((matrix / np.maximum(column_sizes(matrix), 1e-300)).T, mode="r", pivoting=True)
+    return np.sort(order[: np.count_nonzero(np.abs(r.diagonal()) > _CANCELLED * np.abs(r[0, 0]))])
+
+
+def repeated_rows(matrix: Matrix, sides: Array) -> tuple[Array, Array]:
+    """Rows of `matrix @ x == sides` that the others imply, and by how much the others' solutions miss each.
+
+    None are given if all rows agree up to rounding. The matrix is sparse.
+    """
+    nothing = np.zeros(0, dtype=np.intp), np.zeros(0)
+    rows = scale_rows(matrix, 1 / np.where((sizes := row_sizes(matrix)) > 0, sizes, 1.0))
+    rows = scale_columns(rows, 1 / np.where((widths := column_sizes(rows)) > 0, widths, 1.0))
+    lengths = np.sqrt(np.where(sizes > 0, (rows * rows).sum(axis=1), 1.0))
+    rows = scale_rows(rows, 1 / lengths)
+    scales = lengths * np.where(sizes > 0, sizes, 1.0)
+    gram = _gram(rows)
+    if not (sizes.any() and _may_disagree(gram, sides / scales)):
+        return nothing
+    combinations = _null_combinations(rows, dense(gram))
+    if not (count := combinations.shape[1]):
+        return nothing
+    # The rows with the most weight in the combinations are those that the others miss by the least.
+    chosen = scipy.linalg.qr(combinations.T, mode="r", pivoting=True)[1][:count]
+    misses = np.linalg.solve(combinations[chosen].T, (sides / scales) @ combinations)
+    return chosen, np.abs(misses) * scales[chosen]

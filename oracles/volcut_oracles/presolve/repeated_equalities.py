@@ -1,0 +1,59 @@
+"""Equalities that the others imply, but whose constants agree with them only within `feas_tol`, as rounded data does.
+
+Read exactly, such a model has no solution, so the methods find neither a point nor a clear contradiction.
+Dropping a row can only lower the optimum, and the audit checks the point against the rows that went. A row whose left
+side only nearly repeats others stays, since it does cut the set.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from volcut_oracles.arrays import Array, row_sizes
+from volcut_oracles.cones import Zero
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.linalg.dependence import repeated_rows
+from volcut_oracles.model import Model, joined
+from volcut_oracles.presolve.step import Aims, Reduction
+
+_MOST_ROWS = 3000  # whose Gram matrix may have to be factored as a dense one, in a third of a second
+_MOST_ENTRIES = 2_000_000  # more would take as long to multiply out as some methods take in all
+_LEAST_UNIT = 1e-6  # as in the oracle, a small row's violation counts beside its size, down to this
+
+
+def _without_own_variables(rows: Affine) -> Array:
+    """The rows that have no variable to themselves. No others can depend on the rest."""
+    counts = np.bincount(rows.slots, minlength=int(rows.support.max(initial=0)) + 1)
+    for product in rows.products:
+        counts[product.inner.support] += 1
+    is_own = (counts[rows.slots] == 1) & (rows.coefficients != 0)
+    return np.flatnonzero(np.bincount(rows.rows[is_own], minlength=rows.size) == 0)
+
+
+def _is_whole(rows: Affine) -> bool:
+    """Such data was not rounded."""
+    return not (rows.products or (rows.offset % 1).any() or (rows.coefficients % 1).any())
+
+
+def drop_repeated_equalities(model: Model, aims: Aims) -> Reduction | None:
+    equalities = [each for each in model.constraints if each.cone == Zero() and not each.is_domain]
+    if sum(len(each.duals) for each in equalities) < 2:
+        return None
+    together = joined(equalities)
+    rows = together.expression
+    if not rows.offset.any() or _is_whole(rows):
+        return None
+    suspects = _without_own_variables(rows)
+    if not 0 < len(suspects) <= _MOST_ROWS or (rows := rows.take(suspects)).entries > _MOST_ENTRIES:
+        return None
+    matrix = rows.expanded().matrix()[0]
+    chosen, misses = model.clock.run(partial(repeated_rows, matrix, rows.offset), float(len(suspects)) ** 3)
+    chosen = chosen[misses <= aims.feas_tol * np.clip(row_sizes(matrix)[chosen], _LEAST_UNIT, 1.0)]
+    if not len(chosen):
+        return None
+    goes = np.zeros(model.dual_count, dtype=bool)
+    goes[together.duals[suspects[chosen]]] = True
+    reduced = model.copy()
+    kept = (each.rows(np.flatnonzero(~goes[each.duals])) if each.cone == Zero() else each for each in model.constraints)
+    reduced.constraints = [each for each in kept if len(each.duals)]
+    return Reduction(reduced, f"{len(chosen)} equalities dropped, which the others imply within feas_tol")

@@ -1,0 +1,240 @@
+"""Squares that a row limits to zero, as in `sum_squares(A @ x - b) <= 0`, become the equalities that they stand for.
+
+Such a set has no interior, and the row has no multiplier: a violation ε buys a move of √ε. No cut proves a bound there
+quickly. The equalities are exact, and have multipliers.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.arrays import Array, Matrix, row_sizes, scale_columns
+from volcut_oracles.bounds import Bounds, extract_bounds
+from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.graph import elementwise, reductions
+from volcut_oracles.graph.affine import Affine, stack
+from volcut_oracles.graph.compiler import Node
+from volcut_oracles.linalg.dependence import spanning_rows
+from volcut_oracles.linalg.square_roots import square_root
+from volcut_oracles.model import Constraint, Model, joined
+from volcut_oracles.presolve.conic import QUADRATIC
+from volcut_oracles.presolve.epigraphs import live_nodes
+from volcut_oracles.presolve.step import Aims, Pressure, Reduction
+from volcut_oracles.stages import grouped_by_form
+
+_SQUARES = (
+    elementwise.Square,
+    elementwise.Power,
+    elementwise.PowerFromZero,
+    elementwise.Huber,
+    reductions.SumSquares,
+    reductions.QuadForm,
+    reductions.QuadOverLin,
+)
+_KINKS = (elementwise.Abs, reductions.Norm2, reductions.NormInf, reductions.PNorm)
+"""All of these are zero where their first argument is, and else positive. Exact types: some subclasses are not."""
+
+_VARIABLE, _SQUARE, _KINK, _OTHER = range(4)
+_LEAST_TALL = 100  # rows; fewer equalities cost little, however many of them are redundant
+_MOST_LINKED = 20_000  # entries under a square; more would weigh on every linear program of the search
+_LEAST_ROOT = 1e-6  # of a form with unit diagonal, a smaller row of the root is the root of rounding errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class OpenedLimits(Reduction):
+    limits: Constraint
+    """The rows without their atoms."""
+    new_duals: Array
+    shares: Matrix
+    """For each of the limits, its new rows, with one over the coefficient of their atom."""
+    bounds: Bounds
+    feas_tol: float
+
+    def restore_duals(self, duals: Array, pressure: Pressure) -> None:
+        """A limit t lowers the optimum by p √t, whose slope at zero is infinite. That at `feas_tol`² stands in."""
+        roots = np.sqrt(self.shares @ duals[self.new_duals] ** 2)
+        # Of a contradiction 0 >= 1, the multiplier p² gives up only a quarter.
+        prices = roots / (2 * self.feas_tol) if pressure.objective_weight else roots**2
+        duals[self.limits.duals] += prices
+        pushes = self.limits.expression.slot_weights(prices, self.model.slot_count)
+        self.bounds.add_duals(duals, -pushes[self.model.variables])
+
+
+def _kinds(model: Model) -> Array:
+    """By slot."""
+    kinds = np.full(model.slot_count, _VARIABLE, dtype=np.int8)
+    for node in model.nodes:
+        kinds[node.slots] = _SQUARE if type(node.atom) in _SQUARES else _KINK if type(node.atom) in _KINKS else _OTHER
+    return kinds
+
+
+def _any_in_row(rows: Affine, is_chosen: Array) -> Array:
+    return np.bincount(rows.rows[is_chosen], minlength=rows.size) > 0
+
+
+def _are_limits(rows: Affine, kinds: Array) -> Array:
+    """Which rows take a square, and perhaps kinks, from a linear limit."""
+    kind = kinds[rows.slots]
+    is_other = (kind == _OTHER) | ((kind != _VARIABLE) & (rows.coefficients > 0))
+    return _any_in_row(rows, kind == _SQUARE) & ~_any_in_row(rows, is_other) & ~rows.product_rows()
+
+
+def _linear_part(rows: Affine, kinds: Array) -> Affine:
+    kept = kinds[rows.slots] == _VARIABLE
+    return Affine(rows.rows[kept], rows.slots[kept], rows.coefficients[kept], rows.offset)
+
+
+def _highest(model: Model, linear: Affine, bounds: Bounds) -> Array:
+    columns = model.columns()[linear.slots]
+    ends = np.where(linear.coefficients > 0, bounds.upper.values[columns], bounds.lower.values[columns])
+    return linear.offset + np.bincount(linear.rows, linear.coefficients * ends, linear.size)
+
+
+def _bounds(model: Model) -> Bounds:
+    return extract_bounds(model.constraints, model.columns(), len(model.variables))[0]
+
+
+def _limits_in(constraint: Constraint, kinds: Array) -> tuple[Array, Affine] | None:
+    """Those of its rows that limit squares, and their expressions."""
+    rows = constraint.expression
+    if constraint.cone != Orthant() or constraint.is_domain or not (kinds[rows.slots] == _SQUARE).any():
+        return None
+    chosen = np.flatnonzero(_are_limits(rows := rows.merged(), kinds))
+    return (chosen, rows.take(chosen)) if len(chosen) else None
+
+
+def _has_squares(model: Model, aims: Aims) -> bool:
+    """In its constraints. The most common place, the objective, must cost next to nothing."""
+    squares = [node.slots for node in model.nodes if type(node.atom) in _SQUARES]
+    if not (squares and model.constraints and model.is_disciplined) or aims.keeps_coordinates:
+        return False
+    is_used = np.zeros(model.slot_count, dtype=bool)
+    for constraint in model.constraints:
+        is_used[constraint.expression.slots] = True
+    return any(is_used[slots].any() for slots in squares)
+
+
+def _spanning(model: Model, entries: Affine) -> Affine:
+    """Of far more linear rows than they have variables, a few that imply the others, constants included."""
+    if entries.size < max(_LEAST_TALL, 2 * len(entries.support)) or not model.is_affine(entries):
+        return entries
+    return entries.take(spanning_rows(np.concatenate([*entries.dense_chunks(entries.size)])))
+
+
+def _roots(node: Node, rows: Array) -> Affine:
+    """For each of these rows of the node, the entries that must all be zero."""
+    entries = node.args[0].take(np.arange(node.args[0].size).reshape(len(node.slots), -1)[rows])
+    if not isinstance(node.atom, reductions.QuadForm):
+        return entries
+    root = square_root(node.atom.matrix)
+    sizes = np.sqrt(np.where((diagonal := node.atom.matrix.diagonal()) > 0, diagonal, np.inf))
+    root = root[row_sizes(scale_columns(root, 1 / sizes)) > _LEAST_ROOT]
+    return entries.mapped(sp.csr_array(sp.kron(sp.eye_array(len(rows)), root)))
+
+
+def _hold_at_zero(model: Model, entries: Affine) -> Array:
+    """By the rules of composition, a convex entry is at least zero already, and a concave one at most."""
+    if model.is_affine(entries):
+        return model.constrain(entries, Zero())
+    curvatures = np.zeros(model.slot_count)
+    for node in model.nodes:
+        curvatures[node.slots] = node.atom.curvature
+    flat = entries.expanded().merged()
+    signs = np.sign(np.bincount(flat.rows, flat.coefficients * curvatures[flat.slots], flat.size))
+    duals = np.zeros(flat.size, dtype=np.intp)
+    for cone, rows in ((Zero(), np.flatnonzero(signs == 0)), (Orthant(), np.flatnonzero(signs))):
+        duals[rows] = model.constrain((flat * np.where(signs > 0, -1.0, 1.0)).take(rows), cone)
+    return duals
+
+
+def _opened(model: Model, limits: Constraint, kinds: Array, bounds: Bounds, feas_tol: float) -> OpenedLimits:
+    rows = limits.expression.merged()
+    linear = _linear_part(rows, kinds)
+    limits = replace(limits, expression=linear)
+    if not linear.is_constant:
+        model.constraints.append(limits.rows(np.unique(linear.rows)))
+    # An atom that stands in several rows is charged to the last.
+    owners = np.full(model.slot_count, -1)
+    weights = np.zeros(model.slot_count)
+    owners[rows.slots] = rows.rows
+    weights[rows.slots] = -rows.coefficients
+    new_duals, sources = [], []
+    for node in model.nodes:
+        if len(held := np.flatnonzero(owners[node.slots] >= 0)):
+            entries = _roots(node, held)
+            new_duals.append(_hold_at_zero(model, _spanning(model, entries) if len(held) == 1 else entries))
+            sources.append(np.repeat(node.slots[held], len(new_duals[-1]) // len(held)))
+    slots = np.concatenate(sources)
+    shares = sp.csr_array((1 / weights[slots], (owners[slots], np.arange(len(slots)))), (rows.size, len(slots)))
+    model.nodes = live_nodes(model)
+    note = f"{rows.size} limits of zero on squares written as equalities"
+    return OpenedLimits(
+        model, note, limits=limits, new_duals=np.concatenate(new_duals), shares=shares, bounds=bounds, feas_tol=feas_tol
+    )
+
+
+def open_zero_limits(model: Model, aims: Aims) -> Reduction | None:
+    if not _has_squares(model, aims):
+        return None
+    kinds = _kinds(model)
+    bounds = cache(lambda: _bounds(model))
+    found, kept = [], []
+    for constraint in grouped_by_form(model.constraints, model.columns()):
+        if limits := _limits_in(constraint, kinds):
+            linear = _linear_part(limits[1], kinds)
+            at_zero = limits[0][(linear.offset if linear.is_constant else _highest(model, linear, bounds())) == 0]
+            if len(at_zero):
+                found.append(constraint.rows(at_zero))
+                constraint = constraint.rows(np.setdiff1d(np.arange(len(constraint.duals)), at_zero))
+        if len(constraint.duals):
+            kept.append(constraint)
+    if not found:
+        return None
+    reduced = model.copy()
+    reduced.context = lambda: "a square that is limited to zero"
+    reduced.constraints = kept
+    return _opened(reduced, joined(found), kinds, bounds(), aims.feas_tol)
+
+
+def _steps(model: Model, linear: Affine) -> Array:
+    """For each limit that is a whole multiple of some step, and may be zero, that step; else NaN."""
+    steps = np.full(linear.size, np.inf)
+    np.minimum.at(steps, linear.rows, np.abs(linear.coefficients))
+    is_fraction = (linear.coefficients % steps[linear.rows] != 0) | ~np.isin(linear.slots, model.integers)
+    is_whole = (steps < np.inf) & ~_any_in_row(linear, is_fraction) & (linear.offset % steps == 0)
+    if is_whole.any():
+        is_whole &= _highest(model, -linear, _bounds(model)) >= 0
+    return np.where(is_whole, steps, np.nan)
+
+
+def link_whole_limits(model: Model, aims: Aims) -> Reduction | None:
+    """A whole number m is at least its root, so `sum_squares(u) <= m` implies `abs(u) <= m`.
+
+    These linear rows stay in the model, and stand in for the equalities wherever a search sets m to zero.
+    """
+    if not _has_squares(model, aims):
+        return None
+    kinds = _kinds(model)
+    groups = grouped_by_form(model.constraints, model.columns())
+    if not (found := [limits[1] for each in groups if (limits := _limits_in(each, kinds))]):
+        return None
+    rows = stack(found)
+    linear = _linear_part(rows, kinds)
+    steps = _steps(model, linear)
+    terms = np.full(model.slot_count, -1)
+    is_linked = np.isfinite(steps)[rows.rows]
+    terms[rows.slots[is_linked]] = np.flatnonzero(is_linked)
+    linked = model.copy()
+    linked.context = lambda: "a square that is limited by integers"
+    for node in model.nodes:
+        held = np.flatnonzero(terms[node.slots] >= 0)
+        is_light = node.args[0].entries <= _MOST_LINKED if len(held) else False
+        if is_light and type(node.atom) in QUADRATIC and model.is_affine(node.args[0]):
+            entries = _roots(node, held)
+            own = np.repeat(terms[node.slots[held]], entries.size // len(held))
+            owners = rows.rows[own]
+            radii = linear.take(owners) * (1 / np.sqrt(-rows.coefficients[own] * steps[owners]))
+            linked.constrain(stack([radii - entries, radii + entries]), Orthant())
+    return Reduction(linked) if len(linked.constraints) > len(model.constraints) else None
