@@ -39,6 +39,13 @@ def test_the_dual_comes_back_in_the_units_of_the_model():
     assert limit.dual_value @ (1e-6 * SHAPE) == pytest.approx(np.eye(4), abs=1e-2)
 
 
+def test_a_contradiction_in_one_entry_of_a_matrix():
+    X = cp.Variable((2, 2))
+    problem = minimise(0, X >> 0, X[0, 0] <= -1)
+    problem.solve(solver="VOLCUT", algorithm="analytic")
+    assert problem.status == "infeasible"
+
+
 def test_a_design_on_tiny_vectors():
     vectors, weights = np.linalg.cholesky(1e-6 * SHAPE), cp.Variable(4, nonneg=True)
     problem = minimise(cp.tr_inv(vectors @ cp.diag(weights) @ vectors.T), cp.sum(weights) == 1)

@@ -15,6 +15,7 @@ from volcut_oracles.arrays import Array, Matrix, dense, symmetric_positions
 from volcut_oracles.cones import Separation
 
 _CHUNK = 4_000_000  # numbers of a kernel that are held at once
+_SLIGHT = 1e-13  # beside the largest, an eigenvalue of a multiplier that may be meant to be zero
 _GATHERING_COST = 40  # of an entry of a kernel, in multiplications of a matrix product
 
 
@@ -120,13 +121,16 @@ class SemidefiniteCones(KeptCone):
 
         The judge measures an entry's error against the terms that it is the sum of. With the diagonal scaled to 1, the
         error is a rounding of √(Zᵢᵢ Zⱼⱼ), whatever the units. The eigenvectors of a Z with zeros have far smaller
-        terms than that, so a rotation mixes them.
+        terms than that, so a rotation mixes them. Slight ones stay apart, for a correction to drop if it must.
         """
         matrices = duals.reshape(-1, self.order, self.order)
         roots = np.sqrt(np.maximum(np.einsum("kii->ki", matrices), 0.0))
         units = np.where(roots > 0, roots, np.inf)
         values, vectors = np.linalg.eigh(matrices / units[:, :, None] / units[:, None, :])
-        factors = roots[:, :, None] * vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :] @ _rotation(self.order)
+        factors = roots[:, :, None] * vectors * np.sqrt(np.maximum(values, 0.0))[:, None, :]
+        sizes = np.linalg.norm(factors, axis=1, keepdims=True) ** 2
+        is_slight = sizes < _SLIGHT * sizes.max(axis=2, keepdims=True)
+        factors = np.concatenate([(factors * ~is_slight) @ _rotation(self.order), factors * is_slight], axis=2)
         lengths = np.linalg.norm(factors, axis=1)
         rows, which = np.nonzero(lengths > 0)
         return Separation(rows, factors[rows, :, which] / lengths[rows, which, None]), lengths[rows, which] ** 2
