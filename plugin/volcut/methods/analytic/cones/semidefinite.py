@@ -52,6 +52,12 @@ class SemidefiniteCones(KeptCone):
         shares = np.tile(1 / self.weights[self._positions.ravel()], self.count)
         return sp.csr_array((shares, (rows, np.arange(len(rows)))))
 
+    def levelling(self, sizes: Array) -> Matrix:
+        """D S D for a diagonal D."""
+        diagonals = np.log(sizes.reshape(self.count, -1)[:, self.weights == 1])
+        halves = (diagonals.mean(axis=1, keepdims=True) - diagonals) / 2
+        return sp.diags_array(np.exp(halves[:, self.upper[0]] + halves[:, self.upper[1]]).ravel())
+
     def unit(self) -> Array:
         return np.tile((self.weights == 1) * 1.0, self.count)
 
