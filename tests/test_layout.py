@@ -21,29 +21,32 @@ METHODS = [path.parent.name for path in sorted((ROOT / "plugin/volcut/methods").
 
 # From the bottom up. A part imports only from layers below its own, so parts that share one do not import each other.
 ORACLE_LAYERS = [
-    ["arrays", "background"],
-    ["errors", "clock"],
-    ["graph", "linalg", "audit", "user_code"],
+    ["support"],
+    ["graph", "linalg"],
     ["cones"],
-    ["model", "cuts", "replies"],
-    ["remote"],
-    ["black_boxes", "bounds", "conditions", "functions", "kinks", "stages", "units"],
-    ["program"],
-    ["blame", "domains", "duals", "fixed_cuts", "objective_sizes", "pencils", "quadratic", "terms", "zero_divisors"],
-    ["open_domains", "presolve"],
+    ["model"],
+    ["external"],
+    ["oracle"],
+    ["structure"],
+    ["forms"],
+    ["presolve"],
     ["parts"],
     ["from_cvxpy", "from_pyomo"],
 ]
 PLUGIN_LAYERS = [
     ["options", "history"],
     ["result"],
-    ["verify", "masters"],
-    ["proofs"],
-    ["search"],
-    ["methods"],
-    [f"methods.{name}" for name in METHODS] + ["parallel"],
-    ["driver"],
+    ["verify", "masters", "parallel"],
+    ["proofs", "report"],
+    ["request"],
+    ["loop"],
+    ["methods", "postsolve"],
+    ["methods.barrier"],
+    [f"methods.{name}" for name in METHODS if name != "barrier"],
+    ["planning"],
     ["integers"],
+    ["solve"],
+    ["conflicts"],
     ["interfaces", "plots"],
 ]
 LAYERS = [
@@ -102,7 +105,7 @@ def test_imports_go_down():
 
 
 def test_no_method_imports_another():
-    folders = {f"volcut.methods.{name}" for name in METHODS}
+    folders = {f"volcut.methods.{name}" for name in METHODS if name != "barrier"}
     assert folders >= {f"volcut.methods.{name}" for name in volcut.options.ALGORITHMS if name != "auto"}
     assert [pair for pair in crossings() if set(map(part_of, pair)) <= folders] == []
 
@@ -142,8 +145,9 @@ def test_only_the_judge_makes_a_claim():
     ]
 
 
-def test_the_top_of_volcut_holds_only_public_data():
-    assert {path.stem for path in (ROOT / "plugin/volcut").glob("*.py")} == {"__init__", "options", "result", "history"}
+def test_the_top_holds_only_public_data_and_the_one_entry():
+    loose = {name for name, path in MODULES.items() if name.count(".") == 1 and path.stem != "__init__"}
+    assert loose == {f"volcut.{name}" for name in ("options", "result", "history", "request", "solve", "postsolve")}
 
 
 def test_the_tests_mirror_the_packages():

@@ -7,7 +7,7 @@
 Only the names in `__all__` are public. The submodules serve the solver and may change.
 """
 
-from volcut_oracles.errors import ModelError, NonconvexError, OracleError
 from volcut_oracles.from_cvxpy.oracle import Cut, CvxpyOracle
+from volcut_oracles.support.errors import ModelError, NonconvexError, OracleError
 
 __all__ = ["Cut", "CvxpyOracle", "ModelError", "NonconvexError", "OracleError"]

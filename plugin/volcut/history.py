@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, dense
-from volcut_oracles.black_boxes import SetBox
-from volcut_oracles.program import Answer, Program
+from volcut_oracles.external.black_boxes import SetBox
+from volcut_oracles.oracle.program import Answer, Program
+from volcut_oracles.support.arrays import Array, dense
 
 FEW_VARIABLES = 10
 """Up to this size, a trace holds polytopes and ellipsoids, and `history=True` keeps the model from being lifted."""

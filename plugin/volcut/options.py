@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.user_code import UserCode
+from volcut_oracles.support.user_code import UserCode
 
 ALGORITHMS = ("auto", "volumetric", "analytic", "kelley")
 SAMPLERS = ("regular", "extended-regular", "gaussian", "special-gaussian", "billiard", "special-billiard", "dikin")

@@ -9,7 +9,7 @@ import numpy as np
 
 from volcut.history import History
 from volcut.options import SEARCHES
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 
 class Status(StrEnum):

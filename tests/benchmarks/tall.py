@@ -18,7 +18,7 @@ import pyomo.environ as pyo
 import tall_models
 from timing import error, table, timed
 from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.program import Program
 
 EIGENVALUE_MODELS = ("max_eigenvalue", "matrix_inequality")
 # The fastest of Clarabel, SCS, HiGHS and SDPA on each model. Clarabel needs over 10 GB for the eigenvalue ones.

@@ -72,7 +72,7 @@ def test_cuts_are_dropped():
 
 
 def test_a_trace_leaves_the_centres_as_they_were(monkeypatch):
-    monkeypatch.setattr("volcut.driver.planning.sums_of", lambda program: None)  # a trace has no Newton points
+    monkeypatch.setattr("volcut.planning.planner.sums_of", lambda program: None)  # a trace has no Newton points
     plain, traced = projection(algorithm="volumetric"), projection(history=True)
     assert plain.history is None and plain.rounds == traced.rounds and np.array_equal(plain.x, traced.x)
 

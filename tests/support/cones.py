@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volcut.methods.analytic.cones.exponential import ExponentialCones
-from volcut.methods.analytic.cones.linear import Inequalities
-from volcut.methods.analytic.cones.power import PowerCones
-from volcut.methods.analytic.cones.second_order import SecondOrderCones
-from volcut.methods.analytic.cones.semidefinite import SemidefiniteCones
+from volcut.methods.barrier.cones.exponential import ExponentialCones
+from volcut.methods.barrier.cones.linear import Inequalities
+from volcut.methods.barrier.cones.power import PowerCones
+from volcut.methods.barrier.cones.second_order import SecondOrderCones
+from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
 
 WIDTHS = np.array([2, 7, 1, 5, 6])
 ALPHA = np.array([0.5, 0.1, 0.75])

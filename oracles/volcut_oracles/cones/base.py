@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 NOISE = 4e-15
 """A point this near to a cone, relative to its own size, counts as inside."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import EPSILON, Array
 from volcut_oracles.cones.base import NOISE, Cone, Separation, spread
 from volcut_oracles.graph.atom import ALL, Atom, Tangent
+from volcut_oracles.support.arrays import EPSILON, Array
 
 
 @dataclass(frozen=True)

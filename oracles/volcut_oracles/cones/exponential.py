@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import Cone, Separation, deepest, exact_margins, on_every_row, one_for_each_row
+from volcut_oracles.support.arrays import Array
 
 _FACES = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 1.0]])
 

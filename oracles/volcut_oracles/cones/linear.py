@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import Cone, Separation, exact_margins, spread, spread_among
+from volcut_oracles.support.arrays import Array
 
 
 @dataclass(frozen=True)

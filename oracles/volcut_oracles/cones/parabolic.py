@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import NOISE, Cone, Separation, on_every_row, one_for_each_row, spread
+from volcut_oracles.support.arrays import Array
 
 
 def parabola_tangents(ratios: Array) -> Array:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import Cone, Separation, deepest, exact_margins, one_for_each_row
+from volcut_oracles.support.arrays import Array
 
 _FLOORS = np.array([1.0, 1e-1, 1e-2, 1e-4, 1e-8, 1e-16, 1e-100])[:, None, None]
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import (
     LEFT_OF_ZERO,
     NOISE,
@@ -17,6 +16,7 @@ from volcut_oracles.cones.base import (
 )
 from volcut_oracles.graph.atom import RAY_NOISE
 from volcut_oracles.graph.reductions import squared_norms
+from volcut_oracles.support.arrays import Array
 
 
 @dataclass(frozen=True)

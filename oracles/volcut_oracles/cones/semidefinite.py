@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones.base import LEFT_OF_ZERO, NOISE, Cone, Separation, on_every_row
 from volcut_oracles.graph.spectral import extreme_eigenpairs, outer_squares, symmetric_parts
+from volcut_oracles.support.arrays import Array
 
 _SMALL_ORDER = 8  # up to here, a matrix for each cut costs less than a loop over the rows
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import by_class
 from volcut_oracles.from_cvxpy.reader import Reader, Rule, fibres, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, stack, total
+from volcut_oracles.support.errors import ModelError
 
 _LONGEST_DENSE_CUMSUM = 500  # its matrix grows with the square, so a longer sum gets hidden variables
 

@@ -13,8 +13,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.audit import Evaluation
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
@@ -24,6 +22,8 @@ from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array
 from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, fractions, least_eigenvalues
 from volcut_oracles.graph.compact import LONG
+from volcut_oracles.model.audit import Evaluation
+from volcut_oracles.support.arrays import Array
 
 _HUGE = 1e200  # stands for the infinite value of an atom, so that a weight of zero cancels it
 

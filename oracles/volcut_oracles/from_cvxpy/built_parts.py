@@ -10,14 +10,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.errors import ModelError
+from volcut_oracles.external.replies import Audited, Reply
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.categories import Categories
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.parts.oracle import PartOracle
-from volcut_oracles.replies import Reply, Verdict
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.errors import ModelError
 
 _BYTES_A_SPARSE_ENTRY = 12
 _LEAST_BYTES = 20_000  # of the objects around the data
@@ -81,6 +81,6 @@ class BuiltPart:
             return _verdict(original, *args) if question == "verdict" else getattr(oracle, question)(*args)
 
 
-def _verdict(original: CvxpyOriginal, point: Array) -> Verdict:
+def _verdict(original: CvxpyOriginal, point: Array) -> Audited:
     found = original.evaluate(point)
-    return Verdict(found.objective, float(found.violations.max(initial=0.0)))
+    return Audited(found.objective, float(found.violations.max(initial=0.0)))

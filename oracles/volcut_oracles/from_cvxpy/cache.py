@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.graph.affine import DENSE_FROM, Affine
+from volcut_oracles.support.errors import ModelError
 
 Pieces = dict[int, tuple[Any, Affine]]
 """Expressions and their translations, by `id`. Holding the expression keeps its id from being reused."""

@@ -7,8 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from volcut_oracles.errors import ModelError
-from volcut_oracles.replies import Reply
+from volcut_oracles.external.replies import Reply
+from volcut_oracles.support.errors import ModelError
 
 ADVICE = "Give all parts one pd.CategoricalDtype, call .categorize() on a Dask DataFrame, or drop the column."
 

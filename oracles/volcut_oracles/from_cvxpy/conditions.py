@@ -8,16 +8,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.conditions import NOBODY, Cases, Part, shortened
 from volcut_oracles.cones import Orthant
-from volcut_oracles.errors import ModelError, NonconvexError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.entries import entry_order, entry_shape, some_entries
 from volcut_oracles.from_cvxpy.integers import refuse_lost_integers
 from volcut_oracles.from_cvxpy.stand_ins import Limits, limiting_attributes, substituted
 from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.model.conditions import NOBODY, Cases, Subset, shortened
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.errors import ModelError, NonconvexError
 
 _Stated = tuple[Any, Array]
 """A constraint, and the condition of each of its entries."""
@@ -129,7 +129,7 @@ class CvxpyConditions:
             found.append((constraint if len(own) == end - first else some_entries(constraint, own - first), own))
         return found
 
-    def part(self, kept: Array) -> Part:
+    def part(self, kept: Array) -> Subset:
         stated = self._stated(kept)
         roots = [self._problem.objective if kept[self._objective] else cp.Minimize(0), *(each for each, _ in stated)]
         used = dict.fromkeys(variable.id for root in roots for variable in root.variables())
@@ -148,7 +148,7 @@ class CvxpyConditions:
         stated = [(copy, own) for copy, (_, own) in zip(constraints, stated, strict=True)]
         return self._part(translator, stated, {each.id: key for key, each in stand_ins.items()})
 
-    def _part(self, translator: Translator, stated: list[_Stated], originals: dict[int, int]) -> Part:
+    def _part(self, translator: Translator, stated: list[_Stated], originals: dict[int, int]) -> Subset:
         """`originals` has, by the id of each stand-in, that of its variable."""
 
         def copy_values(point: Array, into: Array) -> None:
@@ -162,7 +162,7 @@ class CvxpyConditions:
             self._own_attributes(translator, owners)
             self._own_constraints(translator, stated, owners)
         original = CvxpyOriginal(translator.problem, translator)
-        return Part(translator.model, original, translator.user_slots, translator.names, owners, copy_values)
+        return Subset(translator.model, original, translator.user_slots, translator.names, owners, copy_values)
 
     def _own_attributes(self, translator: Translator, owners: Array) -> None:
         variables = translator.problem.variables()

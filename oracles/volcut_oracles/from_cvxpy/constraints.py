@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from volcut_oracles import cones
-from volcut_oracles.arrays import Array
-from volcut_oracles.black_boxes import OpaqueSet
+from volcut_oracles.external.black_boxes import OpaqueSet
 from volcut_oracles.from_cvxpy import finite_sets, private
 from volcut_oracles.from_cvxpy.opaque import ConvexSet
 from volcut_oracles.from_cvxpy.over_parts import ForAll, set_of_parts
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, side_by_side
+from volcut_oracles.support.arrays import Array
 
 
 @dataclass(frozen=True)

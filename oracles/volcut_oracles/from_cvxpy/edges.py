@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.arrays import EPSILON, Array
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import by_class
 from volcut_oracles.from_cvxpy.opaque import ConvexFunction
 from volcut_oracles.from_cvxpy.over_parts import SumOver
 from volcut_oracles.from_cvxpy.reader import fibres
 from volcut_oracles.from_cvxpy.violations import least_eigenvalues, symmetric_part
+from volcut_oracles.support.arrays import EPSILON, Array
 
 Edge = Callable[[Any, list[Array]], tuple[Any, float]]
 """From an atom and its arguments' values to its value, and the distance from its domain."""

@@ -7,11 +7,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
 from volcut_oracles.from_cvxpy.reader import numbered
 from volcut_oracles.from_cvxpy.trees import Constants, is_constant
+from volcut_oracles.support.arrays import Array
 
 _ENTRY_BY_ENTRY = (
     private.Elementwise,

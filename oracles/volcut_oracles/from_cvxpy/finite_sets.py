@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Orthant, Zero
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.errors import ModelError
 
 
 def difference(t: Reader, constraint: Any) -> Affine:

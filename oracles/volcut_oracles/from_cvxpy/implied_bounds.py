@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Orthant, SecondOrder, Zero
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array
 
 _MOST_ROUNDS = 20  # each carries a bound one row further; real models need three or four
 _MOST_ENTRIES = 5_000_000  # rows of tall data bound nothing that is worth a copy of them

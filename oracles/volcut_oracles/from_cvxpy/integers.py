@@ -5,8 +5,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
+from volcut_oracles.support.errors import ModelError
 
 
 def _integer_variables(problem: cp.Problem) -> list[cp.Variable]:

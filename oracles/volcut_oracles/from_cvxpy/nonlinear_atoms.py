@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles import functions
-from volcut_oracles.black_boxes import apply_function
 from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.external.black_boxes import apply_function
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import by_class
 from volcut_oracles.from_cvxpy.opaque import ConvexFunction
@@ -18,6 +17,7 @@ from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom
+from volcut_oracles.model import functions
 
 
 def _args(t: Reader, atom: Any) -> list[Affine]:

@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.black_boxes import BlackBox, FunctionBox, SetBox, name_of
+from volcut_oracles.external.black_boxes import BlackBox, FunctionBox, SetBox, name_of
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.variables import as_array
-from volcut_oracles.user_code import reraises
+from volcut_oracles.support.user_code import reraises
 
 
 class _Own:

@@ -8,14 +8,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.arrays import Array, dense, is_masked
-from volcut_oracles.duals import dual_position
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.from_cvxpy.variables import as_array
-from volcut_oracles.program import Program
-from volcut_oracles.user_code import reraises
+from volcut_oracles.oracle.duals import dual_position
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, dense, is_masked
+from volcut_oracles.support.errors import ModelError
+from volcut_oracles.support.user_code import reraises
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,16 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, symmetric_positions
-from volcut_oracles.clock import Clock
 from volcut_oracles.cones import Zero
+from volcut_oracles.external.remote import PartSet, PartSum, Remote
+from volcut_oracles.external.replies import Audited
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, stack
-from volcut_oracles.remote import PartSet, PartSum, Remote
-from volcut_oracles.replies import Verdict
+from volcut_oracles.support.arrays import Array, symmetric_positions
+from volcut_oracles.support.clock import Clock
 
 _ON_THE_EDGE = 1e-6  # a point this near to the domain has the value of the nearest point in it
 
@@ -67,7 +67,7 @@ class _OverParts:
         pairs = zip(self.parts.stand_ins, values, strict=True)
         return np.concatenate([as_array(value).ravel()[each.entries] for each, value in pairs])
 
-    def verdict(self, values: Sequence[Any]) -> Verdict:
+    def verdict(self, values: Sequence[Any]) -> Audited:
         return self.parts.ask("verdict", self.point(values))
 
     def by_argument(self, weights: Array) -> list[Array]:

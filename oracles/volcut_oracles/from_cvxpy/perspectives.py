@@ -8,12 +8,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.reader import Reader
 from volcut_oracles.from_cvxpy.trees import post_order
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine
+from volcut_oracles.support.errors import ModelError
 
 
 def _homogeneous(t: Reader, expression: Any, s: Any) -> Any:

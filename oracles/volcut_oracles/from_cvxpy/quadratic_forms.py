@@ -8,8 +8,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Matrix
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.implied_bounds import largest_sizes
 from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
@@ -18,6 +16,8 @@ from volcut_oracles.graph import reductions
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.linalg.square_roots import Repair, factorisation_cost, semidefinite_repair
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Matrix
+from volcut_oracles.support.errors import ModelError
 
 _ROUNDED_DATA = 1e-3  # -λmin / λmax of a singular covariance matrix that was rounded to three or four digits
 

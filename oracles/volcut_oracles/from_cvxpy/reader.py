@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, is_finite
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.trees import Constants
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, as_table, is_table
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array, Matrix, is_finite
+from volcut_oracles.support.errors import ModelError
 
 _NEVER_CHOSEN = 1e100  # stands in for an infinite entry of maximum or minimum
 _FINGERPRINT = 64  # entries that tell most arrays apart, so that few are compared in full

@@ -11,8 +11,7 @@ import cloudpickle
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.black_boxes import name_of
-from volcut_oracles.errors import ModelError
+from volcut_oracles.external.black_boxes import name_of
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.built_parts import BuiltPart, naming, values_of
 from volcut_oracles.from_cvxpy.categories import ADVICE, Categories, with_categories
@@ -21,6 +20,7 @@ from volcut_oracles.from_cvxpy.over_parts import StandIn
 from volcut_oracles.from_cvxpy.stand_ins import Limits, substituted
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.from_cvxpy.trees import post_order
+from volcut_oracles.support.errors import ModelError
 
 UNPICKLABLE = (pickle.PicklingError, TypeError, ValueError, RuntimeError)
 """What files, pointers and the locks of processes raise."""

@@ -7,12 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.bounds import extract_bounds
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.trees import post_order
 from volcut_oracles.from_cvxpy.variables import place
 from volcut_oracles.model import Model
+from volcut_oracles.model.bounds import extract_bounds
+from volcut_oracles.support.arrays import Array
 
 _LIMITING = ("nonneg", "pos", "nonpos", "neg", "boolean", "bounds", "PSD", "NSD")
 _STRUCTURAL = ("complex", "imag", "symmetric", "diag", "hermitian")

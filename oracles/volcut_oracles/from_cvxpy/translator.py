@@ -8,10 +8,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.clock import Clock
-from volcut_oracles.conditions import UNPRINTABLE, shortened
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import affine_atoms, constraints, nonlinear_atoms, private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
 from volcut_oracles.from_cvxpy.cache import Pieces
@@ -19,6 +15,10 @@ from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array, place
 from volcut_oracles.graph.affine import Affine
+from volcut_oracles.model.conditions import UNPRINTABLE, shortened
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.errors import ModelError
 
 _ATOM_RULES = {**affine_atoms.RULES, **nonlinear_atoms.RULES}
 

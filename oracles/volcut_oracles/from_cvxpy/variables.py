@@ -7,12 +7,12 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, is_masked, symmetric_positions
 from volcut_oracles.cones import Orthant, Semidefinite
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy.private import current_value
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array, is_masked, symmetric_positions
+from volcut_oracles.support.errors import ModelError
 
 
 @dataclass(frozen=True, eq=False)

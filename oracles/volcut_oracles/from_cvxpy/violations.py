@@ -6,11 +6,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.opaque import ConvexSet
 from volcut_oracles.from_cvxpy.over_parts import ForAll
 from volcut_oracles.from_cvxpy.variables import as_array
+from volcut_oracles.support.arrays import Array
 
 _LOG_STEPS = (-13.0, 30.0)  # the powers of ten between which a step into a cone is sought
 _HALVINGS = 14  # these find it to within 1%

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum, applied
 from volcut_oracles.graph import elementwise, reductions, smooth
 from volcut_oracles.graph.atom import Atom
+from volcut_oracles.support.clock import Clock
 
 WEIGHT_ROUNDING = 1e-12
 """Weights or exponents that add up to 1 within this, as three thirds do, are meant to."""

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from pyomo.core.kernel import conic
 
-from volcut_oracles.arrays import Array, smat
-from volcut_oracles.audit import Evaluation
 from volcut_oracles.from_pyomo.discrete import Discrete
 from volcut_oracles.from_pyomo.evaluation import Evaluator
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut, Marker, SemidefiniteNeedsVolcut
 from volcut_oracles.from_pyomo.reader import Membership, OrderedSet, Reading
+from volcut_oracles.model.audit import Evaluation
+from volcut_oracles.support.arrays import Array, smat
 
 _SHIFTS = (0.0, *(2.0**k for k in range(-36, 100)))  # a cone's violation is known within a factor of two
 

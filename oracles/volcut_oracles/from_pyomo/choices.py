@@ -4,10 +4,10 @@ import math
 from functools import partial
 from typing import Any
 
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo.discrete import INTEGERS, Choice, Grid, whole_bounds
 from volcut_oracles.from_pyomo.reader import OrderedSet, Reading, implied_by_rows
 from volcut_oracles.from_pyomo.terms import Sum, combination
+from volcut_oracles.support.errors import ModelError
 
 
 def link_choices(reading: Reading) -> None:

@@ -5,12 +5,12 @@ from collections import defaultdict
 
 import scipy.sparse as sp
 
-from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.atoms import WEIGHT_ROUNDING, Atoms
 from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair, combinations, faithful_root, indefiniteness
 from volcut_oracles.from_pyomo.terms import Factors, Sum, applied, combination
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.linalg.square_roots import ROUGH_DATA, ROUNDING, square_root
+from volcut_oracles.support.clock import Clock
 
 _FEW_VARIABLES = 8  # a quadratic this small always becomes squares, which fuse with those of other rows
 _MOST_ENTRIES = 100_000  # the squares may be dense, and each entry is a Python object

@@ -6,7 +6,7 @@ import pyomo.core as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.kernel.block import IBlock
 
-from volcut_oracles.errors import ModelError
+from volcut_oracles.support.errors import ModelError
 
 # By name, so that no extension of Pyomo need be imported.
 _READ = {"Block", "Constraint", "Objective", "SOSConstraint", "IBlock", "IConstraint", "IObjective", "ISOS"}

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.audit import audit_point
-from volcut_oracles.conditions import NOBODY, Cases, Part, shortened
-from volcut_oracles.errors import NonconvexError
 from volcut_oracles.from_pyomo.discrete import INTEGERS
 from volcut_oracles.from_pyomo.reader import OrderedSet
 from volcut_oracles.from_pyomo.scope import Altered, Contents, Selection
 from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.model.audit import audit_point
+from volcut_oracles.model.conditions import NOBODY, Cases, Subset, shortened
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.errors import NonconvexError
 
 _LOWER, _UPPER, _DOMAIN, _FIXED = range(4)
 _MOST_WINDOWS = 64  # cases into which SOS constraints are split; each is a solve
@@ -78,10 +78,10 @@ class PyomoConditions:
         domain = variable.domain if held[_DOMAIN] else pyo.Integers if is_whole else pyo.Reals
         return Altered((lower, upper), domain, value if held[_FIXED] else None)
 
-    def part(self, kept: Array) -> Part:
+    def part(self, kept: Array) -> Subset:
         return self._selected(kept, {})
 
-    def _selected(self, kept: Array, changes: Mapping[int, Altered]) -> Part:
+    def _selected(self, kept: Array, changes: Mapping[int, Altered]) -> Subset:
         """`changes` go by the variables' rows, and come on top of the subset."""
 
         def among(first: int, end: int) -> list[Any]:
@@ -107,7 +107,7 @@ class PyomoConditions:
     def _held(self, kept: Array) -> Array:
         return np.asarray(kept[self._numbers] & (self._numbers != NOBODY))
 
-    def _part(self, translator: Translator) -> Part:
+    def _part(self, translator: Translator) -> Subset:
         variables = translator.variables
         rows = np.array([self._row_of.get(id(variable), NOBODY) for variable in variables], dtype=np.intp)
         slots = np.flatnonzero(rows != NOBODY)
@@ -123,7 +123,7 @@ class PyomoConditions:
 
         trusted = set(map(id, self.undecided))
         new = next((each for each in translator.undecided if id(each) not in trusted), None)
-        return Part(
+        return Subset(
             translator.model,
             translator.relaxation,
             np.arange(len(variables)),

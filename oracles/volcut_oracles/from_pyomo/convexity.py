@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from volcut_oracles.errors import NonconvexError
 from volcut_oracles.from_pyomo.definitions import Definition, find_definitions
 from volcut_oracles.from_pyomo.emitter import reachable
 from volcut_oracles.from_pyomo.externals import oriented
 from volcut_oracles.from_pyomo.reader import Reading, Row, read_again
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.walker import Walker
+from volcut_oracles.support.errors import NonconvexError
 
 
 @dataclass(frozen=True)

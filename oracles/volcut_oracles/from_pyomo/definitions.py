@@ -9,8 +9,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
-from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.terms import Sum
+from volcut_oracles.support.clock import Clock
 
 Pushes = dict[int, set[int]]
 """For each variable: 1 if the function rises with it somewhere, -1 if it falls, or both."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.errors import ModelError
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.errors import ModelError
 
 _ROUNDING = 1e-9  # a bound this close to a whole number, as 0.1 * 30 is, means that number
 

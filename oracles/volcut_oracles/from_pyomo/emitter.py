@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.clock import Clock
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo.terms import Applied, Sum
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.model import Model
+from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.errors import ModelError
 
 
 def reachable(roots: Sequence[tuple[Sum, Any]]) -> dict[Applied, Any]:

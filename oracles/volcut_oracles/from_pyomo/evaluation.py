@@ -11,7 +11,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import value as pyomo_value
 
-from volcut_oracles.user_code import UserCode
+from volcut_oracles.support.user_code import UserCode
 
 _TINY = 1e-100  # stands for a zero that is approached from inside a domain; its cube is still a number
 _EDGE = 1e-9  # how far rounding may leave an argument outside its domain

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from pyomo.core.base.external import PythonCallbackFunction
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.black_boxes import FunctionBox, OpaqueFunction
+from volcut_oracles.external.black_boxes import FunctionBox, OpaqueFunction
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Sum, applied
+from volcut_oracles.support.arrays import Array
 
 
 @dataclass(frozen=True)

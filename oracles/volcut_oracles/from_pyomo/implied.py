@@ -7,9 +7,9 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 
-from volcut_oracles.arrays import EPSILON
-from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum
+from volcut_oracles.support.arrays import EPSILON
+from volcut_oracles.support.clock import Clock
 
 _SWEEPS = 10  # propagation may go on for ever, so it reads each entry this often on average
 _PROGRESS = 1e-3  # a bound that moves by a smaller share is not passed on

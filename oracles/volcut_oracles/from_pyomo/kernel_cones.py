@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from pyomo.core.kernel import conic
 
-from volcut_oracles.arrays import Array, Matrix, smat, symmetric_positions
 from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semidefinite
-from volcut_oracles.errors import ModelError
+from volcut_oracles.support.arrays import Array, Matrix, smat, symmetric_positions
+from volcut_oracles.support.errors import ModelError
 
 KernelCone = conic._ConicBase
 

@@ -10,8 +10,8 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.suffix import import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.support.arrays import Array
 
 
 class Loader(SolutionLoader):

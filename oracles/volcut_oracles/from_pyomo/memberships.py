@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.numeric_expr import NumericExpression
 
-from volcut_oracles.black_boxes import SetBox, name_of
-from volcut_oracles.errors import ModelError
+from volcut_oracles.external.black_boxes import SetBox, name_of
 from volcut_oracles.graph.spectral import symmetric_parts
-from volcut_oracles.user_code import reraises
+from volcut_oracles.support.errors import ModelError
+from volcut_oracles.support.user_code import reraises
 
 
 class Marker(NumericExpression):

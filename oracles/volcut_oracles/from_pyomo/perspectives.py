@@ -10,8 +10,6 @@ from typing import Any
 
 from pyomo.core.expr import numeric_expr as nodes
 
-from volcut_oracles.arrays import EPSILON
-from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.emitter import reachable
 from volcut_oracles.from_pyomo.quadratics import combinations
 from volcut_oracles.from_pyomo.scope import Scope
@@ -20,6 +18,8 @@ from volcut_oracles.from_pyomo.walker import Walker
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.perspective import Perspective
 from volcut_oracles.linalg.square_roots import square_root
+from volcut_oracles.support.arrays import EPSILON
+from volcut_oracles.support.clock import Clock
 
 _HOMOGENEOUS: dict[type, int] = {
     **dict.fromkeys((elementwise.Abs, elementwise.Pos, reductions.Max, reductions.GeoMean), 1),

@@ -15,10 +15,10 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from volcut_oracles.arrays import EPSILON, Array, Matrix, dense
-from volcut_oracles.clock import Clock
 from volcut_oracles.from_pyomo.terms import Factors, Sum
 from volcut_oracles.linalg.square_roots import negativity, square_root
+from volcut_oracles.support.arrays import EPSILON, Array, Matrix, dense
+from volcut_oracles.support.clock import Clock
 
 Pair = tuple[float, Sum, Sum]
 

@@ -9,9 +9,6 @@ import numpy as np
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.kernel.sos import ISOS
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.clock import Clock
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import kernel_cones
 from volcut_oracles.from_pyomo.evaluation import compound_bounds, is_compound
 from volcut_oracles.from_pyomo.implied import Implied
@@ -20,6 +17,9 @@ from volcut_oracles.from_pyomo.perspectives import PerspectiveWalker
 from volcut_oracles.from_pyomo.scope import Scope
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.walker import Walker
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.errors import ModelError
 
 
 @dataclass(frozen=True)

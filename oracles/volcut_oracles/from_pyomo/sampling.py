@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.clock import Clock
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import Clock
 
 _TRIALS = 300  # chords; each evaluates the model three times, and the solve goes on checking its tangents
 _LOG_DISTANCES = (-1.5, 2)  # powers of ten, beside the start's size: from its neighbourhood to far outside

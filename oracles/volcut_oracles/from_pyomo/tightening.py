@@ -11,8 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
-from volcut_oracles.arrays import Array, Matrix
-from volcut_oracles.errors import NonconvexError
 from volcut_oracles.from_pyomo.convexity import Verdicts, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine
 from volcut_oracles.from_pyomo.reader import Reading
@@ -21,6 +19,8 @@ from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.errors import NonconvexError
 
 _SETTLED = 1e-14  # a relative change that is rounding
 _NEWTON_STEPS = 30  # near a solution a few suffice, so more would not converge either

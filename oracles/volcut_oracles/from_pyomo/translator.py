@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.black_boxes import OpaqueFunction, OpaqueSet, require_domain
-from volcut_oracles.clock import Clock
 from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
+from volcut_oracles.external.black_boxes import OpaqueFunction, OpaqueSet, require_domain
 from volcut_oracles.from_pyomo.audit import PyomoOriginal
 from volcut_oracles.from_pyomo.choices import link_choices
 from volcut_oracles.from_pyomo.convexity import Low, check_convexity, refusal
@@ -24,6 +22,8 @@ from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.tightening import Tightening
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import Clock
 
 
 class Translator:

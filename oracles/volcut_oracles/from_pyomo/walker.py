@@ -9,8 +9,6 @@ from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import value as pyomo_value
 from pyomo.core.expr.visitor import identify_variables
 
-from volcut_oracles.clock import Clock
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
@@ -20,6 +18,8 @@ from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.scope import Scope
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.graph import smooth
+from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.errors import ModelError
 
 
 def _varies(arg: Any) -> bool:

@@ -13,7 +13,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import (
+from volcut_oracles.graph.compact import LONG, compact, is_repeated
+from volcut_oracles.support.arrays import (
     Array,
     Matrix,
     as_slice,
@@ -27,7 +28,6 @@ from volcut_oracles.arrays import (
     scale_rows,
     times,
 )
-from volcut_oracles.graph.compact import LONG, compact, is_repeated
 
 DENSE_FROM = 4096
 """Dense matrices with fewer entries than this are stored as triples, which fuse better."""

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.support.arrays import Array, Matrix
 
 RAY_NOISE = 1e-13
 """Along a ray, a sum counts as zero if it is this small beside its terms."""

@@ -8,7 +8,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, is_range
+from volcut_oracles.support.arrays import Array, is_range
 
 LONG = 20_000
 """A shorter vector is not worth a look."""

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, as_slice, distinct, is_range
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compact import compact
 from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
+from volcut_oracles.support.arrays import Array, Matrix, as_slice, distinct, is_range
 
 _LIGHT = 4 * DENSE_FROM  # numbers; copying so few costs less than the NumPy calls that fusing saves
 _LONG = 1000  # slots, from which it pays to look for runs

@@ -7,8 +7,8 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import Atom, Concave, Nonnegative, Tangent, zero_or
+from volcut_oracles.support.arrays import Array
 
 _LARGEST_EXPONENT = 300.0  # even the square of its exponential is finite
 _QUOTIENT_MARGIN = 1e-20  # wider than other atoms' margins, since a high power of the divisor would overflow

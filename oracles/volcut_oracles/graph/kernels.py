@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, row_norms, scale_columns, times
+from volcut_oracles.support.arrays import Array, Matrix, row_norms, scale_columns, times
 
 SMALL = 20_000
 """Up to this many entries, a dense matrix beats the overhead of a sparse one."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.graph.elementwise import Exp
+from volcut_oracles.support.arrays import Array
 
 _LARGEST_EXPONENT = 100.0  # far from overflow, even times the arguments
 _LARGEST_RATIO = 1e6  # beyond it, cancellation spoils the slope in s

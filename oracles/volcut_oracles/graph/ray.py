@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import RAY_NOISE
 from volcut_oracles.graph.compiler import CompiledNode, Graph
 from volcut_oracles.graph.kernels import Linear
 from volcut_oracles.graph.tape import Tape, shaped
+from volcut_oracles.support.arrays import Array
 
 
 def _unit_slopes(node: CompiledNode, rows: Array | slice) -> list[Array]:

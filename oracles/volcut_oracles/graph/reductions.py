@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.graph.atom import RAY_NOISE, Atom, Concave, Nonnegative, Tangent, zero_or
+from volcut_oracles.support.arrays import Array, Matrix
 
 
 def squared_norms(rows: Array) -> Array:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import Atom
+from volcut_oracles.support.arrays import Array
 
 Unary = Callable[[Array], Array]
 

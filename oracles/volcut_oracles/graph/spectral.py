@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.graph.atom import ALL, Atom, Nonnegative, Tangent, zero_or
 from volcut_oracles.graph.elementwise import Entropy, InversePower, Log
 from volcut_oracles.graph.reductions import SumLargest
+from volcut_oracles.support.arrays import Array
 
 _RUNNERS_UP = 3  # further eigenvectors: the largest eigenvalue tends to be multiple at an optimum
 _PARTIAL_FROM = 24  # the order from which a few eigenpairs cost less than all of them

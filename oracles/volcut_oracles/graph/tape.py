@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.graph.atom import ALL, Slopes, Tangent
 from volcut_oracles.graph.compiler import CompiledNode, Graph
 from volcut_oracles.graph.kernels import Core, Linear, sparse_weights
+from volcut_oracles.support.arrays import Array, Matrix
 
 Choices = Mapping[int, Callable[[Sequence[Array]], Tangent]]
 """For some nodes, by source: what gives the tangent at their arguments, in place of the one that touches there."""

@@ -8,8 +8,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, row_sizes, scale_columns, scale_rows
 from volcut_oracles.linalg.square_roots import eliminated, is_sparse
+from volcut_oracles.support.arrays import Array, Matrix, column_sizes, dense, row_sizes, scale_columns, scale_rows
 
 _SHIFT = 1e-12  # of a Gram matrix with unit diagonal: above its rounding errors, and below its true eigenvalues
 _FILTERINGS = 3  # each leaves the shift over the eigenvalue of what the columns explain

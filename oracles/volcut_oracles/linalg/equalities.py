@@ -7,8 +7,9 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.csgraph
 
-from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, row_sizes
+from volcut_oracles.support.arrays import Array, Matrix, column_sizes, dense, row_sizes
 
+MAX_VARIABLES = 4000  # the equalities are solved by a dense QR in this many columns
 _RANK_TOLERANCE = 1e-12  # a pivot this small beside the first belongs to a redundant row
 _MOST_FOR_EXACT_RANK = 3e7  # operations
 _CANCELLED = 1e-13  # a sum this small beside its terms is their rounding error

@@ -9,8 +9,8 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
-from volcut_oracles.errors import ModelError, TooLargeError
+from volcut_oracles.support.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
+from volcut_oracles.support.errors import ModelError, TooLargeError
 
 ROUNDING = 1e-10  # the same as `ROUGH_DATA`, for a matrix that was computed in double precision
 ROUGH_DATA = 1e-5

@@ -4,19 +4,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, dense
-from volcut_oracles.fixed_cuts import floor_cuts
+from volcut_oracles.external.replies import MOST_DENSE, Expansion, FlatCut, Growth, Query, Survey, most_cuts
 from volcut_oracles.graph.ray import Ray
 from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model import Model
+from volcut_oracles.oracle.fixed_cuts import floor_cuts
+from volcut_oracles.oracle.program import Program
 from volcut_oracles.parts.rounding import Rounded
 from volcut_oracles.parts.surveying import equalities_of, triangle_of_sample
 from volcut_oracles.presolve.least_squares import with_short_norms
-from volcut_oracles.program import Program
-from volcut_oracles.replies import MOST_DENSE, Expansion, FlatCut, Growth, Query, Survey, most_cuts
-from volcut_oracles.terms.reading import sums_of
-from volcut_oracles.terms.sums import Evaluation, Sums
-from volcut_oracles.terms.tangents import chosen_tangents
+from volcut_oracles.structure.terms.reading import sums_of
+from volcut_oracles.structure.terms.sums import Evaluation, Sums
+from volcut_oracles.structure.terms.tangents import chosen_tangents
+from volcut_oracles.support.arrays import Array, dense
 
 _MOST_SKETCHED = 400  # variables; with more, no method changes the coordinates
 

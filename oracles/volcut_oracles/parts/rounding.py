@@ -7,8 +7,8 @@ about with the square of the width.
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.terms.sums import Kinks
+from volcut_oracles.structure.terms.sums import Kinks
+from volcut_oracles.support.arrays import Array
 
 
 class Rounded:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Zero
+from volcut_oracles.external.replies import independent_rows
 from volcut_oracles.model import Model
-from volcut_oracles.replies import independent_rows
+from volcut_oracles.support.arrays import Array
 
 _SAMPLED_ROWS = 2000  # of an expression; the parts together then show most rare indicators
 _MOST_EXPRESSIONS = 20  # the largest ones stand for the part

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Orthant
+from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.elementwise import Abs
 from volcut_oracles.model import Model
-from volcut_oracles.presolve.epigraphs import live_nodes
 from volcut_oracles.presolve.step import Aims, Reduction
+from volcut_oracles.support.arrays import Array
 
 
 def open_absolute_values(model: Model, aims: Aims) -> Reduction | None:

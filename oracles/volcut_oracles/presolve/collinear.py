@@ -12,17 +12,17 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.bounds import extract_bounds
 from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.external.remote import remotes, sketches_of
 from volcut_oracles.graph.affine import Affine, Product, total
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.model import Model
+from volcut_oracles.model.bounds import extract_bounds
+from volcut_oracles.oracle.program import PIECEWISE_LINEAR
+from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.step import Aims, Reduction
-from volcut_oracles.program import PIECEWISE_LINEAR
-from volcut_oracles.remote import remotes, sketches_of
-from volcut_oracles.stages import grouped_by_form
-from volcut_oracles.terms.curvature import RULES
+from volcut_oracles.structure.terms.curvature import RULES
+from volcut_oracles.support.arrays import Array
 
 _ROWS_A_VARIABLE = 4  # in the sample, so that columns seldom look collinear by chance
 _LEAST_ROWS = 100  # the same for few variables

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.cones import Cone, Exponential, Orthant, PowerCone, SecondOrder
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine
@@ -22,6 +21,7 @@ from volcut_oracles.graph.compiler import Node
 from volcut_oracles.graph.perspective import Perspective
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.presolve.step import ArgumentWeights
+from volcut_oracles.support.arrays import Array, Matrix
 
 _LONGEST_ROTATED = 4  # in a longer cone, only the first and the last of u are tried as v
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.bounds import Bounds
 from volcut_oracles.graph.affine import Affine, total
 from volcut_oracles.model import Model
-from volcut_oracles.objective_sizes import term_sizes
+from volcut_oracles.model.bounds import Bounds
+from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
-from volcut_oracles.program import Program
-from volcut_oracles.units import variable_units
+from volcut_oracles.structure.objective_sizes import term_sizes
+from volcut_oracles.structure.units import variable_units
+from volcut_oracles.support.arrays import Array
 
 _SUSPECT = 1e5  # the ratio of two coefficients from which the terms are measured
 _HUGE = 1e7  # times the next smaller term

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from volcut_oracles.arrays import Array, Matrix, dense, scale_rows
-from volcut_oracles.clock import Clock
 from volcut_oracles.graph.affine import Affine, Product
 from volcut_oracles.graph.reductions import Norm2, SumSquares
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
+from volcut_oracles.support.arrays import Array, Matrix, dense, scale_rows
+from volcut_oracles.support.clock import Clock
 
 _CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
 _MOST_COLUMNS = 3000  # the triangle is dense, and its factorisation cannot be interrupted

@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.cones import Orthant, PowerCone, SecondOrder
+from volcut_oracles.forms.conic import conic_form
+from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph.affine import Affine, side_by_side
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.graph.reductions import Norm2
 from volcut_oracles.model import Constraint, Model
-from volcut_oracles.presolve.conic import conic_form
-from volcut_oracles.presolve.epigraphs import live_nodes
+from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
-from volcut_oracles.stages import grouped_by_form
+from volcut_oracles.support.arrays import Array
 
 _WIDE_DATA = 1e4  # a v of 1e8, from which digits run short, takes numbers whose ratio is about its root
 _MOST_ENTRIES = 20_000  # of the model; in a larger one, the further steps that power cones take would be felt

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
+from volcut_oracles.oracle.program import Answer
 from volcut_oracles.presolve.absolute_values import open_absolute_values
 from volcut_oracles.presolve.collinear import decorrelate
 from volcut_oracles.presolve.huge_costs import discount_huge_costs
 from volcut_oracles.presolve.least_squares import compress_norms
+from volcut_oracles.presolve.objective_levels import split_objective
 from volcut_oracles.presolve.parabolas import turn_parabolas
-from volcut_oracles.presolve.parts import split_objective
 from volcut_oracles.presolve.repeated_equalities import drop_repeated_equalities
 from volcut_oracles.presolve.slacks import eliminate_slacks
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction, Step
 from volcut_oracles.presolve.void_rows import drop_void_rows
 from volcut_oracles.presolve.zero_limits import link_whole_limits, open_zero_limits
-from volcut_oracles.program import Answer
+from volcut_oracles.support.arrays import Array
 
 STEPS: tuple[Step, ...] = (
     discount_huge_costs,

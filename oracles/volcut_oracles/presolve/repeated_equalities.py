@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cones import Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.linalg.dependence import repeated_rows
 from volcut_oracles.model import Model, joined
 from volcut_oracles.presolve.step import Aims, Reduction
+from volcut_oracles.support.arrays import Array, row_sizes
 
 _MOST_ROWS = 3000  # whose Gram matrix may have to be factored as a dense one, in a third of a second
 _MOST_ENTRIES = 2_000_000  # more would take as long to multiply out as some methods take in all

@@ -17,16 +17,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, distinct, is_rising, positions_in
 from volcut_oracles.cones import Cone, Orthant, Zero
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compact import LONG, compact
 from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
+from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.cone_rows import CurvedRows, Reading, readings, slacks_of, turned, with_rows
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
-from volcut_oracles.stages import grouped_by_form
+from volcut_oracles.support.arrays import Array, distinct, is_rising, positions_in
 
 _MOST_USES = 8  # a variable that stands in more places is one of the model's own, and no slack
 _LEAST_CONES = 20  # fewer of one kind are no data rows

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
+from volcut_oracles.support.arrays import Array
 
 ArgumentWeights = Callable[[Array], list[Array]]
 """For the node with these output slots, the weight that the multipliers put on each of its arguments."""
@@ -23,7 +23,7 @@ class Aims:
     """Eliminating slacks pays only if at most this many variables stay,"""
     least_slacks: Callable[[int], float]
     """and, for the number that stay, at least this many go."""
-    objective_parts: int
+    objective_levels: int
     """Into how many parts, at most, a sum of black boxes is split."""
     keeps_coordinates: bool
     """Whether the user will look at cuts, which must then be in the user's variables."""

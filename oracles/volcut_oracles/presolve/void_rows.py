@@ -9,12 +9,12 @@ from functools import cache
 
 import numpy as np
 
-from volcut_oracles.arrays import EPSILON, Array
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.graph.affine import Affine, zeros
 from volcut_oracles.model import Model
+from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.step import Aims, Reduction
-from volcut_oracles.stages import grouped_by_form
+from volcut_oracles.support.arrays import EPSILON, Array
 
 _CANCELLED = 16 * EPSILON  # a sum this small beside its terms is their rounding error
 _NOISE = 1e-13  # noise from the user's own arithmetic is below this size,

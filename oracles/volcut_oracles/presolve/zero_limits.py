@@ -10,19 +10,19 @@ from functools import cache
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.arrays import Array, Matrix, row_sizes, scale_columns
-from volcut_oracles.bounds import Bounds, extract_bounds
 from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.forms.conic import QUADRATIC
+from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.linalg.dependence import spanning_rows
 from volcut_oracles.linalg.square_roots import square_root
 from volcut_oracles.model import Constraint, Model, joined
-from volcut_oracles.presolve.conic import QUADRATIC
-from volcut_oracles.presolve.epigraphs import live_nodes
+from volcut_oracles.model.bounds import Bounds, extract_bounds
+from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
-from volcut_oracles.stages import grouped_by_form
+from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_columns
 
 _SQUARES = (
     elementwise.Square,

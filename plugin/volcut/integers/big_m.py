@@ -5,17 +5,17 @@ from copy import copy
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.integers.node_program import NodeProgram
+from volcut.integers.node_lp import NodeLP
 from volcut.integers.polyhedron import Polyhedron
 from volcut.integers.resolution import LARGEST_M, row_spreads
-from volcut.integers.state import State
+from volcut.integers.state import SearchState
 from volcut.integers.tightening import greatest_rests, propagated, switches, with_smaller_m, within
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _MOST_PROBED = 500  # rows, each of which costs a linear program
 
 
-def _has_large_m(state: State) -> Array:
+def _has_large_m(state: SearchState) -> Array:
     """For each row, whether its M is past what a master resolves."""
     linear = state.polyhedron.linear
     rows = sp.coo_array(linear.rows)
@@ -25,12 +25,12 @@ def _has_large_m(state: State) -> Array:
     return row_spreads(rows, sizes, linear.upper - linear.lower, is_integer)[0] > LARGEST_M
 
 
-def behind_large_m(state: State) -> Array:
+def behind_large_m(state: SearchState) -> Array:
     """The variables in such rows, but for the integers."""
     return np.setdiff1d(state.polyhedron.linear.rows[_has_large_m(state)].indices, state.oracle.integers)
 
 
-def _below_incumbent(state: State) -> Polyhedron:
+def _below_incumbent(state: SearchState) -> Polyhedron:
     polyhedron = copy(state.polyhedron)
     polyhedron.on_arrival = lambda serials, source: None
     standing = state.standing
@@ -40,12 +40,12 @@ def _below_incumbent(state: State) -> Polyhedron:
     return polyhedron
 
 
-def _probed_rests(state: State, switch_of: Array) -> Array:
+def _probed_rests(state: SearchState, switch_of: Array) -> Array:
     """Where M is still large: the most that the rest of the row can reach, by all rows and cuts together."""
     rests = np.full(len(switch_of), np.inf)
     rows = np.flatnonzero(_has_large_m(state) & (switch_of >= 0))
     if 0 < len(rows) <= _MOST_PROBED:
-        program = NodeProgram(state, _below_incumbent(state))
+        program = NodeLP(state, _below_incumbent(state))
         for row in rows.tolist():
             state.progress.check_time()
             rest = state.polyhedron.linear.rows[[row]].toarray()[0]
@@ -54,7 +54,7 @@ def _probed_rests(state: State, switch_of: Array) -> Array:
     return rests
 
 
-def tighten_master(state: State) -> bool:
+def tighten_master(state: SearchState) -> bool:
     """Cut down each M, first by the bounds that single rows imply. False if none has changed."""
     polyhedron = _below_incumbent(state)
     integers = state.oracle.integers

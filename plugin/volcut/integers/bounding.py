@@ -6,14 +6,14 @@ import numpy as np
 
 from volcut.integers.big_m import behind_large_m
 from volcut.integers.guide import MOST_ROWS, MOST_VARIABLES, Guide
-from volcut.integers.node_program import NodeProgram
-from volcut.integers.state import State
+from volcut.integers.node_lp import NodeLP
+from volcut.integers.state import SearchState
 from volcut.integers.tree import Node, fractional
 from volcut.masters.base import Verdict
 from volcut.masters.highs_warm import Corner
-from volcut.methods.volumetric.secants import Sample
 from volcut.verify.bounds import Bound
-from volcut_oracles.arrays import Array
+from volcut_oracles.linalg.secants import Sample
+from volcut_oracles.support.arrays import Array
 
 NAME = "branch_and_cut"
 
@@ -51,10 +51,10 @@ class Visit:
 
 
 class Bounding:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: SearchState) -> None:
         self._state = state
         self._integers = state.oracle.integers
-        self._program = NodeProgram(state, state.polyhedron)
+        self._program = NodeLP(state, state.polyhedron)
         self._has_begun = False
         program = state.oracle.program
         is_small = program.n <= MOST_VARIABLES and len(state.polyhedron.linear.row_upper) <= MOST_ROWS

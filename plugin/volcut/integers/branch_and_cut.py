@@ -14,11 +14,11 @@ import numpy as np
 
 from volcut.integers.big_m import behind_large_m, tighten_master
 from volcut.integers.bounding import Bounding, Visit
-from volcut.integers.state import State
+from volcut.integers.state import SearchState
 from volcut.integers.tree import Node, Pseudocosts, Tree, fractional
 from volcut.verify.bounds import Bound
-from volcut_oracles.arrays import Array, column_sizes
-from volcut_oracles.cuts import FLAT
+from volcut_oracles.oracle.cuts import FLAT
+from volcut_oracles.support.arrays import Array, column_sizes
 
 _MOST_TRIALS = 16  # variables at a node
 _PLUNGE = 0.1  # a child is taken next while its bound lies within this share of the gap
@@ -28,7 +28,7 @@ _STEP_ROUNDING = 1e-6  # so that an error in a reduced cost fixes no integer
 
 
 class BranchAndCut:
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: SearchState) -> None:
         self._state = state
         self._standing = state.standing
         self._integers = state.oracle.integers

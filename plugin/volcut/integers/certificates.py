@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from volcut.driver.formulation import Form
-from volcut.driver.run import Outcome
 from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
+from volcut.loop.formulation import Form
+from volcut.loop.run import Outcome
 from volcut.proofs.multipliers import Proof
-from volcut_oracles.arrays import Array
-from volcut_oracles.cuts import ERROR, OBJECTIVE, Cuts, join
-from volcut_oracles.duals import constraint_duals
-from volcut_oracles.fixed_cuts import dual_cuts
-from volcut_oracles.remote import PartSet
+from volcut_oracles.external.remote import PartSet
+from volcut_oracles.oracle.cuts import ERROR, OBJECTIVE, Cuts, join
+from volcut_oracles.oracle.duals import constraint_duals
+from volcut_oracles.oracle.fixed_cuts import dual_cuts
+from volcut_oracles.support.arrays import Array
 
 _NEGLIGIBLE = 1e-9  # a multiplier beside the largest of its block
 
@@ -39,7 +39,7 @@ def _by_slot(oracle: Oracle, outcome: Outcome) -> Array:
 
 def _on_cones(oracle: Oracle, outcome: Outcome, proof: Proof) -> Cuts:
     program = oracle.program
-    known = constraint_duals(outcome.method.search.program, proof.cuts, proof.weights, proof.reduced_costs)
+    known = constraint_duals(outcome.method.state.program, proof.cuts, proof.weights, proof.reduced_costs)
     if not _shares_conic_form(oracle, outcome):
         known = known[: oracle.unlifted.dual_count]
     duals = oracle.split.duals(known, _by_slot(oracle, outcome))

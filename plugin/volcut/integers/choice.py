@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 
-from volcut.driver.compiled import Compiled
 from volcut.integers import bounding, guide, outer_approximation
 from volcut.integers.oracle import Oracle, is_too_tall_for_master
 from volcut.options import Options
-from volcut_oracles.graph import elementwise, reductions
-from volcut_oracles.graph.compiler import Node
-from volcut_oracles.model import Model
-from volcut_oracles.presolve.conic import (
+from volcut.planning.compiled import Compiled
+from volcut_oracles.forms.conic import (
     QUADRATIC,
     is_better_cut,
     kept_and_cut,
@@ -17,9 +14,12 @@ from volcut_oracles.presolve.conic import (
     used_outside_objective,
     variables_under,
 )
-from volcut_oracles.presolve.conic_atoms import has_kept_form
-from volcut_oracles.presolve.epigraphs import live_nodes
-from volcut_oracles.presolve.splitting import SplitForm
+from volcut_oracles.forms.conic_atoms import has_kept_form
+from volcut_oracles.forms.epigraphs import live_nodes
+from volcut_oracles.forms.splitting import SplitForm
+from volcut_oracles.graph import elementwise, reductions
+from volcut_oracles.graph.compiler import Node
+from volcut_oracles.model import Model
 
 _FEW_INTEGERS = 100  # with more, HiGHS's tree is the better one even if it must start anew in each round
 _FEW_LIFTED_INTEGERS = 32  # the same where the master can have all of the model

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.masters.base import LinearProgram
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _ROUNDING = 1e-12  # beside their size, bounds that cross by less are equal
 

@@ -7,17 +7,17 @@ near the optimum gives nearly the node's true bound at once. The model only pick
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from volcut.integers.state import State
+from volcut.integers.state import SearchState
 from volcut.methods.volumetric.quasi_newton import nearest_within
-from volcut.methods.volumetric.secants import Sample, Secants
-from volcut_oracles.arrays import Array, column_sizes, dense
+from volcut_oracles.external.remote import sketches_of
+from volcut_oracles.forms.conic_atoms import squared_rows
+from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph.reductions import QuadForm
+from volcut_oracles.linalg.secants import Sample, Secants
 from volcut_oracles.model import Model
-from volcut_oracles.presolve.conic_atoms import squared_rows
-from volcut_oracles.presolve.epigraphs import live_nodes
+from volcut_oracles.oracle.program import Answer
 from volcut_oracles.presolve.least_squares import triangle_of
-from volcut_oracles.program import Answer
-from volcut_oracles.remote import sketches_of
+from volcut_oracles.support.arrays import Array, column_sizes, dense
 
 MOST_VARIABLES = 250
 MOST_ROWS = 1000
@@ -72,7 +72,7 @@ def _linear_units(rows: Array, curved: Array, axes: Array) -> Array:
 class Guide:
     """It works in coordinates u, with x = `_axes` @ u."""
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: SearchState) -> None:
         self._state = state
         self._n = n = state.oracle.program.n
         self._curved, triangle = _metric(state.oracle.split.model)

@@ -6,7 +6,7 @@ from volcut.integers.polyhedron import Polyhedron
 from volcut.proofs.corrections import Balance, Limits, corrected
 from volcut.verify.bounds import Bound, safe_bound
 from volcut.verify.judge import NEGLIGIBLE
-from volcut_oracles.arrays import Array, Matrix, dense, row_sizes, stack_rows
+from volcut_oracles.support.arrays import Array, Matrix, dense, row_sizes, stack_rows
 
 _MOST_DENSE = 200_000  # entries of the model's rows, up to which picking some is faster from a dense copy
 

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from volcut.driver.compiled import Compiled
-from volcut.driver.formulation import Form, Formulation
+from volcut.loop.formulation import Form, Formulation
 from volcut.options import Options
-from volcut_oracles.arrays import Array
-from volcut_oracles.black_boxes import SetBox
-from volcut_oracles.presolve.splitting import SplitForm
-from volcut_oracles.program import Answer, Program
-from volcut_oracles.zero_divisors import with_zero_numerators
+from volcut.planning.compiled import Compiled
+from volcut_oracles.external.black_boxes import SetBox
+from volcut_oracles.forms.splitting import SplitForm
+from volcut_oracles.oracle.program import Answer, Program
+from volcut_oracles.oracle.zero_divisors import with_zero_numerators
+from volcut_oracles.support.arrays import Array
 
 _LEAST_CUT_LIMIT = 20  # with few variables, further cuts cost less than further rounds
 _TALL_ROWS_A_VARIABLE = 150  # a block of more linear rows is added as they are violated,

@@ -21,10 +21,10 @@ import numpy as np
 from volcut.integers.big_m import tighten_master
 from volcut.integers.resolution import Spread, spread_of, without_tiny_entries
 from volcut.integers.scaling import RESOLUTION, Scaling
-from volcut.integers.state import State
+from volcut.integers.state import SearchState
 from volcut.masters import highs_mixed, through_cvxpy
 from volcut.masters.base import Aim, LinearProgram, Report, Verdict
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 NAME = "outer_approximation"
 
@@ -54,7 +54,7 @@ class _Round:
 
 
 class OuterApproximation:
-    def __init__(self, state: State, start: Array | None) -> None:
+    def __init__(self, state: SearchState, start: Array | None) -> None:
         """`start` has a value or NaN for each of the master's variables."""
         self._state = state
         self._standing = state.standing

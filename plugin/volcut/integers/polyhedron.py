@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from volcut.integers.oracle import Oracle
 from volcut.masters.base import LinearProgram
 from volcut.verify.bounds import reach
-from volcut_oracles.arrays import Array, Matrix, dense, stack_rows
 from volcut_oracles.cones import Zero
-from volcut_oracles.cuts import ERROR, Cuts, join
-from volcut_oracles.fixed_cuts import first_cuts, floor_cuts, pair_cuts
+from volcut_oracles.oracle.cuts import ERROR, Cuts, join
+from volcut_oracles.oracle.fixed_cuts import first_cuts, floor_cuts, pair_cuts
+from volcut_oracles.support.arrays import Array, Matrix, dense, stack_rows
 
 _LARGEST_PAIRED = 12  # the order of a matrix, whose first cuts then grow with its square
 _WHOLE = 1e-9  # beside 1 or itself, the rounding error of an integer's bound

@@ -5,11 +5,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from volcut.driver.ending import Ending
-from volcut.driver.log import Log
-from volcut.driver.stopping import reached_limit, time_limit
-from volcut.integers.standing import Standing
+from volcut.integers.standing import TreeBracket
+from volcut.loop.ending import Ending
+from volcut.loop.stopping import reached_limit, time_limit
 from volcut.options import Options
+from volcut.report.log import Log
 from volcut.result import Status
 
 
@@ -61,7 +61,7 @@ class Progress:
         if (left := self.nodes_left) is not None and left <= 0:
             raise Finished(Ending(Status.NODE_LIMIT, f"The limit of {self._options.node_limit} nodes was reached."))
 
-    def show(self, standing: Standing, always: bool = False) -> None:
+    def show(self, standing: TreeBracket, always: bool = False) -> None:
         """A row of the log, if one is due or the incumbent is new."""
         if always or standing.value < self._shown or self.log.is_due(self.rounds):
             self._shown = standing.value

@@ -9,11 +9,11 @@ from math import lcm
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.integers.state import State
+from volcut.integers.state import SearchState
 from volcut.masters.base import Aim
 from volcut.masters.highs_mixed import solve_mixed
 from volcut.verify.rays import is_ray
-from volcut_oracles.arrays import Array, stack_rows
+from volcut_oracles.support.arrays import Array, stack_rows
 
 _DENOMINATORS = (1, 10, 1000, 100_000)
 _LONGEST = 1e9  # of a ray's whole entries
@@ -32,7 +32,7 @@ def _multiples(direction: Array, integers: Array) -> Iterator[Array]:
                 yield direction * (factor / size)
 
 
-def _of_master(state: State, x: Array) -> Iterator[Array]:
+def _of_master(state: SearchState, x: Array) -> Iterator[Array]:
     """Whole rays of the master, each of which is cut off far out if it is none of the model."""
     for _ in range(_MOST_MASTERS):
         state.progress.check_time()
@@ -63,7 +63,7 @@ def _of_master(state: State, x: Array) -> Iterator[Array]:
             return
 
 
-def whole_ray(state: State, x: Array, direction: Array | None) -> Array | None:
+def whole_ray(state: SearchState, x: Array, direction: Array | None) -> Array | None:
     """From the feasible point x. `direction` is a ray of the relaxation, if one is known."""
     oracle = state.oracle
     guesses = [] if direction is None else _multiples(direction, oracle.integers)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.masters.base import LinearProgram
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 LARGEST_M = 1e5
 """An integer's coefficient, beside the smallest other term of its row."""

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from volcut.driver.run import Outcome
-from volcut.integers.node_program import NodeProgram
+from volcut.integers.node_lp import NodeLP
 from volcut.integers.progress import Finished
-from volcut.integers.state import State
+from volcut.integers.state import SearchState
+from volcut.loop.run import Outcome
 from volcut.masters.base import Verdict
-from volcut_oracles.errors import TooLargeError
+from volcut_oracles.support.errors import TooLargeError
 
 _GROWTH = 10.0
 _LARGEST_RADIUS = 1e9  # in the master's units
 _ROUNDS_A_BOX = 20  # and two more for each variable
 
 
-def solve_relaxation(state: State) -> Outcome | None:
+def solve_relaxation(state: SearchState) -> Outcome | None:
     """None if the model is too large for the method, or has lazy constraints, which mislead a continuous one."""
     if state.oracle.is_lazy:
         return None
@@ -32,10 +32,10 @@ def solve_relaxation(state: State) -> Outcome | None:
     return outcome
 
 
-def bound_master(state: State) -> bool:
+def bound_master(state: SearchState) -> bool:
     """Cut at the corners of a growing box, until the master is bounded without it. False if it stays unbounded."""
     linear = state.polyhedron.linear
-    program = NodeProgram(state, state.polyhedron)
+    program = NodeLP(state, state.polyhedron)
     columns = np.arange(len(linear.cost))
     centre = np.clip(state.oracle.program.start, linear.lower, linear.upper)
     is_level = columns >= state.oracle.program.n

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
 from volcut.masters.base import LinearProgram
-from volcut_oracles.arrays import Array, Matrix, row_sizes, scale_columns, scale_rows, stack_rows
-from volcut_oracles.audit import NO_LIMIT
+from volcut_oracles.model.audit import NO_LIMIT
+from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_columns, scale_rows, stack_rows
 
 RESOLUTION = 1e-6
 """The least difference in its objective that a master tells apart."""

@@ -4,36 +4,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut.driver.compiled import Compiled
-from volcut.driver.ending import INTERRUPTED, Ending, with_ray
-from volcut.driver.planning import shows_cuts
-from volcut.driver.postsolve import Case, Solution, explained, next_steps, unjudged
-from volcut.driver.request import Request, Unknowns
-from volcut.driver.solver import Solver
-from volcut.driver.threads import one_blas_thread
-from volcut.driver.tracer import Tracer
 from volcut.integers import bounding
 from volcut.integers.choice import choose_search, master_form
 from volcut.integers.oracle import Oracle
 from volcut.integers.progress import Finished, Progress
 from volcut.integers.rays import whole_ray
 from volcut.integers.root import bound_master, solve_relaxation
-from volcut.integers.standing import Standing
-from volcut.integers.state import State
+from volcut.integers.standing import TreeBracket
+from volcut.integers.state import SearchState
 from volcut.integers.subproblems import Subproblems
 from volcut.integers.trace import Trace
 from volcut.integers.turns import Turns
+from volcut.loop.ending import INTERRUPTED, Ending, with_ray
 from volcut.masters.through_cvxpy import check_mixed_integer
 from volcut.options import DEFAULT_TOL, Options
+from volcut.planning.compiled import Compiled
+from volcut.planning.planner import shows_cuts
+from volcut.postsolve import Case, Solution, explained, next_steps, unjudged
+from volcut.report.tracer import Tracer
+from volcut.request import Request, Unknowns
 from volcut.result import Status
+from volcut.solve import Solver
 from volcut.verify.certificate import Certificate
 from volcut.verify.gap import LINEAR_GAP, Gap
 from volcut.verify.judge import Judge
-from volcut_oracles.arrays import Array
-from volcut_oracles.domains import pull_inside
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
+from volcut_oracles.oracle.domains import pull_inside
 from volcut_oracles.presolve.pipeline import INTEGER_STEPS
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.process import one_blas_thread
 
 _SEARCHED = Ending(Status.STALLED, "Rounding errors left a part of the search open. Rescale the model.")
 _NO_RAY = Ending(Status.UNBOUNDED_INACCURATE, "No bound was found, but no ray that keeps the integers whole either.")
@@ -75,9 +75,9 @@ class _Solve:
         clock.stop()
         oracle = Oracle(compiled, split, options)
         gap = Gap(options, compiled.scale, LINEAR_GAP if oracle.is_linear else DEFAULT_TOL)
-        standing = Standing(gap, compiled.program.n, oracle.is_linear)
+        standing = TreeBracket(gap, compiled.program.n, oracle.is_linear)
         subproblems = Subproblems(compiled, oracle, options, unknowns, progress.deadline)
-        self._state = state = State(oracle, subproblems, standing, progress, options)
+        self._state = state = SearchState(oracle, subproblems, standing, progress, options)
         if options.history or options.callback is not None:
             tracer = Tracer(unknowns, compiled.presolved, oracle.form)
             state.trace = Trace(options, tracer, oracle, state.polyhedron, standing, progress)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from volcut.search.accuracy import Accuracy
+from volcut.loop.state.accuracy import Accuracy
 from volcut.verify.certificate import Combination, Leaves, Source
 from volcut.verify.gap import Gap
-from volcut_oracles.arrays import Array
-from volcut_oracles.program import Answer
+from volcut_oracles.oracle.program import Answer
+from volcut_oracles.support.arrays import Array
 
 _MARGIN = 0.9  # the share of the gap by which the cutoff lies below the incumbent; the rest is for rounding
 
 
-class Standing:
+class TreeBracket:
     def __init__(self, rule: Gap, n: int, is_linear: bool) -> None:
         self.rule = rule
         self._n = n

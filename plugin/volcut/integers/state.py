@@ -5,24 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
-from volcut.driver.ending import CLOSED
-from volcut.driver.run import Outcome
 from volcut.integers.certificates import add_proof, master_point
 from volcut.integers.fixing import Fixing
 from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
 from volcut.integers.progress import Finished, Progress
 from volcut.integers.scaling import Scaling, Sizes
-from volcut.integers.standing import Standing
+from volcut.integers.standing import TreeBracket
 from volcut.integers.subproblems import Subproblems
 from volcut.integers.trace import Trace
+from volcut.loop.ending import CLOSED
+from volcut.loop.run import Outcome
 from volcut.masters.base import LinearProgram
 from volcut.options import Options
 from volcut.result import Status
 from volcut.verify.certificate import Combination
 from volcut.verify.judge import NEGLIGIBLE
-from volcut_oracles.arrays import Array, row_sizes, scale_columns
-from volcut_oracles.program import Answer
+from volcut_oracles.oracle.program import Answer
+from volcut_oracles.support.arrays import Array, row_sizes, scale_columns
 
 _OWN_SHARE = 0.5  # of the gap at a value of zero, for a subproblem, whose own values may show no scale
 _VISIBLE = 1e-9  # the least violation of a cut, in the master's units, that is worth a row
@@ -30,9 +30,9 @@ _NEAR = 100.0  # times the size of the good points, within which a subproblem st
 _MOST_REMEMBERED = 100_000  # assignments
 
 
-class State:
+class SearchState:
     def __init__(
-        self, oracle: Oracle, subproblems: Subproblems, standing: Standing, progress: Progress, options: Options
+        self, oracle: Oracle, subproblems: Subproblems, standing: TreeBracket, progress: Progress, options: Options
     ) -> None:
         self.oracle = oracle
         self.subproblems = subproblems

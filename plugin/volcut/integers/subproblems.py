@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut.driver.compiled import Compiled
-from volcut.driver.ending import LIMITS
-from volcut.driver.log import Log
-from volcut.driver.monitor import Monitor
-from volcut.driver.planning import Plan, Planner
-from volcut.driver.request import Request, Unknowns
-from volcut.driver.run import Outcome, Start, Task
 from volcut.integers.oracle import Oracle
 from volcut.integers.progress import Finished
+from volcut.loop.ending import LIMITS
+from volcut.loop.run import Outcome, Start, Task
 from volcut.options import Options
+from volcut.planning.compiled import Compiled
+from volcut.planning.planner import Plan, Planner
+from volcut.report.log import Log
+from volcut.report.monitor import Monitor
+from volcut.request import Request, Unknowns
 from volcut.verify.gap import Gap
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 
 def _within_limits(outcome: Outcome) -> Outcome:

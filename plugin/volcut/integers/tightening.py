@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.masters.base import LinearProgram
-from volcut_oracles.arrays import Array, Matrix, stack_rows
+from volcut_oracles.support.arrays import Array, Matrix, stack_rows
 
 _PASSES = 10
 _ROUNDING = 1e-12  # beside a row's terms

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from volcut.driver.tracer import Tracer
 from volcut.history import History, Round, TracedCut
 from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
 from volcut.integers.progress import Progress
-from volcut.integers.standing import Standing
+from volcut.integers.standing import TreeBracket
 from volcut.options import Options
-from volcut_oracles.arrays import Array, dense
-from volcut_oracles.cuts import Cuts
-from volcut_oracles.program import Answer
+from volcut.report.tracer import Tracer
+from volcut_oracles.oracle.cuts import Cuts
+from volcut_oracles.oracle.program import Answer
+from volcut_oracles.support.arrays import Array, dense
 
 _RELAXATION = "relaxation"
 
@@ -26,7 +26,13 @@ class Trace:
     """
 
     def __init__(
-        self, options: Options, tracer: Tracer, oracle: Oracle, cuts: Polyhedron, standing: Standing, progress: Progress
+        self,
+        options: Options,
+        tracer: Tracer,
+        oracle: Oracle,
+        cuts: Polyhedron,
+        standing: TreeBracket,
+        progress: Progress,
     ) -> None:
         self._options = options
         self._tracer = tracer

@@ -6,8 +6,8 @@ from itertools import count
 
 import numpy as np
 
-from volcut.methods.volumetric.secants import Sample
-from volcut_oracles.arrays import Array
+from volcut_oracles.linalg.secants import Sample
+from volcut_oracles.support.arrays import Array
 
 _MOST_BYTES = 200e6  # of open nodes; beyond it the search goes depth first, which adds next to none
 _NODE_BYTES = 600  # beside its bounds

@@ -8,9 +8,9 @@ from volcut.integers import bounding, outer_approximation
 from volcut.integers.branch_and_cut import BranchAndCut
 from volcut.integers.choice import Choice
 from volcut.integers.outer_approximation import OuterApproximation
-from volcut.integers.state import State
+from volcut.integers.state import SearchState
 from volcut.masters.base import Verdict
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _TREE_ROUNDS = 1200  # in the first turn of branch and cut,
 _MASTERS = 6  # and in that of outer approximation, which then takes about as long
@@ -20,7 +20,7 @@ _DEPTH_AN_INTEGER = 10  # if it is also this much deeper for each of them
 
 
 class Turns:
-    def __init__(self, state: State, choice: Choice, bound_master: Callable[[], None]) -> None:
+    def __init__(self, state: SearchState, choice: Choice, bound_master: Callable[[], None]) -> None:
         self._state = state
         self._bound_master = bound_master
         self._length = 1.0 if choice.takes_turns else np.inf

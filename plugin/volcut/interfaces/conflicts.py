@@ -7,18 +7,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut.driver.threads import one_blas_thread
+from volcut.conflicts.filter import Filter, Finding
+from volcut.conflicts.subsets import Stopped, Subsets
 from volcut.interfaces.pyomo_solver import warn_of_undecided
-from volcut.interfaces.subsets import Stopped, Subsets
 from volcut.options import parse_options
-from volcut.proofs.conflicts import Filter, Finding
 from volcut.result import SHOWN, Conflict, Member
-from volcut_oracles.clock import OutOfTimeError
-from volcut_oracles.conditions import Conditions
-from volcut_oracles.errors import NonconvexError
 from volcut_oracles.from_cvxpy.conditions import CvxpyConditions
 from volcut_oracles.from_pyomo.conditions import PyomoConditions
-from volcut_oracles.user_code import reraises
+from volcut_oracles.model.conditions import Conditions
+from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.errors import NonconvexError
+from volcut_oracles.support.process import one_blas_thread
+from volcut_oracles.support.user_code import reraises
 
 _LIMITS = {OutOfTimeError: "The time limit", KeyboardInterrupt: "Ctrl-C", Stopped: "The callback"}
 _UNKNOWN = "before the model was shown to be feasible or infeasible"

@@ -4,9 +4,9 @@ import time
 from collections.abc import Sequence
 from typing import TextIO
 
-from volcut.driver.ending import Ending
-from volcut.driver.postsolve import Solution, unjudged
+from volcut.loop.ending import Ending
 from volcut.options import Options
+from volcut.postsolve import Solution, unjudged
 from volcut.result import Status
 
 

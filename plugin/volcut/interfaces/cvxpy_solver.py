@@ -9,17 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut.driver.postsolve import Solution
-from volcut.driver.request import Request, Unknowns
-from volcut.driver.threads import one_blas_thread
-from volcut.driver.warm_start import WarmStart
 from volcut.integers.solver import solve
 from volcut.interfaces.cut_short import cut_short
+from volcut.loop.warm_start import WarmStart
 from volcut.options import ALGORITHMS, Options, parse_options
+from volcut.postsolve import Solution
+from volcut.request import Request, Unknowns
 from volcut.result import Result, Status
 from volcut.verify.judge import of_bisection
-from volcut_oracles.clock import OutOfTimeError
-from volcut_oracles.errors import ModelError
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.cache import Cache, Pieces, Snapshot
@@ -27,8 +24,11 @@ from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, ref
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.open_domains import off_open_edges
-from volcut_oracles.user_code import reraises
+from volcut_oracles.oracle.open_domains import off_open_edges
+from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.errors import ModelError
+from volcut_oracles.support.process import one_blas_thread
+from volcut_oracles.support.user_code import reraises
 
 _STATUSES = {
     Status.OPTIMAL: cp.OPTIMAL,

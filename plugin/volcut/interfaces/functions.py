@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from volcut.driver.request import Request, Unknowns
-from volcut.driver.solver import Solver
 from volcut.options import COUNT, POSITIVE, Options, parse_options, require
+from volcut.request import Request, Unknowns
 from volcut.result import Result, Status
-from volcut_oracles.arrays import Array, is_masked, smat, svec, symmetric_positions
-from volcut_oracles.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
+from volcut.solve import Solver
 from volcut_oracles.cones import Orthant, Semidefinite
-from volcut_oracles.errors import TooLargeError
+from volcut_oracles.external.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
 from volcut_oracles.graph.affine import Affine, total
 from volcut_oracles.model import Model
-from volcut_oracles.user_code import reraises
+from volcut_oracles.support.arrays import Array, is_masked, smat, svec, symmetric_positions
+from volcut_oracles.support.errors import TooLargeError
+from volcut_oracles.support.user_code import reraises
 
 Function = Callable[[Any], Any]
 

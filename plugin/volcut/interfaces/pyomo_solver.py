@@ -33,18 +33,18 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.core.staleflag import StaleFlagManager
 from threadpoolctl import threadpool_limits
 
-from volcut.driver.postsolve import Solution
-from volcut.driver.request import Request, Unknowns
 from volcut.integers.solver import solve
 from volcut.interfaces.cut_short import cut_short
 from volcut.options import ALGORITHMS, DEFAULT_TOL, Options, parse_options
+from volcut.postsolve import Solution
+from volcut.request import Request, Unknowns
 from volcut.result import Status
-from volcut_oracles.arrays import Array
-from volcut_oracles.audit import audit_point
-from volcut_oracles.clock import OutOfTimeError
 from volcut_oracles.from_pyomo.loader import Loader
 from volcut_oracles.from_pyomo.translator import Translator
-from volcut_oracles.user_code import reraises
+from volcut_oracles.model.audit import audit_point
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.user_code import reraises
 
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.convergenceCriteriaSatisfied,

@@ -8,8 +8,8 @@ import sys
 
 _MOVED = {
     "volcut.cvxpy_solver": "volcut.interfaces.cvxpy_solver",
-    "volcut.secants": "volcut.methods.volumetric.secants",
-    "volcut_oracles.presolve.bounds": "volcut_oracles.bounds",
+    "volcut.secants": "volcut_oracles.linalg.secants",
+    "volcut_oracles.presolve.bounds": "volcut_oracles.model.bounds",
 }
 
 

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.support.arrays import Array, Matrix
 
 LEAST_SECONDS = 0.05
 """The time that a solver gets even at the deadline, since some read a limit of zero as none."""

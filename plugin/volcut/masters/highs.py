@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.masters.base import LEAST_SECONDS, LinearProgram, Sides, Verdict, Vertex
-from volcut_oracles.arrays import Array, Matrix
-from volcut_oracles.background import Background
-from volcut_oracles.errors import ModelError
+from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.background import Background
+from volcut_oracles.support.errors import ModelError
 
 _HIGHS_INFINITY = 1e20
 _WIDEST_PRESOLVED = 1e9  # HiGHS's presolve has crashed, and given wrong optima, on wider bounds

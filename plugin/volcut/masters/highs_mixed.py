@@ -11,8 +11,8 @@ import numpy as np
 
 from volcut.masters.base import LEAST_SECONDS, Aim, LinearProgram, Report, Verdict
 from volcut.masters.highs import VERDICTS, is_safe_to_presolve, loaded
-from volcut_oracles.arrays import Array
-from volcut_oracles.background import Background, glances
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.background import Background, glances
 
 _STATUS = highspy.HighsModelStatus
 _VERDICTS = VERDICTS | {

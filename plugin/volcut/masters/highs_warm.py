@@ -9,8 +9,8 @@ import numpy as np
 
 from volcut.masters.base import LEAST_SECONDS, LinearProgram, Verdict
 from volcut.masters.highs import INTERRUPTIBLE_FROM, VERDICTS, add_rows, loaded
-from volcut_oracles.arrays import Array, Matrix
-from volcut_oracles.background import Background
+from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.background import Background
 
 _KEYS = (
     "simplex_scale_strategy",
@@ -63,7 +63,10 @@ class WarmMaster:
         )
         verdict = self._run(deadline)
         for way in _WAYS[1:]:
-            if verdict not in (Verdict.FAILED, Verdict.UNBOUNDED):  # either may come of a basis with far vertices
+            if verdict not in (
+                Verdict.FAILED,
+                Verdict.UNBOUNDED,
+            ):  # either may come of a basis with far vertices
                 break
             verdict = self._run_cold(way, deadline)
         if verdict not in (Verdict.SOLVED, Verdict.CUT_OFF):

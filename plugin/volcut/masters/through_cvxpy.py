@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
 from volcut.masters.base import LEAST_SECONDS, Aim, LinearProgram, Report, Sides, Verdict, Vertex
-from volcut_oracles.arrays import Array, Matrix, stack_rows
-from volcut_oracles.background import Background
+from volcut_oracles.support.arrays import Array, Matrix, stack_rows
+from volcut_oracles.support.background import Background
 
 _VERDICTS = {
     cp.OPTIMAL: Verdict.SOLVED,

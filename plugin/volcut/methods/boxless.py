@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from volcut.methods.base import Method, Step
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array
-from volcut_oracles.program import Program
+from volcut.loop.method import Method, Proposal
+from volcut.loop.state import LoopState
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array
 
 
 class Boxless(Method):
@@ -15,11 +15,11 @@ class Boxless(Method):
 
     uses_box = False
 
-    def __init__(self, search: Search) -> None:
-        super().__init__(search)
+    def __init__(self, state: LoopState) -> None:
+        super().__init__(state)
         self._steps = self._all_steps()
 
-    def _all_steps(self) -> Iterator[Step]:
+    def _all_steps(self) -> Iterator[Proposal]:
         """When these run out, the method gives up."""
         raise NotImplementedError
 
@@ -37,10 +37,10 @@ class Boxless(Method):
         return np.inf
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
-        return np.zeros((0, self.search.program.size))
+        return np.zeros((0, self.state.program.size))
 
-    def propose(self) -> Step:
+    def propose(self) -> Proposal:
         try:
-            return next(self._steps, Step(None, gives_up=True))
+            return next(self._steps, Proposal(None, gives_up=True))
         except np.linalg.LinAlgError:
-            return Step(None, gives_up=True)
+            return Proposal(None, gives_up=True)

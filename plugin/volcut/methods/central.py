@@ -5,11 +5,11 @@ The search keeps the oracle's own, deeper cuts beside them. Those prove the boun
 
 import numpy as np
 
-from volcut.methods.base import Method, Step, View
+from volcut.loop.method import Method, Proposal, View
+from volcut.loop.state import LoopState
 from volcut.methods.frame import NEAR_FACE, Frame, check_dense_size
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, dense
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, dense
 
 _RESOLUTION = 2.0**-50  # a smaller ball is lost in the rounding of a point of the unit cube
 _MOST_BOX_CUTS = 1000  # if so many do not bring the centre within the bounds, those leave no room
@@ -24,10 +24,10 @@ class CentralCuts(Method):
 
     samplers = ()
 
-    def __init__(self, search: Search, min_radius: float | None = None) -> None:
-        super().__init__(search, min_radius)
-        self._frame = Frame(search, self.check_size)
-        self._n = self._frame.subspace.dimension - search.program.levels
+    def __init__(self, state: LoopState, min_radius: float | None = None) -> None:
+        super().__init__(state, min_radius)
+        self._frame = Frame(state, self.check_size)
+        self._n = self._frame.subspace.dimension - state.program.levels
         self._version = self._seen = self._rounds = 0
         self._middle = self._half = np.zeros(0)
         self._least_radius = _RESOLUTION
@@ -80,7 +80,7 @@ class CentralCuts(Method):
 
     def _cube(self) -> tuple[Array, Array]:
         """The point that stands for the cube's centre, and the half-widths of the free variables."""
-        box = self.search.box
+        box = self.state.box
         free = self._frame.subspace.free[: self._n]
         return (box.lower + box.upper) / 2, (box.upper - box.lower)[free] / 2
 
@@ -89,50 +89,50 @@ class CentralCuts(Method):
         u[: self._n] = self._middle + self._half * self._position()
         return self._frame.subspace.point(u)
 
-    def propose(self) -> Step:
-        box = self.search.box
-        bracket = self.search.bracket
+    def propose(self) -> Proposal:
+        box = self.state.box
+        bracket = self.state.bracket
         self._rounds += 1
         if not self._frame.is_consistent:
-            return Step(None, np.inf)
+            return Proposal(None, np.inf)
         if not self._n:
-            return Step(self._frame.subspace.origin if self._rounds == 1 else None)
+            return Proposal(self._frame.subspace.origin if self._rounds == 1 else None)
         if self._version != box.version and self._begin():
-            return Step(self._point()) if self._enter_box() else Step(None)
+            return Proposal(self._point()) if self._enter_box() else Proposal(None)
         if not (self._take_answer() and self._enter_box()):
-            return Step(None)
+            return Proposal(None)
         if self._is_too_small():
-            return Step(None, too_small=self.min_radius is not None)
+            return Proposal(None, too_small=self.min_radius is not None)
         point = self._point()
         if self.min_radius is None and self._rounds % (1 + self._n // 2) == 0:
             near = point if bracket.point is None else bracket.point
-            self._estimate = self.search.programs.boxed_bound(self.search.pool.cuts, near, box.limits)
+            self._estimate = self.state.lps.boxed_bound(self.state.pool.cuts, near, box.limits)
             self._forget()
-        return Step(point, self._estimate, box.is_near_face(point, NEAR_FACE))
+        return Proposal(point, self._estimate, box.is_near_face(point, NEAR_FACE))
 
     def _begin(self) -> bool:
         """Start in a new box. Returns False if the last answer was about its centre already."""
-        pool = self.search.pool
+        pool = self.state.pool
         middle, self._half = self._cube()
         self._middle = self._frame.subspace.coordinates(middle)[: self._n]
-        self._version = self.search.box.version
+        self._version = self.state.box.version
         self._estimate = -np.inf
         self._least_radius = (self.min_radius or _RESOLUTION) / self._half.max()
         self._restart(self._n)
-        n = self.search.program.n
+        n = self.state.program.n
         return not (pool.latest and np.array_equal(pool.latest[0].point[:n], self._point()[:n]))
 
     def _take_answer(self) -> bool:
         """Cut with the violated constraints, or else with the objective."""
-        program = self.search.program
-        pool = self.search.pool
+        program = self.state.program
+        pool = self.state.pool
         answer = pool.latest[0]
         cuts = answer.cuts
         n = program.n
         normals = dense(cuts.normals)
         serials = pool.arrived - sum(len(a.cuts) for a in pool.latest) + np.arange(len(cuts))
         on_levels = normals[:, n:].any(axis=1)
-        if not on_levels.all() and (answer.value < self.search.bracket.upper or answer.value == np.inf):
+        if not on_levels.all() and (answer.value < self.state.bracket.upper or answer.value == np.inf):
             chosen = np.flatnonzero(~on_levels)
             chosen = chosen[np.argsort(-cuts.violations(answer.point)[chosen], kind="stable")]
             normals = normals[chosen]
@@ -157,7 +157,7 @@ class CentralCuts(Method):
         frame = self._frame
         for _ in range(_MOST_BOX_CUTS):
             point = self._point()
-            relaxed = frame.box_slacks(point) + self.search.pool.relaxation * frame.box_tolerances()
+            relaxed = frame.box_slacks(point) + self.state.pool.relaxation * frame.box_tolerances()
             slacks = relaxed + _ROUNDING * np.abs(point).max()
             if slacks.min() >= 0:
                 return True
@@ -166,7 +166,7 @@ class CentralCuts(Method):
         return False
 
     def _forget(self) -> None:
-        pool = self.search.pool
+        pool = self.state.pool
         if len(pool.cuts) > 2 * _RECENT_CUTS * self._n:
             is_recent = pool.serials >= pool.arrived - _RECENT_CUTS * self._n
             kept = np.isin(pool.serials, self.serials_held()) | is_recent

@@ -4,15 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, dense
-from volcut_oracles.errors import TooLargeError
-from volcut_oracles.fixed_cuts import all_rows
-from volcut_oracles.linalg.equalities import estimated_rank, solve_equalities
-from volcut_oracles.program import Program
+from volcut.loop.state import LoopState
+from volcut_oracles.linalg.equalities import MAX_VARIABLES, estimated_rank, solve_equalities
+from volcut_oracles.oracle.fixed_cuts import all_rows
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, dense
+from volcut_oracles.support.errors import TooLargeError
 
 MAX_DIMENSION = 400  # a Newton step of a dense method costs the cube of it
-MAX_VARIABLES = 4000  # the equalities are solved by a dense QR in this many columns
 NEAR_FACE = 0.03  # a centre within this share of the radius from an artificial face presses on the box
 _CONSISTENT = 1e-7  # equalities that miss by no more than the default `feas_tol` have a solution
 
@@ -38,10 +37,10 @@ def check_dense_size(program: Program, method: str, free: int | None = None) -> 
 class Frame:
     """u = 0 is the point of the equalities nearest to the start. The objective's levels come last in u."""
 
-    def __init__(self, search: Search, check_size: Callable[[Program, int], None]) -> None:
-        program = search.program
-        equalities = search.pool.equalities
-        self._search = search
+    def __init__(self, state: LoopState, check_size: Callable[[Program, int], None]) -> None:
+        program = state.program
+        equalities = state.pool.equalities
+        self._state = state
         fixed = program.lower == program.upper
         self.subspace = solve_equalities(equalities.normals, equalities.offsets, fixed, program.start)
         check_size(program, self.subspace.dimension - program.levels)
@@ -49,7 +48,7 @@ class Frame:
         allowed = _CONSISTENT * equalities.tolerances + equalities.rounding(origin)
         self.is_consistent = bool((np.abs(equalities.violations(origin)) <= allowed).all())
         if len(equalities) and self.is_consistent:
-            search.box.move_to(origin)
+            state.box.move_to(origin)
         self._boxed = np.flatnonzero(~fixed[: program.n])
         axes = self.subspace.axes(self._boxed)
         self.box_normals = np.concatenate([axes, -axes])
@@ -57,15 +56,15 @@ class Frame:
 
     def normals(self, first: int) -> Array:
         """The normals of the cuts from this one on."""
-        return self.subspace.restricted(dense(self._search.pool.cuts.normals[first:]))
+        return self.subspace.restricted(dense(self._state.pool.cuts.normals[first:]))
 
     def box_slacks(self, z: Array) -> Array:
-        box = self._search.box
+        box = self._state.box
         boxed = self._boxed
         return np.concatenate([box.upper[boxed] - z[boxed], z[boxed] - box.lower[boxed]])
 
     def box_tolerances(self) -> Array:
         """How far a bound may be relaxed, so that clipping to it again leaves the equalities intact."""
-        tolerances = self._search.pool.equalities.tolerances
+        tolerances = self._state.pool.equalities.tolerances
         count = len(self._boxed)
         return np.full(2 * count, tolerances.min() / count if len(tolerances) and count else 0.0)

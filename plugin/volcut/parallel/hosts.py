@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from volcut_oracles.clock import Clock
-from volcut_oracles.errors import ModelError
+from volcut_oracles.external.replies import Reply
 from volcut_oracles.from_cvxpy.built_parts import BuiltPart
 from volcut_oracles.from_cvxpy.recipes import Recipe
-from volcut_oracles.replies import Reply
+from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.errors import ModelError
 
 
 class Question(NamedTuple):

@@ -14,10 +14,10 @@ import numpy as np
 
 from volcut.parallel.hosts import Host, InProcess, Question
 from volcut.parallel.workers import is_dask
-from volcut_oracles.clock import Clock
+from volcut_oracles.external.remote import Remote
 from volcut_oracles.from_cvxpy.categories import Categories
 from volcut_oracles.from_cvxpy.recipes import Recipe
-from volcut_oracles.remote import Remote
+from volcut_oracles.support.clock import Clock
 
 _REMEMBERED = 6  # replies; the graph asks about one point several times
 

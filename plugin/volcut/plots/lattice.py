@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from volcut.history import Probe
 from volcut.plots.common import FEASIBLE_POINT, OTHER_POINT
 from volcut.plots.polygons import PRECISION
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _MOST_VALUES = 60  # along an axis; more marks would merge into a shade
 _ROOMY = 15  # up to this many values along an axis, the marks have their full size

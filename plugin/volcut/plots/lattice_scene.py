@@ -13,7 +13,7 @@ from volcut.plots.common import PURPLE, Style
 from volcut.plots.lattice import Lattice
 from volcut.plots.polygons import clipped, feasible_set
 from volcut.plots.scene import Line, Scene
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _REACH = 12.0  # in steps of the lattice: a side of the relaxation this near joins the frame
 _OPEN_SIDE = 1.5  # and the frame shows this much toward a side that does not

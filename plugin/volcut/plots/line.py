@@ -24,8 +24,8 @@ from volcut.plots.common import (
 )
 from volcut.plots.lattice import Lines, whole_values
 from volcut.result import Result
-from volcut_oracles.arrays import Array
-from volcut_oracles.user_code import reraises
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.user_code import reraises
 
 _POINTS = 301
 _LATTICE_MARGIN = 1.5  # so that the whole values next to the points show

@@ -3,7 +3,7 @@
 import numpy as np
 
 from volcut.history import History, Round
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _TREE = "branch_and_cut"
 _BEATEN = "nothing here beats the best point"

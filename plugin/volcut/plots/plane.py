@@ -15,8 +15,8 @@ from volcut.plots.lattice_scene import LatticeScene
 from volcut.plots.nodes import turning_points
 from volcut.plots.scene import Scene
 from volcut.result import Result
-from volcut_oracles.arrays import Array
-from volcut_oracles.user_code import reraises
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.user_code import reraises
 
 _PER_ROW = 3
 _FRAMES = 20

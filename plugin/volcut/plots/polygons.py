@@ -3,7 +3,7 @@
 import numpy as np
 
 from volcut.history import Probe
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 PRECISION = 3e-4  # as a share of the picture's width
 _MOST_CALLS = 600

@@ -10,7 +10,7 @@ from volcut.history import History
 from volcut.options import one_of, require
 from volcut.plots.common import BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION, as_text, axes_or_new, history_of, is_search
 from volcut.result import Result
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _CLOCKS = {
     "calls": ("oracle_calls", "oracle calls"),

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from volcut.history import History, Round, TracedCut
 from volcut.plots.common import BEST_POINT, BLUE, GREEN, SKY, VERMILION, as_text, probe_in
 from volcut.plots.polygons import clipped, feasible_set, rectangle
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _GRID = 31
 

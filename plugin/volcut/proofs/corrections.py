@@ -16,8 +16,17 @@ import scipy.sparse.linalg
 from volcut.masters.base import Sides, Verdict
 from volcut.masters.highs import HighsMaster
 from volcut.verify.bounds import Bound
-from volcut_oracles.arrays import Array, Matrix, column_sizes, dense, normalised, row_sizes, scale_columns, scale_rows
-from volcut_oracles.cuts import FLAT
+from volcut_oracles.oracle.cuts import FLAT
+from volcut_oracles.support.arrays import (
+    Array,
+    Matrix,
+    column_sizes,
+    dense,
+    normalised,
+    row_sizes,
+    scale_columns,
+    scale_rows,
+)
 
 Limits = tuple[Array, Array]
 """Lower and upper bounds."""

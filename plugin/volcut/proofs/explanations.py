@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.blame import shares
 from volcut_oracles.model import Model
+from volcut_oracles.structure.blame import shares
+from volcut_oracles.support.arrays import Array
 
 _NAMED = 5  # more would not be read
 _SLIGHT = 1e-6  # beside the largest entry: what an interior-point method leaves in the place of a zero

@@ -9,10 +9,10 @@ from volcut.proofs.corrections import Balance, corrected
 from volcut.proofs.turning import turned
 from volcut.verify import bounds
 from volcut.verify.certificate import Combination
-from volcut_oracles.arrays import Array
-from volcut_oracles.cuts import Cuts, join
-from volcut_oracles.fixed_cuts import floor_cuts
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.cuts import Cuts, join
+from volcut_oracles.oracle.fixed_cuts import floor_cuts
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array
 
 _WORTH_TURNING = 1e-7  # an imbalance that is larger is no error of the solver's
 _MOST_TURNS = 12  # toward a singular multiplier, each takes away three quarters of the imbalance

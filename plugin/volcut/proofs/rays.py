@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.proofs.corrections import least_norm
-from volcut.proofs.programs import CutPrograms
+from volcut.proofs.linear import CutLPs
 from volcut.verify.rays import is_ray
-from volcut_oracles.arrays import Array, scale_columns, scale_rows, stack_rows
 from volcut_oracles.cones import Epigraph, Orthant, Zero
-from volcut_oracles.cuts import OBJECTIVE, Cuts, join
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, scale_columns, scale_rows, stack_rows
 
 _MOST_REFINEMENTS = 40  # each costs a linear program and a call, and the next growth of the box tries again
 _STRAY = 1e-3  # an entry of a guess this small beside the largest may be there by accident
@@ -28,21 +28,21 @@ def _from_curved_cones(program: Program, cuts: Cuts) -> Array:
     return curved
 
 
-def first_guesses(programs: CutPrograms, cuts: Cuts, n: int, travels: Sequence[Array]) -> list[Array]:
+def first_guesses(lps: CutLPs, cuts: Cuts, n: int, travels: Sequence[Array]) -> list[Array]:
     """The steepest ray of the cuts, and the ways that the search has come. None if the cuts allow no ray."""
-    steepest = programs.descending_ray(cuts, n)
+    steepest = lps.descending_ray(cuts, n)
     return [] if steepest is None else [steepest, *travels]
 
 
-def refined_guesses(programs: CutPrograms, cuts: Cuts, n: int, point: Array, distance: float) -> Iterator[Array]:
+def refined_guesses(lps: CutLPs, cuts: Cuts, n: int, point: Array, distance: float) -> Iterator[Array]:
     """Rays of the cuts, each of which is cut off in turn at this distance from the point."""
     for _ in range(_MOST_REFINEMENTS):
-        ray = programs.descending_ray(cuts, n, margins=_from_curved_cones(programs.program, cuts))
-        ray = programs.descending_ray(cuts, n) if ray is None else ray
+        ray = lps.descending_ray(cuts, n, margins=_from_curved_cones(lps.program, cuts))
+        ray = lps.descending_ray(cuts, n) if ray is None else ray
         if ray is None:
             return
         yield ray
-        more = programs.program.query(point + distance * ray, max(n, _LEAST_CUT_LIMIT), eager=True).cuts
+        more = lps.program.query(point + distance * ray, max(n, _LEAST_CUT_LIMIT), eager=True).cuts
         more = more[more.normals @ ray > 0]
         if not len(more):
             return

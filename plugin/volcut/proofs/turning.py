@@ -11,10 +11,10 @@ import numpy as np
 from volcut.proofs.corrections import is_tied, least_norm
 from volcut.verify.bounds import Bound
 from volcut.verify.certificate import Combination
-from volcut_oracles.arrays import Array, dense
 from volcut_oracles.cones import Semidefinite, Separation
-from volcut_oracles.cuts import OBJECTIVE, join
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.cuts import OBJECTIVE, join
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, dense
 
 _MOST_NUMBERS = 3_000_000  # in the derivatives of one step
 

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from volcut.verify.certificate import Combination
-from volcut_oracles.arrays import Array, Matrix
 from volcut_oracles.cones import Zero
-from volcut_oracles.cuts import ERROR, FLAT, OBJECTIVE
-from volcut_oracles.duals import constraint_duals, price_of_violations
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.cuts import ERROR, FLAT, OBJECTIVE
+from volcut_oracles.oracle.duals import constraint_duals, price_of_violations
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, Matrix
 
 _OUTWEIGHS = 10.0  # a move that changes the rows by this many times all their terms is beyond a variable's size
 _WIDEST = 1e3  # units; no more of a range is charged, or a loose bound would be worse than none

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from volcut_oracles.arrays import Array
-from volcut_oracles.cuts import Cuts
-from volcut_oracles.program import Answer, Program
+from volcut_oracles.oracle.cuts import Cuts
+from volcut_oracles.oracle.program import Answer, Program
+from volcut_oracles.support.arrays import Array
 
 Source = Literal["checked", "master"]
 

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from volcut.options import DEFAULT_TOL, Options
-from volcut_oracles.arrays import Array
 from volcut_oracles.model import Model
-from volcut_oracles.objective_sizes import term_sizes, terms_at
-from volcut_oracles.program import Answer, Program
+from volcut_oracles.oracle.program import Answer, Program
+from volcut_oracles.structure.objective_sizes import term_sizes, terms_at
+from volcut_oracles.support.arrays import Array
 
 NOISE = 1e-8
 """Beside the objective's scale."""

@@ -10,11 +10,11 @@ from volcut.verify.bounds import contradiction, lower_bound, price
 from volcut.verify.certificate import Certificate, Leaves, Source
 from volcut.verify.gap import Gap
 from volcut.verify.rays import is_ray
-from volcut_oracles.arrays import Array
-from volcut_oracles.audit import Original, audit_contradiction, audit_point, audit_ray
 from volcut_oracles.model import Model
-from volcut_oracles.program import Answer, Program
-from volcut_oracles.units import largest_size
+from volcut_oracles.model.audit import Original, audit_contradiction, audit_point, audit_ray
+from volcut_oracles.oracle.program import Answer, Program
+from volcut_oracles.structure.units import largest_size
+from volcut_oracles.support.arrays import Array
 
 NEGLIGIBLE = 1e-2
 """The share of `feas_tol` that a point may use without multipliers that price it."""

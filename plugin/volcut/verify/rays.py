@@ -7,10 +7,10 @@ faces, or have a slope well above what such a move could gain.
 
 import numpy as np
 
-from volcut_oracles.arrays import Array, dense
 from volcut_oracles.graph.atom import RAY_NOISE
 from volcut_oracles.graph.ray import Ray
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, dense
 
 _SIDEWAYS = 10 * RAY_NOISE**0.5
 

@@ -8,8 +8,8 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import volcut
-from volcut_oracles.audit import audit_point
 from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.model.audit import audit_point
 
 GRID = np.linspace(-2, 3, 11)  # holds the optimum of each model below
 

@@ -10,7 +10,7 @@ from pyomo.environ import cos, cosh, exp, log, log10, sin, sqrt
 
 from volcut_oracles import ModelError, NonconvexError
 from volcut_oracles.from_pyomo.translator import Translator
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.program import Program
 
 
 def model_of(objective=None, constraint=None):

@@ -6,11 +6,11 @@ import pytest
 import scipy.sparse as sp
 
 from support.atoms import AFFINE, NONLINEAR, TALL
-from volcut_oracles.arrays import dense
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.ray import Ray
 from volcut_oracles.graph.tape import Tape
+from volcut_oracles.support.arrays import dense
 
 
 def compiled(build):

@@ -9,10 +9,10 @@ import pytest
 import scipy.sparse as sp
 
 import volcut
-from volcut_oracles.arrays import by_rows, distinct, is_finite, positions_in
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.graph import kernels
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import by_rows, distinct, is_finite, positions_in
 
 ROWS, N = 10_000, 20
 RNG = np.random.default_rng(0)

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.parts import N, absolute, huber, residuals, rows
+from volcut_oracles.external.remote import Remote
+from volcut_oracles.external.replies import Survey, independent_rows
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.parts.oracle import PartOracle
-from volcut_oracles.remote import Remote
-from volcut_oracles.replies import Survey, independent_rows
 
 DATA = rows()
 BUILDS = [huber, absolute, lambda part, x: cp.sum(cp.pos(3 * residuals(part, x)) + cp.exp(residuals(part, x) / 5))]

@@ -9,7 +9,8 @@ from cvxpy.reductions.solvers import defines
 import volcut
 from support.integers import solved
 from support.models import maximise, minimise
-from volcut.integers import node_program, tree, turns
+from volcut.integers import node_lp as node_program
+from volcut.integers import tree, turns
 from volcut.integers.polyhedron import Polyhedron
 from volcut.masters import highs_mixed
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import conflicts as benchmark
 import volcut
-from volcut.interfaces import subsets
+from volcut.conflicts import subsets
 
 x = cp.Variable(3, name="x")
 X = cp.Variable((2, 3), name="X")

@@ -20,9 +20,9 @@ from hypothesis import strategies as st
 import volcut
 from support.checks import clarabel, run_python
 from support.models import minimise
-from volcut.driver.solver import Solver
 from volcut.interfaces import cvxpy_solver
 from volcut.result import Status
+from volcut.solve import Solver
 
 
 def lasso(seed, rows=12):

@@ -11,7 +11,7 @@ from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
-from volcut.driver.solver import Solver
+from volcut.solve import Solver
 from volcut_oracles.from_pyomo.walker import Walker
 
 both = pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["classic", "new"])

@@ -12,8 +12,8 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
 import volcut
-from volcut_oracles.audit import audit_point
 from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.model.audit import audit_point
 
 
 def optimum(model, **kwargs):

@@ -12,7 +12,7 @@ from pyomo.environ import exp, log, sqrt
 
 import volcut
 from volcut_oracles.from_pyomo.translator import Translator
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.program import Program
 
 pytestmark = pytest.mark.filterwarnings("error:VOLCUT could not prove")
 

@@ -15,7 +15,7 @@ import volcut
 from support.models import minimise
 from volcut import plots
 from volcut_oracles import CvxpyOracle
-from volcut_oracles.errors import TooLargeError
+from volcut_oracles.support.errors import TooLargeError
 
 ERRORS = [StopIteration, ValueError, ZeroDivisionError, TooLargeError, np.linalg.LinAlgError, cp.SolverError]
 

@@ -15,7 +15,7 @@ import pytest
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from support.models import maximise
-from volcut_oracles import background
+from volcut_oracles.support import background
 
 LIMIT = 1000.0
 PATIENCE = 60  # seconds; only a failing test waits for them

@@ -18,8 +18,8 @@ from parallel_paper import log_regret
 from support.checks import assert_matches_clarabel
 from support.functions import ball, distance_to, sphere
 from support.models import ORDINARY, minimise
+from volcut.loop.billiard import billiard_walk
 from volcut.options import SAMPLERS
-from volcut.parallel.billiard import billiard_walk
 
 BENDERS = runpy.run_path(str(Path(__file__).parents[3] / "examples" / "benders.py"))
 

@@ -11,7 +11,7 @@ from support.models import minimise
 from volcut.options import Options
 from volcut.verify.gap import Gap, Scale
 from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.program import Program
 
 
 def rule(objective, *constraints, **options):

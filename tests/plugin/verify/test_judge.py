@@ -12,10 +12,10 @@ from volcut.result import Status
 from volcut.verify.certificate import Certificate, Combination, Leaves
 from volcut.verify.gap import Gap, Scale
 from volcut.verify.judge import Judge
-from volcut_oracles.fixed_cuts import all_rows
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.fixed_cuts import all_rows
+from volcut_oracles.oracle.program import Program
 
 
 class Court:

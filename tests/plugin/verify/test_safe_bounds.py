@@ -14,9 +14,9 @@ from volcut.proofs.multipliers import Bounder, Multipliers
 from volcut.verify.bounds import lower_bound, safe_bound
 from volcut.verify.certificate import Combination
 from volcut_oracles.cones import Separation
-from volcut_oracles.cuts import join
 from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.cuts import join
+from volcut_oracles.oracle.program import Program
 
 seeds = st.integers(0, 10**6)
 exact = np.vectorize(Fraction, otypes=[object])

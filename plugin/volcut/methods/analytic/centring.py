@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.methods.analytic.assembly import Assembly
-from volcut.methods.analytic.balancing import balanced
-from volcut.methods.analytic.conic_problem import ConicProblem
-from volcut.methods.analytic.newton_system import Direction, NewtonSystem
+from volcut.loop.state import LoopState
+from volcut.methods.barrier.assembly import Assembly
+from volcut.methods.barrier.balancing import balanced
+from volcut.methods.barrier.conic_problem import ConicProblem
+from volcut.methods.barrier.newton_system import Direction, NewtonSystem
 from volcut.proofs.multipliers import Multipliers
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, Matrix
+from volcut_oracles.support.arrays import Array, Matrix
 
 _TO_BOUNDARY = (0.9, 0.98)  # after a short step, and after a full one
 _JAM = 0.1  # a step shorter than this has jammed
@@ -41,13 +41,13 @@ class _Step:
 
 
 class Centring:
-    def __init__(self, search: Search) -> None:
-        self._search = search
-        self._assembly = Assembly(search, *search.box.limits)
+    def __init__(self, state: LoopState) -> None:
+        self._state = state
+        self._assembly = Assembly(state, *state.box.limits)
         self.first_cut = self._assembly.first_cut
-        self.x = search.program.start
+        self.x = state.program.start
         self.s = self.z = np.zeros(self.first_cut)
-        self.cost = search.program.cost
+        self.cost = state.program.cost
         self._system: NewtonSystem | None = None
         self._is_system_current = False
         self._share = 1.0
@@ -58,7 +58,7 @@ class Centring:
 
         With `holds_levels`, the objective's levels stay where they are, and the cost is left out.
         """
-        program = self._search.program
+        program = self._state.program
         assembly = self._assembly
         is_movable = (program.lower < program.upper) & ~(holds_levels & (np.arange(program.size) >= program.n))
         self._movable = np.flatnonzero(is_movable)
@@ -69,7 +69,7 @@ class Centring:
         relaxed[self.first_cut :] = 0.0
 
         a = assembly.rows(normals)
-        b = assembly.offsets(*self._search.box.limits, offsets) + shift * relaxed
+        b = assembly.offsets(*self._state.box.limits, offsets) + shift * relaxed
         if not is_movable.all():
             b = b - a @ (self.x * ~is_movable)
             a = a[:, self._movable]
@@ -133,7 +133,7 @@ class Centring:
         return float(max(products.max() / self.mu, self.mu / products.min())) if len(products) else 1.0
 
     def _new_system(self) -> NewtonSystem:
-        return NewtonSystem(None, self._problem.a, self._problem.cones, 0.0, self._search.deadline)
+        return NewtonSystem(None, self._problem.a, self._problem.cones, 0.0, self._state.deadline)
 
     def _toward(self, system: NewtonSystem, mu: float, predicted: _Step | None) -> _Step:
         problem = self._problem
@@ -221,7 +221,7 @@ class Centring:
     def multipliers(self, with_cost: bool) -> Multipliers:
         """The multipliers, moved so that they do without the artificial box."""
         assembly = self._assembly
-        box = self._search.box
+        box = self._state.box
         of_bounds = np.where(
             assembly.signs > 0, box.artificial_upper[assembly.bounded], box.artificial_lower[assembly.bounded]
         )
@@ -234,4 +234,4 @@ class Centring:
         cones.scale(self.s, self.z)
         if self._system is not None and assembly.cones:
             self._system.factor()  # it shares the kept cones, whose scaling has changed
-        return assembly.multipliers(z, self._search.pool.cuts[: len(z) - self.first_cut])
+        return assembly.multipliers(z, self._state.pool.cuts[: len(z) - self.first_cut])

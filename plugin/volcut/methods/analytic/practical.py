@@ -14,19 +14,19 @@ semidefinite feasibility problems", SIAM J. Optim. 12 (2002). `textbook` has it 
 
 import numpy as np
 
-from volcut.methods.analytic.assembly import has_barrier
+from volcut.loop.method import Method, Proposal, View
+from volcut.loop.state import LoopState
 from volcut.methods.analytic.centring import Centring
-from volcut.methods.analytic.limits import MAX_DENSE_VARIABLES, check_matrix_sizes, has_large_algebra
 from volcut.methods.analytic.selection import select_cuts
-from volcut.methods.base import Method, Step, View
+from volcut.methods.barrier.assembly import has_barrier
+from volcut.methods.barrier.limits import MAX_DENSE_VARIABLES, check_matrix_sizes, has_large_algebra
 from volcut.proofs.multipliers import Multipliers
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, dense, row_norms, scale_rows
 from volcut_oracles.cones import Orthant, Semidefinite
-from volcut_oracles.errors import TooLargeError
-from volcut_oracles.presolve.conic import is_large_matrix, is_tall
-from volcut_oracles.program import Program
-from volcut_oracles.stages import Block
+from volcut_oracles.forms.conic import is_large_matrix, is_tall
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.oracle.stages import Block
+from volcut_oracles.support.arrays import Array, dense, row_norms, scale_rows
+from volcut_oracles.support.errors import TooLargeError
 
 _WARM_STEPS = 40
 _COLD_STEPS = 150
@@ -53,16 +53,16 @@ class Analytic(Method):
     first_radius = 100.0
     eager = True
 
-    def __init__(self, search: Search, min_radius: float | None = None, tau: float | None = None) -> None:
-        super().__init__(search, min_radius)
+    def __init__(self, state: LoopState, min_radius: float | None = None, tau: float | None = None) -> None:
+        super().__init__(state, min_radius)
         self._tau = tau
         """Where given, the threshold for selecting among the cuts of a call."""
-        self._centring = Centring(search)
+        self._centring = Centring(state)
         self._setting: object = None
         self._is_warm = self._is_empty = False
         self._mu = 1.0
         self._rng = np.random.default_rng(0)
-        self._steps = np.zeros((1, search.program.size))
+        self._steps = np.zeros((1, state.program.size))
         """Random steps of the size of the Dikin ellipsoid at the last centre."""
         self._ages = np.zeros(0, dtype=int)
 
@@ -87,20 +87,20 @@ class Analytic(Method):
 
     @property
     def cut_limit(self) -> int:
-        return max(self.search.program.size, 10)
+        return max(self.state.program.size, 10)
 
     @property
     def round_cost(self) -> float:
-        size = self.search.program.size
-        return 2e6 + 2e4 * size + 0.1 * min(size, 3000) ** 3 * bool(self.search.pool.kept_cones)
+        size = self.state.program.size
+        return 2e6 + 2e4 * size + 0.1 * min(size, 3000) ** 3 * bool(self.state.pool.kept_cones)
 
     @property
     def gains_from_threads(self) -> bool:
-        return has_large_algebra(self.search.program)
+        return has_large_algebra(self.state.program)
 
     @property
     def _cuts_anything(self) -> bool:
-        return bool(self.search.program.levels) or len(self.search.pool.kept) < len(self.search.program.blocks)
+        return bool(self.state.program.levels) or len(self.state.pool.kept) < len(self.state.program.blocks)
 
     @property
     def patience(self) -> int:
@@ -109,25 +109,25 @@ class Analytic(Method):
     @property
     def _has_cost(self) -> bool:
         """The levels of a nonlinear objective wait for a feasible point, which bounds them."""
-        return not self.search.program.levels or self.search.bracket.point is not None
+        return not self.state.program.levels or self.state.bracket.point is not None
 
     @property
     def _estimate(self) -> float:
-        program = self.search.program
+        program = self.state.program
         return float(program.cost @ self._centring.x) + program.constant - self._centring.gap
 
     def _widths(self) -> Array:
         """How far each variable may have to move."""
-        box = self.search.box
+        box = self.state.box
         return np.minimum(box.upper - box.lower, 2 * box.sizes + 10 * np.abs(self._centring.x))
 
     def _contradiction(self) -> float:
-        spans = self.search.box.upper - self.search.box.lower
+        spans = self.state.box.upper - self.state.box.lower
         return self._centring.contradiction(np.where(np.isfinite(spans), spans, self._widths()))
 
     def _set_rows(self, mu: float) -> None:
-        pool = self.search.pool
-        program = self.search.program
+        pool = self.state.pool
+        program = self.state.program
         centring = self._centring
         # The relaxation follows the gap down, which keeps the multipliers of a flat set bounded.
         size = max(1.0, abs(float(program.cost @ centring.x) + program.constant))
@@ -140,22 +140,22 @@ class Analytic(Method):
             offsets = np.where(usable, offsets, 1.0)
         centring.set_rows(normals, offsets, shift, holds_levels=not self._has_cost)
 
-    def propose(self) -> Step:
-        search = self.search
-        setting = (search.box.version, search.pool.relaxation, self._has_cost)
+    def propose(self) -> Proposal:
+        state = self.state
+        setting = (state.box.version, state.pool.relaxation, self._has_cost)
         goes_on = self._is_warm and setting == self._setting
         self._setting = setting
         if goes_on and self._presses_on_box():
-            return Step(self._centring.x, pressed=True)
+            return Proposal(self._centring.x, pressed=True)
         centred = goes_on and self._recentre(self._take_cuts(), _WARM_STEPS)
         if not centred and not (goes_on and self._is_empty):
             centred = self._recentre(self._cold_start(), _COLD_STEPS)
-        self.rows_held = len(search.pool.cuts) + 2 * search.program.n
+        self.rows_held = len(state.pool.cuts) + 2 * state.program.n
         self._is_warm = centred
         if not centred:
-            return Step(None, np.inf if self._is_empty else -np.inf)
+            return Proposal(None, np.inf if self._is_empty else -np.inf)
 
-        step = Step(self._centring.x, self._estimate if self._has_cost else -np.inf, too_small=self._is_too_small())
+        step = Proposal(self._centring.x, self._estimate if self._has_cost else -np.inf, too_small=self._is_too_small())
         if self._cuts_anything:
             self._steps = self._centring.sampled_steps(_SAMPLES, self._rng)
             self._drop_idle()
@@ -163,20 +163,20 @@ class Analytic(Method):
 
     def _presses_on_box(self) -> bool:
         """Whether the last centre was near a face although the oracle found little wrong with it."""
-        box = self.search.box
+        box = self.state.box
         x = self._centring.x
         if not (box.gives_way and box.is_near_face(x, _PRESSING)):
             return False
-        return all(box.depth(answer.cuts, x) <= _PRESSING for answer in self.search.pool.latest)
+        return all(box.depth(answer.cuts, x) <= _PRESSING for answer in self.state.pool.latest)
 
     def _cold_start(self) -> float:
-        search = self.search
-        cuts = search.pool.cuts
-        self._centring.move_to(search.box.centre if search.bracket.point is None else search.bracket.point)
+        state = self.state
+        cuts = state.pool.cuts
+        self._centring.move_to(state.box.centre if state.bracket.point is None else state.bracket.point)
         self._set_rows(np.inf)
         widths = _COLD_SHARE * self._widths()
         mu = float((np.abs(self._centring.cost) * widths).max()) or 1.0
-        if search.program.levels and search.pool.latest and len(cuts):
+        if state.program.levels and state.pool.latest and len(cuts):
             mu = max(mu, float((abs(cuts.normals[-1:]) @ widths)[0] * cuts.origins[-1].scales[-1]))
         self._centring.restart(widths, mu)
         self._ages = np.zeros(len(cuts), dtype=int)
@@ -187,15 +187,15 @@ class Analytic(Method):
 
     def _take_cuts(self) -> float:
         """Give each new cut a slack as wide as the Dikin ellipsoid, and choose the next μ."""
-        search = self.search
+        state = self.state
         centring = self._centring
         old = len(centring.s) - centring.first_cut
-        if self._tau is not None and len(search.pool.cuts) > old + 1:
+        if self._tau is not None and len(state.pool.cuts) > old + 1:
             self._select(old, self._tau)
-        fresh = search.pool.cuts[old:]
+        fresh = state.pool.cuts[old:]
         mu = centring.mu
         degree = centring.degree
-        known_gap = search.bracket.upper - self._estimate
+        known_gap = state.bracket.upper - self._estimate
 
         widths = np.maximum(self._dikin_widths(fresh.normals), 1e-15 * (1 + np.abs(fresh.offsets)))
         depths = fresh.violations(centring.x)
@@ -212,10 +212,10 @@ class Analytic(Method):
             aim = min(known_gap / (degree + _LEVEL_WEIGHT), 2 * mu)
         else:
             aim = mu
-        return max(aim, _LEAST_GAP * search.bracket.goal / degree, _FASTEST_FALL * mu)
+        return max(aim, _LEAST_GAP * state.bracket.goal / degree, _FASTEST_FALL * mu)
 
     def _select(self, old: int, tau: float) -> None:
-        pool = self.search.pool
+        pool = self.state.pool
         normals = dense(pool.cuts.normals[old:])
         normals = normals / row_norms(normals)[:, None]
         kept = np.arange(len(pool.cuts)) < old
@@ -235,7 +235,7 @@ class Analytic(Method):
                     return True
                 if step > 3 and primal_left > _REMOVED and self._contradiction() > _CLEARLY_EMPTY:
                     break
-                if self.search.is_out_of_time:
+                if self.state.is_out_of_time:
                     return False
                 primal, dual = centring.step(mu)
                 primal_left *= 1 - primal
@@ -248,7 +248,7 @@ class Analytic(Method):
 
     def _is_too_small(self) -> bool:
         """sᵀz is the same on the whole set, so no slack exceeds it divided by that row's z."""
-        cuts = self.search.pool.cuts
+        cuts = self.state.pool.cuts
         centring = self._centring
         if self.min_radius is None or not len(cuts):
             return False
@@ -256,7 +256,7 @@ class Analytic(Method):
         return bool(centring.gap < 2 * self.min_radius * steepest)
 
     def _drop_idle(self) -> None:
-        pool = self.search.pool
+        pool = self.state.pool
         centring = self._centring
         leverages = (self._dikin_widths(pool.cuts.normals) / centring.s[centring.first_cut :]) ** 2
         kept = (leverages >= _IDLE_LEVERAGE) | (self._ages < _LEAST_AGE)
@@ -268,12 +268,12 @@ class Analytic(Method):
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
         steps = self._centring.sampled_steps(count, rng)
-        return self._centring.x + steps * rng.uniform(1, 2, (count, 1)) / np.sqrt(self.search.program.size)
+        return self._centring.x + steps * rng.uniform(1, 2, (count, 1)) / np.sqrt(self.state.program.size)
 
     def view(self, whole: bool) -> View:
         """The Hessian is that of the last Newton step, so its ellipsoid is shrunk to fit the box and the cuts."""
-        box = self.search.box
-        cuts = self.search.pool.cuts
+        box = self.state.box
+        cuts = self.state.pool.cuts
         x = self._centring.x
         if not (whole and self._is_warm and self._centring.has_hessian):
             return View()

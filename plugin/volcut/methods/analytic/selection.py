@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 
 def select_cuts(gram: Array, tau: float) -> Array:

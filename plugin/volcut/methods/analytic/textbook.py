@@ -17,10 +17,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
+from volcut.loop.state import LoopState
 from volcut.methods.analytic.selection import select_cuts
 from volcut.methods.central import CentralCuts
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, smat, svec
+from volcut_oracles.support.arrays import Array, smat, svec
 
 ETA = 0.1  # below 1 - √3 / 2
 TAU = 5.0  # cuts may overlap this many times as much as orthogonal ones do
@@ -129,8 +129,8 @@ class TextbookAnalytic(CentralCuts):
 
     name = "analytic"
 
-    def __init__(self, search: Search, min_radius: float | None = None, tau: float | None = None) -> None:
-        super().__init__(search, min_radius)
+    def __init__(self, state: LoopState, min_radius: float | None = None, tau: float | None = None) -> None:
+        super().__init__(state, min_radius)
         self._tau = tau or TAU
 
     @property

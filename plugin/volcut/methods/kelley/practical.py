@@ -15,17 +15,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from volcut.loop.method import Method, Proposal, View
+from volcut.loop.state import LoopState
 from volcut.masters.base import Master, Sides, Verdict, Vertex
 from volcut.masters.highs import HighsMaster
 from volcut.masters.through_cvxpy import CvxpyMaster
-from volcut.methods.base import Method, Step, View
 from volcut.options import SAMPLERS
 from volcut.proofs.multipliers import Multipliers
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, balancing_scales, normalised, row_norms, stack_rows
 from volcut_oracles.cones import Orthant
-from volcut_oracles.cuts import Cuts
-from volcut_oracles.program import Program
+from volcut_oracles.oracle.cuts import Cuts
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, balancing_scales, normalised, row_norms, stack_rows
 
 _MOST_IDLE_ROUNDS = 200
 """Among terms that are alike, the vertex may visit one a round, so a cut can be idle for long and still be needed."""
@@ -59,15 +59,15 @@ class Kelley(Method):
     eager = True
     samplers = tuple(name for name in SAMPLERS if name != "dikin")
 
-    def __init__(self, search: Search, min_radius: float | None = None, master: str = "HIGHS") -> None:
-        super().__init__(search, min_radius)
+    def __init__(self, state: LoopState, min_radius: float | None = None, master: str = "HIGHS") -> None:
+        super().__init__(state, min_radius)
         self._master_name = master
-        program = search.program
-        self._is_linear = not program.levels and len(search.pool.kept) == len(program.blocks)
+        program = state.program
+        self._is_linear = not program.levels and len(state.pool.kept) == len(program.blocks)
         self._vertex: Vertex | None = None
         self._point = program.start
         self._idle = np.zeros(0, dtype=int)
-        self._state = (0, 0.0, np.inf)
+        self._stamp = (0, 0.0, np.inf)
         """The box's version, the relaxation and the best value at the last vertex."""
         self._rebuild()
 
@@ -79,29 +79,29 @@ class Kelley(Method):
 
     @property
     def sampler(self) -> str:
-        return "regular" if self.search.program.is_lifted else "special-billiard"
+        return "regular" if self.state.program.is_lifted else "special-billiard"
 
     @property
     def first_point(self) -> Array | None:
-        return None if self._is_linear else self.search.program.start
+        return None if self._is_linear else self.state.program.start
 
     @property
     def cut_limit(self) -> int:
-        return max(self.search.program.size, _LEAST_CUT_LIMIT)
+        return max(self.state.program.size, _LEAST_CUT_LIMIT)
 
     @property
     def round_cost(self) -> float:
-        return _ROUND_OVERHEAD + _ROUND_PER_SQUARE * min(self.search.program.size, _SPARSE_MASTER) ** 2
+        return _ROUND_OVERHEAD + _ROUND_PER_SQUARE * min(self.state.program.size, _SPARSE_MASTER) ** 2
 
     @property
     def patience(self) -> int:
-        program = self.search.program
+        program = self.state.program
         return _LIFTED_PATIENCE if program.is_lifted else super().patience
 
     def _rebuild(self) -> None:
         """A new master, with its variables scaled to the rows at hand."""
-        program = self.search.program
-        pool = self.search.pool
+        program = self.state.program
+        pool = self.state.pool
         self._columns = balancing_scales(stack_rows([pool.equalities.normals, pool.cuts.normals]))
         self._columns[program.lower == program.upper] = 1e-200  # a fixed variable may be steep
         equalities, self._equality_factors = normalised(pool.equalities.normals, self._columns)
@@ -112,14 +112,14 @@ class Kelley(Method):
         self._factors = np.zeros(0)
 
     def _solve(self, boxed: bool, magnification: float) -> Vertex:
-        program = self.search.program
-        pool = self.search.pool
+        program = self.state.program
+        pool = self.state.pool
         near = self._point
         columns = self._columns
         rows, factors = normalised(pool.cuts.normals[len(self._factors) :], columns)
         self._master.add(rows)
         self._factors = np.concatenate([self._factors, factors])
-        limits = self.search.box if boxed else program
+        limits = self.state.box if boxed else program
         unit = magnification
         sides = Sides(
             unit * self._factors * (pool.relaxed_offsets(near) - pool.cuts.normals @ near),
@@ -127,31 +127,31 @@ class Kelley(Method):
             unit * (limits.lower - near) / columns,
             unit * (limits.upper - near) / columns,
         )
-        vertex = self._master.solve(program.cost * columns, sides, self.search.deadline)
+        vertex = self._master.solve(program.cost * columns, sides, self.state.deadline)
         return vertex.unscaled(near, columns / unit, self._factors, self._equality_factors)
 
     def _is_final(self, vertex: Vertex) -> bool:
         """Past the deadline, each further try would leave one more solver running."""
-        return vertex.verdict is Verdict.SOLVED or self.search.is_out_of_time
+        return vertex.verdict is Verdict.SOLVED or self.state.is_out_of_time
 
     def _solve_with_care(self, error: float) -> Vertex:
         """Magnify so that HiGHS sees the newest cuts' violation; step back if that asks too much."""
         finest = float(np.clip(_VISIBLE_ERROR / max(error, 1e-300), 1.0, _MOST_MAGNIFICATION))
-        if self._is_linear and self._state[0] == 1 and self._is_final(vertex := self._solve(False, finest)):
+        if self._is_linear and self._stamp[0] == 1 and self._is_final(vertex := self._solve(False, finest)):
             return vertex
         for magnification in sorted({finest, max(finest / _STEP_BACK, 1.0), 1.0}, reverse=True):
             vertex = self._solve(True, magnification)
-            if self._is_final(vertex) or self.search.bracket.is_refining:
+            if self._is_final(vertex) or self.state.bracket.is_refining:
                 return vertex
         if vertex.verdict is not Verdict.INFEASIBLE:
             self._rebuild()
             vertex = self._solve(True, 1.0)
         return vertex
 
-    def propose(self) -> Step:
-        program = self.search.program
-        pool = self.search.pool
-        bracket = self.search.bracket
+    def propose(self) -> Proposal:
+        program = self.state.program
+        pool = self.state.pool
+        bracket = self.state.bracket
         self.rows_held = len(pool.cuts)
         rejected = bool(pool.latest) and np.inf in (pool.latest[0].value, pool.latest[0].violation)
         if bracket.point is None and rejected and not program.is_lifted:
@@ -159,71 +159,71 @@ class Kelley(Method):
         fresh = pool.cuts[len(self._factors) :]
         error = float(fresh.violations(self._point).max(initial=0.0)) if self._vertex else 1.0
         if self._presses_on_box(fresh):
-            return Step(self._point, self._estimate(), pressed=True)
-        state = self._state
-        self._state = (self.search.box.version, pool.relaxation, bracket.upper)
+            return Proposal(self._point, self._estimate(), pressed=True)
+        stamp = self._stamp
+        self._stamp = (self.state.box.version, pool.relaxation, bracket.upper)
         vertex = self._solve_with_care(error or self._equality_error())
         if vertex.verdict is not Verdict.SOLVED:
             self._vertex = None
-            return Step(None, np.inf if vertex.verdict is Verdict.INFEASIBLE else -np.inf)
+            return Proposal(None, np.inf if vertex.verdict is Verdict.INFEASIBLE else -np.inf)
         point = np.clip(vertex.point, program.lower, program.upper)
-        repeated = state == self._state and self._vertex is not None and np.array_equal(point, self._point)
+        repeated = stamp == self._stamp and self._vertex is not None and np.array_equal(point, self._point)
         self._vertex = vertex
         self._point = point
         self._drop_idle(vertex)
         if rejected and bracket.point is not None:
-            return Step(0.5 * (point + bracket.point), self._estimate())
-        return Step(None if repeated and self._was_asked() else point, self._estimate())
+            return Proposal(0.5 * (point + bracket.point), self._estimate())
+        return Proposal(None if repeated and self._was_asked() else point, self._estimate())
 
     def _was_asked(self) -> bool:
         """Whether the last round asked at the current point."""
-        latest = self.search.pool.latest
-        n = self.search.program.n
+        latest = self.state.pool.latest
+        n = self.state.program.n
         return bool(latest) and np.array_equal(latest[0].point[:n], self._point[:n])
 
     def _equality_error(self) -> float:
-        return float(np.abs(self.search.pool.equalities.violations(self._point)).max(initial=0.0))
+        return float(np.abs(self.state.pool.equalities.violations(self._point)).max(initial=0.0))
 
     def _estimate(self) -> float:
-        program = self.search.program
+        program = self.state.program
         return float(program.cost @ self._point) + program.constant
 
     def _presses_on_box(self, fresh: Cuts) -> bool:
-        pool = self.search.pool
-        box = self.search.box
-        bracket = self.search.bracket
+        pool = self.state.pool
+        box = self.state.box
+        bracket = self.state.bracket
         vertex = self._vertex
-        if vertex is None or self._state[0] != box.version or not box.gives_way:
+        if vertex is None or self._stamp[0] != box.version or not box.gives_way:
             return False
         if box.depth(fresh, self._point) > _PRESSING or not self._was_asked():
             return False
         weights = np.pad(vertex.weights, (0, len(pool.cuts) - len(vertex.weights)))
         reduced = (
-            self.search.program.cost + weights @ pool.cuts.normals + vertex.equality_weights @ pool.equalities.normals
+            self.state.program.cost + weights @ pool.cuts.normals + vertex.equality_weights @ pool.equalities.normals
         )
         is_artificial = np.where(reduced > 0, box.artificial_lower, box.artificial_upper)
         pressed = is_artificial & box.near_faces(self._point, _ON_FACE)
         least_gain = (_REFINED_GOAL if bracket.is_refining else 1) * bracket.goal
         return bool(np.abs(reduced[pressed]) @ box.radius[pressed] > least_gain)
 
-    def _deepest(self) -> Step:
-        pool = self.search.pool
-        box = self.search.box
+    def _deepest(self) -> Proposal:
+        pool = self.state.pool
+        box = self.state.box
         offsets, usable = pool.feasibility_offsets(pool.cuts.offsets)
         cuts = replace(pool.cuts, offsets=offsets)[usable]
         lengths = row_norms(cuts.normals) * (cuts.tolerances == 0)
-        depth, vertex = self.search.programs.deepest_point(cuts, self._point, lengths, box.width, box.limits)
+        depth, vertex = self.state.lps.deepest_point(cuts, self._point, lengths, box.width, box.limits)
         if vertex.verdict is not Verdict.SOLVED or depth > 0:
-            return Step(None, np.inf)
+            return Proposal(None, np.inf)
         self._point = vertex.point
         self._vertex = None
         small = self.min_radius is not None and -depth < self.min_radius
         cramped = -depth < _CRAMPED * box.width and box.is_near_face(vertex.point, _CRAMPED_NEAR)
-        return Step(vertex.point, pressed=cramped, too_small=small)
+        return Proposal(vertex.point, pressed=cramped, too_small=small)
 
     def _drop_idle(self, vertex: Vertex) -> None:
-        program = self.search.program
-        pool = self.search.pool
+        program = self.state.program
+        pool = self.state.pool
         idle = (vertex.weights == 0) & (pool.cuts.violations(vertex.point) < 0)
         self._idle = (np.pad(self._idle, (0, len(idle) - len(self._idle))) + 1) * idle
         if program.is_lifted:
@@ -242,7 +242,7 @@ class Kelley(Method):
         return View(self._point)
 
     def multipliers(self) -> Multipliers | None:
-        pool = self.search.pool
+        pool = self.state.pool
         if self._vertex is None:
             return None
         weights = np.pad(self._vertex.weights, (0, len(pool.cuts) - len(self._vertex.weights)))

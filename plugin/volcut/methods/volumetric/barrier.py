@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _LEAST_PIVOT = 1e-5  # beside its column's norm; Cholesky loses twice the digits that QR does
 

@@ -6,11 +6,11 @@ the optimum then prove the bound. If the steps stop paying, the centres go on, w
 
 import numpy as np
 
-from volcut.methods.base import Step
+from volcut.loop.method import Proposal
+from volcut.loop.state import LoopState
 from volcut.methods.frame import NEAR_FACE
 from volcut.methods.volumetric.quasi_newton import SUFFICIENT_GAIN, QuasiNewton
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 _LEAST_RUNS = 3  # more with many variables, where a centre costs far more than a step
 _LONGEST_REST = 10  # rounds at the centres between two runs, in which the curvature is learnt anew
@@ -26,8 +26,8 @@ _CONVERGED = 20  # the promised gain must be this many times (n + 1)² below the
 
 
 class Descent:
-    def __init__(self, search: Search, newton: QuasiNewton) -> None:
-        self._search = search
+    def __init__(self, state: LoopState, newton: QuasiNewton) -> None:
+        self._state = state
         self._newton = newton
         self._runs = self._steps_left = self._misses = self._rest = 0
         self._upper = np.inf
@@ -36,17 +36,19 @@ class Descent:
         self._surrounded: Array | None = None
         self.has_stepped = False
 
-    def step(self) -> Step | None:
+    def step(self) -> Proposal | None:
         """The next step, or the points that prove the bound, or nothing if it is the centre's turn."""
-        bracket = self._search.bracket
-        n = self._search.program.n
+        bracket = self._state.bracket
+        n = self._state.program.n
         self._rest -= 1
         surrounded = self._surrounded
         self._surrounded = None
         if surrounded is not None and not bracket.is_refining:
             # Nothing is proved. A second set of points knows the curvature from the first, and need not be as fine.
-            return Step(surrounded, proof_points=self._newton.points_around(surrounded, _PROOF_SHARE * bracket.goal))
-        if bracket.point is None or not self._newton.is_smooth or self._search.pool.relaxation:
+            return Proposal(
+                surrounded, proof_points=self._newton.points_around(surrounded, _PROOF_SHARE * bracket.goal)
+            )
+        if bracket.point is None or not self._newton.is_smooth or self._state.pool.relaxation:
             return self._end()
         if self._steps_left:
             has_paid = self._upper - bracket.upper > SUFFICIENT_GAIN * self._promised
@@ -63,9 +65,9 @@ class Descent:
         self.has_stepped = True
         return self._toward(bracket.point, *step)
 
-    def _toward(self, best: Array, target: Array, promised: float) -> Step | None:
-        box = self._search.box
-        bracket = self._search.bracket
+    def _toward(self, best: Array, target: Array, promised: float) -> Proposal | None:
+        box = self._state.box
+        bracket = self._state.bracket
         point = target if self._trust == 1 else best + self._trust * (target - best)
         self._upper = bracket.upper
         self._promised = self._trust * promised
@@ -73,19 +75,19 @@ class Descent:
             if not (box.is_forecast and box.gives_way) or box.has_grown:
                 return self._end()
             self._promised = -np.inf
-            return Step(point, pressed=True)
-        negligible = bracket.final_goal / (_CONVERGED * (self._search.program.n + 1) ** 2)
+            return Proposal(point, pressed=True)
+        negligible = bracket.final_goal / (_CONVERGED * (self._state.program.n + 1) ** 2)
         if promised <= max(negligible, _NOISE * abs(bracket.upper)):
             self._end()
             self._surrounded = target
-            return Step(target, proof_points=self._newton.points_around(target, _PROOF_SHARE * bracket.final_goal))
+            return Proposal(target, proof_points=self._newton.points_around(target, _PROOF_SHARE * bracket.final_goal))
         self._steps_left -= 1
         self._runs += not self._steps_left
-        return Step(point)
+        return Proposal(point)
 
-    def _end(self) -> Step | None:
+    def _end(self) -> Proposal | None:
         if self._steps_left:
             self._steps_left = 0
             self._runs += 1
-            self._rest = min(self._search.program.n, _LONGEST_REST)
+            self._rest = min(self._state.program.n, _LONGEST_REST)
         return None

@@ -18,15 +18,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from volcut.methods.base import Method, Step, View
+from volcut.loop.method import Method, Proposal, View
+from volcut.loop.state import LoopState
 from volcut.methods.frame import NEAR_FACE, Frame, check_dense_size
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut.methods.volumetric.probes import Probes
-from volcut.methods.volumetric.secants import Secants
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, row_sizes
 from volcut_oracles.cones import Orthant
-from volcut_oracles.program import Program
+from volcut_oracles.linalg.secants import Secants
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, row_sizes
 
 _LEAST_WEIGHT = 1e-3  # keeps the multiplier of a row without leverage positive
 _IDLE_LEVERAGE = 0.04  # the paper's ε: a row below it hardly shapes the polytope
@@ -62,10 +62,14 @@ class Volumetric(Method):
     shortcuts = ("secants", "may_descend")
 
     def __init__(
-        self, search: Search, min_radius: float | None = None, secants: Secants | None = None, may_descend: bool = False
+        self,
+        state: LoopState,
+        min_radius: float | None = None,
+        secants: Secants | None = None,
+        may_descend: bool = False,
     ) -> None:
-        super().__init__(search, min_radius)
-        self._frame = Frame(search, self.check_size)
+        super().__init__(state, min_radius)
+        self._frame = Frame(state, self.check_size)
         self._first_cut = 1 + len(self._frame.box_normals)
         self._normals = np.concatenate([self._frame.cost[None], self._frame.box_normals])
         self._u = np.zeros(self._frame.subspace.dimension)
@@ -73,7 +77,7 @@ class Volumetric(Method):
         self._ellipsoid: Ellipsoid | None = None
         self._setting: object = None
         self._is_descending = False
-        self._probes = Probes(search, self._frame, secants or Secants(), may_descend)
+        self._probes = Probes(state, self._frame, secants or Secants(), may_descend)
 
     @classmethod
     def kept_blocks(cls, program: Program) -> list[int]:
@@ -93,13 +97,13 @@ class Volumetric(Method):
     def cut_limit(self) -> int:
         """Twice what the last call gave: eigenvectors that give no cut are costly to look for."""
         most = max(_LEAST_CUT_LIMIT, len(self._u) // 2)
-        return min(most, max((2 * len(answer.cuts) or 2 for answer in self.search.pool.latest), default=most))
+        return min(most, max((2 * len(answer.cuts) or 2 for answer in self.state.pool.latest), default=most))
 
     @property
     def round_cost(self) -> float:
         return _ROUND_OVERHEAD + _ROUND_PER_CUBE * len(self._u) ** 3
 
-    def propose(self) -> Step:
+    def propose(self) -> Proposal:
         frame = self._frame
         step = self._probes.descend()
         self._is_descending = step is not None
@@ -110,10 +114,10 @@ class Volumetric(Method):
         normals, live = self._rows_in_force()
         z = frame.subspace.point(self._u)
         if not frame.is_consistent or (not live[1:].all() and self._fails_a_constant_row(z)):
-            return Step(None, np.inf)
+            return Proposal(None, np.inf)
         if not normals.shape[1]:
-            return Step(None if self._setting else z, self._settle(z))
-        setting = (self.search.bracket.point is None, self.search.pool.relaxation)
+            return Proposal(None if self._setting else z, self._settle(z))
+        setting = (self.state.bracket.point is None, self.state.pool.relaxation)
         warm = self._setting == setting and self._ellipsoid is not None
         self._setting = setting
         estimate = self._recentre(normals, live, self._warm_start, _WARM_STEPS) if warm else None
@@ -121,16 +125,16 @@ class Volumetric(Method):
             estimate = self._recentre(normals, live, self._cold_start, _COLD_STEPS)
         if estimate is None or self._ellipsoid is None:
             self._ellipsoid = None
-            return Step(None, -np.inf if estimate is None else estimate)
+            return Proposal(None, -np.inf if estimate is None else estimate)
         centre = frame.subspace.point(self._u)
         too_small = self._is_too_small(self._ellipsoid)
         point = self._probes.choose(centre, estimate)
         self._drop_idle(self._ellipsoid.leverages)
-        return Step(point, estimate, self.search.box.is_near_face(centre, NEAR_FACE), too_small)
+        return Proposal(point, estimate, self.state.box.is_near_face(centre, NEAR_FACE), too_small)
 
     def spread(self, count: int, rng: np.random.Generator) -> Array:
         if self._ellipsoid is None:
-            return np.zeros((0, self.search.program.size))
+            return np.zeros((0, self.state.program.size))
         return self._probes.spread(self._ellipsoid, count, rng)
 
     def view(self, whole: bool) -> View:
@@ -141,8 +145,8 @@ class Volumetric(Method):
 
     def _fails_a_constant_row(self, z: Array) -> bool:
         """Whether a row that the equalities make constant is violated beyond the tolerance."""
-        cuts = self.search.pool.cuts
-        tolerance = self.search.bracket.feas_tol
+        cuts = self.state.pool.cuts
+        tolerance = self.state.bracket.feas_tol
         of_box = self._frame.box_slacks(z) + tolerance + _ROUNDING * np.abs(z).max(initial=0.0)
         units = np.where(cuts.tolerances > 0, cuts.tolerances, 1.0)
         of_cuts = tolerance * units + cuts.rounding(z) - cuts.violations(z)
@@ -150,16 +154,16 @@ class Volumetric(Method):
 
     def _settle(self, z: Array) -> float:
         """With no freedom left, one call decides."""
-        bracket = self.search.bracket
+        bracket = self.state.bracket
         self._setting = True
         return bracket.upper if bracket.point is not None else -np.inf
 
     def _rows_in_force(self) -> tuple[Array, Array]:
         """The normals, and which are not zero. The objective plays no part until a point is feasible."""
-        pool = self.search.pool
+        pool = self.state.pool
         normals = self._normals
-        if self.search.bracket.point is None:
-            free = normals.shape[1] - self.search.program.levels
+        if self.state.bracket.point is None:
+            free = normals.shape[1] - self.state.program.levels
             usable = np.ones(len(normals), dtype=bool)
             usable[self._first_cut :] = pool.feasibility_offsets(pool.cuts.offsets)[1]
             normals = normals[:, :free] * usable[:, None]
@@ -168,9 +172,9 @@ class Volumetric(Method):
 
     def _true_slacks(self, live: Array) -> Array:
         """r at the current point. A row that plays no part has 1."""
-        program = self.search.program
-        pool = self.search.pool
-        bracket = self.search.bracket
+        program = self.state.program
+        pool = self.state.pool
+        bracket = self.state.bracket
         frame = self._frame
         z = frame.subspace.point(self._u)
         offsets = pool.relaxed_offsets(z)
@@ -195,13 +199,13 @@ class Volumetric(Method):
 
     def _cold_start(self, normals: Array, live: Array) -> Array:
         """Start from the best point, or the box's centre, with slacks that are a share of the box."""
-        box = self.search.box
-        bracket = self.search.bracket
+        box = self.state.box
+        bracket = self.state.bracket
         subspace = self._frame.subspace
         z = box.centre if bracket.point is None else bracket.point
         self._u = subspace.coordinates(z)
         r = self._true_slacks(live)
-        free = len(self._u) - self.search.program.levels
+        free = len(self._u) - self.state.program.levels
         widths = (box.upper - box.lower)[subspace.free[:free]]
         floors = _COLD_SLACK * (np.abs(normals[:, :free]) @ widths)
         if normals.shape[1] > free:
@@ -266,15 +270,15 @@ class Volumetric(Method):
                 s = r
             elif balanced and step >= _STEPS_BEFORE_DOUBT and self._is_closed(y, r, live):
                 self._ellipsoid = None
-                return np.inf if self.search.bracket.point is None else self._estimate(y, r, live)
+                return np.inf if self.state.bracket.point is None else self._estimate(y, r, live)
         return None
 
     def _is_closed(self, y: Array, r: Array, live: Array) -> bool:
-        bracket = self.search.bracket
+        bracket = self.state.bracket
         return bool(y @ r < 0 or self._estimate(y, r, live) >= bracket.upper - bracket.goal)
 
     def _estimate(self, y: Array, r: Array, live: Array) -> float:
-        bracket = self.search.bracket
+        bracket = self.state.bracket
         if bracket.point is None:
             return -np.inf
         return bracket.upper - (float(y @ (r * live) / y[0]) if live[0] else 0.0)
@@ -288,7 +292,7 @@ class Volumetric(Method):
         return bool(ellipsoid.barrier >= len(ellipsoid.r) * np.log(multiple / self.min_radius))
 
     def _drop_idle(self, leverages: Array) -> None:
-        pool = self.search.pool
+        pool = self.state.pool
         first = self._first_cut + pool.permanent
         idle = first + np.flatnonzero(leverages[first:] < _IDLE_LEVERAGE)
         most = max(_DROPPED_A_ROUND, len(leverages) - first - _CUTS_A_VARIABLE * len(self._u))

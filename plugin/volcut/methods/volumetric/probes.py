@@ -13,14 +13,14 @@ from enum import Enum, auto
 
 import numpy as np
 
-from volcut.methods.base import Step
+from volcut.loop.method import Proposal
+from volcut.loop.state import LoopState
 from volcut.methods.frame import Frame
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut.methods.volumetric.descent import Descent
 from volcut.methods.volumetric.quasi_newton import SUFFICIENT_GAIN, QuasiNewton
-from volcut.methods.volumetric.secants import Secants
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array
+from volcut_oracles.linalg.secants import Secants
+from volcut_oracles.support.arrays import Array
 
 _LEAST_SHARE = 0.2  # of the way to the centre; nearer to the best point, a cut removes too little
 _LEAST_ROUGH_SHARE = 0.5  # the same among kinks, where the best point says less about the optimum
@@ -41,11 +41,11 @@ class _Kind(Enum):
 
 
 class Probes:
-    def __init__(self, search: Search, frame: Frame, secants: Secants, may_descend: bool) -> None:
-        self._search = search
+    def __init__(self, state: LoopState, frame: Frame, secants: Secants, may_descend: bool) -> None:
+        self._state = state
         self._subspace = frame.subspace
-        self._newton = QuasiNewton(search, frame, secants)
-        self._descent = Descent(search, self._newton) if may_descend else None
+        self._newton = QuasiNewton(state, frame, secants)
+        self._descent = Descent(state, self._newton) if may_descend else None
         self._centre: Array | None = None
         self._kind = _Kind.CENTRE
         self._share = 0.5
@@ -57,9 +57,9 @@ class Probes:
     def has_descended(self) -> bool:
         return self._descent is not None and self._descent.has_stepped
 
-    def descend(self) -> Step | None:
+    def descend(self) -> Proposal | None:
         """Take in the last answers. Returns a step that needs no recentring, if there is one."""
-        if self._search.bracket.point is not None:
+        if self._state.bracket.point is not None:
             self._learn()
         if step := self._descent.step() if self._descent else None:
             self._kind = _Kind.CENTRE
@@ -67,7 +67,7 @@ class Probes:
         return step
 
     def choose(self, centre: Array, estimate: float) -> Array:
-        best = self._search.bracket.point
+        best = self._state.bracket.point
         last = self._centre
         self._centre = centre
         if best is None or last is None or (self._kind is not _Kind.NEWTON and not self._was_cut_off(last)):
@@ -86,7 +86,7 @@ class Probes:
         return best + share * (centre - best)
 
     def _learn(self) -> None:
-        bracket = self._search.bracket
+        bracket = self._state.bracket
         gained = self._upper - bracket.upper
         self._upper = bracket.upper
         if self._kind is _Kind.NEWTON:
@@ -94,25 +94,25 @@ class Probes:
             self._waited = 0
         elif self._kind is _Kind.BETWEEN:
             self._share = min(max(self._share * (_BOLDER if gained > 0 else _MORE_TIMID), _LEAST_SHARE), _MOST_SHARE)
-        for answer in self._search.pool.latest:
+        for answer in self._state.pool.latest:
             self._newton.learn(answer)
 
     def _worthwhile_step(self, best: Array, estimate: float) -> Array | None:
-        bracket = self._search.bracket
+        bracket = self._state.bracket
         point, self._promised = self._newton.step(best) or (None, 0.0)
         least = max(_WORTHWHILE_AT_GOAL * bracket.goal, _WORTHWHILE * (bracket.upper - estimate))
         return point if self._promised > least else None
 
     def _was_cut_off(self, centre: Array) -> bool:
-        program = self._search.program
-        if program.cost @ centre + program.constant >= self._search.bracket.upper:
+        program = self._state.program
+        if program.cost @ centre + program.constant >= self._state.bracket.upper:
             return True
-        return any((answer.cuts.violations(centre) > 0).any() for answer in self._search.pool.latest)
+        return any((answer.cuts.violations(centre) > 0).any() for answer in self._state.pool.latest)
 
     def spread(self, ellipsoid: Ellipsoid, count: int, rng: np.random.Generator) -> Array:
         """Points one or two ellipsoids from the centre, drawn toward the best point as a single probe is."""
         assert self._centre is not None
-        best = self._search.bracket.point
+        best = self._state.bracket.point
         directions = rng.standard_normal((count, len(ellipsoid.r)))
         directions *= rng.uniform(1, 2, (count, 1)) / np.linalg.norm(directions, axis=1, keepdims=True)
         steps = np.array([self._subspace.direction(ellipsoid.direction(direction)) for direction in directions])

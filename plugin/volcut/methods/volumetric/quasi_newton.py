@@ -9,11 +9,11 @@ import numpy as np
 from scipy.linalg import lapack, null_space
 from scipy.optimize import nnls
 
+from volcut.loop.state import LoopState
 from volcut.methods.frame import Frame
-from volcut.methods.volumetric.secants import Sample, Secants
-from volcut.search.state import Search
-from volcut_oracles.arrays import Array, dense
-from volcut_oracles.program import Answer
+from volcut_oracles.linalg.secants import Sample, Secants
+from volcut_oracles.oracle.program import Answer
+from volcut_oracles.support.arrays import Array, dense
 
 SUFFICIENT_GAIN = 0.1
 """A step has paid if it gains this share of what it promised, as in Armijo's rule."""
@@ -49,13 +49,13 @@ def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array)
 
 
 class QuasiNewton:
-    def __init__(self, search: Search, frame: Frame, secants: Secants) -> None:
-        self._search = search
+    def __init__(self, state: LoopState, frame: Frame, secants: Secants) -> None:
+        self._state = state
         self._frame = frame
         self._secants = secants
-        self._free = frame.subspace.dimension - search.program.levels
-        self._kinked = np.flatnonzero(search.program.kinks)
-        self._kinks = search.program.kinks[self._kinked]
+        self._free = frame.subspace.dimension - state.program.levels
+        self._kinked = np.flatnonzero(state.program.kinks)
+        self._kinks = state.program.kinks[self._kinked]
         self._axes = frame.subspace.axes(self._kinked)[:, : self._free]
         self._best: Sample | None = None
 
@@ -76,12 +76,12 @@ class QuasiNewton:
             sample = Sample(sample.u, sample.slope - penalty_slope, sample.value - self._kinks @ np.abs(x))
         if self._best is not None:
             self._secants.learn(self._best, sample)
-        if answer.point is self._search.bracket.point:
+        if answer.point is self._state.bracket.point:
             self._best = sample
 
     def _walls(self, z: Array) -> tuple[Array, Array, Array]:
         """The normals of the box and the linear rows, their distances from z, and which cuts are among them."""
-        pool = self._search.pool
+        pool = self._state.pool
         frame = self._frame
         cuts = pool.cuts
         is_wall = (np.arange(len(cuts)) < pool.permanent) & (cuts.tolerances > 0)
@@ -90,11 +90,11 @@ class QuasiNewton:
 
     def _touch(self, z: Array) -> float:
         """A distance that counts as none."""
-        return _TOUCH * float(np.abs(z[: self._search.program.n]).max())
+        return _TOUCH * float(np.abs(z[: self._state.program.n]).max())
 
     def step(self, best: Array) -> tuple[Array, float] | None:
         """The point and the gain that it promises. None if it meets a curved constraint, where it would jam."""
-        cuts = self._search.pool.cuts
+        cuts = self._state.pool.cuts
         inverse = self._secants.inverse
         x = best[self._kinked]
         if self._best is None or inverse is None or len(inverse) != self._free:

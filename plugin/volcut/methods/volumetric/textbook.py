@@ -19,7 +19,7 @@ import numpy as np
 
 from volcut.methods.central import CentralCuts
 from volcut.methods.volumetric.barrier import Ellipsoid
-from volcut_oracles.arrays import Array
+from volcut_oracles.support.arrays import Array
 
 EPSILON = 0.04
 GAMMA = 0.01
@@ -107,4 +107,4 @@ class TextbookVolumetric(CentralCuts):
         return -self._polytope.normals, self._polytope.slacks, self._polytope.ellipsoid.r
 
     def serials_held(self) -> Array:
-        return np.array(self._serials) if self._version else self.search.pool.serials
+        return np.array(self._serials) if self._version else self.state.pool.serials

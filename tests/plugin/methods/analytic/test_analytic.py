@@ -11,7 +11,7 @@ from support.checks import assert_matches_clarabel
 from support.models import maximise, minimise, symmetric
 from volcut.methods.analytic.selection import select_cuts
 from volcut.methods.analytic.textbook import ETA, WorkingSet, matrix_barrier, restoring_weights
-from volcut_oracles.arrays import smat, svec
+from volcut_oracles.support.arrays import smat, svec
 
 
 def spectral_ball(order, radius, seed=0):

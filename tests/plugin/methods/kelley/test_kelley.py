@@ -12,8 +12,8 @@ import volcut
 from support.checks import assert_matches_clarabel, plans_in
 from support.functions import sphere
 from support.models import ORDINARY, maximise, minimise
+from volcut.loop.method import Proposal
 from volcut.masters.through_cvxpy import check_installed
-from volcut.methods.base import Step
 from volcut.methods.kelley.practical import Kelley
 
 HAS_MOSEK = importlib.util.find_spec("mosek") is not None
@@ -100,7 +100,7 @@ def test_auto_on_ordinary_shapes(build, method):
 
 
 def test_auto_goes_on_with_another_method_after_a_stall(monkeypatch, capsys):
-    monkeypatch.setattr(Kelley, "propose", lambda self: Step(None))
+    monkeypatch.setattr(Kelley, "propose", lambda self: Proposal(None))
     assert_matches_clarabel(ordinary_shapes.sparse_lp(np.random.default_rng(0), 400, 100), solver_verbose=True)
     log = capsys.readouterr().out
     assert [plan.method for plan in plans_in(log)] == ["kelley", "analytic"]

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 import small_models
 import volcut
 from support.models import ORDINARY
-from volcut.driver import planning
-from volcut.driver.ending import Ending
-from volcut.driver.loop import Loop
+from volcut.loop.ending import Ending
+from volcut.loop.loop import Loop
 from volcut.methods.volumetric.quasi_newton import QuasiNewton, nearest_within
+from volcut.planning import planner as planning
 from volcut.result import Status
 
 

@@ -1,0 +1,1 @@
+"""What a model holds but cannot see: black boxes, and data in parts."""

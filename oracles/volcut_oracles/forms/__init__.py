@@ -1,0 +1,1 @@
+"""The same model in other variables: the lifted, the conic and the split form."""

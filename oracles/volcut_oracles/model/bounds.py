@@ -1,0 +1,90 @@
+"""Rows with a single variable become bounds, which methods keep exactly and at no cost."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.model import Constraint
+from volcut_oracles.support.arrays import Array, distinct
+
+
+@dataclass(frozen=True)
+class Side:
+    """The lower or the upper bounds, and the row that each came from."""
+
+    values: Array
+    duals: Array
+    coefficients: Array
+
+
+@dataclass(frozen=True)
+class Bounds:
+    lower: Side
+    upper: Side
+
+    def still_binding(self, lower: Array, upper: Array) -> "Bounds":
+        """Without the rows that these tighter bounds have taken over from, and whose duals are then zero."""
+        return Bounds(
+            replace(self.lower, values=np.where(lower > self.lower.values, -np.inf, self.lower.values)),
+            replace(self.upper, values=np.where(upper < self.upper.values, np.inf, self.upper.values)),
+        )
+
+    def add_duals(self, duals: Array, reduced_costs: Array) -> None:
+        """Credit each variable's reduced cost to the row whose bound it presses on."""
+        for side, sign in ((self.lower, 1), (self.upper, -1)):
+            pressed = (sign * reduced_costs > 0) & np.isfinite(side.values)
+            np.add.at(duals, side.duals[pressed], reduced_costs[pressed] / side.coefficients[pressed])
+
+
+def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, coefficients: Array) -> Side:
+    """Of equal bounds the first one wins."""
+    side = Side(np.full(n, -sign * np.inf), np.zeros(n, dtype=np.intp), np.ones(n))
+    order = np.argsort(-sign * values, kind="stable")
+    found, first = np.unique(columns[order], return_index=True)
+    rows = order[first]
+    side.values[found] = values[rows]
+    side.duals[found] = duals[rows]
+    side.coefficients[found] = coefficients[rows]
+    return side
+
+
+def extract_bounds(constraints: Sequence[Constraint], column_of: Array, n: int) -> tuple[Bounds, list[Constraint]]:
+    """The bounds, and the constraints that remain. `column_of` is -1 for slots that are not variables.
+
+    Bounds that cross stay rows, so that the proof of infeasibility can use them.
+    """
+    constraints = sorted(constraints, key=lambda constraint: constraint.is_domain)
+    empty = np.zeros(0, dtype=np.intp)
+    found = [(empty, empty, empty, empty, empty, empty, empty)]
+    for index, constraint in enumerate(constraints):
+        expression = constraint.expression
+        if isinstance(constraint.cone, Orthant | Zero) and not expression.products:
+            alone = np.bincount(expression.rows, minlength=expression.size)[expression.rows] == 1
+            alone &= (column_of[expression.slots] >= 0) & (expression.coefficients != 0)
+            rows = expression.rows[alone]
+            coefficients = expression.coefficients[alone]
+            sides = np.sign(coefficients) * isinstance(constraint.cone, Orthant)
+            values = -expression.offset[rows] / coefficients + 0.0
+            columns = column_of[expression.slots[alone]]
+            owners = np.full(len(rows), index)
+            found.append((owners, rows, sides, columns, values, constraint.duals[rows], coefficients))
+    owners, rows, sides, *table = (np.concatenate(column) for column in zip(*found, strict=True))
+
+    def side(sign: int, usable: Array) -> Side:
+        return _tightest(n, sign, *(column[usable & (sign * sides >= 0)] for column in table))
+
+    usable = np.ones(len(rows), dtype=bool)
+    lower = side(1, usable)
+    upper = side(-1, usable)
+    if (crossed := lower.values > upper.values).any():
+        usable = ~crossed[table[0]] | (sides > 0)
+        lower = side(1, usable)
+        upper = side(-1, usable)
+    remaining = list(constraints)
+    for index in distinct(owners[usable]):
+        kept = np.ones(constraints[index].expression.size, dtype=bool)
+        kept[rows[usable & (owners == index)]] = False
+        remaining[index] = constraints[index].rows(np.flatnonzero(kept))
+    return Bounds(lower, upper), [constraint for constraint in remaining if constraint.expression.size]

@@ -1,0 +1,78 @@
+"""Cuts that need no point to separate: floors, linear rows, coarse outer approximations, and those of multipliers."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from volcut_oracles.cones import Semidefinite, Separation
+from volcut_oracles.graph.tape import Adjoints
+from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
+from volcut_oracles.oracle.program import WIDE, Program, most_cuts
+from volcut_oracles.support.arrays import Array, dense, row_sizes
+
+
+def floor_cuts(program: Program) -> Cuts:
+    """The objective with each outermost atom at its least value, where those are finite.
+
+    No tangent is as flat, so this is what proves an infimum that is not attained, as that of 1 / x.
+    """
+    batches = [program.no_cuts()]
+    for part in np.eye(program.levels)[:, None]:
+        adjoints = Adjoints()
+        program.objective.pull(part, adjoints)
+        gradient = dense(adjoints.weights.pop(0, np.zeros((1, program.n))))
+        least = part @ program.objective.offset
+        for source, weights in adjoints.weights.items():
+            (low, high) = program.graph.nodes[source - 1].atom.span
+            weights = dense(weights)
+            least += (weights[weights > 0] * low).sum() + (weights[weights < 0] * high).sum()
+        found = Separation(np.zeros(1, dtype=np.intp), part)
+        batches.append(program.batch(OBJECTIVE, None, found, np.c_[gradient, -part], -least)[0])
+    return join(batches)
+
+
+def all_rows(program: Program, indices: Sequence[int]) -> Cuts:
+    """All rows of these polyhedral blocks. For equalities, `normals @ z == offsets`."""
+    batches = [program.no_cuts()]
+    tape = program.tape(program.start)
+    for index in indices:
+        count = program.blocks[index].count
+        everything = Separation(np.arange(count), np.ones((count, 1)))
+        batches.append(program.cuts_from(index, program.start, tape, everything)[0])
+    return join(batches)
+
+
+def first_cuts(program: Program, indices: Sequence[int]) -> Cuts:
+    """A coarse outer approximation of each of these blocks that has one."""
+    batches = [program.no_cuts()]
+    tape = program.tape(program.start)
+    for index in indices:
+        block = program.blocks[index]
+        if block.cone.width > WIDE and most_cuts(block) ** 2 < block.cone.width:
+            continue  # a matrix so large that its diagonal alone is too many cuts
+        if found := block.cone.first_cuts(tape.value(block.linear).reshape(block.count, -1)):
+            batches.append(program.cuts_from(index, program.start, tape, found)[0])
+    cuts = join(batches)
+    return cuts[(row_sizes(cuts.normals) > 0) | (cuts.offsets < 0)]
+
+
+def pair_cuts(program: Program, largest_order: int) -> Cuts:
+    """A finer outer approximation of the small matrix inequalities, which leaves no entry unbounded."""
+    batches = [program.no_cuts()]
+    for index, block in enumerate(program.blocks):
+        if isinstance(block.cone, Semidefinite) and 1 < block.cone.order <= largest_order:
+            found = block.cone.pair_cuts(block.count)
+            batches.append(program.cuts_from(index, program.start, program.tape(program.start), found)[0])
+    return join(batches)
+
+
+def dual_cuts(program: Program, index: int, duals: Array, for_proof: bool = False) -> tuple[Cuts, Array]:
+    """Valid cuts on an affine block, and weights with which they add up to its duals."""
+    block = program.blocks[index]
+    tape = program.tape(program.start)
+    split = block.cone.proof_cuts if for_proof else block.cone.dual_cuts
+    found, weights = split(duals.reshape(block.count, -1), block.linear.offset.reshape(block.count, -1))
+    if not len(weights):
+        return program.no_cuts(), weights
+    cuts = program.cuts_from(index, program.start, tape, found)[0]
+    return cuts, (weights * cuts.origins[0].scales)[cuts.positions] if len(cuts) else np.zeros(0)

@@ -1,0 +1,60 @@
+"""Blocks of constraints that are evaluated together, and the order in which the oracle takes them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum, auto
+
+from volcut_oracles.cones import Cone, Orthant, Zero
+from volcut_oracles.graph.compiler import is_light
+from volcut_oracles.graph.kernels import Linear
+from volcut_oracles.model import Constraint, joined
+from volcut_oracles.support.arrays import Array
+
+
+class Stage(IntEnum):
+    """The order of evaluation. The user's code is only called where what comes before it holds."""
+
+    DOMAINS = auto()
+    CONSTRAINTS = auto()
+    SETS = auto()
+    FUNCTIONS = auto()
+    REST = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Constraints of one form, evaluated together."""
+
+    linear: Linear
+    cone: Cone
+    duals: Array
+    is_domain: bool
+    is_affine: bool
+    is_opaque: bool
+    entries: int
+    varying: Array | None = None
+    """For a wide cone in which few entries vary: those of a row that do."""
+
+    @property
+    def count(self) -> int:
+        return len(self.duals) // self.cone.width
+
+    @property
+    def stage(self) -> Stage:
+        if self.cone.opaque:
+            return Stage.FUNCTIONS if self.is_domain else Stage.SETS
+        return Stage.REST if self.is_opaque else Stage.DOMAINS if self.is_domain else Stage.CONSTRAINTS
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return self.is_affine and isinstance(self.cone, Orthant | Zero)
+
+
+def grouped_by_form(constraints: Sequence[Constraint], column_of: Array) -> list[Constraint]:
+    groups: dict[object, list[Constraint]] = defaultdict(list)
+    for constraint in constraints:
+        is_affine = bool((column_of[constraint.expression.support] >= 0).all())
+        form = (constraint.cone, constraint.is_domain, is_affine)
+        groups[form if is_light(constraint.expression) else constraint].append(constraint)
+    return [joined(group) for group in groups.values()]

@@ -1,0 +1,1 @@
+"""What can be read off a model: terms, pencils, quadratics, units and sizes."""

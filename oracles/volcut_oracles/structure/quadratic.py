@@ -1,0 +1,51 @@
+"""The matrix and the tangents of an objective whose atoms are all squares, as in the conic form."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.graph.atom import Tangent
+from volcut_oracles.graph.compiler import CompiledNode
+from volcut_oracles.graph.reductions import QuadForm
+from volcut_oracles.graph.tape import Adjoints
+from volcut_oracles.oracle.cuts import Cuts
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array, Matrix, dense
+
+
+def tangent_after(program: Program, z: Array, step: Array) -> Cuts:
+    """The objective's tangent at z + step. The step joins the atoms' arguments, where it is not lost in rounding."""
+    nodes = program.graph.nodes
+    moves = program.tape(step)
+
+    def moved(node: CompiledNode, args: Sequence[Array]) -> Tangent:
+        change = node.args[0].without_offset().apply(moves).reshape(args[0].shape)
+        return node.atom.tangent_from([args[0] + change], args)
+
+    choices = {source: partial(moved, nodes[source - 1]) for source in program.graph.needs(program.objective)}
+    return program.objective_tangent(z, program.tape(z, choices=choices))
+
+
+def quadratic_objective(program: Program) -> tuple[Matrix, Array]:
+    """P and q of ½ zᵀPz + qᵀz, which differs from the objective by a constant. Both are zero for the levels."""
+    p = sp.csr_array((program.size, program.size))
+    if not program.levels:
+        return p, program.cost
+    adjoints = Adjoints()
+    program.objective.pull(np.ones((1, program.levels)), adjoints)
+    q = np.pad(dense(adjoints.weights.pop(0, np.zeros((1, program.n))))[0], (0, program.levels))
+    for source, weights in adjoints.weights.items():
+        node = program.graph.nodes[source - 1]
+        (arg,) = node.args
+        twice = 2 * dense(weights)[0]
+        if isinstance(node.atom, QuadForm):
+            middle = sp.block_diag([sp.csr_array(node.atom.matrix) * weight for weight in twice], format="csr")
+        else:
+            middle = sp.diags_array(np.repeat(twice, len(arg.offset) // len(twice)))
+        rows = program.coefficients(arg)
+        weighted = sp.csr_array(rows.T @ middle)
+        p = p + weighted @ rows
+        q = q + weighted @ arg.offset
+    return sp.csr_array(p), q

@@ -1,0 +1,1 @@
+"""What all else stands on: arrays, errors, the clock, and the settings of the process."""

@@ -1,0 +1,1 @@
+"""Cones in a barrier, and their Newton system: what the analytic and the interior-point method share."""

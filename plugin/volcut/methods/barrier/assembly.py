@@ -1,0 +1,104 @@
+"""From a program to the rows of a conic problem, and from its multipliers back to cuts.
+
+The rows come in this order: equalities, kept cones, upper bounds, lower bounds, and cuts.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.loop.state import LoopState
+from volcut.methods.barrier.cones.base import KeptCone
+from volcut.methods.barrier.cones.exponential import ExponentialCones
+from volcut.methods.barrier.cones.linear import Inequalities
+from volcut.methods.barrier.cones.power import PowerCones
+from volcut.methods.barrier.cones.product import ConeProduct
+from volcut.methods.barrier.cones.second_order import SecondOrderCones
+from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
+from volcut.proofs.multipliers import Multipliers
+from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semidefinite
+from volcut_oracles.oracle.cuts import Cuts, join
+from volcut_oracles.oracle.fixed_cuts import dual_cuts
+from volcut_oracles.oracle.stages import Block
+from volcut_oracles.support.arrays import Array, Matrix
+
+
+def has_barrier(cone: Cone) -> bool:
+    return isinstance(cone, SecondOrder | Exponential | Semidefinite) or cone == PowerCone(2)
+
+
+def _kept_cone(blocks: Sequence[Block]) -> KeptCone:
+    cone = blocks[0].cone
+    counts = [block.count for block in blocks]
+    if isinstance(cone, SecondOrder):
+        return SecondOrderCones(np.repeat([block.cone.width for block in blocks], counts))
+    if isinstance(cone, Semidefinite):
+        return SemidefiniteCones(cone.order, sum(counts))
+    if isinstance(cone, Exponential):
+        return ExponentialCones(sum(counts))
+    return PowerCones(np.concatenate([block.linear.offset[3 :: cone.width] for block in blocks]))
+
+
+class Assembly:
+    def __init__(self, state: LoopState, lower: Array, upper: Array) -> None:
+        """Each finite one of these bounds gets a row, unless its variable is fixed."""
+        self._program = program = state.program
+        equalities = state.pool.equalities
+        self.equality_count = len(equalities)
+        kinds: dict[object, list[int]] = defaultdict(list)
+        for index in state.pool.kept_cones:
+            cone = program.blocks[index].cone
+            kinds[SecondOrder if isinstance(cone, SecondOrder) else cone].append(index)
+        self._members = list(kinds.values())
+        self.cones = [_kept_cone([program.blocks[index] for index in members]) for members in self._members]
+        self._selections = [cone.selection() for cone in self.cones]
+
+        rows = [sp.csr_array(equalities.normals)]
+        offsets = [equalities.offsets]
+        for members, selection in zip(self._members, self._selections, strict=True):
+            rows.append(-(selection @ _stacked([program.jacobian(index) for index in members])))
+            offsets.append(selection @ np.concatenate([program.blocks[index].linear.offset for index in members]))
+        self._offsets = np.concatenate(offsets)
+        self.first_bound = len(self._offsets)
+
+        sides = [np.flatnonzero((program.lower < program.upper) & np.isfinite(side)) for side in (upper, lower)]
+        self.bounded = np.concatenate(sides)
+        self.signs = np.repeat([1.0, -1.0], [len(side) for side in sides])
+        count = len(self.bounded)
+        rows.append(sp.csr_array((self.signs, self.bounded, np.arange(count + 1)), (count, program.size)))
+        self._rows = _stacked(rows)
+        self.first_cut = self._rows.shape[0]
+
+    def rows(self, normals: Matrix) -> Matrix:
+        """With these cuts at the end."""
+        return _stacked([self._rows, sp.csr_array(normals)])
+
+    def offsets(self, lower: Array, upper: Array, of_cuts: Array) -> Array:
+        of_bounds = np.where(self.signs > 0, upper[self.bounded], -lower[self.bounded])
+        return np.concatenate([self._offsets, of_bounds, of_cuts])
+
+    def product(self, cut_count: int) -> ConeProduct:
+        return ConeProduct(self.equality_count, [*self.cones, Inequalities(len(self.bounded) + cut_count)])
+
+    def multipliers(self, z: Array, cuts: Cuts) -> Multipliers:
+        """A cone's multiplier is a cut. Those of the bounds are left for the judge to find."""
+        program = self._program
+        batches = [cuts]
+        weights = [z[self.first_cut :]]
+        start = self.equality_count
+        for cone, members, selection in zip(self.cones, self._members, self._selections, strict=True):
+            own = z[start : start + cone.size]
+            ends = np.cumsum([len(program.blocks[index].duals) for index in members])
+            for index, duals in zip(members, np.split(own @ selection, ends[:-1]), strict=True):
+                batch, batch_weights = dual_cuts(program, index, duals, for_proof=True)
+                batches.append(batch)
+                weights.append(batch_weights)
+            start += cone.size
+        return Multipliers(join(batches), np.concatenate(weights), z[: self.equality_count])
+
+
+def _stacked(matrices: Sequence[Matrix]) -> Matrix:
+    filled = [matrix for matrix in matrices if matrix.shape[0]] or matrices[:1]
+    return filled[0] if len(filled) == 1 else sp.vstack(filled, format="csr")

@@ -1,0 +1,68 @@
+"""All kept cones side by side, after the equalities, whose slack is zero and whose multiplier is free."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.methods.barrier.cones.base import KeptCone
+from volcut_oracles.support.arrays import Array, Matrix
+
+
+class ConeProduct:
+    """Has the methods of `KeptCone`, for whole vectors."""
+
+    def __init__(self, equality_count: int, cones: Sequence[KeptCone]) -> None:
+        self.equality_count = equality_count
+        self.cones = [cone for cone in cones if cone.size]
+        ends = equality_count + np.cumsum([0, *(cone.size for cone in self.cones)])
+        self.parts = [slice(start, end) for start, end in pairwise(ends)]
+        self.size = int(ends[-1])
+        self.degree = sum(cone.degree for cone in self.cones)
+        self.is_symmetric = all(cone.is_symmetric for cone in self.cones)
+
+    def __iter__(self) -> Iterator[tuple[KeptCone, slice]]:
+        return zip(self.cones, self.parts, strict=True)
+
+    def joined(self, of_cone: Callable[[KeptCone, slice], Array]) -> Array:
+        return np.concatenate([np.zeros(self.equality_count), *(of_cone(cone, part) for cone, part in self)])
+
+    def owners(self) -> Array:
+        """Each cone is numbered by one of its places."""
+        owners = np.arange(self.size)
+        for cone, part in self:
+            owners[part] = part.start + cone.owners
+        return owners
+
+    def levelling(self, sizes: Array) -> Matrix:
+        maps = [sp.eye_array(self.equality_count), *(cone.levelling(sizes[part]) for cone, part in self)]
+        return sp.csr_array(sp.block_diag(maps))
+
+    def unit(self) -> Array:
+        return self.joined(lambda cone, _: cone.unit())
+
+    def scale(self, s: Array, z: Array) -> None:
+        for cone, part in self:
+            cone.scale(s[part], z[part])
+
+    def target(self, mu: float, predicted: tuple[Array, Array] | None = None) -> Array:
+        return self.joined(lambda cone, part: cone.target(mu, predicted and (predicted[0][part], predicted[1][part])))
+
+    def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        limits = [(np.inf, np.inf), *(cone.step_limits(ds[part], dz[part]) for cone, part in self)]
+        return min(primal for primal, _ in limits), min(dual for _, dual in limits)
+
+    def dual_holds(self, z: Array) -> Array:
+        """For each entry, whether its cone's z is inside the dual cone."""
+        flags = (cone.dual_holds(z[part])[cone.owners] for cone, part in self)
+        return np.concatenate([np.ones(self.equality_count, dtype=bool), *flags])
+
+    def is_near_path(self, s: Array, z: Array, least_mu: float) -> bool:
+        return all(cone.is_near_path(s[part], z[part], least_mu) for cone, part in self)
+
+    def products(self) -> Array:
+        return np.concatenate([np.zeros(0), *(cone.products() for cone in self.cones)])
+
+    def noise(self, rng: np.random.Generator) -> Array:
+        return self.joined(lambda cone, _: cone.noise(rng))

@@ -1,0 +1,152 @@
+"""Semidefinite cones of one order, with Nesterov-Todd scaling. s and z hold the matrices S and Z by `svec`.
+
+The scaling R has RᵀSR = R⁻¹ZR⁻ᵀ = diag(λ). With G = R⁻ᵀ, H maps M to (GGᵀ) M (GGᵀ), and its inverse does
+the same with V = RRᵀ. A large H is never formed: the Newton system takes AᵀH⁻¹A from `Condensed` instead.
+All arrays are stacks, with one layer for each matrix.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.methods.barrier.cones.base import KeptCone, longest_step
+from volcut_oracles.support.arrays import Array, Matrix, dense, symmetric_positions
+
+_CHUNK = 4_000_000  # numbers of a kernel that are held at once
+_GATHERING_COST = 40  # of an entry of a kernel, in multiplications of a matrix product
+
+
+def _t(stack: Array) -> Array:
+    return stack.transpose(0, 2, 1)
+
+
+def _kernel(v: Array, rows: Array, columns: Array, part: slice = slice(None)) -> Array:
+    """<E_p, V E_q V> / 2 for the matrices E with ones at (row, column) and (column, row)."""
+    of_rows = v[..., rows[part], :]
+    of_columns = v[..., columns[part], :]
+    return of_rows[..., rows] * of_columns[..., columns] + of_rows[..., columns] * of_columns[..., rows]
+
+
+class SemidefiniteCones(KeptCone):
+    def __init__(self, order: int, count: int) -> None:
+        self.order = order
+        self.count = count
+        self.upper = np.triu_indices(order)
+        self.weights = np.where(self.upper[0] == self.upper[1], 1.0, np.sqrt(2))
+        self.width = len(self.weights)
+        self.size = count * self.width
+        self.degree = count * order
+        self.owners = np.repeat(np.arange(count), self.width)
+        self._positions = symmetric_positions(order)
+        self._flat_upper = self.upper[0] * order + self.upper[1]
+
+    def _matrices(self, flat: Array) -> Array:
+        return (flat.reshape(self.count, -1) / self.weights).take(self._positions, axis=1)
+
+    def _flat(self, matrices: Array) -> Array:
+        """Of the symmetric parts. One triangle alone would spread large rounding errors over the small eigenvalues."""
+        doubled = (matrices + _t(matrices)).reshape(self.count, -1)
+        return (doubled.take(self._flat_upper, axis=1) * (self.weights / 2)).ravel()
+
+    def selection(self) -> Matrix:
+        rows = (self.width * np.arange(self.count)[:, None] + self._positions.ravel()).ravel()
+        shares = np.tile(1 / self.weights[self._positions.ravel()], self.count)
+        return sp.csr_array((shares, (rows, np.arange(len(rows)))))
+
+    def levelling(self, sizes: Array) -> Matrix:
+        """D S D for a diagonal D."""
+        diagonals = np.log(sizes.reshape(self.count, -1)[:, self.weights == 1])
+        halves = (diagonals.mean(axis=1, keepdims=True) - diagonals) / 2
+        return sp.diags_array(np.exp(halves[:, self.upper[0]] + halves[:, self.upper[1]]).ravel())
+
+    def unit(self) -> Array:
+        return np.tile((self.weights == 1) * 1.0, self.count)
+
+    def scale(self, s: Array, z: Array) -> None:
+        self._s = s
+        of_s = np.linalg.cholesky(self._matrices(s))
+        of_z = np.linalg.cholesky(self._matrices(z))
+        left, self._lambda, right = np.linalg.svd(_t(of_z) @ of_s)
+        roots = np.sqrt(self._lambda)[:, None, :]
+        self.r = of_z @ left / roots
+        self._g = of_s @ _t(right) / roots
+
+    def pattern(self) -> tuple[Array, Array]:
+        where = np.arange(self.size).reshape(self.count, self.width)
+        return np.repeat(where, self.width, axis=1).ravel(), np.tile(where, self.width).ravel()
+
+    def entries(self) -> Array:
+        return (_kernel(self._g @ _t(self._g), *self.upper) * (-0.5 * np.outer(self.weights, self.weights))).ravel()
+
+    def _twice_turned(self, factor: Array, flat: Array) -> Array:
+        """In two stages, since the product of the factors has lost the small eigenvalues."""
+        return self._flat(factor @ (_t(factor) @ self._matrices(flat) @ factor) @ _t(factor))
+
+    def times(self, dz: Array) -> Array:
+        return self._twice_turned(self._g, dz)
+
+    def inverse_times(self, ds: Array) -> Array:
+        return self._twice_turned(self.r, ds)
+
+    def _scaled(self, ds: Array, dz: Array) -> tuple[Array, Array]:
+        return _t(self.r) @ self._matrices(ds) @ self.r, _t(self._g) @ self._matrices(dz) @ self._g
+
+    def target(self, mu: float, predicted: tuple[Array, Array] | None) -> Array:
+        if predicted is None:
+            return self._flat(self._g * (mu / self._lambda)[:, None, :] @ _t(self._g)) - self._s if mu else -self._s
+        product = np.matmul(*self._scaled(*predicted))
+        sums = self._lambda[:, :, None] + self._lambda[:, None, :]
+        scaled = (2 * mu * np.eye(self.order) - product - _t(product)) / sums
+        return self._flat(self._g @ scaled @ _t(self._g)) - self._s
+
+    def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
+        roots = np.sqrt(self._lambda)
+        relative = np.array(self._scaled(ds, dz)) / (roots[:, :, None] * roots[:, None, :])
+        primal, dual = np.linalg.eigvalsh(relative)
+        return longest_step(primal), longest_step(dual)
+
+    def dual_holds(self, z: Array) -> Array:
+        return np.linalg.eigvalsh(self._matrices(z))[:, 0] > 0
+
+    def products(self) -> Array:
+        return self._lambda.ravel() ** 2
+
+    def noise(self, rng: np.random.Generator) -> Array:
+        return self._flat(self._g @ self._matrices(rng.standard_normal(self.size)) @ _t(self._g))
+
+
+class Condensed:
+    """AᵀH⁻¹A for the rows A of one matrix: by entries if they are sparse, and by matrix products if not."""
+
+    def __init__(self, cones: SemidefiniteCones, layer: int, rows: Matrix) -> None:
+        self._cones = cones
+        self._layer = layer
+        self.variables = np.unique(rows.indices)
+        used = np.flatnonzero(np.diff(rows.indptr))
+        self._rows = cones.upper[0][used]
+        self._columns = cones.upper[1][used]
+        self._transposed = sp.csr_array(rows[used][:, self.variables].T * (cones.weights[used] / 2))
+
+        count = len(self.variables)
+        order = cones.order
+        by_entries = _GATHERING_COST * len(used) * (len(used) + rows.nnz)
+        by_products = count * order**2 * (4 * order + count / 4)
+        self.operations = min(by_entries, by_products)
+        self._matrices = None
+        if by_products < by_entries:
+            self._matrices = np.zeros((count, order, order))
+            self._matrices[:, self._rows, self._columns] = dense(self._transposed)
+            self._matrices += _t(self._matrices).copy()
+
+    def matrix(self) -> Array:
+        r = self._cones.r[self._layer]
+        if self._matrices is not None:
+            scaled = (r.T @ self._matrices @ r)[:, *self._cones.upper] * self._cones.weights
+            return scaled @ scaled.T
+        v = r @ r.T
+        size = len(self._rows)
+        half = np.empty((len(self.variables), size))
+        step = max(1, _CHUNK // max(size, 1))
+        for start in range(0, size, step):
+            part = slice(start, start + step)
+            half[:, part] = self._transposed @ _kernel(v, self._rows, self._columns, part).T
+        return 2 * (self._transposed @ half.T)

@@ -1,0 +1,1 @@
+"""The primal-dual interior-point method, for models with nothing to cut."""

@@ -1,0 +1,217 @@
+"""Predictor-corrector steps on the homogeneous self-dual embedding of a conic problem.
+
+With τ, κ >= 0, the embedding asks that these residuals vanish:
+
+    r_x = P x + Aᵀz + q τ,      r_z = A x + s - b τ,      r_τ = κ + qᵀx + bᵀz + xᵀPx / τ.
+
+If τ stays positive, (x, s, z) / τ is optimal. If κ does, z proves the problem infeasible or x is a ray of it. So
+no artificial box is needed, and no interior. The change of τ is found from the residuals alone, never from q and
+b, whose large terms would cancel.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from volcut.methods.barrier.conic_problem import ConicProblem
+from volcut.methods.barrier.newton_system import Direction, NewtonSystem
+from volcut_oracles.support.arrays import Array
+
+_TO_BOUNDARY = 0.99
+_SOLVE_ACCURACY = 1e-4  # the error of a Newton solve, beside μ
+_SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried too
+_NEIGHBOURHOOD = 2e-2  # the share of μ that each nonsymmetric cone must keep
+_SPOILT = 10.0  # a step that raises the residuals and the merit by this factor came from poor factors
+_BACKTRACKING = 0.8
+_MOST_BACKTRACKS = 30
+_BLOWN_UP = 1e2  # a first solution this large, on equilibrated data, hints at a singular system
+_LEAST_START = 1e-2  # of the first slacks and multipliers, on equilibrated data
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    problem: ConicProblem
+    x: Array
+    s: Array
+    z: Array
+    tau: float
+    kappa: float
+
+    @cached_property
+    def px(self) -> Array:
+        return np.asarray(self.problem.p @ self.x)
+
+    @cached_property
+    def r_x(self) -> Array:
+        return self.px + self.problem.a_transposed @ self.z + self.problem.q * self.tau
+
+    @cached_property
+    def r_z(self) -> Array:
+        return self.problem.a @ self.x + self.s - self.problem.b * self.tau
+
+    @cached_property
+    def complementarity(self) -> float:
+        return float(self.s @ self.z)
+
+    @property
+    def mu(self) -> float:
+        return (self.complementarity + self.tau * self.kappa) / (self.problem.cones.degree + 1)
+
+    @property
+    def value(self) -> float:
+        return float(self.x @ (self.px / (2 * self.tau) + self.problem.q)) / self.tau
+
+    @cached_property
+    def error(self) -> float:
+        """About how far `value` is from the optimum: the gap, and what the residuals are worth."""
+        worth = np.abs(self.x) @ np.abs(self.r_x) + np.abs(self.z) @ np.abs(self.r_z)
+        return float(self.complementarity + worth) / self.tau**2
+
+    @property
+    def merit(self) -> float:
+        """Each step lowers it, whatever the outcome will be, unless rounding errors spoil the step."""
+        size = max(np.abs(self.s).max(initial=0.0), np.abs(self.z).max(initial=0.0), self.tau, self.kappa)
+        return float((self.error * self.tau**2 + self.tau * self.kappa) / size**2 + self.residual * self.tau / size)
+
+    @cached_property
+    def residual(self) -> float:
+        """The largest entry of r_x and r_z, at τ = 1."""
+        return float(max(np.abs(self.r_x).max(initial=0.0), np.abs(self.r_z).max(initial=0.0))) / self.tau
+
+    @property
+    def farkas_error(self) -> float:
+        """How far z is from proving the problem infeasible; 0 if it does."""
+        contradiction = -float(self.problem.b @ self.z)
+        residual = np.abs(self.problem.a_transposed @ self.z).sum()
+        return float(residual) / contradiction if contradiction > 0 else np.inf
+
+    @property
+    def ray_error(self) -> float:
+        """How far x is from being a ray; 0 if it is one."""
+        descent = -float(self.problem.q @ self.x)
+        residual = np.abs(np.append(self.r_z + self.problem.b * self.tau, self.px)).sum()
+        return float(residual) / descent if descent > 0 else np.inf
+
+
+class _Step(NamedTuple):
+    dx: Array
+    dz: Array
+    ds: Array
+    dtau: float
+    dkappa: float
+    limit: float
+    """The length at which it reaches the boundary."""
+
+
+def singular_iterate(problem: ConicProblem, system: NewtonSystem) -> Iterate:
+    """Factors the system for a first point, and looks for what would make it singular.
+
+    Equalities that contradict each other, and a line along which the cost falls, are blown up by the
+    regularised factors. The z and x that come back are then a Farkas vector and a ray.
+    """
+    cones = problem.cones
+    unit = cones.unit()
+    cones.scale(unit, unit)
+    system.factor()
+    is_equality = np.arange(cones.size) < cones.equality_count
+    zeros = np.zeros(cones.size)
+    x, z, _ = system.solve(-problem.q, problem.b, zeros, np.inf)
+    if (size := max(np.abs(x).max(initial=0.0), np.abs(z).max(initial=0.0))) > _BLOWN_UP:
+        x, z, _ = system.solve(x / size, -z * is_equality / size, zeros, np.inf)
+    return Iterate(problem, x, unit, np.where(is_equality, z, unit), 0.0, 1.0)
+
+
+def first_iterate(problem: ConicProblem, system: NewtonSystem) -> Iterate:
+    """A centred point, with slacks and multipliers as large as those of a least-squares solution.
+
+    Call `singular_iterate` first.
+    """
+    cones = problem.cones
+    unit = cones.unit()
+    zeros = np.zeros(cones.size)
+    primal = system.solve(np.zeros(len(problem.q)), problem.b, zeros, _SOLVE_ACCURACY * bool(cones.degree))
+    dual = system.solve(-problem.q, zeros, zeros, _SOLVE_ACCURACY * bool(cones.degree))
+    if not cones.degree:  # with equalities alone, that is the optimum if there is one
+        return Iterate(problem, primal.dx + dual.dx, zeros, primal.dz + dual.dz, 1.0, _LEAST_START)
+    s_size = max(np.abs(primal.ds).max(initial=0.0), _LEAST_START)
+    z_size = max(np.abs(dual.dz[cones.equality_count :]).max(initial=0.0), _LEAST_START)
+    return Iterate(problem, primal.dx, s_size * unit, z_size * unit, 1.0, s_size * z_size)
+
+
+class _Linearisation:
+    """Newton's equations at one iterate, whose system is factored."""
+
+    def __init__(self, at: Iterate, system: NewtonSystem) -> None:
+        self._at = at
+        self._system = system
+        self._accuracy = _SOLVE_ACCURACY * min(at.mu / max(at.tau, at.kappa), 1.0)
+        self._r_tau = at.kappa + (at.x @ at.r_x - at.z @ at.r_z + at.complementarity) / at.tau
+        u = system.solve(-at.r_x, -at.r_z, -2 * at.s, self._accuracy)
+        self._along_tau = Direction(at.x + u.dx, at.z + u.dz, at.s + u.ds)
+        """The direction that goes with dτ = τ."""
+        self._tau_weight = at.kappa + max(at.complementarity - at.r_x @ u.dx + at.r_z @ u.dz, 0.0) / at.tau
+
+    def step(self, sigma: float, predicted: _Step | None) -> _Step:
+        """Toward σμ, removing the share 1 - σ of the residuals."""
+        at = self._at
+        cones = at.problem.cones
+        mu = sigma * at.mu
+        share = 1 - sigma
+        target = cones.target(mu, predicted and (predicted.ds, predicted.dz)) if sigma else -at.s
+        f = -share * at.r_x
+        g = -share * at.r_z
+        v = self._system.solve(f, g, target, self._accuracy)
+
+        of_kappa = mu - at.tau * at.kappa - (predicted.dtau * predicted.dkappa if predicted else 0.0)
+        change = at.r_x @ v.dx - at.r_z @ v.dz + at.x @ f - at.z @ (g - target)
+        theta = (share * self._r_tau + (of_kappa + change) / at.tau) / self._tau_weight
+        dx, dz, ds = v.plus(theta, self._along_tau)
+        dkappa = of_kappa / at.tau - at.kappa * theta
+        if not np.isfinite(theta):
+            raise np.linalg.LinAlgError("The Newton step is not finite.")
+        fall = max(-theta, -dkappa / at.kappa)
+        limit = min(*cones.step_limits(ds, dz), 1 / fall if fall > 0 else np.inf)
+        return _Step(dx, dz, ds, theta * at.tau, dkappa, limit)
+
+
+def _taken(at: Iterate, step: _Step) -> tuple[Iterate, float]:
+    """As far along the step as stays near the central path; and that length."""
+    cones = at.problem.cones
+    length = min(1.0, _TO_BOUNDARY * step.limit)
+    for _ in range(_MOST_BACKTRACKS):
+        x = at.x + length * step.dx
+        s = at.s + length * step.ds
+        z = at.z + length * step.dz
+        new = Iterate(at.problem, x, s, z, at.tau + length * step.dtau, at.kappa + length * step.dkappa)
+        if cones.is_symmetric or cones.is_near_path(s, z, _NEIGHBOURHOOD * new.mu):
+            return new, length
+        length *= _BACKTRACKING
+    return at, 0.0
+
+
+def advanced(at: Iterate, system: NewtonSystem) -> tuple[Iterate, float]:
+    """The next iterate, by Mehrotra's rule, and the length of the step."""
+    at.problem.cones.scale(at.s, at.z)
+    system.note_sizes(at.x / max(at.tau, at.kappa), at.s / max(at.tau, at.kappa))
+    system.factor()
+    equations = _Linearisation(at, system)
+    predicted = equations.step(0.0, None)
+    sigma = max((1 - min(predicted.limit, 1.0)) ** 3, 1e-6)
+    best = _taken(at, equations.step(sigma, predicted))
+    if best[1] < _SHORT_STEP:
+        best = max(best, _taken(at, equations.step(max(sigma, 0.5), None)), key=lambda taken: taken[1])
+    new = best[0]
+    is_spoilt = new.residual * new.tau > _SPOILT * at.residual * at.tau and new.merit > _SPOILT * at.merit
+    return advanced(at, system) if is_spoilt and system.start_pivoting() else best
+
+
+def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:
+    """x / τ, moved in the barrier's metric to remove r_z, as far as the cones allow."""
+    cones = at.problem.cones
+    zeros = np.zeros(cones.size)
+    cones.scale(at.s / at.tau, at.z / at.tau)
+    system.factor()
+    step, _ = system.refined(np.zeros(len(at.x)), -at.r_z / at.tau, zeros)
+    return at.x / at.tau + min(1.0, _TO_BOUNDARY * cones.step_limits(step.ds, zeros)[0]) * step.dx

@@ -1,0 +1,113 @@
+"""About how many seconds each way of solving a model takes. Only the ratios matter.
+
+The constants are fitted to tests/benchmarks/method_choice.py, and are good to a factor of about three.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from volcut.methods import frame
+from volcut_oracles.cones import Orthant, Semidefinite, Zero
+from volcut_oracles.forms.conic import QUADRATIC, is_large_matrix, is_tall, matrix_order, variables_under
+from volcut_oracles.forms.conic_atoms import has_kept_form
+from volcut_oracles.forms.epigraphs import live_nodes
+from volcut_oracles.graph import elementwise, reductions
+from volcut_oracles.model import Model
+from volcut_oracles.oracle.program import PIECEWISE_LINEAR, Program
+
+_TALL = 30  # rows of the conic form for each variable
+_CURVED_BY_EXPONENTIALS = (elementwise.Logistic, reductions.LogSumExp)  # two cones for a term, or more
+
+
+@dataclass(frozen=True)
+class Shape:
+    free: int
+    """Variables that neither bounds nor equalities fix."""
+    variables: int
+    entries: int
+    """Numbers that an oracle call reads."""
+    rows: int
+    """Of the conic form, but for its matrices."""
+    order: int = 0
+    """Of the largest matrix."""
+    is_smooth: bool = False
+    """Whether quasi-Newton steps apply: a smooth objective, perhaps with an L1 penalty, on linear rows."""
+    is_linear: bool = False
+    is_known: bool = True
+    """Whether all of it has a kept form."""
+    has_large_piece: bool = False
+    """Whether a term or a block is so large beside its own variables that even a conic method should cut it."""
+
+    @property
+    def is_tall(self) -> bool:
+        return self.rows > _TALL * (self.variables + 10)
+
+    @property
+    def cutting_rounds(self) -> float:
+        return 15 + 2 * self.free if self.is_smooth else 30 + 5 * self.free
+
+    @property
+    def cutting_round(self) -> float:
+        algebra = 5e-4 + 2e-9 * self.free**3 if self.is_smooth else 8e-4 + 4e-9 * self.free**3
+        tied = 2e-9 * self.variables * self.free * (self.variables > self.free)
+        return algebra + tied + 1e-9 * self.entries + 1e-8 * self.rows + 3e-10 * self.order**3
+
+    @property
+    def cutting(self) -> float:
+        """By the volumetric method."""
+        if self.free > frame.MAX_DIMENSION or self.variables > frame.MAX_VARIABLES:
+            return np.inf
+        return self.cutting_rounds * self.cutting_round + 1e-10 * (self.variables - self.free) * self.variables**2
+
+    @property
+    def keeping(self) -> float:
+        """By an interior-point method."""
+        dense = min(self.variables, self.entries / max(self.rows, 1))
+        matrices = 1e-10 * self.order**3 * (50 + min(self.variables, self.order))
+        step = 7e-4 + 1.5e-6 * self.rows + self.entries * (6e-8 + 1e-10 * dense) + matrices
+        return 5e-3 + 15 * step
+
+
+def _is_worth_cutting(rows: int, variables: int) -> bool:
+    """Its rounds grow with its variables, and each takes some Newton steps on the rest of the model."""
+    return is_tall(rows, variables) and rows > 1000 * (variables + 3)
+
+
+def shape_of(model: Model, program: Program) -> Shape:
+    rows = program.n
+    order = 0
+    has_large_piece = False
+    nodes = live_nodes(model)
+    for node in nodes:
+        size = node.args[0].size
+        if own := matrix_order(node):
+            order = max(order, own)
+            has_large_piece |= is_large_matrix(own, variables_under(model, node.args))
+        else:
+            rows += size * (
+                6 if isinstance(node.atom, _CURVED_BY_EXPONENTIALS) else 1 if isinstance(node.atom, QUADRATIC) else 3
+            )
+            has_large_piece |= _is_worth_cutting(size, 0) and _is_worth_cutting(size, variables_under(model, node.args))
+    for block in program.blocks:
+        if isinstance(block.cone, Semidefinite):
+            order = max(order, block.cone.order)
+            has_large_piece |= is_large_matrix(block.cone.order, program.n)
+        else:
+            rows += len(block.duals)
+            has_large_piece |= block.cone != Zero() and _is_worth_cutting(block.count, program.n)
+
+    kinks = sum(len(node.slots) for node in nodes if isinstance(node.atom, PIECEWISE_LINEAR))
+    has_rows_only = all(block.is_affine and isinstance(block.cone, Orthant | Zero) for block in program.blocks)
+    is_smooth = bool(nodes) and has_rows_only and not order and kinks <= int(np.count_nonzero(program.kinks))
+    return Shape(
+        free=frame.dimension(program),
+        variables=program.n,
+        entries=program.entries,
+        rows=rows,
+        order=order,
+        is_smooth=is_smooth and not program.is_piecewise_linear,
+        is_linear=program.is_piecewise_linear,
+        is_known=all(has_kept_form(node.atom) for node in nodes) and not program.can_only_be_cut,
+        has_large_piece=has_large_piece,
+    )

@@ -1,0 +1,221 @@
+"""Which method runs, on which form of the model, and why. docs/performance.md has the measurements."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from volcut.history import FEW_VARIABLES
+from volcut.loop.formulation import Form
+from volcut.loop.method import Method
+from volcut.loop.stopping import Budget
+from volcut.methods import frame
+from volcut.methods.analytic.practical import Analytic, AnalyticWithCones
+from volcut.methods.analytic.textbook import TextbookAnalytic, TextbookMatrixAnalytic
+from volcut.methods.interior.method import InteriorPoint
+from volcut.methods.kelley.practical import Kelley
+from volcut.methods.kelley.textbook import TextbookKelley
+from volcut.methods.newton.across_parts import NewtonAcrossParts
+from volcut.methods.newton.method import NewtonPoints
+from volcut.methods.spectral.method import SpectralSteps
+from volcut.methods.volumetric.practical import Volumetric
+from volcut.methods.volumetric.textbook import TextbookVolumetric
+from volcut.options import Options
+from volcut.planning.costs import Shape, shape_of
+from volcut.request import Request, Unknowns
+from volcut_oracles.external.replies import MOST_DENSE
+from volcut_oracles.forms.conic import QUADRATIC
+from volcut_oracles.forms.conic_atoms import has_product
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.presolve.pipeline import Presolved
+from volcut_oracles.presolve.step import Aims
+from volcut_oracles.structure.terms.reading import sums_of
+
+_PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
+_TEXTBOOK: dict[str, type[Method]] = {
+    "volumetric": TextbookVolumetric,
+    "analytic": TextbookAnalytic,
+    "kelley": TextbookKelley,
+}
+
+_AFTER = "the last method ended without a proof"
+_OVERDUE = 5.0  # a method gives way after this many times its estimated rounds,
+_OVERDUE_BESIDE_NEXT = 2.0  # if it has also spent this many times what the next one should need
+_LEAST_OVERDUE_SECONDS = 1.5
+_LAST_RESORT_SECONDS = 10.0  # a slower way is no longer worth a try after others have failed
+_MOST_LIFTED_ROWS_A_VARIABLE = 150  # beyond it, a linear program over the terms is slower than their sum's cuts
+_ALWAYS_LIFTED_ROWS = 6000
+_SIMPLEX_ENTRIES = 6000  # up to here the simplex method is quick on any linear program, and ends at a vertex
+_LEAST_SLACKS = 500
+_LEAST_SLACKS_FOR_FEW_VARIABLES = 50
+_MOST_PARTS = {"kelley": 300}  # more parts always saved calls, but each costs a centre method a dimension
+_MOST_PARTS_FOR_CENTRES = 60
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: type[Method]
+    form: Form
+    reason: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The keywords of the method's constructor."""
+    budget: Budget = field(default_factory=Budget)
+    """After which the next plan takes over."""
+    is_size_a_guess: bool = False
+    """Whether the next plan takes over if this method turns out to refuse the model as too large."""
+
+    def without_shortcuts(self) -> "Plan":
+        settings = {name: value for name, value in self.settings.items() if name not in self.method.shortcuts}
+        return replace(self, reason="its shortcuts ended without a proof", settings=settings)
+
+    def __str__(self) -> str:
+        return f"{self.method.name}, in {self.form.value}, because {self.reason}"
+
+
+def shows_cuts(options: Options, unknowns: Unknowns) -> bool:
+    return options.textbook or (options.history and len(unknowns.slots) <= FEW_VARIABLES)
+
+
+def _least_slacks(left: int, needs_few_variables: bool) -> float:
+    """How many slacks must go for cuts in the variables that are left to beat keeping them all."""
+    if needs_few_variables:
+        return _LEAST_SLACKS_FOR_FEW_VARIABLES
+    counts = [_LEAST_SLACKS * 2**doublings for doublings in range(20)]
+    shapes = [Shape(left, left, count * left, 3 * count) for count in counts]
+    return next((count for count, shape in zip(counts, shapes, strict=True) if shape.cutting < shape.keeping), np.inf)
+
+
+def presolve_aims(options: Options, unknowns: Unknowns) -> Aims:
+    return Aims(
+        most_variables=frame.MAX_DIMENSION,
+        least_slacks=partial(_least_slacks, needs_few_variables=options.textbook or options.algorithm == "volumetric"),
+        objective_levels=1 if options.textbook else _MOST_PARTS.get(options.algorithm, _MOST_PARTS_FOR_CENTRES),
+        keeps_coordinates=shows_cuts(options, unknowns),
+        feas_tol=options.feas_tol,
+    )
+
+
+class Planner:
+    def __init__(self, presolved: Presolved, program: Program, options: Options, request: Request, unknowns: Unknowns):
+        self._program = program
+        self._options = options
+        self._request = request
+        self._shows_cuts = shows_cuts(options, unknowns)
+        self._shape = shape_of(presolved.model, program)
+        self._may_reformulate = presolved.model.is_disciplined and not (presolved.replays_cuts or self._shows_cuts)
+
+    def _plan(self, name: str, form: Form, reason: str, **settings: Any) -> Plan:
+        method = (_TEXTBOOK if self._options.textbook else _PRACTICAL)[name]
+        return Plan(method, form, reason, {"min_radius": self._request.min_radius, **settings})
+
+    def _volumetric(self, reason: str) -> list[Plan]:
+        if self._options.textbook:
+            return [self._plan("volumetric", Form.OWN, reason)]
+        # A descent ends in many calls at once, which would upset `batch` and the budget of a black box.
+        may_descend = self._options.batch == 1 and not self._program.is_opaque
+        secants = self._request.warm_start.secants
+        return [self._plan("volumetric", Form.OWN, reason, secants=secants, may_descend=may_descend)]
+
+    def _kelley(self, reason: str) -> list[Plan]:
+        shape = self._shape
+        is_tall = shape.rows > max(_MOST_LIFTED_ROWS_A_VARIABLE * shape.free, _ALWAYS_LIFTED_ROWS)
+        lifts = self._may_reformulate and not self._program.is_opaque and not (is_tall and shape.cutting < np.inf)
+        return [self._plan("kelley", Form.LIFTED if lifts else Form.OWN, reason, master=self._options.master)]
+
+    def _analytic(self, reason: str) -> list[Plan]:
+        """With nothing to cut it is an interior-point method. If that stalls, the box and the relaxations may help."""
+        cutting = self._plan("analytic", Form.OWN, reason, tau=self._request.tau)
+        if self._request.tau is not None and self._options.textbook:
+            return [replace(cutting, method=TextbookMatrixAnalytic)]
+        if not self._may_reformulate:
+            return [cutting]
+        mixed = replace(cutting, method=AnalyticWithCones, form=Form.MIXED)
+        interior = Plan(InteriorPoint, Form.CONIC, reason, {"unlifted": self._program})
+        shape = self._shape
+        plans = [mixed]
+        if shape.is_known and not shape.has_large_piece:
+            plans[:0] = [interior, *[replace(interior, form=Form.PRODUCTS)] * self._has_products()]
+        elif shape.is_known and shape.keeping < _LAST_RESORT_SECONDS:
+            plans.append(interior)
+        if shape.cutting < _LAST_RESORT_SECONDS and self._program.graph.nodes:
+            plans.append(cutting)  # tangents need no multiplier where a slope is infinite
+        return [plans[0], *(replace(plan, reason=_AFTER) for plan in plans[1:])]
+
+    def _has_products(self) -> bool:
+        """Whether the conic form is likely to have rotated cones. The objective's own squares need none."""
+        atoms = [node.atom for node in self._program.graph.nodes]
+        is_curved = not all(block.is_affine for block in self._program.blocks)
+        return any(has_product(atom) or (is_curved and isinstance(atom, QUADRATIC)) for atom in atoms)
+
+    def _newton(self, reason: str) -> list[Plan]:
+        options = self._options
+        is_plain = options.batch == 1 and options.radius is None and not self._shows_cuts
+        if is_plain and SpectralSteps.suits(self._program, self._shape.order):
+            return [Plan(SpectralSteps, Form.OWN, reason)]
+        most = MOST_DENSE if self._program.has_parts else frame.MAX_DIMENSION  # parts have no kept form to go to
+        if not is_plain or self._shape.variables > most or (sums := sums_of(self._program)) is None:
+            return []
+        method = NewtonAcrossParts if self._program.has_parts else NewtonPoints
+        return [Plan(method, Form.OWN, reason, {"sums": sums, "seed": options.seed})]
+
+    def plans(self) -> Iterator[Plan]:
+        """The plan to run, and those to go on with if it ends without a proof.
+
+        Newton points come first on much data, and on a curved model that would be cut. Else they come second.
+        """
+        shape = self._shape
+        first, *rest = self._other_plans()
+        is_cut = first.method is Volumetric
+        applies = is_cut or (self._options.algorithm == "auto" and first.method.name == "analytic")
+        leads = applies and (shape.is_tall or self._program.has_parts or (is_cut and not shape.is_linear))
+        if leads and (newton := self._newton(f"Newton points apply, and {shape.free} variables are free")):
+            yield from (*newton, replace(first, reason=_AFTER), *rest)
+            return
+        yield first
+        if applies and not (leads or shape.is_linear):
+            yield from self._newton(_AFTER)
+        yield from rest
+
+    def _other_plans(self) -> list[Plan]:
+        options = self._options
+        by_name = {"volumetric": self._volumetric, "analytic": self._analytic, "kelley": self._kelley}
+        if options.algorithm != "auto":
+            return by_name[options.algorithm]("the options name it")
+        if options.master != "HIGHS":
+            return self._kelley("the options name a master")
+        if self._request.tau is not None:
+            return self._analytic("the unknown is a matrix")
+        first, reason = self._choice()
+        plans = by_name[first](reason)
+        if options.textbook:
+            return plans
+        if first == "volumetric":
+            plans = [replace(plans[0], budget=self._cutting_budget(), is_size_a_guess=True)]
+        return plans + [plan for name in self._successors() if name != first for plan in by_name[name](_AFTER)]
+
+    def _choice(self) -> tuple[str, str]:
+        shape = self._shape
+        if shape.cutting < np.inf and not (shape.is_known and self._may_reformulate):
+            return "volumetric", f"the model is to be cut, and {shape.free} variables are free"
+        if shape.is_linear and shape.entries <= _SIMPLEX_ENTRIES and shape.rows <= 20 * shape.free + 500:
+            return "kelley", "the model is a linear program of ordinary shape"
+        estimates = f"cuts should take {shape.cutting:.2g} s, and keeping all of it {shape.keeping:.2g} s"
+        if shape.cutting < shape.keeping:
+            return "volumetric", f"only {shape.free} variables are free: {estimates}"
+        return "analytic", f"{shape.free} variables are free" + (f": {estimates}" if shape.cutting < np.inf else "")
+
+    def _cutting_budget(self) -> Budget:
+        """Rounds are counted so that runs can be repeated. The clock is for rounds that turn out slow."""
+        shape = self._shape
+        if not (shape.is_known and self._may_reformulate):
+            return Budget()
+        rounds = max(_OVERDUE * shape.cutting_rounds, _OVERDUE_BESIDE_NEXT * shape.keeping / shape.cutting_round)
+        is_timed = self._options.callback is None and self._options.executor is None
+        return Budget(rounds, max(_OVERDUE * shape.keeping, _LEAST_OVERDUE_SECONDS) if is_timed else np.inf)
+
+    def _successors(self) -> list[str]:
+        shape = self._shape
+        is_quick = shape.cutting < _LAST_RESORT_SECONDS
+        return ["analytic", *["volumetric"] * is_quick, *["kelley"] * (is_quick or shape.is_linear)]

@@ -1,0 +1,1 @@
+"""One stream of events, for the log, the callback and the history."""

@@ -1,1 +1,0 @@
-"""The state of one run, each piece with one owner: the cut pool, the incumbent and bound, and the box."""
