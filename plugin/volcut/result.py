@@ -61,6 +61,8 @@ class Result:
     """The rounds, if the option `history` was set."""
     bound_source: str | None = None
     """Is "checked" if VOLCUT checked the bound, "master" if it is a master solver's word, and None if there is none."""
+    route: str | None = None
+    """What really ran, such as "newton" or "interior". None if that is not known, as in an earlier release's pickle."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release may lack the nodes, and the source: a search's bound was its master's."""
@@ -72,12 +74,13 @@ class Result:
         point = "none" if self.x is None else np.array2string(self.x, 100, 6, threshold=8, prefix=" " * 15)
         nodes = f"{self.nodes} nodes, " if self.nodes else ""
         work = f"{self.rounds} rounds, {nodes}{self.oracle_calls} oracle calls, {self.seconds:.2g} s"
+        route = "" if self.route in (None, self.algorithm) else f", route {self.route}"
         return (
             f"{self.status}: {self.message}\n"
             f"  fun          {self.fun:.10g}\n"
             f"  lower_bound  {self.lower_bound:.10g}\n"
             f"  x            {point}\n"
-            f"  algorithm    {self.algorithm} ({work})"
+            f"  algorithm    {self.algorithm}{route} ({work})"
         )
 
 
