@@ -38,7 +38,6 @@ PLUGIN_LAYERS = [
     ["result"],
     ["verify", "masters", "parallel"],
     ["proofs", "report"],
-    ["request"],
     ["loop"],
     ["methods", "postsolve"],
     ["methods.barrier"],
@@ -147,7 +146,7 @@ def test_only_the_judge_makes_a_claim():
 
 def test_the_top_holds_only_public_data_and_the_one_entry():
     loose = {name for name, path in MODULES.items() if name.count(".") == 1 and path.stem != "__init__"}
-    assert loose == {f"volcut.{name}" for name in ("options", "result", "history", "request", "solve", "postsolve")}
+    assert loose == {f"volcut.{name}" for name in ("options", "result", "history", "solve", "postsolve")}
 
 
 def test_the_tests_mirror_the_packages():

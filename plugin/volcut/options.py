@@ -42,6 +42,9 @@ class Options:
     rel_gap: float | None = None
     abs_gap: float | None = None
 
+    def deadline(self, started: float) -> float:
+        return started + (math.inf if self.time_limit is None else self.time_limit)
+
 
 Check = tuple[Callable[[Any], bool], str]
 

@@ -1,27 +1,48 @@
-"""From the outcome of a run back to the model before presolve, and on to the judge."""
+"""From what a route claims, back to the model before presolve, and on to the judge."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from volcut.loop.ending import UNPROVED, Ending
+from volcut.loop.ending import Ending
+from volcut.loop.monitor import Monitor
 from volcut.loop.run import Outcome
+from volcut.options import Options
 from volcut.proofs.explanations import why_infeasible, why_unbounded
-from volcut.report.monitor import Monitor
-from volcut.request import Unknowns
+from volcut.report.events import Counts
+from volcut.report.unknowns import Unknowns
 from volcut.result import Result, Status
-from volcut.verify.certificate import Certificate
+from volcut.verify.certificate import Certificate, Combination, Leaves
+from volcut.verify.gap import Gap
 from volcut.verify.judge import Judge
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.domains import pull_inside
 from volcut_oracles.oracle.duals import argument_weights, constraint_duals
-from volcut_oracles.presolve.pipeline import SAFE_STEPS, Presolved, without_discounts
-from volcut_oracles.presolve.step import Pressure, Step
+from volcut_oracles.oracle.program import Answer, Program
+from volcut_oracles.presolve.pipeline import Presolved
+from volcut_oracles.presolve.step import Pressure
 from volcut_oracles.support.arrays import Array
 
 _WITHOUT_POINT = (Status.INFEASIBLE, Status.INFEASIBLE_INACCURATE, Status.TOO_SMALL)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What the loop or a search has found, about the presolved model."""
+
+    ending: Ending
+    algorithm: str
+    route: str
+    presolved: Presolved
+    program: Program
+    gap: Gap
+    answer: Answer | None
+    point: Array | None
+    """To report. Without an answer it is only a guess."""
+    bound: Combination | Leaves | None
+    prices: Combination | None
+    duals: Callable[[], Array | None] = lambda: None
 
 
 @dataclass(frozen=True)
@@ -60,32 +81,33 @@ class Case:
 @dataclass(frozen=True)
 class Solution:
     result: Result
-    slot_values: Array | None
-    slot_ray: Array | None
-    duals: Array | None
+    slot_values: Array | None = None
+    slot_ray: Array | None = None
+    duals: Array | None = None
     """Optimal multipliers, Farkas multipliers, or after a limit those that prove the bound."""
     failed_audit: bool = False
     case: Case | None = None
     """For an interface that moves the point, and so must have it judged again."""
 
 
-def next_steps(solution: Solution, presolved: Presolved, steps: Sequence[Step]) -> tuple[tuple[Step, ...], str] | None:
-    """If presolve may be why the judge found no proof: the steps for another solve, and how that differs."""
-    if presolved.lowers_objective and solution.result.status in UNPROVED:
-        return without_discounts(steps), "with the huge costs as they are"
-    if solution.failed_audit and presolved.reductions and steps != SAFE_STEPS:
-        return SAFE_STEPS, "without presolve"
-    return None
-
-
-def unjudged(ending: Ending, **work: Any) -> Result:
-    """A result that claims nothing."""
-    return Result(
-        status=ending.status, message=ending.message, x=None, fun=np.inf, lower_bound=-np.inf, ray=None, **work
+def claim_of(outcome: Outcome) -> Claim:
+    """That of a run of the loop."""
+    ending = outcome.ending
+    program = outcome.unlifted
+    bracket = outcome.bracket
+    answer = bracket.incumbent if ending.ray is None or program.is_opaque else bracket.modest
+    evidence = bracket.proof.evidence if bracket.proof else None
+    if ending.contradiction:
+        answer = evidence = None
+    point = (program.start if answer is None else answer.point)[: program.n]
+    names = outcome.method.name, outcome.method.route
+    task = outcome.task
+    return Claim(
+        ending, *names, task.presolved, program, task.gap, answer, point, evidence, evidence, lambda: _duals(outcome)
     )
 
 
-def _duals(outcome: Outcome, presolved: Presolved) -> Array | None:
+def _duals(outcome: Outcome) -> Array | None:
     ending = outcome.ending
     has_point = ending.status not in _WITHOUT_POINT and ending.ray is None
     proof = ending.contradiction or (outcome.bracket.proof if has_point else None)
@@ -96,40 +118,60 @@ def _duals(outcome: Outcome, presolved: Presolved) -> Array | None:
         lambda: argument_weights(outcome.unlifted, proof.cuts, proof.weights),
         objective_weight=float(ending.contradiction is None),
     )
-    return presolved.duals(duals, pressure)
+    return outcome.task.presolved.duals(duals, pressure)
 
 
-def _certificate(outcome: Outcome, presolved: Presolved, unknowns: Unknowns) -> Certificate:
-    ending = outcome.ending
-    program = outcome.unlifted
-    answer = outcome.bracket.incumbent if ending.ray is None or program.is_opaque else outcome.bracket.modest
-    if ending.contradiction:
+def _inside_domains(program: Program, x: Array, integers: Array) -> Array:
+    if len(integers):
+        is_integer = np.isin(np.arange(len(x)), integers)
+        program = program.within(np.where(is_integer, x, -np.inf), np.where(is_integer, x, np.inf))
+    return pull_inside(program, np.pad(x, (0, program.levels)))[: len(x)]
+
+
+def _certificate(claim: Claim, integers: Array, unknowns: Unknowns) -> Certificate:
+    ending = claim.ending
+    program = claim.program
+    presolved = claim.presolved
+    if claim.answer is None and ending.contradiction:
         evidence = ending.contradiction.evidence
         nearest = np.clip(evidence.near[: program.n], program.lower[: program.n], program.upper[: program.n])
-        return Certificate(slot_values=presolved.values(nearest), contradiction=evidence)
-    z = program.start if answer is None else answer.point
-    x = (pull_inside(program, z) if answer and unknowns.original else z)[: program.n]
-    bound = outcome.bracket.proof.evidence if outcome.bracket.proof else None
+        return Certificate(slot_values=presolved.values(nearest), bound=claim.bound, contradiction=evidence)
+    if claim.point is None:
+        return Certificate(bound=claim.bound)
+    x = _inside_domains(program, claim.point, integers) if claim.answer and unknowns.original else claim.point
     slot_ray = None if ending.ray is None else presolved.ray(x, ending.ray)
     values = unknowns.finish(presolved.values(x))
-    return Certificate(
-        answer and presolved.valued(answer, values), values, bound, bound, ray=ending.ray, slot_ray=slot_ray
+    answer = claim.answer and presolved.valued(claim.answer, values)
+    return Certificate(answer, values, claim.bound, claim.prices, ray=ending.ray, slot_ray=slot_ray)
+
+
+def unjudged(ending: Ending, algorithm: str, route: str | None, counts: Counts, seconds: float) -> Result:
+    """A result that claims nothing."""
+    return Result(
+        status=ending.status,
+        message=ending.message,
+        x=None,
+        fun=np.inf,
+        lower_bound=-np.inf,
+        ray=None,
+        algorithm=algorithm,
+        route=route,
+        rounds=counts.rounds,
+        oracle_calls=counts.calls,
+        newton_steps=counts.newton_steps,
+        max_cuts_held=counts.most_rows,
+        nodes=counts.nodes,
+        seconds=seconds,
     )
 
 
-def postsolve(outcome: Outcome, presolved: Presolved, unknowns: Unknowns, monitor: Monitor, judge: Judge) -> Case:
-    work = unjudged(
-        outcome.ending,
-        algorithm=outcome.method.name,
-        rounds=monitor.rounds,
-        oracle_calls=monitor.calls,
-        newton_steps=monitor.newton_steps,
-        max_cuts_held=monitor.most_rows,
-        seconds=monitor.log.seconds,
-        history=monitor.recorder.history() if monitor.recorder else None,
-    )
-    certificate = _certificate(outcome, presolved, unknowns)
-    return Case(judge, certificate, outcome.ending, unknowns, work, _duals(outcome, presolved))
+def postsolve(claim: Claim, model: Model, options: Options, unknowns: Unknowns, monitor: Monitor) -> Case:
+    reduced = claim.presolved.model
+    integers = np.sort(reduced.columns()[reduced.integers])
+    judge = Judge(model, claim.program, integers, claim.gap, options.feas_tol, unknowns.original)
+    work = unjudged(claim.ending, claim.algorithm, claim.route, monitor.counts, monitor.seconds)
+    work = replace(work, history=monitor.history())
+    return Case(judge, _certificate(claim, integers, unknowns), claim.ending, unknowns, work, claim.duals())
 
 
 def explained(solution: Solution, model: Model, unknowns: Unknowns) -> Solution:

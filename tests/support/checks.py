@@ -80,7 +80,10 @@ class LoggedPlan(NamedTuple):
 
 def plans_in(log):
     """The runs of a solve, as its log tells them."""
-    return [LoggedPlan(*each) for each in re.findall(r"Method: (\w+),.*\n.*Kept whole: (.*)\. Cut: (.*)\.", log)]
+    return [
+        LoggedPlan(*each)
+        for each in re.findall(r"Method: (?:\w+ \(for )?(\w+)\)?,.*\n.*Kept whole: (.*)\. Cut: (.*)\.", log)
+    ]
 
 
 def run_python(code, data=b""):

@@ -1,16 +1,23 @@
-"""The time limit, for steps that have no point to give if they are cut short."""
+"""The time limit and Ctrl-C, also around native code that knows of neither.
+
+Python handles Ctrl-C only between its own instructions. So a long native call runs on a thread of its own, while the
+calling thread glances at the clock, and leaves the call behind when it must. The thread also takes HiGHS's scheduler
+with it, which would otherwise fix the `threads` of the user's later HiGHS solves.
+"""
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from typing import TypeVar
 
-from volcut_oracles.support.background import Background
-
 T = TypeVar("T")
 
-_GRACE = 0.5  # seconds, in which a small model still reaches a method, and so gets a point and a bound
+_GLANCE = 0.1  # seconds between looks at the clock and at pending signals
+_GRACE = 0.5  # seconds past the deadline in which a solver stops by its own limit, or a small model reaches a method
 _BRIEF = 1e9  # operations that take a small part of a second
 
 
@@ -18,8 +25,63 @@ class OutOfTimeError(Exception):
     """The time limit came, or would come, in the middle of a step."""
 
 
+def _nothing() -> None:
+    pass
+
+
+_at_glance: ContextVar[Callable[[], None]] = ContextVar("at_glance", default=_nothing)
+
+
+@contextmanager
+def at_each_glance(action: Callable[[], None]) -> Iterator[None]:
+    """What this thread does while it waits for native code. If the action raises, that code is left behind."""
+    token = _at_glance.set(action)
+    try:
+        yield
+    finally:
+        _at_glance.reset(token)
+
+
+class NativeThread:
+    """One thread for any number of calls. It ends when this object goes."""
+
+    def __init__(self) -> None:
+        self._pool = ThreadPoolExecutor(1, "volcut-native")
+
+    def glances(
+        self, work: Callable[[], T], deadline: float, cancel: Callable[[], None] = _nothing
+    ) -> Generator[None, None, T]:
+        """One after each short wait. Raises `OutOfTimeError`. Work that is left behind is told to `cancel`."""
+        context = copy_context()  # NumPy keeps its error state there
+        context.run(_at_glance.set, _nothing)
+        future = self._pool.submit(context.run, work)
+        try:
+            while not wait([future], _GLANCE).done:
+                if time.perf_counter() > deadline + _GRACE:
+                    raise OutOfTimeError
+                yield
+                _at_glance.get()()
+        finally:
+            if not future.done():
+                cancel()
+        return future.result()
+
+    def run(self, work: Callable[[], T], deadline: float, cancel: Callable[[], None] = _nothing) -> T:
+        """The same for a caller with nothing to do meanwhile."""
+        glances = self.glances(work, deadline, cancel)
+        try:
+            while True:
+                next(glances)
+        except StopIteration as end:
+            return end.value
+        finally:
+            glances.close()
+
+
 @dataclass
 class Clock:
+    """For steps that have no point to give if they are cut short."""
+
     deadline: float = math.inf
     """On the scale of `time.perf_counter`."""
 
@@ -43,9 +105,7 @@ class Clock:
         if operations < _BRIEF or self.deadline == math.inf:
             return work()
         self.check()
-        if (results := Background().run(lambda: [work()], self.deadline)) is None:
-            raise OutOfTimeError
-        return results[0]
+        return NativeThread().run(work, self.deadline)
 
     def watched(self, items: Iterable[T]) -> Iterator[T]:
         for item in items:

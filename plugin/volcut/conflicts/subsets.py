@@ -8,11 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from volcut.conflicts.filter import Decision, Finding
-from volcut.integers.solver import solve
+from volcut.loop.request import Request
 from volcut.options import Options
 from volcut.postsolve import Solution
-from volcut.request import Request, Unknowns
+from volcut.report.log import Logbook
+from volcut.report.unknowns import Unknowns
 from volcut.result import Status
+from volcut.solve import solve
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.elementwise import InversePower, Log
 from volcut_oracles.model import Constraint, Model
@@ -83,12 +85,12 @@ def _relaxed(part: Subset) -> Subset:
 class Subsets:
     """A limit on the whole search is raised: `OutOfTimeError`, `KeyboardInterrupt` or `Stopped`."""
 
-    def __init__(self, conditions: Conditions, options: Options, deadline: float) -> None:
+    def __init__(self, conditions: Conditions, options: Options, log: Logbook) -> None:
         self._conditions = conditions
         self._count = len(conditions.is_bound)
         self._options = replace(options, verbose=False, history=False)
-        self._log = Request().log(options)
-        self._deadline = deadline
+        self._log = log
+        self._deadline = options.deadline(log.started)
         self._whole_nodes: int | None = None
         self._relaxes = True
         """Until an infeasible subset has a feasible relaxation. All later ones lie within it, and so have one too."""

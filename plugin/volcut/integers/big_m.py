@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.integers.node_lp import NodeLP
-from volcut.integers.polyhedron import Polyhedron
+from volcut.integers.pool import Polyhedron
 from volcut.integers.resolution import LARGEST_M, row_spreads
 from volcut.integers.state import SearchState
 from volcut.integers.tightening import greatest_rests, propagated, switches, with_smaller_m, within
@@ -32,9 +32,9 @@ def behind_large_m(state: SearchState) -> Array:
 
 def _below_incumbent(state: SearchState) -> Polyhedron:
     polyhedron = copy(state.polyhedron)
-    polyhedron.on_arrival = lambda serials, source: None
+    polyhedron.on_arrival = None
     standing = state.standing
-    if standing.point is not None:
+    if standing.best is not None:
         ceiling = standing.value + standing.gap - state.oracle.program.constant
         polyhedron.add_derived(polyhedron.linear.cost[None], np.array([ceiling]), "the value of the incumbent")
     return polyhedron
@@ -47,7 +47,7 @@ def _probed_rests(state: SearchState, switch_of: Array) -> Array:
     if 0 < len(rows) <= _MOST_PROBED:
         program = NodeLP(state, _below_incumbent(state))
         for row in rows.tolist():
-            state.progress.check_time()
+            state.monitor.check_time()
             rest = state.polyhedron.linear.rows[[row]].toarray()[0]
             rest[switch_of[row]] = 0.0
             rests[row] = -program.least(-rest)

@@ -10,7 +10,7 @@ from volcut.integers.node_lp import NodeLP
 from volcut.integers.state import SearchState
 from volcut.integers.tree import Node, fractional
 from volcut.masters.base import Verdict
-from volcut.masters.highs_warm import Corner
+from volcut.masters.highs_tree import Corner
 from volcut.verify.bounds import Bound
 from volcut_oracles.linalg.secants import Sample
 from volcut_oracles.support.arrays import Array
@@ -98,8 +98,7 @@ class Bounding:
             self._solve(visit, is_trial)
             z = visit.corner.point if visit.corner else None
             goes_on = z is not None and not is_closed() and self._adds_cuts(visit, z)
-            if state.trace:
-                state.trace.end_round(z, visit.estimate)
+            state.monitor.end_round(visit.estimate, z)
             if not goes_on or is_closed():
                 break
         if not (is_trial or visit.proof) and visit.corner:
@@ -115,11 +114,8 @@ class Bounding:
     def _solve(self, visit: Visit, is_trial: bool) -> None:
         state = self._state
         node = visit.node
-        state.progress.check_round()
         self._program.update()
-        state.progress.count_round(len(self._program.serials))
-        if state.trace:
-            state.trace.begin_round(NAME, self._program.serials, node.lower, node.upper)
+        state.begin_round(NAME, self._program.serials, (node.lower, node.upper))
         cutoff = state.standing.cutoff
         corner = self._program.solve(self._integers, node.lower, node.upper, cutoff)
         if corner.verdict is Verdict.UNBOUNDED and np.isfinite(state.standing.bound):

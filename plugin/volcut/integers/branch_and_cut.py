@@ -44,15 +44,15 @@ class BranchAndCut:
         """False if these further rounds or this depth do not suffice. The tree is then kept for another run."""
         self._bounding = Bounding(self._state)
         standing = self._standing
-        progress = self._state.progress
-        last = progress.rounds + most_rounds
+        monitor = self._state.monitor
+        last = monitor.counts.rounds + most_rounds
         node = None
         while node or self._tree:
             node = node or self._tree.pop()
             standing.raise_bound(min(node.bound, self._tree.bound))
             if standing.is_done:
                 return True
-            if progress.rounds >= last or node.depth > most_depth:
+            if monitor.counts.rounds >= last or node.depth > most_depth:
                 self._tree.push(node)
                 self._bounding.forget_reserve()
                 return False
@@ -60,10 +60,10 @@ class BranchAndCut:
                 standing.close(node.bound)
                 node = None
                 continue
-            progress.check_nodes()
-            progress.nodes += 1
+            monitor.check_nodes()
+            monitor.counts.nodes += 1
             node = self._next(self._children(node))
-            progress.show(standing)
+            monitor.advance()
             self._tighten()
         standing.raise_bound(np.inf)
         return True
@@ -143,7 +143,7 @@ class BranchAndCut:
         return replace(node, lower=lower, upper=upper)
 
     def _try_rounding(self, node: Node, values: Array) -> None:
-        nodes = self._state.progress.nodes
+        nodes = self._state.monitor.counts.nodes
         if nodes >= self._next_rounding:
             self._next_rounding = _ROUNDING_EVERY * nodes
             self._visit(replace(node, lower=np.round(values), upper=np.round(values), branch=None), is_trial=True)
@@ -160,8 +160,8 @@ class BranchAndCut:
         """After a failure of the linear program: in the middle, or near the incumbent if the node has none."""
         state = self._state
         z = state.oracle.program.start.copy()
-        if self._standing.point is not None:
-            z[: len(self._standing.point)] = self._standing.point
+        if self._standing.best is not None:
+            z[: len(self._standing.best)] = self._standing.best
         middle = np.where(np.isfinite(node.upper - node.lower), (node.lower + node.upper) / 2, z[self._integers])
         z[self._integers] = np.clip(np.floor(middle), node.lower, node.upper)
         self._failures += 1

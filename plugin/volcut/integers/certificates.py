@@ -3,7 +3,7 @@
 import numpy as np
 
 from volcut.integers.oracle import Oracle
-from volcut.integers.polyhedron import Polyhedron
+from volcut.integers.pool import Polyhedron
 from volcut.loop.formulation import Form
 from volcut.loop.run import Outcome
 from volcut.proofs.multipliers import Proof

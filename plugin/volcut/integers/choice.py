@@ -50,9 +50,10 @@ def _is_cut_in_a_tree(model: Model, node: Node) -> bool:
     return is_better_cut(model, node)
 
 
-def master_form(compiled: Compiled, options: Options, shows_cuts: bool) -> SplitForm:
+def master_form(compiled: Compiled) -> SplitForm:
+    options = compiled.options
     model = compiled.presolved.model
-    if shows_cuts or not model.is_disciplined:
+    if compiled.shows_cuts or not model.is_disciplined:
         return SplitForm(model)
     is_few = len(model.integers) <= _FEW_INTEGERS
     if options.search == bounding.NAME or (is_few and options.search == "auto" and options.master == "HIGHS"):

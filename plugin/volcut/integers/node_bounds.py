@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from volcut.integers.polyhedron import Polyhedron
+from volcut.integers.pool import Polyhedron
 from volcut.proofs.corrections import Balance, Limits, corrected
 from volcut.verify.bounds import Bound, safe_bound
 from volcut.verify.judge import NEGLIGIBLE

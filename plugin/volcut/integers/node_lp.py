@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from volcut.integers.node_bounds import NodeBounds
-from volcut.integers.polyhedron import Polyhedron
+from volcut.integers.pool import Polyhedron
 from volcut.integers.state import SearchState
 from volcut.masters.base import Verdict
-from volcut.masters.highs_warm import Corner, WarmMaster
+from volcut.masters.highs_tree import Corner, TreeMaster
 from volcut.verify.bounds import Bound
 from volcut_oracles.support.arrays import Array, row_sizes, scale_columns
 
@@ -32,7 +32,7 @@ class NodeLP:
         self._solves = 0
         self._last_used = np.zeros(len(self._pool))
         """For each cut of the pool."""
-        self._bounds = NodeBounds(self._pool, state.options.feas_tol, state.progress.deadline)
+        self._bounds = NodeBounds(self._pool, state.options.feas_tol, state.monitor.deadline)
         self._load()
 
     @property
@@ -52,7 +52,7 @@ class NodeLP:
         self._tilt = np.nan_to_num(_TILT * self._state.standing.gap)
         cost = program.cost.copy()
         cost[idle] = self._tilt / self.scaling.cost / max(len(idle), 1)
-        self._master = WarmMaster(replace(program, cost=cost))
+        self._master = TreeMaster(replace(program, cost=cost))
         self._sizes = self._row_sizes(slice(len(self._last_used)))
 
     def _row_sizes(self, rows: slice) -> Array:
@@ -60,7 +60,7 @@ class NodeLP:
 
     def _enter(self, places: Array) -> None:
         normals, offsets, factors = self.scaling.cuts(self._pool.normals[places], self._pool.offsets[places])
-        self._master.add(normals, offsets)
+        self._master.session.add_cuts(normals, offsets)
         self._factors = np.concatenate([self._factors, factors])
         self._held = np.concatenate([self._held, self._pool.serials[places]])
         self._last_used[places] = self._solves
@@ -82,16 +82,16 @@ class NodeLP:
     def solve(self, columns: Array, lower: Array, upper: Array, cutoff: float = np.inf) -> Corner:
         """With new bounds on these variables. All is in the model's units, and is only HiGHS's word."""
         scaling = self.scaling
-        progress = self._state.progress
+        monitor = self._state.monitor
         linear = self._pool.linear
         constant = self._state.oracle.program.constant + linear.cost @ scaling.origin - self._tilt
         self._limits = linear.lower.copy(), linear.upper.copy()
         self._limits[0][columns], self._limits[1][columns] = lower, upper
-        self._master.bound(columns, scaling.scaled(lower, columns), scaling.scaled(upper, columns))
-        corner = self._master.solve((cutoff - constant) / scaling.cost, progress.deadline)
+        self._master.session.set_bounds(scaling.scaled(lower, columns), scaling.scaled(upper, columns), columns)
+        corner = self._master.solve((cutoff - constant) / scaling.cost, monitor.deadline)
         self._solves += 1
         if corner.verdict is Verdict.LIMIT:
-            progress.time_is_up()
+            monitor.time_is_up()
         corner = replace(corner, weights=corner.weights * self._factors[: len(corner.weights)] * scaling.cost)
         if corner.verdict is not Verdict.SOLVED:
             return corner
@@ -117,7 +117,7 @@ class NodeLP:
         """A proved bound on `direction @ z`. The program is then of no use for the objective."""
         cost = direction * self.scaling.columns
         unit = np.abs(cost).max() or 1.0
-        self._master.aim_at(cost / unit)
+        self._master.session.set_cost(cost / unit)
         corner = self.solve(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
         if corner.verdict is not Verdict.SOLVED:
             return -np.inf
@@ -143,7 +143,7 @@ class NodeLP:
         is_idle = (self._last_used[places] < self._solves - _IDLE_SOLVES) & ~np.isin(self._held, self._lasting)
         if is_idle.any():
             rows = len(pool.linear.row_upper) + np.flatnonzero(is_idle)
-            self._master.drop(rows)
+            self._master.session.drop_rows(rows)
             self._factors = np.delete(self._factors, rows)
             self._held = self._held[~is_idle]
         room = int(np.clip(_POOL_ENTRIES * len(pool) / max(pool.normals.size, 1), *_POOL_ROWS))

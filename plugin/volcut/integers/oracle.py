@@ -3,7 +3,7 @@
 import numpy as np
 
 from volcut.loop.formulation import Form, Formulation
-from volcut.options import Options
+from volcut.loop.monitor import Monitor
 from volcut.planning.compiled import Compiled
 from volcut_oracles.external.black_boxes import SetBox
 from volcut_oracles.forms.splitting import SplitForm
@@ -24,13 +24,14 @@ def is_too_tall_for_master(rows: int, variables: int) -> bool:
 class Oracle:
     """The master's variables start with those of `unlifted`, which decides about points."""
 
-    def __init__(self, compiled: Compiled, split: SplitForm, options: Options) -> None:
+    def __init__(self, compiled: Compiled, split: SplitForm, monitor: Monitor) -> None:
+        self._monitor = monitor
         model = compiled.presolved.model
         self.split = split
         self.unlifted = compiled.program
         self.form = compiled.form(Form.OWN)
         if split.model is not model:
-            self.form = Formulation(split.model, Program(split.model), Form.OWN, options.executor)
+            self.form = Formulation(split.model, Program(split.model), Form.OWN, compiled.options.executor)
         self.program = program = self.form.program
         self.integers = np.sort(model.columns()[model.integers])
         self.row_blocks = [
@@ -43,7 +44,6 @@ class Oracle:
         self.has_curved_constraints = len(self.row_blocks) < len(program.blocks)
         self.is_linear = not (program.levels or self.has_curved_constraints)
         self._sets = [box for box in program.boxes if isinstance(box, SetBox)]
-        self.calls = 0
 
     @property
     def is_lazy(self) -> bool:
@@ -59,7 +59,7 @@ class Oracle:
         """Cuts on all that the master lacks. An integer that is off by a rounding error is put right first."""
         whole = self.rounded(z)
         is_whole = bool((np.abs(whole - z) <= _WHOLE).all())
-        self.calls += 1
+        self._monitor.count_work(calls=1)
         for box in self._sets:
             box.is_exact = is_whole
         try:
@@ -71,5 +71,5 @@ class Oracle:
 
     def assess(self, x: Array) -> Answer:
         """The value and the violation at a point whose integers are whole."""
-        self.calls += 1
+        self._monitor.count_work(calls=1)
         return self.unlifted.assess(with_zero_numerators(self.unlifted, np.pad(x, (0, self.unlifted.levels))))

@@ -69,13 +69,13 @@ class OuterApproximation:
 
     def run(self, most_rounds: float = np.inf) -> Verdict:
         """SOLVED if the search is done, LIMIT after these further rounds, and else why another search must go on."""
-        progress = self._state.progress
-        last = progress.rounds + most_rounds
+        monitor = self._state.monitor
+        last = monitor.counts.rounds + most_rounds
         while not self._standing.is_done:
-            if progress.rounds >= last:
+            if monitor.counts.rounds >= last:
                 return Verdict.LIMIT
-            progress.check_round()
-            progress.check_nodes()
+            monitor.check_round()
+            monitor.check_nodes()
             if (verdict := self._round()) in (Verdict.UNBOUNDED, Verdict.FAILED):
                 return verdict
         return Verdict.SOLVED
@@ -85,15 +85,15 @@ class OuterApproximation:
         scaling = current.scaling
         share = _FINAL_SHARE[self._oracle.is_linear]
         relative = share * standing.rule.tolerance
-        absolute = share * (standing.rule.asked(0.0) if standing.point is None else standing.gap)
+        absolute = share * (standing.rule.asked(0.0) if standing.best is None else standing.gap)
         distance = standing.value - standing.bound
         if not self._is_final:
             relative = max(relative, _LOOSEST_GAP * (distance == np.inf))
             absolute = max(absolute, _GAP_SHARE * distance if distance < np.inf else 0.0)
         start = self._start
-        if standing.point is not None:
-            start = np.pad(standing.point, (0, len(scaling.columns) - len(standing.point)), constant_values=np.nan)
-        most_nodes = self._state.progress.nodes_left
+        if standing.best is not None:
+            start = np.pad(standing.best, (0, len(scaling.columns) - len(standing.best)), constant_values=np.nan)
+        most_nodes = self._state.monitor.nodes_left
         if not current.is_believed and (nodes := _PROPOSING_NODES[self._proposals]):
             most_nodes = min(most_nodes or nodes, nodes)
         tolerance = min(self._tolerance, self._spread(current).tolerance)
@@ -107,7 +107,7 @@ class OuterApproximation:
             tolerance=tolerance,
             seeks_points=not distance < _CLOSE * abs(standing.value),
             most_nodes=most_nodes,
-            deadline=self._state.progress.deadline,
+            deadline=self._state.monitor.deadline,
         )
 
     def _reports(self, current: _Round) -> Generator[Report, None, None]:
@@ -134,7 +134,7 @@ class OuterApproximation:
         state = self._state
         standing = self._standing
         scaling = state.scaling()
-        cutoff = np.inf if standing.point is None else standing.value + _HEADROOM * standing.gap
+        cutoff = np.inf if standing.best is None else standing.value + _HEADROOM * standing.gap
         current = _Round(scaling, scaling.master(state.polyhedron)[0], cutoff, standing.value)
         current.is_believed = self._is_resolved(current)
         if current.is_believed or self._tightened_at == standing.value:
@@ -145,29 +145,22 @@ class OuterApproximation:
 
     def _round(self) -> Verdict:
         state = self._state
-        standing = self._standing
-        polyhedron = state.polyhedron
-        integers = self._oracle.integers
         current = self._prepared()
         if not current.is_believed and self._proposals >= len(_PROPOSING_NODES):
             return Verdict.FAILED
-        state.progress.count_round(len(polyhedron))
-        if state.trace:
-            linear = polyhedron.linear
-            state.trace.begin_round(NAME, polyhedron.serials, linear.lower[integers], linear.upper[integers])
-        nodes = state.progress.nodes
+        state.begin_round(NAME, state.polyhedron.serials)
+        nodes = state.monitor.counts.nodes
         with closing(self._reports(current)) as reports:
             for report in reports:
-                state.progress.nodes = nodes + max(report.nodes, report.verdict is not None)
+                state.monitor.counts.nodes = nodes + max(report.nodes, report.verdict is not None)
                 for point in report.points:
                     self._examine(current, current.scaling.unscaled(point))
                 if report.points or report.verdict is not None:  # a point may show larger integers, or a finer gap
                     current.is_believed &= self._is_resolved(current)
                 bound = self._take_bound(current, report)
-                state.progress.show(standing)
+                state.monitor.advance()
         verdict = self._conclude(current, report.verdict)
-        if state.trace:
-            state.trace.end_round(current.best, bound)
+        state.monitor.end_round(bound, current.best)
         return verdict
 
     def _take_bound(self, current: _Round, report: Report) -> float:
@@ -207,10 +200,10 @@ class OuterApproximation:
         state = self._state
         standing = self._standing
         if verdict is Verdict.LIMIT and not standing.is_done:
-            state.progress.check_nodes()
-            state.progress.check_time()
+            state.monitor.check_nodes()
+            state.monitor.check_time()
             if current.is_believed:
-                state.progress.time_is_up()
+                state.monitor.time_is_up()
         if not current.is_believed and verdict is not Verdict.UNBOUNDED:
             self._proposals += 1
             return Verdict.LIMIT

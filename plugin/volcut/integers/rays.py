@@ -35,7 +35,7 @@ def _multiples(direction: Array, integers: Array) -> Iterator[Array]:
 def _of_master(state: SearchState, x: Array) -> Iterator[Array]:
     """Whole rays of the master, each of which is cut off far out if it is none of the model."""
     for _ in range(_MOST_MASTERS):
-        state.progress.check_time()
+        state.monitor.check_time()
         scaling = state.scaling()
         master, _ = scaling.master(state.polyhedron)
         slope = master.cost / np.abs(master.cost).max()
@@ -52,7 +52,7 @@ def _of_master(state: SearchState, x: Array) -> Iterator[Array]:
             lower=recession(master.lower),
             upper=recession(master.upper),
         )
-        aim = Aim(state.oracle.integers, most_nodes=_MOST_NODES, deadline=state.progress.deadline)
+        aim = Aim(state.oracle.integers, most_nodes=_MOST_NODES, deadline=state.monitor.deadline)
         points = [point for report in solve_mixed(cone, aim) for point in report.points]
         if not points:
             return

@@ -3,8 +3,8 @@
 import numpy as np
 
 from volcut.integers.node_lp import NodeLP
-from volcut.integers.progress import Finished
 from volcut.integers.state import SearchState
+from volcut.loop.ending import Finished
 from volcut.loop.run import Outcome
 from volcut.masters.base import Verdict
 from volcut_oracles.support.errors import TooLargeError
@@ -27,8 +27,7 @@ def solve_relaxation(state: SearchState) -> Outcome | None:
     if outcome.ending.contradiction:
         raise Finished(outcome.ending)
     state.learn_from(outcome)
-    if state.trace:
-        state.trace.note_relaxation(outcome.point)
+    state.relaxed = outcome.point
     return outcome
 
 
@@ -42,7 +41,7 @@ def bound_master(state: SearchState) -> bool:
     radius = 1.0
     rounds = 0
     while radius <= _LARGEST_RADIUS:
-        state.progress.check_time()
+        state.monitor.check_time()
         program.update()
         if program.solve(columns, linear.lower, linear.upper).verdict in (Verdict.SOLVED, Verdict.INFEASIBLE):
             state.polyhedron.keep_all_for_good()

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.integers.oracle import Oracle
-from volcut.integers.polyhedron import Polyhedron
+from volcut.integers.pool import Polyhedron
 from volcut.masters.base import LinearProgram
 from volcut_oracles.model.audit import NO_LIMIT
 from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_columns, scale_rows, stack_rows

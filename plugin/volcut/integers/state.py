@@ -1,25 +1,27 @@
 """What both searches share, and the two things that both do with a point: cut it off, and settle its integers."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from volcut.integers.bracket import TreeBracket
 from volcut.integers.certificates import add_proof, master_point
 from volcut.integers.fixing import Fixing
 from volcut.integers.oracle import Oracle
-from volcut.integers.polyhedron import Polyhedron
-from volcut.integers.progress import Finished, Progress
+from volcut.integers.pool import Polyhedron
 from volcut.integers.scaling import Scaling, Sizes
-from volcut.integers.standing import TreeBracket
 from volcut.integers.subproblems import Subproblems
-from volcut.integers.trace import Trace
-from volcut.loop.ending import CLOSED
+from volcut.loop.ending import CLOSED, Finished
+from volcut.loop.monitor import Monitor
 from volcut.loop.run import Outcome
 from volcut.masters.base import LinearProgram
-from volcut.options import Options
+from volcut.options import DEFAULT_TOL
+from volcut.planning.compiled import Compiled
+from volcut.report.events import View
 from volcut.result import Status
 from volcut.verify.certificate import Combination
+from volcut.verify.gap import LINEAR_GAP, Gap
 from volcut.verify.judge import NEGLIGIBLE
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.support.arrays import Array, row_sizes, scale_columns
@@ -31,17 +33,18 @@ _MOST_REMEMBERED = 100_000  # assignments
 
 
 class SearchState:
-    def __init__(
-        self, oracle: Oracle, subproblems: Subproblems, standing: TreeBracket, progress: Progress, options: Options
-    ) -> None:
+    def __init__(self, compiled: Compiled, oracle: Oracle, monitor: Monitor) -> None:
         self.oracle = oracle
-        self.subproblems = subproblems
-        self.standing = standing
-        self.progress = progress
-        self.options = options
+        self.monitor = monitor
+        self.options = compiled.options
+        self.subproblems = Subproblems(compiled, oracle, monitor)
+        gap = Gap(self.options, compiled.scale, LINEAR_GAP if oracle.is_linear else DEFAULT_TOL)
+        self.standing = TreeBracket(gap, compiled.program.n, oracle.is_linear)
         self.polyhedron = Polyhedron(oracle)
         self.sizes = Sizes(oracle, self.polyhedron.linear)
-        self.trace: Trace | None = None
+        self.relaxed: Array | None = None
+        """The optimum of the relaxation, if that was solved."""
+        self._is_in_round_0 = False
         self._settled: dict[bytes, float] = {}
         """For each assignment, a bound on the points that have it."""
         self._model_rows = self.polyhedron.linear
@@ -50,6 +53,35 @@ class SearchState:
     @cached_property
     def _fixing(self) -> Fixing:
         return Fixing(self._model_rows, self.oracle.integers, self.oracle.unlifted.n)
+
+    def _view(self, serials: Array, lower: Array, upper: Array, whole: bool) -> View:
+        rows = self.polyhedron.rows_within(serials, self.oracle.integers, lower, upper) if whole else None
+        return View(polytope=rows, ceiling=self.standing.value)
+
+    def _whole_limits(self) -> tuple[Array, Array]:
+        linear = self.polyhedron.linear
+        return linear.lower[self.oracle.integers], linear.upper[self.oracle.integers]
+
+    def begin_round_0(self) -> None:
+        """It holds what comes before the solve's first master: the start, the relaxation, and their cuts."""
+        if not self.monitor.counts.rounds:
+            self._is_in_round_0 = True
+            none = self.polyhedron.serials[:0]
+            self.monitor.begin_round(
+                "relaxation", none, partial(self._view, none, *self._whole_limits()), is_counted=False
+            )
+
+    def end_round_0(self) -> None:
+        if self._is_in_round_0:
+            self._is_in_round_0 = False
+            self.monitor.end_round(self.standing.bound, self.relaxed)
+
+    def begin_round(self, name: str, serials: Array, limits: tuple[Array, Array] | None = None) -> None:
+        """Of a master that holds these cuts, and these bounds on the integers."""
+        self.end_round_0()
+        self.monitor.check_round()
+        self.monitor.count_rows(len(serials))
+        self.monitor.begin_round(name, serials, partial(self._view, serials, *(limits or self._whole_limits())))
 
     def scaling(self) -> Scaling:
         return self.sizes.scaling(self.standing.estimate, self.standing.gap)
@@ -62,8 +94,7 @@ class SearchState:
         sizes = row_sizes(scale_columns(cuts.normals, scaling.columns))
         answer = replace(answer, cuts=cuts[cuts.violations(z if vertex is None else vertex) > _VISIBLE * sizes])
         self.polyhedron.add(answer.cuts)
-        if self.trace:
-            self.trace.note_point(answer)
+        self.monitor.asked([answer])
         return answer
 
     def _assignment(self, z: Array) -> Array:
@@ -78,8 +109,7 @@ class SearchState:
         """The value of the point as it stands, but for its integers and what they fix; infinite if infeasible."""
         lower, upper = self._fixing.bounds(self._assignment(z))
         answer = self.oracle.assess(np.clip(z[: len(lower)], lower, upper))
-        if self.trace:
-            self.trace.note_point(answer)
+        self.monitor.asked([answer])
         allowed = self.options.feas_tol * (1.0 if (lower == upper).all() else NEGLIGIBLE)
         return self._take(answer) if answer.violation <= allowed else np.inf
 
@@ -90,7 +120,7 @@ class SearchState:
     def _take(self, answer: Answer, prices: Combination | None = None) -> float:
         if answer.value < np.inf and self.standing.offer(answer, prices):
             self._note_size(answer.point[: self.oracle.unlifted.n])
-            self.progress.show(self.standing)
+            self.monitor.advance()
         return answer.value
 
     def settle(self, z: Array) -> float:
@@ -120,12 +150,11 @@ class SearchState:
             self._take(
                 bracket.incumbent, bracket.proof.evidence if bracket.proof and outcome.ending is CLOSED else None
             )
-            if self.trace:
-                self.trace.note_point(bracket.incumbent)
+            self.monitor.asked([bracket.incumbent])
         if outcome.ending.status is Status.UNBOUNDED_INACCURATE:
             raise Finished(outcome.ending)
         self.learn_from(outcome)
-        return np.inf if outcome.ending.contradiction else bracket.lower
+        return np.inf if outcome.ending.contradiction else bracket.bound
 
     def learn_from(self, outcome: Outcome) -> None:
         if outcome.bracket.value <= self.standing.value:

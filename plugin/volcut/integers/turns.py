@@ -52,4 +52,4 @@ class Turns:
 
     def _go_on_by(self, search: str, reason: str) -> None:
         self.search = search
-        self._state.progress.log.note(f"{reason} Going on by {search}.")
+        self._state.monitor.log.note(f"{reason} Going on by {search}.")

@@ -1,6 +1,5 @@
 """Why a model is infeasible."""
 
-import time
 import warnings
 from typing import Any
 
@@ -11,6 +10,7 @@ from volcut.conflicts.filter import Filter, Finding
 from volcut.conflicts.subsets import Stopped, Subsets
 from volcut.interfaces.pyomo_solver import warn_of_undecided
 from volcut.options import parse_options
+from volcut.report.log import Logbook
 from volcut.result import SHOWN, Conflict, Member
 from volcut_oracles.from_cvxpy.conditions import CvxpyConditions
 from volcut_oracles.from_pyomo.conditions import PyomoConditions
@@ -41,14 +41,13 @@ def find_conflict(model: Any, **options: Any) -> Conflict:
         TimeoutError: The time limit came before the model was shown to be feasible or infeasible.
         RuntimeError: Neither could be shown.
     """
-    started = time.perf_counter()
     parsed = parse_options(options)
-    deadline = started + (np.inf if parsed.time_limit is None else parsed.time_limit)
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), Logbook(parsed.verbose) as log:
             with one_blas_thread():
-                conditions = _conditions(model, deadline, parsed.executor)
-            conflict = _search(conditions, Subsets(conditions, parsed, deadline))
+                conditions = _conditions(model, parsed.deadline(log.started), parsed.executor)
+            log.activity = "solving a subset"
+            conflict = _filtered(conditions, Subsets(conditions, parsed, log))
     except OutOfTimeError:
         raise TimeoutError(f"The time limit came {_UNKNOWN}. Give find_conflict more time.") from None
     except Stopped:
@@ -69,7 +68,7 @@ def _conditions(model: Any, deadline: float, executor: Any) -> Conditions:
     return conditions
 
 
-def _search(conditions: Conditions, subsets: Subsets) -> Conflict:
+def _filtered(conditions: Conditions, subsets: Subsets) -> Conflict:
     whole = subsets.decide_whole()
     if whole.finding is Finding.FEASIBLE:
         return Conflict((), True, "The model is feasible.")

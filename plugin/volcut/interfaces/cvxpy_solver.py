@@ -1,6 +1,5 @@
 """VOLCUT as a CVXPY solver: options in, statuses and duals out."""
 
-import sys
 import time
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,13 +8,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut.integers.solver import solve
 from volcut.interfaces.cut_short import cut_short
+from volcut.loop.request import Request
 from volcut.loop.warm_start import WarmStart
 from volcut.options import ALGORITHMS, Options, parse_options
 from volcut.postsolve import Solution
-from volcut.request import Request, Unknowns
+from volcut.report.log import Logbook
+from volcut.report.unknowns import Unknowns
 from volcut.result import Result, Status
+from volcut.solve import solve
 from volcut.verify.judge import of_bisection
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
@@ -27,7 +28,7 @@ from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.oracle.open_domains import off_open_edges
 from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.errors import ModelError
-from volcut_oracles.support.process import one_blas_thread
+from volcut_oracles.support.process import blas_libraries, one_blas_thread
 from volcut_oracles.support.user_code import reraises
 
 _STATUSES = {
@@ -84,14 +85,14 @@ def _attempt(
     use_values: bool,
     pieces: Pieces | None,
     warm_start: WarmStart,
-    started: float,
+    log: Logbook,
 ) -> _Solved:
-    deadline = started + (np.inf if options.time_limit is None else options.time_limit)
+    deadline = options.deadline(log.started)
     try:
         data.check()
         with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
             translator = Translator(data.problem, use_values, pieces, deadline, options.executor)
-        seconds = time.perf_counter() - started
+        seconds = log.seconds
         original = CvxpyOriginal(data.problem, translator, data.parameters)
         unknowns = Unknowns(
             translator.user_slots,
@@ -100,11 +101,11 @@ def _attempt(
             original=original,
             finish=partial(off_open_edges, translator.model),
         )
-        solution = solve(translator.model, options, unknowns, Request(warm_start=warm_start, seconds_spent=seconds))
+        solution = solve(translator.model, options, unknowns, Request(log, warm_start))
     except ModelError as error:
         raise BadModel(str(error)) from error.__cause__
     except OutOfTimeError:
-        solution = cut_short(Status.TIME_LIMIT, options, [sys.stdout] if options.verbose else [], started)
+        solution = cut_short(Status.TIME_LIMIT, options, log)
         return _Solved(None, solution, solution.result.seconds)
     return _Solved(translator, solution, seconds)
 
@@ -141,18 +142,18 @@ class CvxpySolver(private.Solver):
     def solve_via_data(
         self, data: Snapshot, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> _Solved:
-        started = time.perf_counter()
         options = self.options(solver_opts, verbose)
-        if not (warm_start and solver_cache is not None and data.parameters):
-            return _attempt(data, options, warm_start, None, WarmStart(), started)
-        memory = solver_cache.setdefault(self.name(), _Memory())
-        memory.cache.check(data.problem)
-        is_cached = bool(memory.cache.pieces)
-        solved = _attempt(data, options, True, memory.cache.pieces, memory.warm_start, started)
-        if is_cached and solved.solution.failed_audit:
-            del solver_cache[self.name()]
-            return _attempt(data, options, True, None, WarmStart(), started)
-        return solved
+        with Logbook(options.verbose) as log:
+            if not (warm_start and solver_cache is not None and data.parameters):
+                return _attempt(data, options, warm_start, None, WarmStart(), log)
+            memory = solver_cache.setdefault(self.name(), _Memory())
+            memory.cache.check(data.problem)
+            is_cached = bool(memory.cache.pieces)
+            solved = _attempt(data, options, True, memory.cache.pieces, memory.warm_start, log)
+            if is_cached and solved.solution.failed_audit:
+                del solver_cache[self.name()]
+                return _attempt(data, options, True, None, WarmStart(), log)
+            return solved
 
     def options(self, keywords: dict[str, Any], verbose: bool) -> Options:
         given = {name: value for name, value in keywords.items() if name not in _HOST_OPTIONS}
@@ -194,7 +195,7 @@ class _BisectionSteps(CvxpySolver):
     def __init__(self, options: Options, level: cp.Parameter) -> None:
         super().__init__(options.algorithm)
         self._options = options
-        self._deadline = time.perf_counter() + (np.inf if options.time_limit is None else options.time_limit)
+        self._deadline = options.deadline(time.perf_counter())
         self._level = level
         self.incumbent: Any = None
         """The last feasible point, which is the best: the level only falls."""
@@ -212,7 +213,8 @@ class _BisectionSteps(CvxpySolver):
             raise _Halt(Status.TIME_LIMIT)
         options = replace(self._options, time_limit=self._deadline - started if np.isfinite(self._deadline) else None)
         try:
-            solved = _attempt(data, options, warm_start, None, WarmStart(), started)
+            with Logbook(options.verbose) as log:
+                solved = _attempt(data, options, warm_start, None, WarmStart(), log)
         except cp.SolverError as error:  # of a bad model, a missing master or the user's code
             raise _Halt(error) from None
         result = solved.solution.result
@@ -284,5 +286,4 @@ def _bisect(problem: cp.Problem, solver: CvxpySolver, **keywords: Any) -> Any:
 def register() -> None:
     solvers = [CvxpySolver(algorithm) for algorithm in ALGORITHMS]
     private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes, _bisect)
-    with one_blas_thread():
-        pass  # finds the BLAS libraries, which takes the longer the more a process has loaded
+    blas_libraries()

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from volcut.loop.request import Request
 from volcut.options import COUNT, POSITIVE, Options, parse_options, require
-from volcut.request import Request, Unknowns
+from volcut.report.log import Logbook
+from volcut.report.unknowns import Unknowns
 from volcut.result import Result, Status
-from volcut.solve import Solver
+from volcut.solve import solve
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.external.black_boxes import FunctionBox, OpaqueSet, SetBox, apply_function
 from volcut_oracles.graph.affine import Affine, total
@@ -90,9 +92,13 @@ def _unknowns(x: Affine, shape: tuple[int, ...]) -> Unknowns:
     )
 
 
-def _search(model: Model, options: Options, unknowns: Unknowns, request: Request) -> Result:
-    """A search for any point: with no objective, "optimal" means "feasible"."""
-    result = Solver(model, options, unknowns, request).solve().result
+def _solved(model: Model, options: Options, unknowns: Unknowns, **wishes: Any) -> Result:
+    with Logbook(options.verbose) as log:
+        return solve(model, options, unknowns, Request(log, **wishes)).result
+
+
+def _as_found(result: Result) -> Result:
+    """With no objective, "optimal" means "feasible"."""
     if result.status is Status.OPTIMAL:
         return replace(result, status=Status.FEASIBLE, message="The oracle accepted the point.")
     return result
@@ -128,7 +134,7 @@ def minimize(
     model.objective = total(
         [apply_function(model, FunctionBox(part, start.shape, name), x) for name, part in parts.items()]
     )
-    return Solver(model, parsed, _unknowns(x, start.shape)).solve().result
+    return _solved(model, parsed, _unknowns(x, start.shape))
 
 
 @reraises
@@ -151,7 +157,7 @@ def find_point(separate: Function, n: int, radius: float = 1.0, min_radius: floa
     x = model.new_variables(int(n), 0.0)
     _bound(model, x, -radius, radius)
     _confine(model, x, separate, (int(n),))
-    return _search(model, parsed, _unknowns(x, (int(n),)), Request(min_radius=min_radius))
+    return _as_found(_solved(model, parsed, _unknowns(x, (int(n),)), min_radius=min_radius))
 
 
 @reraises
@@ -192,4 +198,4 @@ def find_matrix(
         model.constrain(side, Semidefinite(order), lambda _: "0 ⪯ Y ⪯ I", is_domain=True)
     _confine(model, matrix, separate, (order, order), int(max_cuts or order))
     unknowns = Unknowns(y.slots, lambda: [f"Y{list(index)}" for index in np.ndindex(order, order)], smat)
-    return _search(model, parsed, unknowns, Request(min_radius=min_radius, tau=tau))
+    return _as_found(_solved(model, parsed, unknowns, min_radius=min_radius, tau=tau))

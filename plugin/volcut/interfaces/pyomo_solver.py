@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib.metadata import version
 from itertools import takewhile
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 from pyomo.common.config import ConfigValue, Path
@@ -31,19 +31,21 @@ from pyomo.core.base.label import NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.kernel.block import IBlock
 from pyomo.core.staleflag import StaleFlagManager
-from threadpoolctl import threadpool_limits
 
-from volcut.integers.solver import solve
 from volcut.interfaces.cut_short import cut_short
+from volcut.loop.request import Request
 from volcut.options import ALGORITHMS, DEFAULT_TOL, Options, parse_options
 from volcut.postsolve import Solution
-from volcut.request import Request, Unknowns
+from volcut.report.log import Logbook
+from volcut.report.unknowns import Unknowns
 from volcut.result import Status
+from volcut.solve import solve
 from volcut_oracles.from_pyomo.loader import Loader
 from volcut_oracles.from_pyomo.translator import Translator
 from volcut_oracles.model.audit import audit_point
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.process import blas_threads
 from volcut_oracles.support.user_code import reraises
 
 _CONDITIONS = {
@@ -105,7 +107,7 @@ def _tightened(solution: Solution, translator: Translator, start: Array, feas_to
     return None
 
 
-def _solved(translator: Translator, options: Options, streams: Sequence[TextIO], started: float) -> Solution:
+def _solved(translator: Translator, options: Options, log: Logbook) -> Solution:
     """Solve the model with its nonlinear equalities relaxed, and then make those hold."""
     variables = translator.variables
     tightening = translator.tightening
@@ -117,7 +119,7 @@ def _solved(translator: Translator, options: Options, streams: Sequence[TextIO],
     )
 
     def relaxed(options: Options) -> Solution:
-        return solve(translator.model, options, unknowns, Request(streams, seconds_spent=time.perf_counter() - started))
+        return solve(translator.model, options, unknowns, Request(log))
 
     solution = relaxed(options)
     result = solution.result
@@ -155,20 +157,17 @@ def _timed(timer: Any, phase: str) -> Iterator[None]:
         timer.stop(phase)
 
 
-def _run(
-    model: Any, options: Options, streams: Sequence[TextIO], started: float, timer: Any
-) -> tuple[Translator | None, Solution]:
-    deadline = started + (math.inf if options.time_limit is None else options.time_limit)
+def _run(model: Any, options: Options, log: Logbook, timer: Any) -> tuple[Translator | None, Solution]:
     try:
         with _timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
-            translator = Translator(model, deadline)
+            translator = Translator(model, options.deadline(log.started))
         warn_of_undecided(translator.undecided)
         with _timed(timer, "solve"):
-            return translator, _solved(translator, options, streams, started)
+            return translator, _solved(translator, options, log)
     except OutOfTimeError:
-        return None, cut_short(Status.TIME_LIMIT, options, streams, started)
+        return None, cut_short(Status.TIME_LIMIT, options, log)
     except KeyboardInterrupt:
-        return None, cut_short(Status.INTERRUPTED, options, streams, started)
+        return None, cut_short(Status.INTERRUPTED, options, log)
 
 
 def _config() -> Any:
@@ -209,18 +208,19 @@ class PyomoSolver(SolverBase):
         config, options = self._configured(kwargs)
         results.solver_config = config
         results.timing_info.timer = timer = config.timer or HierarchicalTimer()
-        log = io.StringIO()
+        transcript = io.StringIO()
         with ExitStack() as stack:
-            streams = [log, *config.tee]
+            streams = list(config.tee)
             if config.logfile:
                 streams.append(stack.enter_context(open(config.logfile, "w", buffering=1, encoding="utf-8")))
             if config.threads:
-                stack.enter_context(threadpool_limits(min(config.threads, os.cpu_count() or 1), user_api="blas"))
+                stack.enter_context(blas_threads(min(config.threads, os.cpu_count() or 1)))
             stack.enter_context(np.errstate(all="ignore"))
-            translator, solution = _run(model, options, streams, started, timer)
+            log = stack.enter_context(Logbook(options.verbose, streams, transcript))
+            translator, solution = _run(model, options, log, timer)
         point = solution.slot_values if _has_point(solution) else None
         results.solution_loader = loader = Loader(model, translator, point, solution.duals)
-        results.solver_log = log.getvalue()
+        results.solver_log = transcript.getvalue()
         self._describe(results, translator, solution)
         StaleFlagManager.mark_all_as_stale()
         with _timed(timer, "load"):

@@ -26,9 +26,17 @@ class Ending:
         return self.status in UNPROVED and not self.has_evidence
 
 
+class Finished(Exception):
+    """Leaves a run or a search from any depth."""
+
+    def __init__(self, ending: Ending) -> None:
+        self.ending = ending
+
+
 CLOSED = Ending(Status.STALLED, "The gap was closed, but the proof does not hold up. Rescale the model.", True)
 CUT_OFF = Ending(Status.CUT_OFF, "A bound from multipliers shows that no point is better than the cutoff.")
 INTERRUPTED = Ending(Status.INTERRUPTED, "The solve was interrupted.")
+STOPPED = Ending(Status.STOPPED, "The callback stopped the solve.")
 OVERDUE = Ending(Status.STALLED, "The method fell far behind its estimate. Name it in `algorithm` to let it go on.")
 STALLED = Ending(Status.STALLED, "Rounding errors stopped the progress. Rescale the model, or loosen tol.")
 

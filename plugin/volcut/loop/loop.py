@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from volcut.loop.ending import Ending
 from volcut.loop.formulation import Formulation
 from volcut.loop.method import Method, Proposal
+from volcut.loop.monitor import Monitor
 from volcut.loop.prover import Prover
 from volcut.loop.response import Response
 from volcut.loop.samplers import Sampler
 from volcut.loop.state import LoopState
 from volcut.loop.stopping import Stopping
-from volcut.report.monitor import Monitor
+from volcut.loop.views import view_of
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.process import one_blas_thread
@@ -36,10 +38,12 @@ class Loop:
         step = Proposal(self.method.first_point)
         while True:
             if step.point is not None:
-                self.monitor.before_round(step.point)
+                view = partial(view_of, self.method, step.point)
+                self.monitor.begin_round(self.method.name, self.method.serials_held(), view)
                 self.ask(self.sampler.points(step.point), step.proof_points or ())
                 self.prover.after_round(step)
-                self.monitor.after_round(self.prover.estimate)
+                self.monitor.advance(self.prover.estimate)
+                self.monitor.end_round(self.prover.estimate)
             if ending := self.stalls.ending or self.stopping.proved() or self.stopping.limit():
                 return ending
             with one_blas_thread(not self.method.gains_from_threads):
@@ -52,16 +56,17 @@ class Loop:
         answers = self.oracle.ask(inside, self.method.cut_limit, state.pool.kept, self.method.eager)
         state.pool.add(answers)
         state.bracket.offer(answers[: len(points)])
-        self.monitor.count_calls(len(answers))
+        self.monitor.count_work(calls=len(answers))
+        self.monitor.asked(answers)
         return answers
 
     def _propose(self) -> Proposal:
         step = self.method.propose()
-        self.monitor.count_rows()
+        self.monitor.count_rows(self.method.rows_held)
         self.prover.note(step)
         if self.stalls.responds_to_box(step):
             return _WAIT
-        is_stalled = self.stalls.detects(step, self.monitor.rounds)
+        is_stalled = self.stalls.detects(step, self.monitor.counts.rounds)
         was_refining = self.state.bracket.is_refining
         self.prover.raise_bound(step, is_stalled)
         if self.stopping.proved():

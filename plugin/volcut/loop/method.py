@@ -9,6 +9,7 @@ import numpy as np
 from volcut.loop.state import LoopState
 from volcut.options import SAMPLERS
 from volcut.proofs.multipliers import Multipliers
+from volcut.report.events import View
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array
 
@@ -38,19 +39,9 @@ class Proposal:
     """From a method with no box: it ends, though rounding may not be the cause, so the next one should try."""
 
 
-@dataclass(frozen=True)
-class View:
-    """What a method shows of itself in a trace."""
-
-    centre: Array | None = None
-    ellipsoid: Array | None = None
-    """The inverse of the barrier's Hessian."""
-    polytope: tuple[Array, Array] | None = None
-    """Its rows, where they differ from the search's box and cuts."""
-
-
 class Method:
     name: ClassVar[str]
+    """The value of the option `algorithm` that it serves."""
     growth: ClassVar[float] = 100.0
     """The factor by which the box grows."""
     first_radius: ClassVar[float] = 10.0
@@ -85,6 +76,11 @@ class Method:
 
         `free` is the number of free variables, once redundant equalities are known.
         """
+
+    @property
+    def route(self) -> str:
+        """What it really is."""
+        return self.name
 
     @property
     def gains_from_threads(self) -> bool:

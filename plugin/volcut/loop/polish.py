@@ -37,7 +37,6 @@ def polish(loop: Loop) -> None:
 
 def _ask(loop: Loop, point: Array) -> Answer:
     (answer,) = loop.ask([point])
-    loop.monitor.after_extra_call()
     return answer
 
 
@@ -51,7 +50,7 @@ def _adopts(loop: Loop, point: Array) -> bool:
     bracket = loop.state.bracket
     before = _incumbent(loop)
     answer = _ask(loop, point)
-    slack = max(abs(before.value - bracket.lower), _DIGITS * bracket.accuracy.required_gap(before.value))
+    slack = max(abs(before.value - bracket.bound), _DIGITS * bracket.accuracy.required_gap(before.value))
     is_as_feasible = answer.violation <= max(before.violation, _VIOLATION_SHARE * bracket.feas_tol)
     is_as_good = answer.value - before.value <= slack and is_as_feasible and bracket.closes(answer)
     bracket.adopt(answer if is_as_good else before)
@@ -70,7 +69,7 @@ def _finish_at_vertex(loop: Loop) -> None:
         if (vertex := loop.prover.prove_by_lp(state.pool.cuts)) is None:
             return
         answer = _ask(loop, vertex)
-        is_exact = answer.value - bracket.lower <= _EXACT * (1 + abs(answer.value))
+        is_exact = answer.value - bracket.bound <= _EXACT * (1 + abs(answer.value))
         if is_exact and answer.violation <= bracket.strict_tol and bracket.closes(answer):
             bracket.adopt(answer)
             return

@@ -62,7 +62,7 @@ class Prover:
     def _lacks_bound(self) -> bool:
         bracket = self._state.bracket
         has_target = bracket.has_feasible_point or bracket.cutoff < np.inf
-        return has_target and bracket.gap_to(bracket.lower) > bracket.goal
+        return has_target and bracket.gap_to(bracket.bound) > bracket.goal
 
     def raise_bound(self, step: Proposal, is_stalled: bool) -> None:
         """Try for a better bound, if the step's estimate promises one that matters."""
@@ -89,7 +89,7 @@ class Prover:
 
     def _learn_advantage(self, step: Proposal) -> None:
         bracket = self._state.bracket
-        left = bracket.gap_to(bracket.lower)
+        left = bracket.gap_to(bracket.bound)
         seen = bracket.gap_to(step.estimate) / left if bracket.goal < left < np.inf else self._advantage * _AFTER_A_MISS
         self._advantage = max(1.0, seen * _TRUST_IN_LAST_ADVANTAGE[self._state.program.is_opaque])
 

@@ -5,28 +5,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from volcut.loop.ending import CLOSED, INTERRUPTED, LIMITS, Ending
+from volcut.loop.ending import CLOSED, INTERRUPTED, LIMITS, Ending, Finished
 from volcut.loop.formulation import Form, Formulation
 from volcut.loop.loop import Loop
 from volcut.loop.method import SMALL_DATA, Method
+from volcut.loop.monitor import Monitor
+from volcut.loop.plan import Plan
 from volcut.loop.polish import polish
 from volcut.loop.prover import Prover
+from volcut.loop.request import Request
 from volcut.loop.response import Response
 from volcut.loop.samplers import Sampler
 from volcut.loop.stalls import Stalls
 from volcut.loop.state import LoopState
 from volcut.loop.state.accuracy import Accuracy
 from volcut.loop.state.box import Box, RadiusSource
-from volcut.loop.state.bracket import Bracket
-from volcut.loop.state.pool import CutPool
+from volcut.loop.state.bracket import LoopBracket
+from volcut.loop.state.pool import LoopPool
 from volcut.loop.stopping import Stopping
 from volcut.loop.without_box import WithoutBox
 from volcut.options import Options
-from volcut.planning.planner import Plan
 from volcut.proofs.multipliers import Proof, floor_proof
-from volcut.report.log import describe_kept
-from volcut.report.monitor import Monitor
-from volcut.request import Request
+from volcut.report.events import Subject
+from volcut.report.log import Logbook, describe_kept
 from volcut.result import Status
 from volcut.verify.bounds import price
 from volcut.verify.gap import Gap
@@ -49,7 +50,6 @@ class Task:
     lower: Array
     upper: Array
     cutoff: float
-    deadline: float
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class Start:
 
 @dataclass(frozen=True)
 class Outcome:
+    task: Task
     form: Formulation
     unlifted: Program
     """With the task's bounds."""
@@ -70,7 +71,7 @@ class Outcome:
     ending: Ending
 
     @property
-    def bracket(self) -> Bracket:
+    def bracket(self) -> LoopBracket:
         return self.method.state.bracket
 
     @property
@@ -82,7 +83,7 @@ class Outcome:
     def rank(self) -> tuple[float, bool, float]:
         """Among unproved outcomes, lower is better."""
         return (
-            self.bracket.value - self.bracket.lower,
+            self.bracket.value - self.bracket.bound,
             self.ending.status is not Status.UNBOUNDED_INACCURATE,
             self.bracket.value,
         )
@@ -103,10 +104,10 @@ def _state(task: Task, form: Formulation, plan: Plan, start: Start) -> LoopState
     program = form.program.within(task.lower, task.upper, start.point)
     plan.method.check_size(program)
     box = _first_box(program, form, plan, start, options.radius)
-    pool = CutPool(program, plan.method.kept_blocks(program), form.cuts)
+    pool = LoopPool(program, plan.method.kept_blocks(program), form.cuts)
 
     will_refine = task.gap.is_default and not program.is_opaque and program.entries < SMALL_DATA
-    bracket = Bracket(
+    bracket = LoopBracket(
         Accuracy(task.gap),
         options.feas_tol,
         lambda answer, proof: price(form.unlifted, answer.point, proof.evidence),
@@ -116,19 +117,21 @@ def _state(task: Task, form: Formulation, plan: Plan, start: Start) -> LoopState
     bracket.offer_proof(floor_proof(form.unlifted.within(task.lower, task.upper), program))
     if start.proof:
         bracket.offer_proof(start.proof)
-    return LoopState(program, pool, box, bracket, min(task.deadline, time.perf_counter() + plan.budget.seconds))
+    return LoopState(program, pool, box, bracket, min(task.monitor.deadline, time.perf_counter() + plan.budget.seconds))
 
 
 def _finished(loop: Loop) -> Ending:
     program = loop.state.program
     is_small = not program.is_opaque and not loop.method.gains_from_threads
     try:
-        with one_blas_thread(is_small):
+        with one_blas_thread(is_small), loop.monitor.waiting():
             ending = loop.run()
             if ending is CLOSED:
                 polish(loop)
     except OutOfTimeError:
         ending = loop.stopping.out_of_time()
+    except Finished as finished:
+        ending = finished.ending
     except KeyboardInterrupt:
         ending = INTERRUPTED
     if ending.status not in LIMITS:
@@ -137,23 +140,31 @@ def _finished(loop: Loop) -> Ending:
     return CLOSED if loop.state.bracket.is_proved else ending
 
 
+def _announce(log: Logbook, plan: Plan, method: Method) -> None:
+    name = method.name if method.route == method.name else f"{method.route} (for {method.name})"
+    log.note(f"Method: {name}, in {plan.form.value}, because {plan.reason}.")
+    log.note(describe_kept(method.state.program, method.state.pool.kept, plan.form in (Form.CONIC, Form.PRODUCTS)))
+
+
 def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
-    options = task.options
     monitor = task.monitor
-    monitor.log.note(f"Method: {plan}.")
     task.presolved.model.clock.stop()
     state = _state(task, form, plan, start)
-    monitor.log.note(describe_kept(state.program, state.pool.kept, form.form in (Form.CONIC, Form.PRODUCTS)))
     unlifted = form.unlifted.within(task.lower, task.upper)
     method = plan.method(state, **plan.settings)
+    _announce(monitor.log, plan, method)
     prover = Prover(state, method)
     stalls: Response = WithoutBox(state, unlifted, prover)
     if method.uses_box:
         stalls = Stalls(state, unlifted, method, prover, task.request.min_radius)
-    stopping = Stopping(state, method, options, monitor, plan.budget, task.deadline)
-    sampler = Sampler(method, options)
+    stopping = Stopping(state, method, monitor, plan.budget)
+    sampler = Sampler(method, task.options)
 
-    monitor.begin(task.presolved, form, method)
+    monitor.begin(
+        Subject(method.name, state.bracket, state.pool, task.presolved, form.model, form.program, form.unlifted)
+    )
+    monitor.count_rows(0)
     ending = _finished(Loop(form, state, method, sampler, prover, stalls, stopping, monitor))
+    monitor.count_work(newton_steps=method.newton_steps)
     monitor.end()
-    return Outcome(form, unlifted, method, ending)
+    return Outcome(task, form, unlifted, method, ending)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -11,8 +12,12 @@ import numpy as np
 
 from volcut_oracles.support.arrays import Array, Matrix
 
-LEAST_SECONDS = 0.05
-"""The time that a solver gets even at the deadline, since some read a limit of zero as none."""
+_LEAST_SECONDS = 0.05
+
+
+def seconds_until(deadline: float) -> float:
+    """A solver gets a little time even at the deadline, since some read a limit of zero as none."""
+    return max(deadline - time.perf_counter(), _LEAST_SECONDS)
 
 
 class Verdict(Enum):

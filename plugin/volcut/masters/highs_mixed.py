@@ -1,26 +1,19 @@
 """The mixed-integer master problem, on HiGHS. Each one starts a new tree."""
 
-import time
 from collections import deque
 from collections.abc import Generator
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
 import highspy
 import numpy as np
 
-from volcut.masters.base import LEAST_SECONDS, Aim, LinearProgram, Report, Verdict
-from volcut.masters.highs import VERDICTS, is_safe_to_presolve, loaded
+from volcut.masters.base import Aim, LinearProgram, Report, Verdict
+from volcut.masters.session import Session, is_safe_to_presolve
 from volcut_oracles.support.arrays import Array
-from volcut_oracles.support.background import Background, glances
+from volcut_oracles.support.clock import OutOfTimeError
 
-_STATUS = highspy.HighsModelStatus
-_VERDICTS = VERDICTS | {
-    _STATUS.kUnboundedOrInfeasible: Verdict.UNBOUNDED,
-    _STATUS.kObjectiveBound: Verdict.CUT_OFF,
-    _STATUS.kTimeLimit: Verdict.LIMIT,
-    _STATUS.kSolutionLimit: Verdict.LIMIT,
-}
 _HEURISTICS = ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 _MOST_NODES = 2**31 - 1
 _SMALLEST_ENTRY = 1e-9  # HiGHS's default; with a smaller one its presolve has crashed
@@ -37,7 +30,6 @@ def _settings(program: LinearProgram, aim: Aim) -> dict[str, Any]:
         **{f"mip_heuristic_run_{name}": aim.seeks_points for name in _HEURISTICS},
         "objective_bound": aim.cutoff,
         "mip_max_nodes": min(aim.most_nodes or _MOST_NODES, _MOST_NODES),
-        "time_limit": max(aim.deadline - time.perf_counter(), LEAST_SECONDS),
     }
     return settings if aim.tolerance is None else settings | {"mip_feasibility_tolerance": aim.tolerance}
 
@@ -91,20 +83,22 @@ def solve_mixed(program: LinearProgram, aim: Aim) -> Generator[Report, None, Non
 
 
 def _searched(program: LinearProgram, aim: Aim) -> Generator[Report, None, None]:
-    highs = loaded(program, **_settings(program, aim))
+    session = Session.of(program, **_settings(program, aim))
+    highs = session.highs
     highs.changeObjectiveOffset(aim.constant)
     integers = aim.integers.astype(np.int32)
     highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), dtype=np.uint8))
     if aim.start is not None and len(known := np.flatnonzero(np.isfinite(aim.start))):
         highs.setSolution(len(known), known.astype(np.int32), aim.start[known])
     listener = _Listener(highs)
-    with Background().running(highs.run, listener.cancel) as future:
-        for _ in glances(future, aim.deadline):
-            yield listener.report()
-        if not future.done():
-            yield listener.report(Verdict.LIMIT)
-            return
-    verdict = _VERDICTS.get(highs.getModelStatus(), Verdict.FAILED)
+    try:
+        with closing(session.glances(aim.deadline, listener.cancel)) as glances:
+            yield from (listener.report() for _ in glances)
+    except OutOfTimeError:
+        yield listener.report(Verdict.LIMIT)
+        return
+    is_open = highs.getModelStatus() == highspy.HighsModelStatus.kUnboundedOrInfeasible
+    verdict = Verdict.UNBOUNDED if is_open else session.verdict
     info = highs.getInfo()
     points = listener.points()
     if info.primal_solution_status == highspy.kSolutionStatusFeasible:

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.defines import MI_SOLVERS
 
-from volcut.masters.base import LEAST_SECONDS, Aim, LinearProgram, Report, Sides, Verdict, Vertex
+from volcut.masters.base import Aim, LinearProgram, Report, Sides, Verdict, Vertex, seconds_until
 from volcut_oracles.support.arrays import Array, Matrix, stack_rows
-from volcut_oracles.support.background import Background
+from volcut_oracles.support.clock import NativeThread, OutOfTimeError
 
 _VERDICTS = {
     cp.OPTIMAL: Verdict.SOLVED,
@@ -94,9 +94,11 @@ def check_installed(name: str) -> None:
             raise cp.SolverError("MOSEK has no valid licence. Install one, or leave the option master out.") from None
 
 
-def check_mixed_integer(name: str) -> None:
+def check_master(name: str, has_integers: bool) -> None:
+    if name == "HIGHS":
+        return
     check_installed(name)
-    if name not in (usable := [each for each in _other_solvers() if each in MI_SOLVERS]):
+    if has_integers and name not in (usable := [each for each in _other_solvers() if each in MI_SOLVERS]):
         raise cp.SolverError(f"The option master is {name!r}, which takes no integers. These do: {', '.join(usable)}.")
 
 
@@ -104,19 +106,19 @@ def _failures(solver: str) -> tuple[type[Exception], ...]:
     module, name = _OWN_ERRORS.get(solver, ("", ""))
     own = getattr(sys.modules.get(module), name, cp.SolverError)
     # CVXPY reads MOSEK's answer to an unbounded integer program as that to a continuous one, and trips over it.
-    return (cp.SolverError, own, TypeError, KeyError) if solver == "MOSEK" else (cp.SolverError, own)
+    return (OutOfTimeError, cp.SolverError, own, *((TypeError, KeyError) if solver == "MOSEK" else ()))
 
 
 def _solve(problem: cp.Problem, solver: str, deadline: float, settings: dict[str, Any]) -> Verdict:
-    limit = _time_limit(solver, max(deadline - time.perf_counter(), LEAST_SECONDS))
+    limit = _time_limit(solver, seconds_until(deadline))
     options = limit | {key: limit[key] | value if key in limit else value for key, value in deepcopy(settings).items()}
     try:
         data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
-        raw = Background().run(lambda: chain.solve_via_data(problem, data, solver_opts=options), deadline)
-        solution = None if raw is None else chain.invert(raw, inverse)
+        raw = NativeThread().run(lambda: chain.solve_via_data(problem, data, solver_opts=options), deadline)
+        solution = chain.invert(raw, inverse)
     except _failures(solver):
         return Verdict.FAILED
-    if solution is None or solution.status not in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
+    if solution.status not in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
         return Verdict.FAILED
     problem.unpack(solution)
     return _VERDICTS.get(problem.status, Verdict.FAILED)

@@ -17,13 +17,13 @@ from typing import Any
 import cloudpickle
 import dask
 
-from volcut.parallel.heap import reused_heap
 from volcut.parallel.hosts import Question, answer, merged, unloadable
 from volcut_oracles.external.replies import Reply
 from volcut_oracles.from_cvxpy.built_parts import BuiltPart
 from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, Recipe
 from volcut_oracles.support.clock import Clock, OutOfTimeError
 from volcut_oracles.support.errors import ModelError
+from volcut_oracles.support.process import reused_heap
 
 _FAN_IN = 32  # replies that one task merges; a power of two
 _TASKS_A_THREAD = 4  # at least, in a round, so that the work stays balanced

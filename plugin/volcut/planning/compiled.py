@@ -1,91 +1,86 @@
 """A presolved and compiled model, on which plans can run any number of times."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from volcut.loop.ending import CLOSED, LIMITS, OVERDUE
+from volcut.history import FEW_VARIABLES
 from volcut.loop.formulation import Form, Formulation
-from volcut.loop.run import Outcome, Start, Task, run
+from volcut.loop.monitor import Monitor
+from volcut.loop.request import Request
+from volcut.loop.run import Task
+from volcut.methods import frame
 from volcut.options import Options
-from volcut.planning.planner import Plan, presolve_aims
-from volcut.report.log import describe
-from volcut.request import Unknowns
-from volcut.result import Status
-from volcut.verify.gap import Scale
+from volcut.planning.costs import Shape
+from volcut.report.log import Logbook, describe
+from volcut.report.unknowns import Unknowns
+from volcut.verify.gap import Gap, Scale
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.pipeline import presolve
-from volcut_oracles.presolve.step import Step
-from volcut_oracles.support.errors import TooLargeError
+from volcut_oracles.presolve.step import Aims, Step
+from volcut_oracles.support.arrays import Array
+
+_LEAST_SLACKS = 500
+_LEAST_SLACKS_FOR_FEW_VARIABLES = 50
+_MOST_LEVELS = {"kelley": 300}  # more levels always saved calls, but each costs a centre method a dimension
+_MOST_LEVELS_FOR_CENTRES = 60
 
 
-def _warm_start(task: Task, form: Formulation, plan: Plan) -> Start:
-    forecast = task.request.warm_start.forecast(form.unlifted.start[: form.unlifted.n])
-    return Start(*forecast) if forecast and plan.method.takes_forecasts and task.options.radius is None else Start()
+def _least_slacks(left: int, needs_few_variables: bool) -> float:
+    """How many slacks must go for cuts in the variables that are left to beat keeping them all."""
+    if needs_few_variables:
+        return _LEAST_SLACKS_FOR_FEW_VARIABLES
+    counts = [_LEAST_SLACKS * 2**doublings for doublings in range(20)]
+    shapes = [Shape(left, left, count * left, 3 * count) for count in counts]
+    return next((count for count, shape in zip(counts, shapes, strict=True) if shape.cutting < shape.keeping), np.inf)
 
 
-def _start_after(last: Outcome, form: Formulation) -> Start:
-    bracket = last.bracket
-    if not (bracket.has_feasible_point and bracket.lower > -np.inf):
-        return Start()  # its points may be very far out
-    return Start(last.point, proof=bracket.proof if last.form is form else None)
+def _aims(options: Options, shows_cuts: bool) -> Aims:
+    return Aims(
+        most_variables=frame.MAX_DIMENSION,
+        least_slacks=partial(_least_slacks, needs_few_variables=options.textbook or options.algorithm == "volumetric"),
+        objective_levels=1 if options.textbook else _MOST_LEVELS.get(options.algorithm, _MOST_LEVELS_FOR_CENTRES),
+        keeps_coordinates=shows_cuts,
+        feas_tol=options.feas_tol,
+    )
 
 
 class Compiled:
-    """What is kept from one solve to the next. The formulations hold the cuts."""
+    """Its formulations hold the cuts that each run leaves to the next."""
 
-    def __init__(self, model: Model, steps: Sequence[Step], options: Options, unknowns: Unknowns) -> None:
-        self._options = options
-        self.presolved = presolve(model, steps, presolve_aims(options, unknowns))
+    def __init__(self, model: Model, steps: Sequence[Step], options: Options, unknowns: Unknowns, log: Logbook) -> None:
+        log.activity = "presolving"
+        self.steps = steps
+        self.options = options
+        self.unknowns = unknowns
+        self.shows_cuts = options.textbook or (options.history and len(unknowns.slots) <= FEW_VARIABLES)
+        """Whether the user will look at cuts, which must then be in the user's variables."""
+        self.presolved = presolve(model, steps, _aims(options, self.shows_cuts))
         # Cuts that are replayed for the duals must come from the winner of each maximum.
         runners_up = not (self.presolved.replays_cuts or options.textbook)
         self.program = Program(self.presolved.model, runners_up=runners_up)
         self._forms: dict[Form, Formulation] = {}
         self.scale = Scale(self.presolved.model, self.program)
-
-    @property
-    def notes(self) -> list[str]:
-        return [*(f"Presolve: {note}." for note in self.presolved.notes), describe(self.program)]
+        for note in self.presolved.notes:
+            log.note(f"Presolve: {note}.")
+        log.note(describe(self.program))
+        log.activity = "setting up the method"
 
     def form(self, form: Form) -> Formulation:
         if form not in self._forms:
-            self._forms[form] = Formulation(self.presolved.model, self.program, form, self._options.executor)
+            self._forms[form] = Formulation(self.presolved.model, self.program, form, self.options.executor)
         return self._forms[form]
 
-    def run(self, task: Task, plans: Iterable[Plan], start: Start | None = None) -> Outcome:
-        """The plans in turn, until one ends in a proof or at a limit."""
-        outcomes: list[Outcome] = []
-        for plan in plans:
-            if plan.method.uses_box and any(each.ending.status is Status.UNBOUNDED_INACCURATE for each in outcomes):
-                continue  # the largest box has been searched
-            form = self.form(plan.form)
-            try:
-                outcome = self._run_plan(task, form, plan, outcomes[-1] if outcomes else start)
-            except TooLargeError:
-                if outcomes or plan.is_size_a_guess:
-                    continue
-                raise
-            form.keep_cuts(outcome.method.state.pool.from_oracle)
-            if not outcome.ending.is_unproved:
-                return outcome
-            outcomes.append(outcome)
-        return min(outcomes, key=lambda outcome: outcome.rank)
-
-    def _run_plan(self, task: Task, form: Formulation, plan: Plan, last: Outcome | Start | None) -> Outcome:
-        """From the best start at hand, and again from a cold one if that left no proof.
-
-        A warm start or a quasi-Newton run can hit the optimum before any cuts surround it.
-        """
-        is_first = not isinstance(last, Outcome)
-        start = _start_after(last, form) if isinstance(last, Outcome) else last or _warm_start(task, form, plan)
-        outcome = run(task, form, plan, start)
-        has_values = start.point is not None or np.isfinite(self.presolved.model.start).any()
-        had_values = is_first and plan.method.uses_box and has_values
-        was_warm = start.radii is not None or (had_values and not (form.program.is_opaque or self._options.textbook))
-        ending = outcome.ending
-        is_stuck = ending.status in (Status.STALLED, Status.OPTIMAL_INACCURATE) and ending not in (CLOSED, OVERDUE)
-        if not (is_stuck and (was_warm or outcome.method.took_shortcuts)):
-            return outcome
-        cold = run(task, form, plan.without_shortcuts(), Start(np.zeros(form.unlifted.n)) if is_first else start)
-        return outcome if cold.ending.status in LIMITS and outcome.rank <= cold.rank else cold
+    def task(
+        self,
+        options: Options,
+        request: Request,
+        monitor: Monitor,
+        limits: tuple[Array, Array] | None = None,
+        cutoff: float = np.inf,
+    ) -> Task:
+        """A search gives further `limits` on the presolved variables, and a cutoff."""
+        lower, upper = limits or (self.program.lower[: self.program.n], self.program.upper[: self.program.n])
+        return Task(options, request, monitor, self.presolved, Gap(options, self.scale), lower, upper, cutoff)

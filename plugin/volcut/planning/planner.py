@@ -1,16 +1,15 @@
 """Which method runs, on which form of the model, and why. docs/performance.md has the measurements."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from volcut.history import FEW_VARIABLES
 from volcut.loop.formulation import Form
 from volcut.loop.method import Method
-from volcut.loop.stopping import Budget
+from volcut.loop.plan import Budget, Plan
+from volcut.loop.run import Task
 from volcut.methods import frame
 from volcut.methods.analytic.practical import Analytic, AnalyticWithCones
 from volcut.methods.analytic.textbook import TextbookAnalytic, TextbookMatrixAnalytic
@@ -22,15 +21,11 @@ from volcut.methods.newton.method import NewtonPoints
 from volcut.methods.spectral.method import SpectralSteps
 from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.textbook import TextbookVolumetric
-from volcut.options import Options
-from volcut.planning.costs import Shape, shape_of
-from volcut.request import Request, Unknowns
+from volcut.planning.compiled import Compiled
+from volcut.planning.costs import shape_of
 from volcut_oracles.external.replies import MOST_DENSE
 from volcut_oracles.forms.conic import QUADRATIC
 from volcut_oracles.forms.conic_atoms import has_product
-from volcut_oracles.oracle.program import Program
-from volcut_oracles.presolve.pipeline import Presolved
-from volcut_oracles.presolve.step import Aims
 from volcut_oracles.structure.terms.reading import sums_of
 
 _PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
@@ -48,62 +43,16 @@ _LAST_RESORT_SECONDS = 10.0  # a slower way is no longer worth a try after other
 _MOST_LIFTED_ROWS_A_VARIABLE = 150  # beyond it, a linear program over the terms is slower than their sum's cuts
 _ALWAYS_LIFTED_ROWS = 6000
 _SIMPLEX_ENTRIES = 6000  # up to here the simplex method is quick on any linear program, and ends at a vertex
-_LEAST_SLACKS = 500
-_LEAST_SLACKS_FOR_FEW_VARIABLES = 50
-_MOST_PARTS = {"kelley": 300}  # more parts always saved calls, but each costs a centre method a dimension
-_MOST_PARTS_FOR_CENTRES = 60
-
-
-@dataclass(frozen=True)
-class Plan:
-    method: type[Method]
-    form: Form
-    reason: str
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    """The keywords of the method's constructor."""
-    budget: Budget = field(default_factory=Budget)
-    """After which the next plan takes over."""
-    is_size_a_guess: bool = False
-    """Whether the next plan takes over if this method turns out to refuse the model as too large."""
-
-    def without_shortcuts(self) -> "Plan":
-        settings = {name: value for name, value in self.settings.items() if name not in self.method.shortcuts}
-        return replace(self, reason="its shortcuts ended without a proof", settings=settings)
-
-    def __str__(self) -> str:
-        return f"{self.method.name}, in {self.form.value}, because {self.reason}"
-
-
-def shows_cuts(options: Options, unknowns: Unknowns) -> bool:
-    return options.textbook or (options.history and len(unknowns.slots) <= FEW_VARIABLES)
-
-
-def _least_slacks(left: int, needs_few_variables: bool) -> float:
-    """How many slacks must go for cuts in the variables that are left to beat keeping them all."""
-    if needs_few_variables:
-        return _LEAST_SLACKS_FOR_FEW_VARIABLES
-    counts = [_LEAST_SLACKS * 2**doublings for doublings in range(20)]
-    shapes = [Shape(left, left, count * left, 3 * count) for count in counts]
-    return next((count for count, shape in zip(counts, shapes, strict=True) if shape.cutting < shape.keeping), np.inf)
-
-
-def presolve_aims(options: Options, unknowns: Unknowns) -> Aims:
-    return Aims(
-        most_variables=frame.MAX_DIMENSION,
-        least_slacks=partial(_least_slacks, needs_few_variables=options.textbook or options.algorithm == "volumetric"),
-        objective_levels=1 if options.textbook else _MOST_PARTS.get(options.algorithm, _MOST_PARTS_FOR_CENTRES),
-        keeps_coordinates=shows_cuts(options, unknowns),
-        feas_tol=options.feas_tol,
-    )
 
 
 class Planner:
-    def __init__(self, presolved: Presolved, program: Program, options: Options, request: Request, unknowns: Unknowns):
-        self._program = program
-        self._options = options
-        self._request = request
-        self._shows_cuts = shows_cuts(options, unknowns)
-        self._shape = shape_of(presolved.model, program)
+    def __init__(self, compiled: Compiled, task: Task) -> None:
+        presolved = compiled.presolved
+        self._program = compiled.program.within(task.lower, task.upper)
+        self._options = task.options
+        self._request = task.request
+        self._shows_cuts = compiled.shows_cuts
+        self._shape = shape_of(presolved.model, self._program)
         self._may_reformulate = presolved.model.is_disciplined and not (presolved.replays_cuts or self._shows_cuts)
 
     def _plan(self, name: str, form: Form, reason: str, **settings: Any) -> Plan:

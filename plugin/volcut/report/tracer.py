@@ -6,22 +6,21 @@ from typing import Any
 import numpy as np
 
 from volcut.history import FEW_VARIABLES, History, Probe, Round, TracedCut
-from volcut.loop.formulation import Formulation
-from volcut.request import Unknowns
+from volcut.report.events import Derived, Subject
+from volcut.report.unknowns import Unknowns
 from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts
 from volcut_oracles.oracle.duals import dual_position
-from volcut_oracles.presolve.pipeline import Presolved
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, dense
 
 _MOST_COEFFICIENTS = 1000
 _MOST_DRAWN = 2  # pictures of more variables do not call the model, so their history holds none of its data
 
 
 class Tracer:
-    def __init__(self, unknowns: Unknowns, presolved: Presolved, form: Formulation) -> None:
+    def __init__(self, unknowns: Unknowns, subject: Subject) -> None:
         self._unknowns = unknowns
-        self._presolved = presolved
-        self._form = form
+        self._presolved = presolved = subject.presolved
+        self._form = subject
         self.columns = presolved.model.columns()[unknowns.slots]
         """Each of the user's variables in the program; -1 for one that presolve removed."""
         self.is_small = len(self.columns) <= FEW_VARIABLES and bool((self.columns >= 0).all())
@@ -38,8 +37,14 @@ class Tracer:
         x = z[: len(self._presolved.model.variables)]
         return self._unknowns.arrange(self._presolved.values(x)[self._unknowns.slots])
 
-    def cuts(self, cuts: Cuts) -> list[TracedCut | None]:
-        """One call's cuts on the parts of a sum show as one cut on the whole, so one object may repeat."""
+    def cuts(self, cuts: Cuts | Derived) -> list[TracedCut | None]:
+        """One call's cuts on the levels of a sum show as one cut on the whole, so one object may repeat.
+
+        None stands for a cut on only some of them.
+        """
+        if isinstance(cuts, Derived):
+            rows = zip(dense(cuts.normals), cuts.offsets.tolist(), strict=True)
+            return [self._derived(cuts.name, row, offset) for row, offset in rows]
         program = self._form.program
         model = self._form.model
         traced: list[TracedCut | None] = [None] * len(cuts)
@@ -56,11 +61,18 @@ class Tracer:
                         traced[k] = whole
         return traced
 
+    def _derived(self, name: str, row: Array, offset: float) -> TracedCut | None:
+        weights = -row[self._form.program.n :]
+        weight = weights.max(initial=0.0)
+        if (weights != weight).any():
+            return None
+        return self._cut(name, row / (weight or 1.0), offset / (weight or 1.0), on_objective=bool(weight))
+
     def _summed(self, name: str, cuts: Cuts, rows: Any, weights: Array, on_objective: bool) -> TracedCut:
         row = weights @ cuts.normals[rows] if len(self.columns) <= _MOST_COEFFICIENTS else np.zeros(0)
-        return self.cut(name, row, float(weights @ cuts.offsets[rows]), on_objective)
+        return self._cut(name, row, float(weights @ cuts.offsets[rows]), on_objective)
 
-    def cut(self, name: str, row: Array, offset: float, on_objective: bool) -> TracedCut:
+    def _cut(self, name: str, row: Array, offset: float, on_objective: bool) -> TracedCut:
         normal = None
         if len(self.columns) <= _MOST_COEFFICIENTS:
             row = row[: self._form.program.n]

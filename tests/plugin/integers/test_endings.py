@@ -11,8 +11,8 @@ from support.integers import solved
 from support.models import maximise, minimise
 from volcut.integers import node_lp as node_program
 from volcut.integers import tree, turns
-from volcut.integers.polyhedron import Polyhedron
-from volcut.masters import highs_mixed
+from volcut.integers.pool import Polyhedron
+from volcut.masters.session import Session
 
 INFEASIBLE = {
     "parity": lambda x: minimise(x[0], 2 * x[0] - 2 * x[1] == 1),
@@ -92,12 +92,12 @@ def test_a_limit_keeps_the_incumbent_and_the_bound(status, search):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_ctrl_c_in_a_master_keeps_its_solutions(monkeypatch):
-    def one_glance(future, deadline):
-        future.result()
+    def one_glance(session, deadline, cancel):
+        session.run(deadline)
         yield
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(highs_mixed, "glances", one_glance)
+    monkeypatch.setattr(Session, "glances", one_glance)
     problem, optimum = knapsack()
     result = solved(problem)
     assert result.status == "interrupted"

@@ -17,7 +17,7 @@ from volcut.integers import outer_approximation
 from volcut.integers.tightening import greatest_rests, propagated, switches, with_smaller_m, within
 from volcut.masters import highs_mixed
 from volcut.masters.base import LinearProgram, Verdict
-from volcut.masters.highs_warm import WarmMaster
+from volcut.masters.highs_tree import TreeMaster
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -71,7 +71,7 @@ def test_an_entry_that_highs_drops(entry):
 
 @pytest.mark.parametrize("lie", ["infeasible", "cut off", "high"])
 def test_a_linear_program_that_lies_closes_no_node(lie, monkeypatch):
-    solve, calls = WarmMaster.solve, itertools.count()
+    solve, calls = TreeMaster.solve, itertools.count()
 
     def lying(self, cutoff, deadline):
         corner = solve(self, cutoff, deadline)
@@ -80,7 +80,7 @@ def test_a_linear_program_that_lies_closes_no_node(lie, monkeypatch):
         verdict = {"infeasible": Verdict.INFEASIBLE, "cut off": Verdict.CUT_OFF, "high": corner.verdict}[lie]
         return replace(corner, verdict=verdict, value=corner.value + 1e6)
 
-    monkeypatch.setattr(WarmMaster, "solve", lying)
+    monkeypatch.setattr(TreeMaster, "solve", lying)
     for seed in range(3):
         assert_solved(*master_range.fixed_charges(np.random.default_rng(seed), 1), search="branch_and_cut")
 

@@ -22,7 +22,6 @@ from support.checks import clarabel, run_python
 from support.models import minimise
 from volcut.interfaces import cvxpy_solver
 from volcut.result import Status
-from volcut.solve import Solver
 
 
 def lasso(seed, rows=12):
@@ -120,14 +119,14 @@ def ratio():
 
 def after_steps(monkeypatch, count, change):
     """From this step of the bisection on, `change` sees each solution."""
-    solve, steps = Solver.solve, []
+    solve, steps = cvxpy_solver.solve, []
 
-    def changed(solver):
-        steps.append(solver._options)
-        solution = solve(solver)
+    def changed(model, options, *rest):
+        steps.append(options)
+        solution = solve(model, options, *rest)
         return change(solution) if len(steps) > count else solution
 
-    monkeypatch.setattr(Solver, "solve", changed)
+    monkeypatch.setattr(cvxpy_solver, "solve", changed)
     return steps
 
 

@@ -11,7 +11,7 @@ from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
-from volcut.solve import Solver
+from volcut.interfaces import pyomo_solver
 from volcut_oracles.from_pyomo.walker import Walker
 
 both = pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["classic", "new"])
@@ -32,15 +32,15 @@ def plan():
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The options, the request and the BLAS threads of each call of the driver."""
-    seen, solve = [], Solver.solve
+    """The options, the seconds of translation and the BLAS threads of each solve."""
+    seen, solve = [], pyomo_solver.solve
 
-    def spy(solver):
+    def spy(model, options, unknowns, request):
         threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
-        seen.append((solver._options, solver._request, threads))
-        return solve(solver)
+        seen.append((options, request.log.seconds, threads))
+        return solve(model, options, unknowns, request)
 
-    monkeypatch.setattr(Solver, "solve", spy)
+    monkeypatch.setattr(pyomo_solver, "solve", spy)
     return seen
 
 
@@ -63,9 +63,9 @@ def test_settings_reach_the_driver_and_last_for_one_call(factory, calls):
     solver.solve(plan(), rel_gap=1e-3, abs_gap=0.5, threads=1, options_string="algorithm=kelley max_iters=99")
     solver.solve(plan(), solver_options={"rel_gap": 0, "threads": 1})
     solver.solve(plan())
-    first, (options, request, threads), third, last = calls
+    first, (options, seconds_spent, threads), third, last = calls
     assert (options.rel_gap, options.algorithm, options.max_iters, options.seed) == (1e-3, "kelley", 99, 4)
-    assert options.abs_gap == 0.5 and request.seconds_spent > 0 and set(threads) == {1}
+    assert options.abs_gap == 0.5 and seconds_spent > 0 and set(threads) == {1}
     assert (third[0].rel_gap, third[0].seed, set(third[2])) == (0, 4, {1})
     assert (last[0], last[2]) == (first[0], first[2])
     with pytest.raises(ValueError, match="name=value"):

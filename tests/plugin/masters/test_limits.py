@@ -15,7 +15,7 @@ import pytest
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from support.models import maximise
-from volcut_oracles.support import background
+from volcut_oracles.support import clock as waiting
 
 LIMIT = 1000.0
 PATIENCE = 60  # seconds; only a failing test waits for them
@@ -58,14 +58,14 @@ class LongRun:
 def long_run(request, monkeypatch):
     run = LongRun(request.param)
     clock = time.perf_counter
-    wait = background.wait
+    wait = waiting.wait
 
     def announced_wait(*args):
         run.is_awaited.set()
         return wait(*args)
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + run.skipped_seconds)
-    monkeypatch.setattr(background, "wait", announced_wait)
+    monkeypatch.setattr(waiting, "wait", announced_wait)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     yield run
     run.may_go_on.set()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from volcut.loop.state.box import Box
-from volcut.loop.state.bracket import Bracket
-from volcut.loop.state.pool import CutPool
+from volcut.loop.state.bracket import LoopBracket
+from volcut.loop.state.pool import LoopPool
 from volcut.proofs.linear import CutLPs
 from volcut.proofs.multipliers import Bounder
 from volcut_oracles.oracle.program import Program
@@ -20,9 +20,9 @@ class LoopState:
     """
 
     program: Program
-    pool: CutPool
+    pool: LoopPool
     box: Box
-    bracket: Bracket
+    bracket: LoopBracket
     deadline: float
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 
 from volcut.loop.state.accuracy import Accuracy
 from volcut.proofs.multipliers import Proof
+from volcut.verify.gap import Gap
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.support.arrays import Array
 
@@ -16,7 +17,9 @@ Price = Callable[[Answer, Proof], float]
 """How much a point gains by its violations, at the proof's multipliers."""
 
 
-class Bracket:
+class LoopBracket:
+    """With one proof, and two standards of feasibility."""
+
     def __init__(self, accuracy: Accuracy, feas_tol: float, price: Price, will_refine: bool, cutoff: float) -> None:
         self.accuracy = accuracy
         self.feas_tol = feas_tol
@@ -60,7 +63,7 @@ class Bracket:
     def _rank(self, answer: Answer) -> tuple[bool, float]:
         if not self.is_feasible(answer):
             return True, answer.violation
-        return False, abs(answer.value - self.lower) if np.isfinite(self.lower) else answer.value
+        return False, abs(answer.value - self.bound) if np.isfinite(self.bound) else answer.value
 
     def _gap_wanted(self, value: float | None, fine: bool) -> float:
         return self.accuracy.fine_gap(value) if fine else self.accuracy.required_gap(value)
@@ -78,7 +81,7 @@ class Bracket:
         self._update()
 
     def offer_proof(self, proof: Proof) -> None:
-        if proof.bound > self.lower:
+        if proof.bound > self.bound:
             self.proof = proof
             if self._strict and self._loose:
                 self._loose = min(self._loose, self._strict, key=self._rank)
@@ -104,8 +107,16 @@ class Bracket:
         self._update()
 
     @property
-    def lower(self) -> float:
+    def bound(self) -> float:
         return self.proof.bound if self.proof else -np.inf
+
+    @property
+    def best(self) -> Array | None:
+        return self.incumbent.point if self.incumbent and self.has_feasible_point else None
+
+    @property
+    def rule(self) -> Gap:
+        return self.accuracy.gap
 
     @property
     def has_feasible_point(self) -> bool:
@@ -122,7 +133,7 @@ class Bracket:
     @property
     def is_cut_off(self) -> bool:
         """Within the cutoff's own gap. That of a poor incumbent may be far wider."""
-        return self.cutoff < np.inf and self.lower >= self.cutoff - self.accuracy.required_gap(self.cutoff)
+        return self.cutoff < np.inf and self.bound >= self.cutoff - self.accuracy.required_gap(self.cutoff)
 
     @property
     def is_fine(self) -> bool:
@@ -142,9 +153,9 @@ class Bracket:
         """Whether the bound proves this point optimal."""
         if answer is None or self.proof is None or not self.is_feasible(answer):
             return False
-        if fine and answer.value - self.lower > self.accuracy.fine_gap(answer.value):
+        if fine and answer.value - self.bound > self.accuracy.fine_gap(answer.value):
             return False
-        if not self._is_small(abs(answer.value - self.lower), answer):
+        if not self._is_small(abs(answer.value - self.bound), answer):
             return False
         return not answer.violation or self._is_small(self._price(answer, self.proof), answer)
 

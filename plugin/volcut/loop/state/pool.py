@@ -1,9 +1,10 @@
 """The cut pool: the rows that confine the optimum."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from volcut.report.events import Arrival, Derived
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.fixed_cuts import all_rows, first_cuts, floor_cuts
 from volcut_oracles.oracle.program import Answer, Program
@@ -13,6 +14,27 @@ _ROUNDING_SHARE = 0.25  # of a cut's worst rounding error, by which a relaxed cu
 
 
 class CutPool:
+    """Numbers its cuts as they arrive. The first ones stay for good."""
+
+    def __init__(self, first: int) -> None:
+        self.serials = np.arange(first)
+        self.arrived = self.permanent = first
+        self.on_arrival: Arrival | None = None
+
+    def _number(self, count: int, cuts: Callable[[], Cuts | Derived]) -> None:
+        serials = np.arange(self.arrived, self.arrived + count)
+        self.serials = np.concatenate([self.serials, serials])
+        self.arrived += count
+        if self.on_arrival and count:
+            self.on_arrival(serials, cuts())
+
+    def keep(self, kept: Array) -> None:
+        self.serials = self.serials[kept]
+
+
+class LoopPool(CutPool):
+    """Its cuts remember their origins, from which a proof makes duals."""
+
     def __init__(self, program: Program, kept: Sequence[int], inherited: Cuts | None = None) -> None:
         """The `kept` blocks are never cut: linear ones stand first among the cuts, for good."""
         self._n = program.n
@@ -23,10 +45,7 @@ class CutPool:
         rows = all_rows(program, [index for index in kept if program.blocks[index].is_polyhedral])
         cut = [index for index in range(len(program.blocks)) if program.is_lifted and index not in self.kept]
         self.cuts = join([rows, self.floor, first_cuts(program, cut)])
-        self.permanent = len(self.cuts)
-        self.serials = np.arange(self.permanent)
-        """A number for each cut, rising in the order of arrival."""
-        self.arrived = self.permanent
+        super().__init__(len(self.cuts))
         self.latest: Sequence[Answer] = []
         """The answers of the last round."""
         self.relaxation = 0.0
@@ -34,6 +53,10 @@ class CutPool:
         self._central_offsets = np.full(self.permanent, np.nan)
         if inherited is not None:
             self._append([inherited], [np.full(len(inherited), np.nan)])
+
+    def listen(self, arrival: Arrival) -> None:
+        self.on_arrival = arrival
+        arrival(self.serials, self.cuts)
 
     @property
     def from_oracle(self) -> Cuts:
@@ -53,13 +76,12 @@ class CutPool:
     def _append(self, batches: Sequence[Cuts], central_offsets: Sequence[Array]) -> None:
         count = sum(map(len, batches))
         self.cuts = join([self.cuts, *batches])
-        self.serials = np.concatenate([self.serials, np.arange(self.arrived, self.arrived + count)])
-        self.arrived += count
+        self._number(count, lambda: join(batches))
         self._central_offsets = np.concatenate([self._central_offsets, *central_offsets])
 
     def keep(self, kept: Array) -> None:
+        super().keep(kept)
         self.cuts = self.cuts[kept]
-        self.serials = self.serials[kept]
         self._central_offsets = self._central_offsets[kept]
 
     def relax(self, relaxation: float) -> None:

@@ -20,8 +20,7 @@ from volcut.methods.barrier.cones.semidefinite import Condensed, SemidefiniteCon
 from volcut.methods.barrier.factors import Factors, Pieces
 from volcut.methods.barrier.partition import DENSE_OPERATION, crowded_unknowns, partition
 from volcut_oracles.support.arrays import Array, Matrix, distinct
-from volcut_oracles.support.background import Background
-from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.clock import NativeThread, OutOfTimeError
 
 _SMALL_ORDER = 4  # a matrix of up to this order always keeps its rows
 _SPARSE_PENALTY = 40  # how much slower a block is factored in the sparse part than in the border
@@ -167,8 +166,10 @@ class NewtonSystem:
         started = time.perf_counter()
         if self._seconds < _STOPPABLE_FROM:
             self._factor()
-        elif started + self._last_seconds > self._deadline or not Background().run(self._factor, self._deadline):
+        elif started + self._last_seconds > self._deadline:
             raise OutOfTimeError
+        else:
+            NativeThread().run(self._factor, self._deadline)
         self._last_seconds = time.perf_counter() - started
 
     @np.errstate(all="ignore")

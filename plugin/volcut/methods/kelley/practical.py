@@ -78,6 +78,11 @@ class Kelley(Method):
         return [i for i, b in enumerate(program.blocks) if b.is_affine and b.cone == Orthant() and b.count <= few]
 
     @property
+    def route(self) -> str:
+        """A linear program is its own master, and gets no cut."""
+        return self.name if not self._is_linear else "simplex" if self._master_name == "HIGHS" else "master"
+
+    @property
     def sampler(self) -> str:
         return "regular" if self.state.program.is_lifted else "special-billiard"
 

@@ -1,4 +1,4 @@
-"""How a search stands: the incumbent, the bounds of its parts, and the gap that is wanted."""
+"""The incumbent of a search, the bounds of its branches, and the gap that is wanted."""
 
 import numpy as np
 
@@ -12,6 +12,8 @@ _MARGIN = 0.9  # the share of the gap by which the cutoff lies below the incumbe
 
 
 class TreeBracket:
+    """Its bound is the least over what is open and what is closed."""
+
     def __init__(self, rule: Gap, n: int, is_linear: bool) -> None:
         self.rule = rule
         self._n = n
@@ -27,7 +29,7 @@ class TreeBracket:
         self._source: Source = "checked"
 
     @property
-    def point(self) -> Array | None:
+    def best(self) -> Array | None:
         """The incumbent, in the presolved variables."""
         return None if self.incumbent is None else self.incumbent.point[: self._n]
 

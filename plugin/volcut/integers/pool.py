@@ -1,12 +1,13 @@
 """The outer approximation that a whole search shares. Its cuts hold whatever the integers are."""
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 
+from volcut.history import FEW_VARIABLES
 from volcut.integers.oracle import Oracle
+from volcut.loop.state.pool import CutPool
 from volcut.masters.base import LinearProgram
+from volcut.report.events import Arrival, Derived
 from volcut.verify.bounds import reach
 from volcut_oracles.cones import Zero
 from volcut_oracles.oracle.cuts import ERROR, Cuts, join
@@ -25,11 +26,12 @@ def _whole_bounds(lower: Array, upper: Array, integers: Array) -> tuple[Array, A
     return lower + 0.0, upper + 0.0
 
 
-class Polyhedron:
-    """The model's linear rows, in the user's scale, and the cuts `normals @ z <= offsets`."""
+class Polyhedron(CutPool):
+    """The model's linear rows, in the user's scale, and the cuts `normals @ z <= offsets`, with no origins."""
 
     def __init__(self, oracle: Oracle) -> None:
         self._program = program = oracle.program
+        self._is_small = oracle.unlifted.n <= FEW_VARIABLES
         blocks = sorted(oracle.row_blocks, key=lambda index: program.blocks[index].cone != Zero())
         rows = stack_rows([sp.csr_array((0, program.size)), *(-program.jacobian(index) for index in blocks)])
         upper = np.concatenate([[], *(program.blocks[index].linear.offset for index in blocks)])
@@ -44,11 +46,12 @@ class Polyhedron:
         first = join([floor_cuts(program), first_cuts(program, curved), pair_cuts(program, _LARGEST_PAIRED)])
         self.normals: Matrix = first.normals
         self.offsets = first.offsets
-        self.serials = np.arange(len(first))
-        """A number for each cut, rising in the order of arrival."""
-        self.arrived = self.permanent = len(first)
-        self.on_arrival: Callable[[Array, Cuts | str], None] = lambda serials, source: None
-        """Gets the serials of new cuts, and the cuts or the name of a derived one."""
+        super().__init__(len(first))
+
+    def listen(self, arrival: Arrival) -> None:
+        self.on_arrival = arrival
+        if self._is_small:
+            arrival(self.serials, Derived("what is known in advance", self.normals, self.offsets))
 
     def __len__(self) -> int:
         return len(self.offsets)
@@ -68,25 +71,34 @@ class Polyhedron:
         """Cuts that no single constraint gave. They may have fewer columns than the master."""
         rows = sp.csr_array(normals)
         rows = sp.csr_array((rows.data, rows.indices, rows.indptr), (len(offsets), self._program.size))
-        self._append(rows if self._program.sparse else dense(rows), offsets, name)
+        normals = rows if self._program.sparse else dense(rows)
+        self._append(normals, offsets, Derived(name, normals, offsets))
 
     def add_floor(self, bound: float) -> None:
         """A bound on the objective as a row, for a master that rounding errors leave unbounded."""
         program = self._program
         self.add_derived(-program.cost[None], np.array([program.constant - bound]), "the bound of the search")
 
-    def _append(self, normals: Matrix, offsets: Array, source: Cuts | str) -> None:
-        serials = np.arange(self.arrived, self.arrived + len(offsets))
+    def _append(self, normals: Matrix, offsets: Array, source: Cuts | Derived) -> None:
         self.normals = stack_rows([self.normals, normals])
         self.offsets = np.concatenate([self.offsets, offsets])
-        self.serials = np.concatenate([self.serials, serials])
-        self.arrived += len(offsets)
-        self.on_arrival(serials, source)
+        self._number(len(offsets), lambda: source)
 
     def keep(self, kept: Array) -> None:
+        super().keep(kept)
         self.normals = self.normals[kept]
         self.offsets = self.offsets[kept]
-        self.serials = self.serials[kept]
+
+    def rows_within(self, serials: Array, integers: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """For a trace: the bounds with these on the integers, then the model's rows and these cuts."""
+        linear = self.linear
+        ends = np.array([linear.lower, linear.upper])
+        ends[:, integers] = lower, upper
+        identity = np.eye(len(linear.cost))
+        rows = dense(linear.rows)
+        held = np.isin(self.serials, serials)
+        normals = np.concatenate([identity, -identity, rows, -rows, dense(self.normals[held])])
+        return normals, np.concatenate([ends[1], -ends[0], linear.row_upper, -linear.row_lower, self.offsets[held]])
 
     def keep_all_for_good(self) -> None:
         """As those that bound the master must be."""

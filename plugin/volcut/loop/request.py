@@ -1,0 +1,17 @@
+"""What an interface hands to `solve` beside the model and the options."""
+
+from dataclasses import dataclass, field
+
+from volcut.loop.warm_start import WarmStart
+from volcut.report.log import Logbook
+
+
+@dataclass(frozen=True)
+class Request:
+    log: Logbook = field(default_factory=Logbook)
+    """The time limit counts from its start."""
+    warm_start: WarmStart = field(default_factory=WarmStart)
+    min_radius: float | None = None
+    """In a search for any point: the radius of a ball that is too small to look for."""
+    tau: float | None = None
+    """Given if the unknown is a matrix within 0 ⪯ Y ⪯ I: the threshold for the selection of cuts."""
