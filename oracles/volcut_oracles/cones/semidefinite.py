@@ -9,6 +9,7 @@ from volcut_oracles.cones.base import LEFT_OF_ZERO, NOISE, Cone, Separation, on_
 from volcut_oracles.graph.spectral import extreme_eigenpairs, outer_squares, symmetric_parts
 from volcut_oracles.support.arrays import Array
 
+_GRADED = 1e6  # the ratio of diagonal entries from which the small ones lose digits that matter
 _SMALL_ORDER = 8  # up to here, a matrix for each cut costs less than a loop over the rows
 
 
@@ -27,8 +28,24 @@ class Semidefinite(Cone):
         matrices = symmetric_parts(points)
         if len(matrices) == 1 and not lapack.dpotrf(matrices[0].T, clean=False)[1]:
             return None  # a tenth of the cost of an eigenvalue
+        return self._below_noise(matrices, limit) or self._at_small_entries(matrices, limit)
+
+    def _at_small_entries(self, matrices: Array, limit: int) -> Separation | None:
+        """The rounding of a large diagonal entry hides what the small ones violate, until all are scaled to 1."""
+        diagonals = np.einsum("kii->ki", matrices)
+        least = diagonals.min(axis=1)
+        graded = np.flatnonzero((least > 0) & (diagonals.max(axis=1) > _GRADED * least))
+        roots = np.sqrt(diagonals[graded])
+        if not len(graded) or not (
+            found := self._below_noise(matrices[graded] / roots[:, :, None] / roots[:, None, :], limit)
+        ):
+            return None
+        vectors = found.data / roots[found.index]
+        return Separation(graded[found.index], vectors / np.linalg.norm(vectors, axis=1, keepdims=True))
+
+    def _below_noise(self, matrices: Array, limit: int) -> Separation | None:
         values, vectors = extreme_eigenpairs(matrices, limit, largest=False)
-        noise = NOISE * np.sqrt(self.order) * np.abs(points).max(axis=1, keepdims=True)
+        noise = NOISE * np.sqrt(self.order) * np.abs(matrices).max(axis=(1, 2))[:, None]
         rows, which = np.nonzero(values < -noise)
         if not len(rows):
             return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from volcut_oracles.cones import Orthant
 from volcut_oracles.external.remote import sketches_of
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.model import Model
@@ -32,12 +33,16 @@ def variable_units(model: Model) -> Array:
     """The geometric mean of |constant / coefficient| over a variable's rows; 1 unless that is far from 1.
 
     A row without a constant says nothing, unless it is the argument of an atom, whose unit is taken as 1.
-    Nor does a bound beyond any guess, if other rows say something: it stands for no limit.
+    Nor does a bound or a slack inequality beyond any guess, if other rows say something: it stands for no limit.
     """
     sketches = sketches_of(model)
     own = [arg for node in model.nodes for arg in node.args if arg not in sketches]
     args = stack([_sample(arg) for arg in (*own, *sketches.values())])
-    rows = stack([_sample(constraint.expression) for constraint in model.constraints])
+    samples = [_sample(constraint.expression) for constraint in model.constraints]
+    rows = stack(samples)
+    are_slack = [
+        (each.offset > 0) & (whole.cone == Orthant()) for each, whole in zip(samples, model.constraints, strict=True)
+    ]
     constants = np.abs(np.concatenate([np.where(args.offset == 0, 1.0, args.offset), rows.offset]))
     joined = stack([args, rows])
     constants = constants[joined.rows]
@@ -46,8 +51,9 @@ def variable_units(model: Model) -> Array:
     telling &= joined.slots < size
     logs = np.log(constants[telling] / np.abs(joined.coefficients[telling]))
     slots = joined.slots[telling]
-    is_bound = np.bincount(joined.rows)[joined.rows[telling]] == 1
-    is_idle = is_bound & (logs > np.log(_RANGE[1]))
+    is_limit = np.concatenate([np.zeros(args.size, dtype=bool), *are_slack])
+    is_limit |= np.bincount(joined.rows, minlength=joined.size) == 1
+    is_idle = is_limit[joined.rows[telling]] & (logs > np.log(_RANGE[1]))
     is_idle &= np.bincount(slots[~is_idle], minlength=size)[slots] > 0
     logs, slots = logs[~is_idle], slots[~is_idle]
     counts = np.bincount(slots, minlength=size)

@@ -103,3 +103,11 @@ def test_the_log_shows_the_gap_that_is_judged(capsys):
     *_, last, _ = capsys.readouterr().out.splitlines()
     best, bound, gap = map(float, last.split()[2:5])
     assert gap == pytest.approx((best - bound) / best, rel=0.06) and gap <= 0.1
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_large_entry_of_a_matrix_does_not_hide_what_a_small_one_violates(algorithm):
+    x, y, far = cp.Variable(), cp.Variable(), 2.0**18
+    result = solved(minimise(x + y / far**2, cp.bmat([[x, 1], [1, y]]) >> 0), algorithm=algorithm)
+    assert result.status != "optimal" or result.fun == pytest.approx(2 / far, rel=2e-6)
+    assert result.lower_bound <= 2 / far

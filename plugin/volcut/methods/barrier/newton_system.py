@@ -33,6 +33,7 @@ _MOST_REFINEMENTS = 6
 _WORTHWHILE = 0.8  # the share of the error that a refinement may leave
 _ROUNDING = 1e-13
 _HOPELESS = 1e-3  # an error of this share of the right side calls for pivoting
+_MAY_FILL_FROM = 1000  # unknowns; pivots undo the ordering, so no estimate says how long their factors take
 _STOPPABLE_FROM = 0.3  # estimated seconds, from which a factorisation runs on a thread that can be left behind
 
 
@@ -147,6 +148,8 @@ class NewtonSystem:
         """For more digits at more cost, from the next factorisation on. False if nothing changes."""
         if not self._factors.start_pivoting():
             return False
+        if self._matrix.shape[0] >= _MAY_FILL_FROM:
+            self._seconds = max(self._seconds, _STOPPABLE_FROM)
         if (crowded := crowded_unknowns(self._matrix) & ~self._in_border).any():
             self._factors = Factors(self._matrix, self._in_border | crowded)
             self._factors.start_pivoting()
@@ -165,15 +168,18 @@ class NewtonSystem:
     def _stoppably_factor(self) -> None:
         started = time.perf_counter()
         if self._seconds < _STOPPABLE_FROM:
-            self._factor()
+            is_done = self._factor()
         elif started + self._last_seconds > self._deadline:
             raise OutOfTimeError
         else:
-            NativeThread().run(self._factor, self._deadline)
+            is_done = NativeThread().run(self._factor, self._deadline)
         self._last_seconds = time.perf_counter() - started
+        if not is_done:
+            self._stoppably_factor()
 
     @np.errstate(all="ignore")
     def _factor(self) -> bool:
+        """False if it needs pivots, and must be done again."""
         pieces = [(layer.variables, layer.matrix()) for layer in self._layers]
         fixed_shifts = self._fixed_shifts.copy()
         fixed_shifts[: self._n] /= self._x_sizes**2
@@ -191,7 +197,7 @@ class NewtonSystem:
         except np.linalg.LinAlgError:
             if not self.start_pivoting():
                 raise
-            self._factors.factor(self._matrix.data, pieces, shifts, self._scales)
+            return False
         return True
 
     def _weights(self, pieces: Pieces, fixed_shifts: Array) -> Array:
