@@ -17,7 +17,15 @@ ERROR = 2 * EPSILON
 FLAT = 1e-14
 """A slope this small beside its terms cannot be told from zero."""
 
-_ROUNDING = 2e-14  # about a hundred roundings, beside the terms of a cut
+EXCUSED = 2e-14
+"""Beside the terms of a cut, a violation that does not count: about a hundred roundings."""
+
+_LEAST_UNIT = 1e-6  # a smaller row is as likely to be noise as to be scaled down
+
+
+def violation_units(sizes: Array) -> Array:
+    """1, or a row's own size if that is smaller: scaling a constraint down does not loosen it."""
+    return np.minimum(np.maximum(sizes, _LEAST_UNIT), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +95,7 @@ class Cuts:
 
     def rounding(self, z: Array) -> Array:
         """The violation at z that rounding errors alone may explain."""
-        return _ROUNDING * (abs(self.normals) @ np.abs(z))
+        return EXCUSED * (abs(self.normals) @ np.abs(z))
 
     def cancelled(self) -> Iterator[tuple[Array, Matrix, Array]]:
         """Groups of cuts in whose normals terms have cancelled: their indices, the raw terms and their scales."""

@@ -11,7 +11,8 @@ import scipy.sparse.linalg
 
 from volcut_oracles.cones import Orthant, Semidefinite
 from volcut_oracles.graph.tape import Tape
-from volcut_oracles.oracle.program import Block, Program
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.oracle.stages import Block
 from volcut_oracles.support.arrays import EPSILON, Array, Matrix
 
 ATTEMPTS = 6  # each doubles the margin, in case rounding undid the last
@@ -36,7 +37,7 @@ def _shortfalls(block: Block, tape: Tape, x: Array) -> tuple[Matrix, Array, Arra
     found = cone.separate(points - _LARGEST_MOVE * size * inward, min(_MOST_ROWS, 1 + MOST_NUMBERS // cone.width))
     if found is None:
         return None
-    gradients = sp.csr_array(tape.pullback(block.linear, Program.weights(block, found)))
+    gradients = sp.csr_array(tape.pullback(block.linear, block.weights(found)))
     slacks = cone.values(found, points)
     margins = ROUNDINGS * (abs(gradients) @ np.abs(x)) + is_matrix * LEAST_EIGENVALUE * size
     return (gradients, slacks, margins) if (slacks < margins).any() else None

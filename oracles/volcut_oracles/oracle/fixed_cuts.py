@@ -7,7 +7,8 @@ import numpy as np
 from volcut_oracles.cones import Semidefinite, Separation
 from volcut_oracles.graph.tape import Adjoints
 from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
-from volcut_oracles.oracle.program import WIDE, Program, most_cuts
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.oracle.stages import WIDE
 from volcut_oracles.support.arrays import Array, dense, row_sizes
 
 
@@ -17,17 +18,17 @@ def floor_cuts(program: Program) -> Cuts:
     No tangent is as flat, so this is what proves an infimum that is not attained, as that of 1 / x.
     """
     batches = [program.no_cuts()]
-    for part in np.eye(program.levels)[:, None]:
+    for level in np.eye(program.levels)[:, None]:
         adjoints = Adjoints()
-        program.objective.pull(part, adjoints)
+        program.objective.pull(level, adjoints)
         gradient = dense(adjoints.weights.pop(0, np.zeros((1, program.n))))
-        least = part @ program.objective.offset
+        least = level @ program.objective.offset
         for source, weights in adjoints.weights.items():
             (low, high) = program.graph.nodes[source - 1].atom.span
             weights = dense(weights)
             least += (weights[weights > 0] * low).sum() + (weights[weights < 0] * high).sum()
-        found = Separation(np.zeros(1, dtype=np.intp), part)
-        batches.append(program.batch(OBJECTIVE, None, found, np.c_[gradient, -part], -least)[0])
+        found = Separation(np.zeros(1, dtype=np.intp), level)
+        batches.append(program.batch(OBJECTIVE, None, found, np.c_[gradient, -level], -least)[0])
     return join(batches)
 
 
@@ -48,7 +49,7 @@ def first_cuts(program: Program, indices: Sequence[int]) -> Cuts:
     tape = program.tape(program.start)
     for index in indices:
         block = program.blocks[index]
-        if block.cone.width > WIDE and most_cuts(block) ** 2 < block.cone.width:
+        if block.cone.width > WIDE and block.most_cuts**2 < block.cone.width:
             continue  # a matrix so large that its diagonal alone is too many cuts
         if found := block.cone.first_cuts(tape.value(block.linear).reshape(block.count, -1)):
             batches.append(program.cuts_from(index, program.start, tape, found)[0])

@@ -5,11 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
-from volcut_oracles.cones import Cone, Orthant, Zero
+import numpy as np
+
+from volcut_oracles.cones import Cone, Orthant, Separation, Zero
 from volcut_oracles.graph.compiler import is_light
-from volcut_oracles.graph.kernels import Linear
+from volcut_oracles.graph.kernels import Linear, sparse_weights
 from volcut_oracles.model import Constraint, joined
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, Matrix
+
+WIDE = 1000  # a cone with more entries may be worth a look at which of them vary
+_MOST_NUMBERS = 8_000_000  # in the normals of one batch of cuts from a wide cone
 
 
 class Stage(IntEnum):
@@ -49,6 +54,22 @@ class Block:
     @property
     def is_polyhedral(self) -> bool:
         return self.is_affine and isinstance(self.cone, Orthant | Zero)
+
+    @property
+    def most_cuts(self) -> int:
+        """In one batch."""
+        return max(_MOST_NUMBERS // (self.cone.width if self.varying is None else len(self.varying) + 1), 1)
+
+    def weights(self, found: Separation) -> Matrix:
+        """The normals of a separation, as weights on the whole expression."""
+        cone = self.cone
+        entries = self.varying
+        normals = cone.normals(found.data) if entries is None else cone.normals_at(found.data, entries)
+        if self.count == 1 and entries is None:
+            return normals
+        count, width = normals.shape
+        columns = (found.index[:, None] * cone.width + (np.arange(width) if entries is None else entries)).ravel()
+        return sparse_weights((count, len(self.duals)), np.arange(count + 1) * width, columns, normals.ravel())
 
 
 def grouped_by_form(constraints: Sequence[Constraint], column_of: Array) -> list[Constraint]:

@@ -18,7 +18,7 @@ from volcut_oracles.graph.affine import Affine, Product, total
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.model import Model
 from volcut_oracles.model.bounds import extract_bounds
-from volcut_oracles.oracle.program import PIECEWISE_LINEAR
+from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
 from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.structure.terms.curvature import RULES

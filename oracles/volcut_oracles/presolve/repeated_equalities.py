@@ -13,12 +13,12 @@ from volcut_oracles.cones import Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.linalg.dependence import repeated_rows
 from volcut_oracles.model import Model, joined
+from volcut_oracles.oracle.cuts import violation_units
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import Array, row_sizes
 
 _MOST_ROWS = 3000  # whose Gram matrix may have to be factored as a dense one, in a third of a second
 _MOST_ENTRIES = 2_000_000  # more would take as long to multiply out as some methods take in all
-_LEAST_UNIT = 1e-6  # as in the oracle, a small row's violation counts beside its size, down to this
 
 
 def _without_own_variables(rows: Affine) -> Array:
@@ -48,7 +48,7 @@ def drop_repeated_equalities(model: Model, aims: Aims) -> Reduction | None:
         return None
     matrix = rows.expanded().matrix()[0]
     chosen, misses = model.clock.run(partial(repeated_rows, matrix, rows.offset), float(len(suspects)) ** 3)
-    chosen = chosen[misses <= aims.feas_tol * np.clip(row_sizes(matrix)[chosen], _LEAST_UNIT, 1.0)]
+    chosen = chosen[misses <= aims.feas_tol * violation_units(row_sizes(matrix)[chosen])]
     if not len(chosen):
         return None
     goes = np.zeros(model.dual_count, dtype=bool)

@@ -14,7 +14,8 @@ from volcut_oracles.forms.conic_atoms import has_kept_form
 from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.model import Model
-from volcut_oracles.oracle.program import PIECEWISE_LINEAR, Program
+from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
+from volcut_oracles.oracle.program import Program
 
 _TALL = 30  # rows of the conic form for each variable
 _CURVED_BY_EXPONENTIALS = (elementwise.Logistic, reductions.LogSumExp)  # two cones for a term, or more

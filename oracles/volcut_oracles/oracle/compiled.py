@@ -1,0 +1,152 @@
+"""The compiled model: bounds, blocks of constraints and an objective, over one graph.
+
+It is `minimise cost @ z + constant` over those. z is the variables, followed by one level t for each entry of a
+nonlinear objective; the objective's cuts hold t above it.
+"""
+
+from __future__ import annotations
+
+import copy
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.external.black_boxes import BlackBox, OpaqueSet
+from volcut_oracles.external.remote import remotes
+from volcut_oracles.graph.compiler import Compiler
+from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
+from volcut_oracles.graph.kernels import Linear
+from volcut_oracles.graph.reductions import DotSort, Max, NormInf, QuadForm, SumLargest
+from volcut_oracles.graph.tape import Choices, Tape
+from volcut_oracles.linalg.square_roots import factorisation_cost
+from volcut_oracles.model import Constraint, Model
+from volcut_oracles.model.bounds import extract_bounds
+from volcut_oracles.model.kinks import kink_weights
+from volcut_oracles.oracle.stages import WIDE, Block, grouped_by_form
+from volcut_oracles.support.arrays import Array, Matrix, dense, distinct
+
+SPARSE_FROM = 150
+"""From this many variables on, cuts are sparse matrices."""
+
+_SETUP_AN_ENTRY = 1000  # operations of a dense product that take as long as placing one entry in a sparse matrix
+PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
+
+
+def _varying(constraint: Constraint) -> Array | None:
+    expression = constraint.expression
+    width = constraint.cone.width
+    if width < WIDE or expression.products:
+        return None
+    entries = distinct(expression.rows % width)
+    return entries if 4 * len(entries) < width else None
+
+
+class CompiledModel:
+    """Holds no reference to the user's model. Unless it `has_parts`, it can be sent to other processes."""
+
+    def __init__(self, model: Model, find_bounds: bool = True, runners_up: bool = True) -> None:
+        self.n = n = len(model.variables)
+        self.slot_count = model.slot_count
+        self.dual_count = model.dual_count
+        self.is_lifted = model.is_lifted
+        self.is_disciplined = model.is_disciplined
+        column_of = model.columns()
+        grouped = grouped_by_form(model.constraints, column_of)
+        self.bounds, constraints = extract_bounds(grouped if find_bounds else [], column_of, n)
+        constraints = constraints if find_bounds else grouped
+        roots = [model.objective, *(constraint.expression for constraint in constraints)]
+        compiler = Compiler(model.variables, model.nodes, roots, model.slot_count)
+        self.graph = compiler.graph
+        self.objective = compiler.linear(model.objective)
+        blocks = [self._block(constraint, compiler.linear(constraint.expression)) for constraint in constraints]
+        self.blocks = sorted(blocks, key=lambda block: block.stage)
+        elsewhere = [remote.entries for remote, _ in remotes(model)]
+        self.has_parts = bool(elsewhere)
+        self.entries = sum(root.entries for root in roots) + sum(a.entries for k in model.nodes for a in k.args)
+        """About how many numbers one call reads."""
+        self.entries += sum(elsewhere)
+        self.objective_is_opaque = self._calls_black_box(self.objective)
+        self.levels = model.objective.size if self.graph.needs(self.objective) else 0
+        self.takes_runners_up = runners_up and self.levels == 1 and model.is_disciplined
+        """Whether a maximum in the objective gives cuts for its runners-up, too."""
+        self.kinks = kink_weights(model, column_of)
+        self.size = n + self.levels
+        self.sparse = self.size >= SPARSE_FROM
+        self.lower = np.r_[self.bounds.lower.values, np.full(self.levels, -np.inf)]
+        self.upper = np.r_[self.bounds.upper.values, np.full(self.levels, np.inf)]
+        start = np.r_[np.where(np.isfinite(model.start), model.start, 0.0), np.zeros(self.levels)]
+        self.start = np.clip(start, self.lower, self.upper)
+        self.cost = np.r_[np.zeros(n), np.ones(self.levels)]
+        self.constant = 0.0
+        if not self.levels:
+            weights = np.ones((1, model.objective.size))
+            self.cost = dense(Tape(self.graph, self.start).pullback(self.objective, weights))[0]
+            self.constant = float(model.objective.offset.sum())
+
+    def _calls_black_box(self, linear: Linear) -> bool:
+        return any(self.graph.nodes[source - 1].atom.opaque for source in self.graph.needs(linear))
+
+    def _block(self, constraint: Constraint, linear: Linear) -> Block:
+        is_affine = not self.graph.needs(linear)
+        is_opaque = constraint.cone.opaque or self._calls_black_box(linear)
+        entries = constraint.expression.entries
+        cone = constraint.cone
+        duals = constraint.duals
+        varying = _varying(constraint)
+        return Block(linear, cone, duals, constraint.is_domain, is_affine, is_opaque, entries, varying)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether a call runs the user's own code."""
+        return self.objective_is_opaque or any(block.is_opaque for block in self.blocks)
+
+    @property
+    def can_only_be_cut(self) -> bool:
+        """Whether some of it is out of sight, as code or as data in parts, so that no method can keep it whole."""
+        return self.is_opaque or self.has_parts
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        flat = all(isinstance(node.atom, PIECEWISE_LINEAR) for node in self.graph.nodes)
+        return flat and all(isinstance(block.cone, Orthant | Zero) for block in self.blocks)
+
+    @property
+    def setup_cost(self) -> float:
+        """At worst, the operations that it takes to write the model in another form, or as sparse matrices."""
+        forms = [node.atom.matrix for node in self.graph.nodes if isinstance(node.atom, QuadForm)]
+        return _SETUP_AN_ENTRY * self.entries + sum(map(factorisation_cost, forms))
+
+    @property
+    def boxes(self) -> list[BlackBox]:
+        return [block.cone.box for block in self.blocks if isinstance(block.cone, OpaqueSet)]
+
+    def within(self, lower: Array, upper: Array, start: Array | None = None) -> Self:
+        """The same program with tighter bounds on its first variables, and perhaps another start."""
+        other = copy.copy(self)
+        rest = (0, self.size - len(lower))
+        other.lower = np.maximum(self.lower, np.pad(lower, rest, constant_values=-np.inf))
+        other.upper = np.minimum(self.upper, np.pad(upper, rest, constant_values=np.inf))
+        if (other.lower > other.upper).any():
+            raise ValueError("The new bounds leave a variable no value.")
+        other.bounds = self.bounds.still_binding(other.lower[: self.n], other.upper[: self.n])
+        point = self.start if start is None else np.concatenate([start, self.start[len(start) :]])
+        other.start = np.clip(point, other.lower, other.upper)
+        return other
+
+    def tape(self, z: Array, exact: bool = False, choices: Choices | None = None) -> Tape:
+        return Tape(self.graph, z[: self.n], exact, choices)
+
+    def jacobian(self, index: int) -> Matrix:
+        """The sparse matrix of an affine block's coefficients."""
+        return self.coefficients(self.blocks[index].linear)
+
+    def coefficients(self, linear: Linear) -> Matrix:
+        """The same for any affine expression of the graph."""
+        size = len(linear.offset)
+        matrix = sp.csr_array(self.tape(self.start).pullback(linear, sp.eye_array(size, format="csr")))
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (size, self.size))
+
+    def equality_blocks(self) -> list[int]:
+        return [index for index, block in enumerate(self.blocks) if block.cone == Zero()]
