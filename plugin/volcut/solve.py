@@ -38,7 +38,7 @@ class Solver:
 
     @np.errstate(all="ignore")
     def solve(self, lower: Array | None = None, upper: Array | None = None, cutoff: float = np.inf) -> Solution:
-        """`lower` and `upper` tighten the bounds of `Model.pinned`. A bound that reaches `cutoff` ends the solve."""
+        """`lower` and `upper` tighten the bounds of `Model.integers`. A bound that reaches `cutoff` ends the solve."""
         monitor = self._new_monitor()
         unproved: Solution | None = None
         steps = STEPS
@@ -101,7 +101,7 @@ class Solver:
     def _task(
         self, compiled: Compiled, monitor: Monitor, lower: Array | None, upper: Array | None, cutoff: float
     ) -> Task:
-        pinned = compiled.presolved.model.columns()[self._model.pinned]
+        pinned = compiled.presolved.model.columns()[self._model.integers]
         low = np.full(compiled.program.n, -np.inf)
         high = np.full(compiled.program.n, np.inf)
         low[pinned] = -np.inf if lower is None else lower

@@ -1,1 +1,1 @@
-"""The same model in other variables: the lifted, the conic and the split form."""
+"""The same model in other variables: the lifted, the conic, the product and the split form."""

@@ -11,28 +11,23 @@ import numpy as np
 
 from volcut_oracles.cones import Orthant, PowerCone, Semidefinite, Zero
 from volcut_oracles.forms.conic_atoms import below_mean, has_kept_form, hold_squares, huber_terms, keep
-from volcut_oracles.forms.epigraphs import at_least, copied, live_nodes
+from volcut_oracles.forms.epigraphs import at_least, copied
 from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Node
-from volcut_oracles.model import Constraint, Model
+from volcut_oracles.model import Constraint, Model, live_nodes
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.tall import pays_to_cut
 
 QUADRATIC = (elementwise.Square, reductions.SumSquares, reductions.QuadForm)
 
 _LONGEST_SQUARED = 3  # a longer row would fill the objective's matrix, and square its condition
 _LARGEST_OFFSET = 10.0  # beside its coefficients; a larger one would cancel in the objective's gradient
-_TALL_ROWS_A_VARIABLE = 20  # in a model that is cut anyway, a term with more rows is cut too,
-_LEAST_TALL = 500  # if it has at least this many
 
 
 def is_large_matrix(order: int, variables: int) -> bool:
     """A matrix far larger than the number of its variables is cheaper to cut than to keep."""
     return order > max(80, 4 * variables)
-
-
-def is_tall(rows: int, variables: int) -> bool:
-    return rows > max(_TALL_ROWS_A_VARIABLE * variables, _LEAST_TALL)
 
 
 def matrix_order(node: Node) -> int:
@@ -56,7 +51,7 @@ def is_better_cut(model: Model, node: Node) -> bool:
     variables = variables_under(model, node.args)
     if order := matrix_order(node):
         return is_large_matrix(order, variables)
-    return is_tall(node.args[0].size, variables)
+    return pays_to_cut(node.args[0].size, variables)
 
 
 def used_outside_objective(model: Model, nodes: Sequence[Node]) -> Array:
@@ -84,7 +79,7 @@ def _limits(model: Model) -> Array:
 def _with_tame_rows(model: Model, node: Node) -> Node:
     """A residual that would harm the objective's matrix becomes a variable."""
     flat = node.args[0].expanded().merged()
-    lengths = np.bincount(flat.rows, minlength=flat.size)
+    lengths = flat.counts()
     sizes = np.bincount(flat.rows, np.abs(flat.coefficients), flat.size)
     is_long = lengths > (1 if isinstance(node.atom, reductions.QuadForm) else _LONGEST_SQUARED)
     is_shifted = (np.abs(flat.offset) > _LARGEST_OFFSET * sizes) & (lengths > 0)
@@ -107,9 +102,7 @@ def _keep_squares(model: Model, squares: Sequence[Node], may_stay: bool, cut: Se
 def _keep_huber(model: Model, node: Node, is_objective_term: bool) -> None:
     terms = huber_terms(model, node)
     if is_objective_term:
-        index = np.full(model.slot_count, -1)
-        index[node.slots] = np.arange(terms.size)
-        model.objective = model.objective.substituted(index, terms)
+        model.objective = model.objective.substituted(model.places(node.slots), terms)
     else:
         at_least(model, model.declare(node.slots), terms)
 
@@ -138,10 +131,8 @@ def with_cones(model: Model, kept: Sequence[Node], cut: Sequence[Node], keeps_sq
     """The `kept` nodes as cones. With `keeps_squares`, the objective's own squares stay, as the first nodes."""
     if not kept and not any(map(_needs_rewriting, model.constraints)):
         return model
-    conic = model.copy()
-    conic.context = lambda: "a term of the conic form"
+    conic = model.draft("a term of the conic form")
     conic.nodes = list(kept)
-    conic.constraints = []
     implied = {node.args[index] for node in kept for index in node.atom.definite}
     for constraint in model.constraints:
         if not (

@@ -12,16 +12,11 @@ from volcut_oracles.cones import Epigraph, Orthant, PowerCone, Semidefinite, Zer
 from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine, side_by_side, stack
 from volcut_oracles.graph.atom import Atom
-from volcut_oracles.graph.compiler import Node, fused_nodes
+from volcut_oracles.graph.compiler import Node
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array, symmetric_positions
 
 _SHORT_ROW = 3
-
-
-def live_nodes(model: Model) -> list[Node]:
-    roots = [model.objective, *(constraint.expression for constraint in model.constraints)]
-    return fused_nodes(model.nodes, roots, model.slot_count)
 
 
 def start_values(model: Model) -> Array:
@@ -44,7 +39,7 @@ def copied(model: Model, flat: Affine, rows: Array) -> Affine:
 def short(model: Model, expression: Affine, longest: int = _SHORT_ROW) -> Affine:
     """The same values with few terms in each row, so that what is made of them is sparse."""
     flat = expression.expanded().merged()
-    return copied(model, flat, np.flatnonzero(np.bincount(flat.rows, minlength=flat.size) > longest))
+    return copied(model, flat, np.flatnonzero(flat.counts() > longest))
 
 
 def at_least(model: Model, larger: Affine, smaller: Affine | float) -> None:

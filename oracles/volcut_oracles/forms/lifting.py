@@ -13,20 +13,18 @@ import numpy as np
 
 from volcut_oracles.cones import PowerCone, SecondOrder, Zero
 from volcut_oracles.forms.conic_atoms import squared_rows
-from volcut_oracles.forms.epigraphs import at_least, hold_level, live_nodes, short, start_values
+from volcut_oracles.forms.epigraphs import at_least, hold_level, short, start_values
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, side_by_side
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compiler import Node
-from volcut_oracles.model import Constraint, Model
+from volcut_oracles.model import Constraint, Model, live_nodes
 
 
 def lift(model: Model) -> Model:
-    lifted = model.copy()
+    lifted = model.draft("a term of the lifted form")
     lifted.is_lifted = True
-    lifted.context = lambda: "a term of the lifted form"
     lifted.nodes = live_nodes(model)
-    lifted.constraints = []
     for constraint in model.constraints:
         _add_constraint(lifted, constraint)
     while lifted.nodes:

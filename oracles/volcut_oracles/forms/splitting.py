@@ -51,8 +51,7 @@ class SplitForm:
         if not (squares or norms):
             self.model = conic
             return
-        self.model = conic.copy()
-        self.model.context = lambda: "a term of the split form"
+        self.model = conic.draft("a term of the split form")
         self.model.nodes = list(cut)
         self.model.constraints = [each for each in conic.constraints if not _is_long_norm(each)]
         for constraint in norms:
@@ -80,9 +79,7 @@ class SplitForm:
         model = self.model
         rows = squared_rows(node)
         shares, duals = self._terms(Affine.constant(np.ones(rows.size)), short(model, rows), np.inf)
-        index = np.full(model.slot_count, -1)
-        index[node.slots] = np.arange(len(node.slots))
-        model.objective = model.objective.substituted(index, shares.sums(len(node.slots)))
+        model.objective = model.objective.substituted(model.places(node.slots), shares.sums(len(node.slots)))
         self.levels = np.concatenate([self.levels, shares.slots])
         self._squares.append((rows, duals))
 

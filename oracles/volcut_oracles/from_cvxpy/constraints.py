@@ -15,6 +15,7 @@ from volcut_oracles.from_cvxpy.over_parts import ForAll, set_of_parts
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, side_by_side
+from volcut_oracles.graph.inspection import is_unchanged_by
 from volcut_oracles.support.arrays import Array
 
 
@@ -67,7 +68,7 @@ def _semidefinite(t: Reader, constraint: Any) -> Conic:
 
     def arrange(duals: Array) -> Array:
         # A complex matrix arrives as [[A, -B], [B, A]], and CVXPY reads half of its dual in that form.
-        if matrix.ndim == 2 and order % 2 == 0 and entries.is_unchanged_by(turned):
+        if matrix.ndim == 2 and order % 2 == 0 and is_unchanged_by(entries, turned):
             duals = (duals + turned(duals)) / 2
         return duals.reshape(matrix.shape)
 

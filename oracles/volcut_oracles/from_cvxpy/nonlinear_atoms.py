@@ -17,6 +17,7 @@ from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.inspection import is_unchanged_by, zero_rows
 from volcut_oracles.model import functions
 
 
@@ -103,7 +104,7 @@ def _quad_over_lin(t: Reader, atom: Any) -> Affine:
     divisor = t.finite(t.expression(atom.args[1]))
     if divisor.is_constant and divisor.offset[0] > 0:
         return _reduce(t, atom, reductions.SumSquares()) * (1 / float(divisor.offset[0]))
-    if not atom.args[0].size or divisor.zero_rows().all():
+    if not atom.args[0].size or zero_rows(divisor).all():
         t.model.restrict(divisor, Orthant())
         t.model.restrict(_by_fibre(t, atom), Zero())
         return Affine.constant(np.zeros(atom.size))
@@ -118,8 +119,8 @@ def _divergence(native: Atom, at_zero: float) -> Rule:
 
     def rule(t: Reader, atom: Any) -> Affine:
         u, v = _args(t, atom)
-        forced = v.zero_rows()
-        on_edge = forced | u.zero_rows()
+        forced = zero_rows(v)
+        on_edge = forced | zero_rows(u)
         if not on_edge.any():
             return t.model.apply(native, u, v)
         t.model.restrict(u.take(np.flatnonzero(forced)), Zero())
@@ -136,7 +137,7 @@ def _symmetric(t: Reader, matrix: Any) -> Affine:
     """The entries of a matrix that CVXPY requires to be symmetric, and that requirement."""
     entries = t.finite(t.expression(matrix))
     where = numbered(matrix.shape)
-    if matrix.ndim >= 2 and not entries.is_unchanged_by(lambda flat: flat[where.swapaxes(-1, -2).ravel()]):
+    if matrix.ndim >= 2 and not is_unchanged_by(entries, lambda flat: flat[where.swapaxes(-1, -2).ravel()]):
         upper, lower = np.triu_indices(matrix.shape[-1], 1)
         t.model.restrict((entries.take(where[..., upper, lower]) - entries.take(where[..., lower, upper])), Zero())
     return entries

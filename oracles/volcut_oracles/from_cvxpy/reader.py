@@ -11,10 +11,11 @@ import scipy.sparse as sp
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.trees import Constants
 from volcut_oracles.from_cvxpy.variables import as_array
-from volcut_oracles.graph.affine import DENSE_FROM, Affine, as_table, is_table
+from volcut_oracles.graph.affine import DENSE_FROM, Affine
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array, Matrix, is_finite
 from volcut_oracles.support.errors import ModelError
+from volcut_oracles.support.tall import fastest_table, is_table
 
 _NEVER_CHOSEN = 1e100  # stands in for an infinite entry of maximum or minimum
 _FINGERPRINT = 64  # entries that tell most arrays apart, so that few are compared in full
@@ -129,7 +130,7 @@ class Reader(ABC):
                 _are_equal(getattr(source, name), getattr(matrix, name)) for name in ("indptr", "indices", "data")
             ):
                 return table
-        self._tables.append((matrix, as_table(matrix)))
+        self._tables.append((matrix, fastest_table(matrix)))
         return self._tables[-1][1]
 
     def finite(self, entries: Affine, allow: float = 0.0) -> Affine:

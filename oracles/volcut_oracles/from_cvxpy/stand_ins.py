@@ -34,7 +34,7 @@ class Limits:
         self._slots = place(model, variable, use_value=False).slots
         self._integers = model.integers
         rows = [[each] for each in model.constraints]  # each apart: bounds that cross would stay rows
-        sides = [extract_bounds(each, model.columns(), model.slot_count)[0] for each in rows]
+        sides = [extract_bounds(model, each)[0] for each in rows]
         none = np.full(model.slot_count, np.inf)
         self.lower = np.max([-none, *(each.lower.values for each in sides)], axis=0)
         self.upper = np.min([none, *(each.upper.values for each in sides)], axis=0)

@@ -21,6 +21,7 @@ from volcut_oracles.from_pyomo.scope import AS_IT_STANDS, Scope
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.tightening import Tightening
 from volcut_oracles.graph.affine import Affine, stack
+from volcut_oracles.graph.inspection import is_unchanged_by
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
@@ -139,7 +140,7 @@ class Translator:
         order = math.isqrt(count)
         where = np.arange(count).reshape(order, order)
         (rows, columns) = np.triu_indices(order, 1)
-        if not entries.is_unchanged_by(lambda flat: flat[where.T.ravel()]):
+        if not is_unchanged_by(entries, lambda flat: flat[where.T.ravel()]):
             model.constrain(
                 (entries.take(where[rows, columns]) - entries.take(where[columns, rows])).merged(), Zero(), name
             )

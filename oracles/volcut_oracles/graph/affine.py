@@ -6,20 +6,17 @@ products with large dense matrices, or with tall sparse ones. The products refer
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.graph.compact import LONG, compact, is_repeated
+from volcut_oracles.graph.compact import LONG, compact, is_repeated, is_zeros, zeros
 from volcut_oracles.support.arrays import (
     Array,
     Matrix,
-    as_slice,
-    by_rows,
-    dense,
     distinct,
     is_range,
     is_rising,
@@ -28,6 +25,7 @@ from volcut_oracles.support.arrays import (
     scale_rows,
     times,
 )
+from volcut_oracles.support.tall import SPARSE_ONE_IN, is_mostly_zero, is_table
 
 DENSE_FROM = 4096
 """Dense matrices with fewer entries than this are stored as triples, which fuse better."""
@@ -36,24 +34,8 @@ _DEEPEST = 24  # products within products: all that reads them recurses, by up t
 
 _NO_INDEX = np.zeros(0, dtype=np.intp)
 _NO_VALUE = np.zeros(0)
-_SPARSE_ONE_IN = 8  # with fewer nonzeros than one in this many, sparse products are the faster
 _COSTLY_INDEX = 10 * DENSE_FROM  # triples, from which sorting them by row costs more than one scan
-_UNCHANGED = 1e-12  # beside the largest value, a difference that rounding in the user's data explains
-_SAMPLED_ROWS = 64  # enough to see that a matrix is dense without reading all of it
-_TABLE_ROWS = 10_000  # a sparse matrix is a table of data if it has so many rows,
-_TABLE_ROWS_A_COLUMN = 20  # so many for each column,
-_TABLE_ROW_LENGTH = 2  # and rows of this many nonzeros on average, which are no mere choice of entries
-_FULL_ONE_IN = 3  # a table with a nonzero in this many entries is faster as a dense matrix, and little larger
 _FEW_TRIPLES = 64  # so few cost less than merging them
-
-
-def zeros(size: int) -> Array:
-    """An offset of zeros, which takes no memory if it is long."""
-    return np.zeros(size) if size < DENSE_FROM else np.broadcast_to(0.0, size)
-
-
-def _is_zeros(offset: Array) -> bool:
-    return is_repeated(offset) and offset[0] == 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,24 +89,12 @@ class Product:
         sums = self.matrix.T @ (weights if self.columns == 1 else weights.reshape(-1, self.columns))
         return self.inner.premultiplied(sums.reshape(1, -1))
 
-    def dense_rows(self, rows: slice, blocks: Array) -> Array:
-        """Some entries' coefficients. `blocks` has the inner ones, in a row for each column of the matrix."""
-        if self.columns == 1 and not sp.issparse(self.left):
-            values = self.matrix[rows] @ blocks
-            values *= self.left[rows, None] if isinstance(self.left, np.ndarray) else self.left
-            return values
-        part = self.left[rows] if sp.issparse(self.left) else self.left_rows(np.arange(rows.start, rows.stop))
-        used, index = np.unique(part.indices // self.columns, return_inverse=True)
-        entries = (part.data, index * self.columns + part.indices % self.columns, part.indptr)
-        values = (self.matrix[used] @ blocks).reshape(len(used) * self.columns, blocks.shape[1] // self.columns)
-        return sp.csr_array(entries, (part.shape[0], len(values))) @ values
-
     def expanded(self) -> Affine:
         """The same values as triples alone."""
         inner = self.inner.expanded()
         if sp.issparse(self.matrix):
             return inner.mapped(self.left_matrix() @ self.matrix)
-        if self.columns == 1 and len(inner.slots) > max(inner.size, inner.size * len(inner.support) // _SPARSE_ONE_IN):
+        if self.columns == 1 and len(inner.slots) > max(inner.size, inner.size * len(inner.support) // SPARSE_ONE_IN):
             coefficients, slots = inner.matrix()  # nearly full, as in a recurrence: a dense product is much faster
             rows = self.left_matrix() @ (self.matrix @ np.c_[coefficients.toarray(), inner.offset])
             return Affine.from_matrix(rows[:, :-1], slots, rows[:, -1].copy())
@@ -188,7 +158,7 @@ class Affine:
 
     @cached_property
     def _by_row(self) -> tuple[Array, Array, Array]:
-        counts = np.bincount(self.rows, minlength=self.size)
+        counts = self.counts()
         return np.argsort(self.rows, kind="stable"), np.cumsum(counts) - counts, counts
 
     @cached_property
@@ -220,38 +190,6 @@ class Affine:
             value += product.left @ core if sp.issparse(product.left) else product.left * core
         return value
 
-    def dense_chunks(self, height: int) -> Iterator[Array]:
-        """The matrix [coefficients of `support`, offset], a few rows at a time."""
-        triples, slots = self.matrix()
-        columns = np.searchsorted(self.support, slots)
-        inners = []
-        for product in self.products:
-            inner, inner_slots = product.inner.expanded().matrix()
-            blocks = inner.toarray().reshape(product.matrix.shape[1], -1)
-            inners.append((product, blocks, np.searchsorted(self.support, inner_slots)))
-        for start in range(0, self.size, height):
-            rows = slice(start, min(start + height, self.size))
-            chunk = np.zeros((rows.stop - start, len(self.support) + 1))
-            if triples.nnz:
-                chunk[:, as_slice(columns)] = triples[rows].toarray()
-            chunk[:, -1] = self.offset[rows]
-            for product, blocks, where in inners:
-                chunk[:, as_slice(where)] += product.dense_rows(rows, blocks)
-            yield chunk
-
-    def is_unchanged_by(self, change: Callable[[Array], Array]) -> bool:
-        """Whether a linear map keeps the values, up to rounding; tested at zero and in a random direction."""
-        samples = (self.offset, self._random_slope())
-        return all(np.abs(change(values) - values).max() <= _UNCHANGED * np.abs(values).max() for values in samples)
-
-    def zero_rows(self) -> Array:
-        """Which entries are zero whatever the slots hold; tested in the same way."""
-        return (self.offset == 0) & (self._random_slope() == 0)
-
-    def _random_slope(self) -> Array:
-        slots = np.random.default_rng(0).uniform(1, 2, int(self.support.max(initial=0)) + 1)
-        return replace(self, offset=np.zeros(self.size)).at(slots)
-
     def matrix(self) -> tuple[Matrix, Array]:
         """The triples as a sparse matrix, and the slot of each of its columns."""
         slots = replace(self, products=()).support if self.products else self.support
@@ -277,6 +215,14 @@ class Affine:
             return self
         return total([replace(self, products=()), *(product.expanded() for product in self.products)])
 
+    def triples(self, kept: Array) -> Affine:
+        """With only the marked triples."""
+        return replace(self, rows=self.rows[kept], slots=self.slots[kept], coefficients=self.coefficients[kept])
+
+    def counts(self, marked: Array | slice = slice(None)) -> Array:
+        """For each entry, the number of its triples, or of the marked ones."""
+        return np.bincount(self.rows[marked], minlength=self.size)
+
     def substituted(self, index: Array, definitions: Affine) -> Affine:
         """With entry `index[s]` of the definitions in the place of each slot s whose index is not -1."""
         hit = index[self.slots] >= 0
@@ -285,8 +231,7 @@ class Affine:
         uses = sp.csr_array(
             (self.coefficients[hit], (self.rows[hit], index[self.slots[hit]])), (self.size, definitions.size)
         )
-        rest = replace(self, rows=self.rows[~hit], slots=self.slots[~hit], coefficients=self.coefficients[~hit])
-        return total([rest, definitions.mapped(uses)]).merged()
+        return total([self.triples(~hit), definitions.mapped(uses)]).merged()
 
     def slot_weights(self, weights: Array, slot_count: int) -> Array:
         """The weights on the entries, pulled back to the slots of the triples."""
@@ -301,7 +246,7 @@ class Affine:
 
     def plain_rows(self) -> Array:
         """Which entries are a multiple of one slot and nothing more."""
-        return (np.bincount(self.rows, minlength=self.size) == 1) & (self.offset == 0) & ~self.product_rows()
+        return (self.counts() == 1) & (self.offset == 0) & ~self.product_rows()
 
     def __add__(self, other: Affine | Array | float) -> Affine:
         if isinstance(other, Affine):
@@ -326,7 +271,7 @@ class Affine:
             return self
         each = factors[self.rows] if isinstance(factors, np.ndarray) else factors
         products = tuple(product.scaled(factors) for product in self.products)
-        offset = self.offset if _is_zeros(self.offset) else self.offset * factors
+        offset = self.offset if is_zeros(self.offset) else self.offset * factors
         if is_repeated(self.coefficients) and len(self.slots) >= DENSE_FROM and not isinstance(each, np.ndarray):
             coefficients = np.broadcast_to(self.coefficients[0] * each, len(self.slots))
         else:
@@ -341,7 +286,7 @@ class Affine:
         if len(index) == self.size and (not self.size or (index[0] == 0 and is_range(index))):
             return self
         picked, rows = self._pick(index)
-        offset = zeros(len(index)) if _is_zeros(self.offset) else self.offset[index]
+        offset = zeros(len(index)) if is_zeros(self.offset) else self.offset[index]
         sparse = Affine(rows, self.slots[picked], self.coefficients[picked], offset)
         return total([sparse, *(p.mapped(p.left_rows(index)) for p in self.products)])
 
@@ -363,7 +308,7 @@ class Affine:
     def sums(self, count: int = 1) -> Affine:
         """The sums of `count` consecutive runs of equal length."""
         if count == 1:
-            offset = np.array([0.0 if _is_zeros(self.offset) else self.offset.sum()])
+            offset = np.array([0.0 if is_zeros(self.offset) else self.offset.sum()])
             sparse = Affine(np.zeros(len(self.slots), dtype=np.intp), self.slots, self.coefficients, offset)
             return total([sparse, *(product.summed() for product in self.products)])
         return self.gathered(np.repeat(np.arange(count), self.size // max(count, 1)), count)
@@ -381,7 +326,7 @@ class Affine:
 
     def premultiplied(self, matrix: Matrix, columns: int = 1) -> Affine:
         """`matrix @ self`, with `self` read as a matrix of `columns` columns."""
-        if sp.issparse(matrix) or (matrix.size >= DENSE_FROM and _is_mostly_zero(matrix)):
+        if sp.issparse(matrix) or (matrix.size >= DENSE_FROM and is_mostly_zero(matrix)):
             matrix = sp.csr_array(matrix)
             if columns > 1 or not self._is_one_to_one or not is_table(matrix):
                 return self.mapped(matrix if columns == 1 else sp.csr_array(sp.kron(matrix, sp.eye_array(columns))))
@@ -405,27 +350,11 @@ class Affine:
         return Affine(i * columns + column[k], self.slots[k], coefficients[i, k], offset)
 
 
-def is_table(matrix: Matrix) -> bool:
-    """Whether a sparse matrix is tall data, to be kept whole, and not the structure of a model."""
-    height, width = matrix.shape
-    return bool(height >= max(_TABLE_ROWS, _TABLE_ROWS_A_COLUMN * width) and matrix.nnz >= _TABLE_ROW_LENGTH * height)
-
-
-def as_table(matrix: Matrix) -> Matrix:
-    """Sparse tall data in the form in which its products are fastest."""
-    return dense(matrix) if _FULL_ONE_IN * matrix.nnz >= matrix.shape[0] * matrix.shape[1] else by_rows(matrix)
-
-
-def _is_mostly_zero(matrix: Array) -> bool:
-    sample = matrix[:: max(1, len(matrix) // _SAMPLED_ROWS)]
-    return all(_SPARSE_ONE_IN * np.count_nonzero(part) < part.size for part in (sample, matrix))
-
-
 def total(terms: Sequence[Affine]) -> Affine:
     """The sum of expressions of one size."""
     if len(terms) == 1:
         return terms[0]
-    offsets = [term.offset for term in terms if not _is_zeros(term.offset)] or [terms[0].offset]
+    offsets = [term.offset for term in terms if not is_zeros(term.offset)] or [terms[0].offset]
     filled = [(term.rows, term.slots, term.coefficients) for term in terms if len(term.slots)]
     rows, slots, coefficients = (
         map(np.concatenate, zip(*filled, strict=True))

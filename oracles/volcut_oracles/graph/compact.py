@@ -13,6 +13,7 @@ from volcut_oracles.support.arrays import Array, is_range
 LONG = 20_000
 """A shorter vector is not worth a look."""
 
+_LONG_ZEROS = 4096  # zeros need no look, so a shorter vector of them pays
 _HEADROOM = 1.125  # so that a range of the same length that starts a little later fits, too
 _MOST_SKIPPED = 4  # lengths of a range; one that starts later does not pay for the integers before it
 
@@ -46,3 +47,12 @@ def compact(vector: Array) -> Array:
     if vector.dtype == np.intp and vector.flags.writeable and vector[0] >= 0 and is_range(vector):
         return _shared(vector)
     return vector
+
+
+def zeros(size: int) -> Array:
+    """An offset of zeros, which takes no memory if it is long."""
+    return np.zeros(size) if size < _LONG_ZEROS else np.broadcast_to(0.0, size)
+
+
+def is_zeros(offset: Array) -> bool:
+    return is_repeated(offset) and offset[0] == 0

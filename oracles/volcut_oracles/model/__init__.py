@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import copy
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -19,7 +20,7 @@ from volcut_oracles.cones import Cone, Orthant, Semidefinite
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compact import compact
-from volcut_oracles.graph.compiler import Node, fused_nodes
+from volcut_oracles.graph.compiler import Node, fused_nodes, is_light
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
 from volcut_oracles.support.errors import ModelError
@@ -42,6 +43,11 @@ class Constraint:
         """Some entries of a constraint whose cone has width 1."""
         return replace(self, expression=self.expression.take(index), duals=compact(self.duals[index]))
 
+    def without(self, gone: Array) -> list[Constraint]:
+        """What is left once these entries go, given by index or by mask: one constraint, or none."""
+        kept = np.delete(np.arange(len(self.duals)), gone)
+        return [] if not len(kept) else [self] if len(kept) == len(self.duals) else [self.rows(kept)]
+
 
 def joined(constraints: Sequence[Constraint]) -> Constraint:
     """One constraint from several with the same cone."""
@@ -60,10 +66,11 @@ class Model:
         """The slots that hold variables. All others hold the outputs of nodes."""
         self.start = np.zeros(0)
         """A first value for each variable, or NaN."""
-        self.pinned = np.zeros(0, dtype=np.intp)
-        """The variables whose bounds a caller may tighten between solves. Presolve leaves them as they are."""
         self.integers = np.zeros(0, dtype=np.intp)
-        """The variables that must be whole numbers. All else in the model describes its continuous relaxation."""
+        """The variables that must be whole numbers. All else in the model describes its continuous relaxation.
+
+        A search changes their bounds, so presolve leaves them as they are.
+        """
         self.nodes: list[Node] = []
         self.constraints: list[Constraint] = []
         self.objective = Affine.constant(0.0)
@@ -102,6 +109,13 @@ class Model:
         self.constraints = [replace(each, expression=change(each.expression)) for each in self.constraints]
         self.nodes = [replace(node, args=tuple(map(change, node.args))) for node in self.nodes]
 
+    def draft(self, context: str) -> Model:
+        """A copy whose constraints are yet to be written. New ones are named by the context."""
+        other = self.copy()
+        other.constraints = []
+        other.context = lambda: context
+        return other
+
     def forget_applications(self) -> None:
         self._applied.clear()
 
@@ -119,15 +133,26 @@ class Model:
         return self.declare(self.new_slots(count), start)
 
     def require_integers(self, slots: Array) -> None:
-        """A search changes their bounds, so they are pinned too."""
         self.integers = np.union1d(self.integers, slots)
-        self.pinned = np.union1d(self.pinned, slots)
+
+    def places(self, slots: Array) -> Array:
+        """By slot, its place among these; -1 for the others."""
+        place_of = np.full(self.slot_count, -1)
+        place_of[slots] = np.arange(len(slots))
+        return place_of
 
     def columns(self) -> Array:
-        """By slot, its place among the variables; -1 for the others."""
-        column_of = np.full(self.slot_count, -1)
-        column_of[self.variables] = np.arange(len(self.variables))
-        return column_of
+        return self.places(self.variables)
+
+    def grouped(self, constraints: Sequence[Constraint] | None = None) -> list[Constraint]:
+        """These constraints or else its own, with the light ones of one form joined."""
+        column_of = self.columns()
+        groups: dict[object, list[Constraint]] = defaultdict(list)
+        for constraint in self.constraints if constraints is None else constraints:
+            is_affine = bool((column_of[constraint.expression.support] >= 0).all())
+            form = (constraint.cone, constraint.is_domain, is_affine)
+            groups[form if is_light(constraint.expression) else constraint].append(constraint)
+        return [joined(group) for group in groups.values()]
 
     def is_affine(self, expression: Affine) -> bool:
         return bool(np.isin(expression.support, self.variables, assume_unique=True).all())
@@ -201,3 +226,9 @@ class Model:
         """The name of the constraint entry that owns this position among the duals."""
         index = bisect_right(self._first_duals, dual) - 1
         return self._namers[index](dual - self._first_duals[index])
+
+
+def live_nodes(model: Model) -> list[Node]:
+    """Those that the objective and the constraints depend on, fused and in an order of evaluation."""
+    roots = [model.objective, *(constraint.expression for constraint in model.constraints)]
+    return fused_nodes(model.nodes, roots, model.slot_count)

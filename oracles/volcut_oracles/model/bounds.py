@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Zero
-from volcut_oracles.model import Constraint
+from volcut_oracles.model import Constraint, Model
 from volcut_oracles.support.arrays import Array, distinct
 
 
@@ -50,18 +50,20 @@ def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, co
     return side
 
 
-def extract_bounds(constraints: Sequence[Constraint], column_of: Array, n: int) -> tuple[Bounds, list[Constraint]]:
-    """The bounds, and the constraints that remain. `column_of` is -1 for slots that are not variables.
+def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bounds, list[Constraint]]:
+    """The bounds that these constraints put on the model's variables, and the constraints that remain.
 
     Bounds that cross stay rows, so that the proof of infeasibility can use them.
     """
+    column_of = model.columns()
+    n = len(model.variables)
     constraints = sorted(constraints, key=lambda constraint: constraint.is_domain)
     empty = np.zeros(0, dtype=np.intp)
     found = [(empty, empty, empty, empty, empty, empty, empty)]
     for index, constraint in enumerate(constraints):
         expression = constraint.expression
         if isinstance(constraint.cone, Orthant | Zero) and not expression.products:
-            alone = np.bincount(expression.rows, minlength=expression.size)[expression.rows] == 1
+            alone = expression.counts()[expression.rows] == 1
             alone &= (column_of[expression.slots] >= 0) & (expression.coefficients != 0)
             rows = expression.rows[alone]
             coefficients = expression.coefficients[alone]
@@ -88,3 +90,7 @@ def extract_bounds(constraints: Sequence[Constraint], column_of: Array, n: int) 
         kept[rows[usable & (owners == index)]] = False
         remaining[index] = constraints[index].rows(np.flatnonzero(kept))
     return Bounds(lower, upper), [constraint for constraint in remaining if constraint.expression.size]
+
+
+def bounds_of(model: Model) -> Bounds:
+    return extract_bounds(model, model.grouped())[0]

@@ -7,9 +7,10 @@ from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
 
 
-def kink_weights(model: Model, column_of: Array) -> Array:
+def kink_weights(model: Model) -> Array:
     """For each variable x, the weight of |x| among the objective's terms."""
     objective = model.objective
+    column_of = model.columns()
     kinks = np.zeros(len(model.variables))
     nodes = [node for node in model.nodes if type(node.atom) is Abs and len(node.slots) <= len(kinks)]
     if nodes:

@@ -24,7 +24,7 @@ from volcut_oracles.linalg.square_roots import factorisation_cost
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.model.bounds import extract_bounds
 from volcut_oracles.model.kinks import kink_weights
-from volcut_oracles.oracle.stages import WIDE, Block, grouped_by_form
+from volcut_oracles.oracle.stages import WIDE, Block
 from volcut_oracles.support.arrays import Array, Matrix, dense, distinct
 
 SPARSE_FROM = 150
@@ -52,9 +52,8 @@ class CompiledModel:
         self.dual_count = model.dual_count
         self.is_lifted = model.is_lifted
         self.is_disciplined = model.is_disciplined
-        column_of = model.columns()
-        grouped = grouped_by_form(model.constraints, column_of)
-        self.bounds, constraints = extract_bounds(grouped if find_bounds else [], column_of, n)
+        grouped = model.grouped()
+        self.bounds, constraints = extract_bounds(model, grouped if find_bounds else [])
         constraints = constraints if find_bounds else grouped
         roots = [model.objective, *(constraint.expression for constraint in constraints)]
         compiler = Compiler(model.variables, model.nodes, roots, model.slot_count)
@@ -71,7 +70,7 @@ class CompiledModel:
         self.levels = model.objective.size if self.graph.needs(self.objective) else 0
         self.takes_runners_up = runners_up and self.levels == 1 and model.is_disciplined
         """Whether a maximum in the objective gives cuts for its runners-up, too."""
-        self.kinks = kink_weights(model, column_of)
+        self.kinks = kink_weights(model)
         self.size = n + self.levels
         self.sparse = self.size >= SPARSE_FROM
         self.lower = np.r_[self.bounds.lower.values, np.full(self.levels, -np.inf)]

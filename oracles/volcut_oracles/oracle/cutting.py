@@ -92,11 +92,8 @@ class CutMaker(CompiledModel):
     def _objective_cuts(self, z: Array, gradients: Array, terms: Array, values: Array, entries: Array) -> Cuts:
         x = z[: self.n]
         levels = np.eye(self.levels)[entries]
-        offsets = (
-            gradients @ x
-            - values
-            + ERROR * (terms @ np.abs(x) + np.abs(values) + np.abs(self.objective.offset[entries]))
-        )
+        sizes = terms @ np.abs(x) + np.abs(values) + np.abs(self.objective.offset[entries])
+        offsets = gradients @ x - values + ERROR * sizes
         normals = np.concatenate([gradients, -levels], axis=1)
         cancelled = np.abs(terms - np.abs(gradients))
         return self.batch(OBJECTIVE, z, Separation(entries, levels), normals, offsets, cancelled)[0]

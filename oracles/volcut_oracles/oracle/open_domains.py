@@ -19,9 +19,8 @@ from volcut_oracles.graph.kernels import Linear
 from volcut_oracles.graph.spectral import outer_squares, symmetric_parts
 from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model import Model
-from volcut_oracles.model.bounds import extract_bounds
+from volcut_oracles.model.bounds import bounds_of
 from volcut_oracles.oracle.domains import ATTEMPTS, LEAST_EIGENVALUE, MOST_NUMBERS, ROUNDINGS, is_near
-from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.support.arrays import EPSILON, Array, Matrix, row_sizes, scale_rows, stack_rows
 
 _LEAST_SIZE = EPSILON  # stands for the size of a point that is all zeros
@@ -119,8 +118,7 @@ def off_open_edges(model: Model, slot_values: Array) -> Array:
     if not _is_on_an_edge(model, slot_values):
         return slot_values
     start = slot_values[model.variables]
-    column_of = model.columns()
-    bounds, _ = extract_bounds(grouped_by_form(model.constraints, column_of), column_of, len(start))
+    bounds = bounds_of(model)
     far = np.full(len(start), np.inf)
     edges = _Edges(model)
     is_integer = np.isin(model.variables, model.integers)

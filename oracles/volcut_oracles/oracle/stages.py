@@ -1,16 +1,12 @@
 """Blocks of constraints that are evaluated together, and the order in which the oracle takes them."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
 import numpy as np
 
 from volcut_oracles.cones import Cone, Orthant, Separation, Zero
-from volcut_oracles.graph.compiler import is_light
 from volcut_oracles.graph.kernels import Linear, sparse_weights
-from volcut_oracles.model import Constraint, joined
 from volcut_oracles.support.arrays import Array, Matrix
 
 WIDE = 1000  # a cone with more entries may be worth a look at which of them vary
@@ -70,12 +66,3 @@ class Block:
         count, width = normals.shape
         columns = (found.index[:, None] * cone.width + (np.arange(width) if entries is None else entries)).ravel()
         return sparse_weights((count, len(self.duals)), np.arange(count + 1) * width, columns, normals.ravel())
-
-
-def grouped_by_form(constraints: Sequence[Constraint], column_of: Array) -> list[Constraint]:
-    groups: dict[object, list[Constraint]] = defaultdict(list)
-    for constraint in constraints:
-        is_affine = bool((column_of[constraint.expression.support] >= 0).all())
-        form = (constraint.cone, constraint.is_domain, is_affine)
-        groups[form if is_light(constraint.expression) else constraint].append(constraint)
-    return [joined(group) for group in groups.values()]

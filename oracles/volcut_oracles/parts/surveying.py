@@ -4,6 +4,7 @@ import numpy as np
 
 from volcut_oracles.cones import Zero
 from volcut_oracles.external.replies import independent_rows
+from volcut_oracles.graph.inspection import dense_chunks
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
 
@@ -28,7 +29,7 @@ def equalities_of(model: Model) -> Array:
     found = np.zeros((0, width))
     for expression in (each.expression for each in model.constraints if each.cone == Zero()):
         columns = np.append(model.columns()[expression.support], -1)
-        for chunk in expression.dense_chunks(_CHUNK_ENTRIES // width + 1):
+        for chunk in dense_chunks(expression, _CHUNK_ENTRIES // width + 1):
             rows = np.zeros((len(chunk), width))
             rows[:, columns] = chunk
             found = independent_rows(np.concatenate([found, rows]))

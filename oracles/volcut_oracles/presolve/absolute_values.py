@@ -8,12 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from volcut_oracles.cones import Orthant
-from volcut_oracles.forms.epigraphs import live_nodes
-from volcut_oracles.graph.affine import Affine, stack
+from volcut_oracles.graph.affine import stack
 from volcut_oracles.graph.elementwise import Abs
-from volcut_oracles.model import Model
+from volcut_oracles.model import Model, live_nodes
 from volcut_oracles.presolve.step import Aims, Reduction
-from volcut_oracles.support.arrays import Array
 
 
 def open_absolute_values(model: Model, aims: Aims) -> Reduction | None:
@@ -22,32 +20,21 @@ def open_absolute_values(model: Model, aims: Aims) -> Reduction | None:
     if not nodes or not model.is_disciplined:
         return None
     arguments = stack([node.args[0] for node in nodes])
-    index = np.full(model.slot_count, -1)
-    index[np.concatenate([node.slots for node in nodes])] = np.arange(arguments.size)
+    index = model.places(np.concatenate([node.slots for node in nodes]))
     is_variable = model.columns() >= 0
 
     opened = model.copy()
     opened.constraints = []
     for constraint in model.constraints:
         rows = constraint.expression
-        is_alone = _counts(rows, index >= 0) == 1
-        is_alone &= (_counts(rows, ~is_variable) == 1) & (constraint.cone == Orthant()) & (not rows.products)
-        if not is_alone.any():
-            opened.constraints.append(constraint)
-            continue
-        if not is_alone.all():
-            opened.constraints.append(constraint.rows(np.flatnonzero(~is_alone)))
-        chosen = constraint.rows(np.flatnonzero(is_alone))
-        for sign in (1.0, -1.0):
-            opened.constraints.append(
-                replace(chosen, expression=chosen.expression.substituted(index, arguments * sign))
-            )
+        is_alone = (rows.counts(index[rows.slots] >= 0) == 1) & (rows.counts(~is_variable[rows.slots]) == 1)
+        is_alone &= constraint.cone == Orthant() and not rows.products
+        opened.constraints += constraint.without(is_alone)
+        if is_alone.any():
+            chosen = constraint.rows(np.flatnonzero(is_alone))
+            sides = (chosen.expression.substituted(index, arguments * sign) for sign in (1.0, -1.0))
+            opened.constraints += [replace(chosen, expression=side) for side in sides]
     if len(opened.constraints) == len(model.constraints):
         return None
     opened.nodes = live_nodes(opened)
     return Reduction(opened)
-
-
-def _counts(rows: Affine, is_counted: Array) -> Array:
-    """For each row, how many of its slots are marked."""
-    return np.bincount(rows.rows, is_counted[rows.slots], rows.size)

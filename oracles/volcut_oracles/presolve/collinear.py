@@ -17,12 +17,12 @@ from volcut_oracles.external.remote import remotes, sketches_of
 from volcut_oracles.graph.affine import Affine, Product, total
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.model import Model
-from volcut_oracles.model.bounds import extract_bounds
+from volcut_oracles.model.bounds import bounds_of
 from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
-from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.structure.terms.curvature import RULES
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.tall import pays_to_whiten
 
 _ROWS_A_VARIABLE = 4  # in the sample, so that columns seldom look collinear by chance
 _LEAST_ROWS = 100  # the same for few variables
@@ -31,8 +31,7 @@ _DENSE = 0.05  # the share of nonzeros from which an expression looks like a tab
 _COLLINEAR = 1e-2  # a column this near to the span of those before it, beside its length, calls for the step;
 _VERY_COLLINEAR = 1e-4  # or this near, in a sample so short that chance brings columns close, or in more data than
 _CHEAP_COPY = 2_000_000  # these numbers
-_TALL = 1000  # rows for each variable, from which a call costs so much that the columns are made orthonormal,
-_CORRELATED = 0.5  # unless they are all this far apart
+_CORRELATED = 0.5  # columns that are all this far apart are not made orthonormal, however costly a call is
 _ROWS_A_WHITENED_VARIABLE = 300  # so that most rare indicators show
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
 
@@ -63,12 +62,10 @@ def _sampled_columns(model: Model, rows_a_variable: int) -> Array:
 
 def _free_columns(model: Model) -> Array:
     """Those of the variables that no bound holds, nor a row with an integer, which may switch them off exactly."""
-    n = len(model.variables)
-    column_of = model.columns()
-    bounds, _ = extract_bounds(grouped_by_form(model.constraints, column_of), column_of, n)
+    bounds = bounds_of(model)
     is_free = np.isinf(bounds.lower.values) & np.isinf(bounds.upper.values)
     supports = (constraint.expression.support for constraint in model.constraints)
-    held = [model.pinned, *(slots for slots in supports if np.isin(model.integers, slots).any())]
+    held = [model.integers, *(slots for slots in supports if np.isin(model.integers, slots).any())]
     return np.flatnonzero(is_free & ~np.isin(model.variables, np.concatenate(held)))
 
 
@@ -142,7 +139,7 @@ def decorrelate(model: Model, aims: Aims) -> Reduction | None:
 def _decorrelated(model: Model, entries: int) -> Reduction | None:
     n = len(model.variables)
     is_dense = 2 * sum(len(expression.slots) for expression in model.expressions) < entries  # sparse data stays sparse
-    is_costly = (is_dense and entries >= _TALL * n**2) or any(remotes(model))
+    is_costly = (is_dense and pays_to_whiten(entries, n)) or any(remotes(model))
     whitens = is_costly and not _has_newton_points(model)
     sample = _sampled_columns(model, _ROWS_A_WHITENED_VARIABLE if whitens else _ROWS_A_VARIABLE)
     sample = sample[sample.any(axis=1)]

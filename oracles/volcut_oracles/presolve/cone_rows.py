@@ -97,7 +97,7 @@ def slacks_of(entries: Affine, width: int, reading: Reading, candidates: Array) 
     slacks[cones[found]] = entries.slots[found]
     slacks[np.bincount(cones[found], minlength=count) > 1] = -1
     # On the edge of its domain an atom stands for a constraint on its other arguments, which tangents cut badly.
-    is_constant = (np.bincount(entries.rows, minlength=entries.size) == 0) & ~entries.product_rows()
+    is_constant = (entries.counts() == 0) & ~entries.product_rows()
     is_on_edge = (is_constant & (entries.offset <= 0)).reshape(count, width)
     for index in reading.domains:
         slacks[is_on_edge[:, reading.args[index]].any(axis=1)] = -1
@@ -130,8 +130,7 @@ def with_rows(model: Model, constraint: Constraint, reading: Reading, chosen: Ar
     own = places[chosen]
     grown = model.copy()
     grown.constraints = [other for other in model.constraints if other is not constraint]
-    if not chosen.all():
-        grown.constraints.append(constraint.rows(places[~chosen].ravel()))
+    grown.constraints += constraint.without(own.ravel())
 
     def applied(atom: Atom, *args: Affine) -> Array:
         grown.nodes.append(Node(atom, args, grown.new_slots(len(own))))

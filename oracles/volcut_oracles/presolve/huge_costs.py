@@ -70,11 +70,9 @@ def discount_huge_costs(model: Model, aims: Aims) -> Reduction | None:
 
     slots = model.variables[is_huge]
     left = np.sign(costs[is_huge]) * _LARGE * sizes[steps[0]] / units[is_huge]
-    index = np.full(model.slot_count, -1)
-    index[slots] = np.arange(len(slots))
     changed = model.copy()
     priced = (Affine.of(slots) - ends[is_huge]).premultiplied(left[None])
-    changed.objective = total([objective.substituted(index, Affine.constant(ends[is_huge])), priced])
+    changed.objective = total([objective.substituted(model.places(slots), Affine.constant(ends[is_huge])), priced])
     savings = np.zeros(n)
     savings[is_huge] = costs[is_huge] - left
     note = f"{len(slots)} huge costs cut down"

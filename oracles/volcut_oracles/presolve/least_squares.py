@@ -15,11 +15,13 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from volcut_oracles.graph.affine import Affine, Product
+from volcut_oracles.graph.inspection import dense_chunks
 from volcut_oracles.graph.reductions import Norm2, SumSquares
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import Array, Matrix, dense, scale_rows
 from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.tall import pays_to_compress
 
 _CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
 _MOST_COLUMNS = 3000  # the triangle is dense, and its factorisation cannot be interrupted
@@ -30,8 +32,6 @@ _compressed: WeakKeyDictionary[Affine, Affine] = WeakKeyDictionary()
 _LEAST_CHUNK = 4  # rows for each column, or factorising the triangle again would be most of the work
 _CHUNK_WORK = 4e9  # rows times squared columns that take a few tenths of a second, between looks at the clock
 _PANEL = 32  # columns that LAPACK factorises at a time; its usual block size
-_ROWS_A_COLUMN = 1.5  # with fewer rows than this for each column,
-_SPARE_ROWS = 10  # and this many more, the triangle saves too little
 _LEAST_EIGENVALUE = 1e-6  # of the scaled Gram matrix: the squared norm then keeps about ten digits
 _SQUARES = (1e-200, 1e200)  # squared lengths of columns, whose terms neither overflow nor vanish
 _SPARSE_CHUNK = 500_000  # nonzeros; a chunk of sparse rows must pay for SciPy's overhead
@@ -107,7 +107,7 @@ def _by_qr(expression: Affine, clock: Clock) -> Array:
     if height * width**2 > _CHUNK_WORK:
         return _by_updates(expression, clock)
     triangle = np.zeros((0, width))
-    for chunk in clock.watched(expression.dense_chunks(height)):
+    for chunk in clock.watched(dense_chunks(expression, height)):
         stacked = np.empty((len(triangle) + len(chunk), width), order="F")
         stacked[: len(triangle)] = triangle
         stacked[len(triangle) :] = chunk
@@ -120,7 +120,7 @@ def _by_updates(expression: Affine, clock: Clock) -> Array:
     """The same for many columns. The triangle is not factorised again, so a chunk can be short."""
     width = len(expression.support) + 1
     triangle: Array = np.zeros((width, width), order="F")
-    for chunk in clock.watched(expression.dense_chunks(int(_CHUNK_WORK / width**2))):
+    for chunk in clock.watched(dense_chunks(expression, int(_CHUNK_WORK / width**2))):
         triangle = lapack.dtpqrt(0, min(_PANEL, width), triangle, chunk, overwrite_a=True)[0]
     return triangle
 
@@ -143,7 +143,7 @@ def with_short_norms(model: Model) -> Model:
         if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
             (rows,) = node.args
             columns = len(rows.support)
-            is_tall = rows.size > _ROWS_A_COLUMN * columns + _SPARE_ROWS
+            is_tall = pays_to_compress(rows.size, columns)
             is_worth_it = is_tall and rows.entries > columns**2 and columns <= _MOST_COLUMNS
             if is_worth_it and model.is_affine(rows):
                 if rows not in _compressed:

@@ -27,7 +27,7 @@ def _without_own_variables(rows: Affine) -> Array:
     for product in rows.products:
         counts[product.inner.support] += 1
     is_own = (counts[rows.slots] == 1) & (rows.coefficients != 0)
-    return np.flatnonzero(np.bincount(rows.rows[is_own], minlength=rows.size) == 0)
+    return np.flatnonzero(rows.counts(is_own) == 0)
 
 
 def _is_whole(rows: Affine) -> bool:
@@ -54,6 +54,5 @@ def drop_repeated_equalities(model: Model, aims: Aims) -> Reduction | None:
     goes = np.zeros(model.dual_count, dtype=bool)
     goes[together.duals[suspects[chosen]]] = True
     reduced = model.copy()
-    kept = (each.rows(np.flatnonzero(~goes[each.duals])) if each.cone == Zero() else each for each in model.constraints)
-    reduced.constraints = [each for each in kept if len(each.duals)]
+    reduced.constraints = [left for each in model.constraints for left in each.without(goes[each.duals])]
     return Reduction(reduced, f"{len(chosen)} equalities dropped, which the others imply within feas_tol")

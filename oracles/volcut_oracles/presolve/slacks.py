@@ -23,7 +23,6 @@ from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compact import LONG, compact
 from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
-from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.cone_rows import CurvedRows, Reading, readings, slacks_of, turned, with_rows
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 from volcut_oracles.support.arrays import Array, distinct, is_rising, positions_in
@@ -100,7 +99,7 @@ def _candidates(model: Model) -> Array:
     found[model.variables] = uses[model.variables] <= _MOST_USES
     for product in (product for expression in expressions for product in expression.products):
         found[product.inner.support] = False
-    found[model.pinned] = False
+    found[model.integers] = False
     return found
 
 
@@ -119,18 +118,10 @@ def _in_blocks(constraints: Sequence[Constraint]) -> list[Constraint]:
     return [*([joined(short)] if short else []), *(each for each in constraints if len(each.duals) >= LONG)]
 
 
-def _without(expression: Affine, slots: Array) -> Affine:
-    kept = ~slots[expression.slots]
-    return replace(
-        expression, rows=expression.rows[kept], slots=expression.slots[kept], coefficients=expression.coefficients[kept]
-    )
-
-
 def _replaced(model: Model, slots: Array, outside: Affine, inside: Affine) -> Model:
     """The model without these variables: `outside` stands for them in rows, and `inside` in atoms."""
     reduced = model.copy()
-    index = np.full(model.slot_count, -1)
-    index[slots] = np.arange(len(slots))
+    index = model.places(slots)
     kept = index[model.variables] < 0
     reduced.variables = model.variables[kept]
     reduced.start = model.start[kept]
@@ -143,14 +134,9 @@ def _replaced(model: Model, slots: Array, outside: Affine, inside: Affine) -> Mo
         if changed.cone != Orthant() or changed.expression is constraint.expression:
             reduced.constraints.append(changed)
             continue
-        curved = np.bincount(changed.expression.rows, is_curved[changed.expression.slots], len(changed.duals)) > 0
-        reduced.constraints += [changed.rows(np.flatnonzero(mask)) for mask in (curved, ~curved) if mask.any()]
+        curved = changed.expression.counts(is_curved[changed.expression.slots]) > 0
+        reduced.constraints += [*changed.without(~curved), *changed.without(curved)]
     return reduced
-
-
-def _leftover(constraint: Constraint, gone: Array) -> list[Constraint]:
-    kept = np.delete(np.arange(len(constraint.duals)), gone)
-    return [constraint.rows(kept)] if len(kept) else []
 
 
 def _by_equalities(model: Model) -> tuple[Model, list[_Defined]]:
@@ -168,9 +154,9 @@ def _by_equalities(model: Model) -> tuple[Model, list[_Defined]]:
     slots = rows.slots[entries]
     defining = rows.rows[entries]
     coefficients = rows.coefficients[entries]
-    definition = _without(rows, np.isin(np.arange(model.slot_count), slots)).take(defining) * (-1 / coefficients)
+    definition = rows.triples(model.places(slots)[rows.slots] < 0).take(defining) * (-1 / coefficients)
     users = model.copy()
-    users.constraints = [*others, *_leftover(equalities, defining)]
+    users.constraints = [*others, *equalities.without(defining)]
     # Inside atoms the definition passes through a node of its own, where the weight on it can be read.
     node = Node(elementwise.Maximum(), (definition,), users.new_slots(len(slots)))
     users.nodes.append(node)
@@ -193,7 +179,7 @@ def _pushes(
     for rows, is_own in zip(blocks, own_rows, strict=True):
         shared = ~is_own[rows.rows]
         push(rows.slots, shared & (rows.coefficients < 0), shared & (rows.coefficients > 0))
-        is_floor = (np.bincount(rows.rows, minlength=rows.size) == 1) & (rows.offset <= 0) & ~rows.product_rows()
+        is_floor = (rows.counts() == 1) & (rows.offset <= 0) & ~rows.product_rows()
         nonnegative[rows.slots[is_floor[rows.rows] & (rows.coefficients > 0)]] = True
         in_own_rows[rows.slots[~shared]] = True
     # A node that rows lean on may end up in a definition, so no variable inside it may go.
@@ -257,7 +243,7 @@ def _bounding_layers(
 ) -> Iterator[_Layer]:
     """The rows that hold their only candidate back, against the push of all else."""
     expressions = [block.expression for block in blocks]
-    own_rows = [np.bincount(rows.rows[candidates[rows.slots]], minlength=rows.size) == 1 for rows in expressions]
+    own_rows = [rows.counts(candidates[rows.slots]) == 1 for rows in expressions]
     low, high = _pushes(model, expressions, own_rows, others)
     directions = np.where(high, np.int8(-1), np.int8(1)) * (candidates & ~(low & high))
     for block, rows, is_own in zip(blocks, expressions, own_rows, strict=True):
@@ -266,7 +252,7 @@ def _bounding_layers(
 
 
 def _alike(layers: Sequence[_Layer], slot_count: int) -> list[list[_Layer]]:
-    """For each set of slacks that lie in the same layers, its part of those."""
+    """For each set of slacks that lie in the same layers, its share of those."""
     kind_of = np.zeros(slot_count, dtype=np.int32)
     kinds: list[list[_Layer]] = [[]]
     for layer in layers:
@@ -292,17 +278,15 @@ def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     grown.constraints = others
     for block in blocks:
         gone = [layer.rows for layer in layers if layer.block is block]
-        grown.constraints += _leftover(block, np.concatenate(gone)) if gone else [block]
+        grown.constraints += block.without(np.concatenate(gone)) if gone else [block]
     goes = np.zeros(model.slot_count, dtype=bool)
     for layer in layers:
         goes[layer.slots] = True
     steps = []
     for group in model.clock.watched(_alike(layers, model.slot_count)):
         sizes = [compact(np.abs(layer.coefficients)) for layer in group]
-        args = tuple(
-            _without(layer.block.expression.take(layer.rows), goes) * (-1 / size)
-            for layer, size in zip(group, sizes, strict=True)
-        )
+        taken = (layer.block.expression.take(layer.rows) for layer in group)
+        args = tuple(rows.triples(~goes[rows.slots]) * (-1 / size) for rows, size in zip(taken, sizes, strict=True))
         node = Node(elementwise.Maximum(), args, grown.new_slots(len(sizes[0])))
         grown.nodes.append(node)
         duals = [compact(layer.block.duals[layer.rows]) for layer in group]
@@ -352,7 +336,7 @@ def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
     if n < aims.least_slacks(1) or not is_worthwhile(n - int(_candidates(model).sum())):
         return None
     reduced = model.copy()
-    reduced.constraints = grouped_by_form(model.constraints, model.columns())  # each pass costs by the constraint
+    reduced.constraints = model.grouped()  # each pass costs by the constraint
     steps: list[_Defined | CurvedRows] = []
     for eliminate in (_by_equalities, _by_cones, _by_maxima, _by_maxima):
         model.clock.check()

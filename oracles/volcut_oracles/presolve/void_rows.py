@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Zero
-from volcut_oracles.graph.affine import Affine, zeros
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.compact import zeros
 from volcut_oracles.model import Model
-from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import EPSILON, Array
 
@@ -42,7 +42,7 @@ def _void(rows: Affine, slot_sizes: Array, is_equality: bool) -> Array:
     merged = rows.merged()
     sizes = np.abs(merged.coefficients)
     noise = np.maximum(np.minimum(_NOISE, _BESIDE_OTHERS * slot_sizes[merged.slots]), _CANCELLED * terms[merged.rows])
-    is_empty = np.bincount(merged.rows[sizes > noise], minlength=rows.size) == 0
+    is_empty = merged.counts(sizes > noise) == 0
     shortfall = np.abs(rows.offset) if is_equality else -rows.offset
     # A tiny row with a constant of ordinary size is a real, distant limit.
     is_exact = np.bincount(merged.rows, minlength=rows.size) == 0
@@ -71,14 +71,14 @@ def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
     reduced = model.copy()
     reduced.constraints = []
     dropped = 0
-    for constraint in grouped_by_form(model.constraints, model.columns()):
+    for constraint in model.grouped():
         is_equality = constraint.cone == Zero()
         is_small = is_equality or constraint.expression.entries <= _MOST_EXPANDED
         is_read = isinstance(constraint.cone, Orthant | Zero) and is_small and not constraint.is_domain
         if is_read and _may_have_void_rows(constraint.expression):
             void = _void(constraint.expression.expanded(), slot_sizes(), is_equality)
             dropped += int(void.sum())
-            constraint = constraint.rows(np.flatnonzero(~void)) if void.any() else constraint
-        if len(constraint.duals):
+            reduced.constraints += constraint.without(void)
+        else:
             reduced.constraints.append(constraint)
     return Reduction(reduced, f"{dropped} rows that say nothing dropped") if dropped else None

@@ -12,17 +12,17 @@ import scipy.sparse as sp
 
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.forms.conic import QUADRATIC
-from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compiler import Node
+from volcut_oracles.graph.inspection import dense_chunks
 from volcut_oracles.linalg.dependence import spanning_rows
 from volcut_oracles.linalg.square_roots import square_root
-from volcut_oracles.model import Constraint, Model, joined
-from volcut_oracles.model.bounds import Bounds, extract_bounds
-from volcut_oracles.oracle.stages import grouped_by_form
+from volcut_oracles.model import Constraint, Model, joined, live_nodes
+from volcut_oracles.model.bounds import Bounds, bounds_of
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_columns
+from volcut_oracles.support.tall import pays_to_thin
 
 _SQUARES = (
     elementwise.Square,
@@ -37,8 +37,7 @@ _KINKS = (elementwise.Abs, reductions.Norm2, reductions.NormInf, reductions.PNor
 """All of these are zero where their first argument is, and else positive. Exact types: some subclasses are not."""
 
 _VARIABLE, _SQUARE, _KINK, _OTHER = range(4)
-_LEAST_TALL = 100  # rows; fewer equalities cost little, however many of them are redundant
-_MOST_LINKED = 20_000  # entries under a square; more would weigh on every linear program of the search
+_MOST_LINKED = 20_000  # entries under a square; more would weigh on every LP of the search
 _LEAST_ROOT = 1e-6  # of a form with unit diagonal, a smaller row of the root is the root of rounding errors
 
 
@@ -70,30 +69,21 @@ def _kinds(model: Model) -> Array:
     return kinds
 
 
-def _any_in_row(rows: Affine, is_chosen: Array) -> Array:
-    return np.bincount(rows.rows[is_chosen], minlength=rows.size) > 0
-
-
 def _are_limits(rows: Affine, kinds: Array) -> Array:
     """Which rows take a square, and perhaps kinks, from a linear limit."""
     kind = kinds[rows.slots]
     is_other = (kind == _OTHER) | ((kind != _VARIABLE) & (rows.coefficients > 0))
-    return _any_in_row(rows, kind == _SQUARE) & ~_any_in_row(rows, is_other) & ~rows.product_rows()
+    return (rows.counts(kind == _SQUARE) > 0) & (rows.counts(is_other) == 0) & ~rows.product_rows()
 
 
-def _linear_part(rows: Affine, kinds: Array) -> Affine:
-    kept = kinds[rows.slots] == _VARIABLE
-    return Affine(rows.rows[kept], rows.slots[kept], rows.coefficients[kept], rows.offset)
+def _limit_of(rows: Affine, kinds: Array) -> Affine:
+    return replace(rows.triples(kinds[rows.slots] == _VARIABLE), products=())
 
 
 def _highest(model: Model, linear: Affine, bounds: Bounds) -> Array:
     columns = model.columns()[linear.slots]
     ends = np.where(linear.coefficients > 0, bounds.upper.values[columns], bounds.lower.values[columns])
     return linear.offset + np.bincount(linear.rows, linear.coefficients * ends, linear.size)
-
-
-def _bounds(model: Model) -> Bounds:
-    return extract_bounds(model.constraints, model.columns(), len(model.variables))[0]
 
 
 def _limits_in(constraint: Constraint, kinds: Array) -> tuple[Array, Affine] | None:
@@ -118,9 +108,9 @@ def _has_squares(model: Model, aims: Aims) -> bool:
 
 def _spanning(model: Model, entries: Affine) -> Affine:
     """Of far more linear rows than they have variables, a few that imply the others, constants included."""
-    if entries.size < max(_LEAST_TALL, 2 * len(entries.support)) or not model.is_affine(entries):
+    if not (pays_to_thin(entries.size, len(entries.support)) and model.is_affine(entries)):
         return entries
-    return entries.take(spanning_rows(np.concatenate([*entries.dense_chunks(entries.size)])))
+    return entries.take(spanning_rows(np.concatenate([*dense_chunks(entries, entries.size)])))
 
 
 def _roots(node: Node, rows: Array) -> Affine:
@@ -151,7 +141,7 @@ def _hold_at_zero(model: Model, entries: Affine) -> Array:
 
 def _opened(model: Model, limits: Constraint, kinds: Array, bounds: Bounds, feas_tol: float) -> OpenedLimits:
     rows = limits.expression.merged()
-    linear = _linear_part(rows, kinds)
+    linear = _limit_of(rows, kinds)
     limits = replace(limits, expression=linear)
     if not linear.is_constant:
         model.constraints.append(limits.rows(np.unique(linear.rows)))
@@ -179,23 +169,18 @@ def open_zero_limits(model: Model, aims: Aims) -> Reduction | None:
     if not _has_squares(model, aims):
         return None
     kinds = _kinds(model)
-    bounds = cache(lambda: _bounds(model))
-    found, kept = [], []
-    for constraint in grouped_by_form(model.constraints, model.columns()):
-        if limits := _limits_in(constraint, kinds):
-            linear = _linear_part(limits[1], kinds)
-            at_zero = limits[0][(linear.offset if linear.is_constant else _highest(model, linear, bounds())) == 0]
-            if len(at_zero):
-                found.append(constraint.rows(at_zero))
-                constraint = constraint.rows(np.setdiff1d(np.arange(len(constraint.duals)), at_zero))
-        if len(constraint.duals):
-            kept.append(constraint)
-    if not found:
-        return None
-    reduced = model.copy()
-    reduced.context = lambda: "a square that is limited to zero"
-    reduced.constraints = kept
-    return _opened(reduced, joined(found), kinds, bounds(), aims.feas_tol)
+    bounds = cache(lambda: bounds_of(model))
+    reduced = model.draft("a square that is limited to zero")
+    found = []
+    for constraint in model.grouped():
+        if not (limits := _limits_in(constraint, kinds)):
+            reduced.constraints.append(constraint)
+            continue
+        linear = _limit_of(limits[1], kinds)
+        at_zero = limits[0][(linear.offset if linear.is_constant else _highest(model, linear, bounds())) == 0]
+        found += [constraint.rows(at_zero)] if len(at_zero) else []
+        reduced.constraints += constraint.without(at_zero)
+    return _opened(reduced, joined(found), kinds, bounds(), aims.feas_tol) if found else None
 
 
 def _steps(model: Model, linear: Affine) -> Array:
@@ -203,9 +188,9 @@ def _steps(model: Model, linear: Affine) -> Array:
     steps = np.full(linear.size, np.inf)
     np.minimum.at(steps, linear.rows, np.abs(linear.coefficients))
     is_fraction = (linear.coefficients % steps[linear.rows] != 0) | ~np.isin(linear.slots, model.integers)
-    is_whole = (steps < np.inf) & ~_any_in_row(linear, is_fraction) & (linear.offset % steps == 0)
+    is_whole = (steps < np.inf) & (linear.counts(is_fraction) == 0) & (linear.offset % steps == 0)
     if is_whole.any():
-        is_whole &= _highest(model, -linear, _bounds(model)) >= 0
+        is_whole &= _highest(model, -linear, bounds_of(model)) >= 0
     return np.where(is_whole, steps, np.nan)
 
 
@@ -217,11 +202,11 @@ def link_whole_limits(model: Model, aims: Aims) -> Reduction | None:
     if not _has_squares(model, aims):
         return None
     kinds = _kinds(model)
-    groups = grouped_by_form(model.constraints, model.columns())
+    groups = model.grouped()
     if not (found := [limits[1] for each in groups if (limits := _limits_in(each, kinds))]):
         return None
     rows = stack(found)
-    linear = _linear_part(rows, kinds)
+    linear = _limit_of(rows, kinds)
     steps = _steps(model, linear)
     terms = np.full(model.slot_count, -1)
     is_linked = np.isfinite(steps)[rows.rows]

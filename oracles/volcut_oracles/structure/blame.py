@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Zero
-from volcut_oracles.graph.affine import Affine, zeros
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.compact import zeros
 from volcut_oracles.graph.compiler import fused_nodes
 from volcut_oracles.model import Constraint, Model
-from volcut_oracles.oracle.stages import grouped_by_form
 from volcut_oracles.support.arrays import Array
 
 _DIRECTIONS = 4  # in which a product with data is sampled; each costs a pass over the data
@@ -32,7 +32,7 @@ def shares(model: Model, farkas: Array) -> Array:
     """The weight that Farkas multipliers put on each entry."""
     found = np.zeros(model.dual_count)
     weighted = [each for each in model.constraints if farkas[each.duals].any()]
-    for constraint in grouped_by_form(weighted, model.columns()):
+    for constraint in model.grouped(weighted):
         found[constraint.duals] = np.abs(farkas[constraint.duals]) * _row_sizes(constraint.expression)
     return np.nan_to_num(found)
 
@@ -44,7 +44,7 @@ class Violations:
         self._size = model.dual_count
         known = [each for each in model.constraints if not each.cone.opaque]
         self._opaque = [each.duals for each in model.constraints if each.cone.opaque]
-        self._groups = [(each, _row_sizes(each.expression)) for each in grouped_by_form(known, model.columns())]
+        self._groups = [(each, _row_sizes(each.expression)) for each in model.grouped(known)]
         self._nodes = fused_nodes(model.nodes, [each.expression for each, _ in self._groups], model.slot_count)
 
     def at(self, slot_values: Array) -> Array:

@@ -76,7 +76,7 @@ def _without_objective(part: Subset) -> Subset:
 
 def _relaxed(part: Subset) -> Subset:
     model = part.model.copy()
-    model.integers = model.pinned = model.integers[:0]
+    model.integers = model.integers[:0]
     return replace(part, model=model)
 
 
@@ -201,7 +201,7 @@ class Subsets:
         """Of the whole model; and a point with each variable that a subset lacks inside its bounds."""
         whole = self._conditions.whole
         model = whole.model
-        bounds, _ = extract_bounds(model.constraints, model.columns(), len(model.variables))
+        bounds, _ = extract_bounds(model, model.constraints)
         point = np.full(model.slot_count, np.nan)
         point[model.variables] = np.clip(0.0, bounds.lower.values, bounds.upper.values)
         return Violations(model), point

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from volcut.integers import bounding, guide, outer_approximation
-from volcut.integers.oracle import Oracle, is_too_tall_for_master
+from volcut.integers.oracle import Oracle
 from volcut.options import Options
 from volcut.planning.compiled import Compiled
 from volcut_oracles.forms.conic import (
@@ -15,11 +15,11 @@ from volcut_oracles.forms.conic import (
     variables_under,
 )
 from volcut_oracles.forms.conic_atoms import has_kept_form
-from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.forms.splitting import SplitForm
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.compiler import Node
-from volcut_oracles.model import Model
+from volcut_oracles.model import Model, live_nodes
+from volcut_oracles.support.tall import overloads_a_master
 
 _FEW_INTEGERS = 100  # with more, HiGHS's tree is the better one even if it must start anew in each round
 _FEW_LIFTED_INTEGERS = 32  # the same where the master can have all of the model
@@ -37,7 +37,7 @@ class Choice:
 def _is_cut_among_many_integers(model: Model, node: Node) -> bool:
     if matrix_order(node) or not has_kept_form(node.atom):
         return is_better_cut(model, node)
-    return is_too_tall_for_master(node.args[0].size, variables_under(model, node.args))
+    return overloads_a_master(node.args[0].size, variables_under(model, node.args))
 
 
 def _is_cut_in_a_tree(model: Model, node: Node) -> bool:

@@ -11,10 +11,9 @@ from volcut.integers.state import SearchState
 from volcut.methods.volumetric.quasi_newton import nearest_within
 from volcut_oracles.external.remote import sketches_of
 from volcut_oracles.forms.conic_atoms import squared_rows
-from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph.reductions import QuadForm
 from volcut_oracles.linalg.secants import Sample, Secants
-from volcut_oracles.model import Model
+from volcut_oracles.model import Model, live_nodes
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.presolve.least_squares import triangle_of
 from volcut_oracles.support.arrays import Array, column_sizes, dense

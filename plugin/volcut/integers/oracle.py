@@ -10,15 +10,10 @@ from volcut_oracles.forms.splitting import SplitForm
 from volcut_oracles.oracle.program import Answer, Program
 from volcut_oracles.oracle.zero_divisors import with_zero_numerators
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.tall import overloads_a_master
 
 _LEAST_CUT_LIMIT = 20  # with few variables, further cuts cost less than further rounds
-_TALL_ROWS_A_VARIABLE = 150  # a block of more linear rows is added as they are violated,
-_LEAST_TALL_ROWS = 6000  # if it has at least this many
 _WHOLE = 1e-9  # the distance within which a value is taken for its integer
-
-
-def is_too_tall_for_master(rows: int, variables: int) -> bool:
-    return rows > max(_TALL_ROWS_A_VARIABLE * variables, _LEAST_TALL_ROWS)
 
 
 class Oracle:
@@ -37,7 +32,7 @@ class Oracle:
             index
             for index, block in enumerate(program.blocks)
             if index in program.equality_blocks()
-            or (block.is_polyhedral and not is_too_tall_for_master(block.count, program.n))
+            or (block.is_polyhedral and not overloads_a_master(block.count, program.n))
         ]
         """Those that the master holds whole."""
         self.has_curved_constraints = len(self.row_blocks) < len(program.blocks)

@@ -12,11 +12,11 @@ from volcut.parallel.workers import Workers
 from volcut_oracles.external.black_boxes import detached
 from volcut_oracles.forms.conic import conic_form, mixed_form
 from volcut_oracles.forms.lifting import lift
+from volcut_oracles.forms.products import product_form
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Answer, Program
 from volcut_oracles.oracle.zero_divisors import with_zero_numerators
-from volcut_oracles.presolve.parabolas import product_form
 from volcut_oracles.structure.units import variable_units
 from volcut_oracles.support.arrays import Array
 

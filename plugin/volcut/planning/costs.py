@@ -9,15 +9,14 @@ import numpy as np
 
 from volcut.methods import frame
 from volcut_oracles.cones import Orthant, Semidefinite, Zero
-from volcut_oracles.forms.conic import QUADRATIC, is_large_matrix, is_tall, matrix_order, variables_under
+from volcut_oracles.forms.conic import QUADRATIC, is_large_matrix, matrix_order, variables_under
 from volcut_oracles.forms.conic_atoms import has_kept_form
-from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph import elementwise, reductions
-from volcut_oracles.model import Model
+from volcut_oracles.model import Model, live_nodes
 from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
 from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.tall import forces_cuts, pays_to_lead_with_newton
 
-_TALL = 30  # rows of the conic form for each variable
 _CURVED_BY_EXPONENTIALS = (elementwise.Logistic, reductions.LogSumExp)  # two cones for a term, or more
 
 
@@ -42,7 +41,7 @@ class Shape:
 
     @property
     def is_tall(self) -> bool:
-        return self.rows > _TALL * (self.variables + 10)
+        return pays_to_lead_with_newton(self.rows, self.variables)
 
     @property
     def cutting_rounds(self) -> float:
@@ -70,11 +69,6 @@ class Shape:
         return 5e-3 + 15 * step
 
 
-def _is_worth_cutting(rows: int, variables: int) -> bool:
-    """Its rounds grow with its variables, and each takes some Newton steps on the rest of the model."""
-    return is_tall(rows, variables) and rows > 1000 * (variables + 3)
-
-
 def shape_of(model: Model, program: Program) -> Shape:
     rows = program.n
     order = 0
@@ -89,14 +83,14 @@ def shape_of(model: Model, program: Program) -> Shape:
             rows += size * (
                 6 if isinstance(node.atom, _CURVED_BY_EXPONENTIALS) else 1 if isinstance(node.atom, QUADRATIC) else 3
             )
-            has_large_piece |= _is_worth_cutting(size, 0) and _is_worth_cutting(size, variables_under(model, node.args))
+            has_large_piece |= forces_cuts(size, 0) and forces_cuts(size, variables_under(model, node.args))
     for block in program.blocks:
         if isinstance(block.cone, Semidefinite):
             order = max(order, block.cone.order)
             has_large_piece |= is_large_matrix(block.cone.order, program.n)
         else:
             rows += len(block.duals)
-            has_large_piece |= block.cone != Zero() and _is_worth_cutting(block.count, program.n)
+            has_large_piece |= block.cone != Zero() and forces_cuts(block.count, program.n)
 
     kinks = sum(len(node.slots) for node in nodes if isinstance(node.atom, PIECEWISE_LINEAR))
     has_rows_only = all(block.is_affine and isinstance(block.cone, Orthant | Zero) for block in program.blocks)

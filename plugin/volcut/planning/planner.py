@@ -32,6 +32,7 @@ from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.presolve.step import Aims
 from volcut_oracles.structure.terms.reading import sums_of
+from volcut_oracles.support.tall import overloads_a_master
 
 _PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
 _TEXTBOOK: dict[str, type[Method]] = {
@@ -45,8 +46,6 @@ _OVERDUE = 5.0  # a method gives way after this many times its estimated rounds,
 _OVERDUE_BESIDE_NEXT = 2.0  # if it has also spent this many times what the next one should need
 _LEAST_OVERDUE_SECONDS = 1.5
 _LAST_RESORT_SECONDS = 10.0  # a slower way is no longer worth a try after others have failed
-_MOST_LIFTED_ROWS_A_VARIABLE = 150  # beyond it, a linear program over the terms is slower than their sum's cuts
-_ALWAYS_LIFTED_ROWS = 6000
 _SIMPLEX_ENTRIES = 6000  # up to here the simplex method is quick on any linear program, and ends at a vertex
 _LEAST_SLACKS = 500
 _LEAST_SLACKS_FOR_FEW_VARIABLES = 50
@@ -120,7 +119,7 @@ class Planner:
 
     def _kelley(self, reason: str) -> list[Plan]:
         shape = self._shape
-        is_tall = shape.rows > max(_MOST_LIFTED_ROWS_A_VARIABLE * shape.free, _ALWAYS_LIFTED_ROWS)
+        is_tall = overloads_a_master(shape.rows, shape.free)
         lifts = self._may_reformulate and not self._program.is_opaque and not (is_tall and shape.cutting < np.inf)
         return [self._plan("kelley", Form.LIFTED if lifts else Form.OWN, reason, master=self._options.master)]
 

@@ -22,11 +22,12 @@ from volcut.methods.barrier.assembly import has_barrier
 from volcut.methods.barrier.limits import MAX_DENSE_VARIABLES, check_matrix_sizes, has_large_algebra
 from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.cones import Orthant, Semidefinite
-from volcut_oracles.forms.conic import is_large_matrix, is_tall
+from volcut_oracles.forms.conic import is_large_matrix
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.oracle.stages import Block
 from volcut_oracles.support.arrays import Array, dense, row_norms, scale_rows
 from volcut_oracles.support.errors import TooLargeError
+from volcut_oracles.support.tall import pays_to_cut
 
 _WARM_STEPS = 40
 _COLD_STEPS = 150
@@ -70,7 +71,7 @@ class Analytic(Method):
     def _keeps(cls, block: Block, variables: int) -> bool:
         if isinstance(block.cone, Semidefinite):
             return not is_large_matrix(block.cone.order, variables)
-        return block.cone == Orthant() and not is_tall(block.count, variables)
+        return block.cone == Orthant() and not pays_to_cut(block.count, variables)
 
     @classmethod
     def kept_blocks(cls, program: Program) -> list[int]:
@@ -299,4 +300,4 @@ class AnalyticWithCones(Analytic):
     def _keeps(cls, block: Block, variables: int) -> bool:
         if isinstance(block.cone, Semidefinite | Orthant):
             return super()._keeps(block, variables)
-        return has_barrier(block.cone) and not is_tall(block.count, variables)
+        return has_barrier(block.cone) and not pays_to_cut(block.count, variables)

@@ -16,9 +16,9 @@ import numpy as np
 
 from volcut.methods.newton import kinked_qp
 from volcut.methods.newton.kinked_qp import Goal, KinkedQP
-from volcut.methods.newton.sampling import is_tall, least_sample
 from volcut_oracles.structure.terms.sums import Evaluation, Kinks
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.tall import is_sampled, least_sample
 
 _MOST_ATTEMPTS = 25
 _MOST_FAILURES = 2
@@ -151,7 +151,7 @@ class Folding:
         self._step = np.zeros(self._size)
         self._entries = at.of_kinks
         self._least = least_sample(self._size)
-        self._is_tall = [is_tall(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
+        self._is_tall = [is_sampled(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
         self._tall_terms = [
             k
             for k, each in enumerate(self._sets)

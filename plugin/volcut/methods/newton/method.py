@@ -16,11 +16,12 @@ from volcut.loop.state import LoopState
 from volcut.methods.boxless import Boxless
 from volcut.methods.newton.flat_cuts import flat_cuts
 from volcut.methods.newton.kinked_qp import Goal
-from volcut.methods.newton.sampling import is_tall, sampled
+from volcut.methods.newton.sampling import sampled
 from volcut.methods.newton.steps import Stepper, Taken
 from volcut_oracles.structure.terms.reading import bound_kinks
 from volcut_oracles.structure.terms.sums import Evaluation, Sums
 from volcut_oracles.support.arrays import Array, dense, normalised
+from volcut_oracles.support.tall import is_sampled
 
 _MODEL_GAP = {True: 1e-9, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
 _MODEL_ERROR = {True: 1e-5, False: 0.5}  # and of its error, from which the proof is tried
@@ -75,7 +76,7 @@ class NewtonPoints(Boxless):
     def _without_tall_domains(self, sums: Sums) -> Sums:
         """The line search keeps inside them."""
         blocks = self.state.program.blocks
-        dropped = [i for i, block in enumerate(blocks) if block.is_domain and is_tall(block.count, sums.variables)]
+        dropped = [i for i, block in enumerate(blocks) if block.is_domain and is_sampled(block.count, sums.variables)]
         return replace(sums, kinks=[kinks for kinks in sums.kinks if kinks.block not in dropped])
 
     def _coarse_point(self, sample: Sums, start: Array) -> tuple[Array, float]:

@@ -7,20 +7,10 @@ import numpy as np
 from volcut_oracles.structure.terms.sums import Kinks, Smooth, Sums
 from volcut_oracles.structure.terms.tables import Table
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.tall import is_sampled, least_sample
 
-_ROWS_A_VARIABLE = 30
-_SPARE_ROWS = 300
-_WORTHWHILE = 4  # a table of so many least samples is tall
 _CHEAP = 500_000  # numbers, whose Hessian costs less than the further steps that a sample's takes
 _SMOOTH_SHARE = 0.04  # a smooth term's sample costs so little that a larger one pays
-
-
-def least_sample(variables: int) -> int:
-    return _ROWS_A_VARIABLE * variables + _SPARE_ROWS
-
-
-def is_tall(rows: int, variables: int) -> bool:
-    return rows > _WORTHWHILE * least_sample(variables)
 
 
 def _drawn(table: Table, size: float, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -34,7 +24,7 @@ def _drawn(table: Table, size: float, rng: np.random.Generator) -> tuple[Array, 
 def _of_smooth(term: Smooth, rng: np.random.Generator) -> Smooth:
     table = term.table
     variables = table.variables // table.columns
-    if term.count != table.height or not is_tall(term.count, variables) or len(table.offset) * variables < _CHEAP:
+    if term.count != table.height or not is_sampled(term.count, variables) or len(table.offset) * variables < _CHEAP:
         return term
     return term.take(*_drawn(table, max(least_sample(variables), _SMOOTH_SHARE * term.count), rng))
 
@@ -42,7 +32,7 @@ def _of_smooth(term: Smooth, rng: np.random.Generator) -> Smooth:
 def _of_kinks(kinks: Kinks, rng: np.random.Generator) -> Kinks:
     """Constraints stay, since a step only ever works on the worst of them."""
     table = kinks.table
-    if kinks.weights is None or not is_tall(table.height, table.variables):
+    if kinks.weights is None or not is_sampled(table.height, table.variables):
         return kinks
     return kinks.take(*_drawn(table, least_sample(table.variables), rng))
 
