@@ -15,8 +15,8 @@ from volcut.result import Result, Status
 from volcut.verify.certificate import Certificate
 from volcut.verify.judge import Judge
 from volcut_oracles.model import Model
-from volcut_oracles.oracle.domains import pull_inside
 from volcut_oracles.oracle.duals import argument_weights, constraint_duals
+from volcut_oracles.oracle.repairs import pull_inside
 from volcut_oracles.presolve.pipeline import SAFE_STEPS, Presolved, without_discounts
 from volcut_oracles.presolve.step import Pressure, Step
 from volcut_oracles.support.arrays import Array

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
+from volcut_oracles.from_cvxpy.atom_values import EDGES
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
-from volcut_oracles.from_cvxpy.edges import EDGES
 from volcut_oracles.from_cvxpy.translator import Translator, describe
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array

@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut_oracles.cones import Orthant, SecondOrder, Zero
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
+from volcut_oracles.linalg.intervals import outer_bounds
 from volcut_oracles.model import Model
+from volcut_oracles.model.bounds import highest
 from volcut_oracles.support.arrays import Array
 
-_MOST_ROUNDS = 20  # each carries a bound one row further; real models need three or four
+_MOST_PASSES = 20  # each carries a bound one row further; real models need three or four
 _MOST_ENTRIES = 5_000_000  # rows of tall data bound nothing that is worth a copy of them
 _NORMS = (elementwise.Abs, reductions.Norm2, reductions.NormInf, reductions.PNorm)
 _SQUARES = (elementwise.Square, reductions.SumSquares)
@@ -40,38 +43,18 @@ def _rows(model: Model) -> Iterator[Affine]:
                     yield level + arg
 
 
-def _highest_terms(rows: Affine, lower: Array, upper: Array) -> Array:
-    return rows.coefficients * np.where(rows.coefficients > 0, upper[rows.slots], lower[rows.slots])
-
-
 def _intervals(model: Model) -> tuple[Array, Array]:
     lower = np.full(model.slot_count, -np.inf)
     upper = np.full(model.slot_count, np.inf)
     for node in model.nodes:
         lower[node.slots], upper[node.slots] = node.atom.span
     rows = stack([each.expanded() for each in _rows(model) if each.entries <= _MOST_ENTRIES]).merged()
-    rising = rows.coefficients > 0
-    for _ in range(_MOST_ROUNDS):
-        terms = _highest_terms(rows, lower, upper)
-        is_open = np.isinf(terms)
-        terms[is_open] = 0.0
-        others = (rows.offset + np.bincount(rows.rows, terms, rows.size))[rows.rows] - terms
-        usable = np.bincount(rows.rows, is_open, rows.size)[rows.rows] == is_open
-        limits = -others / rows.coefficients
-        before = np.r_[lower, upper]
-        np.maximum.at(lower, rows.slots[usable & rising], limits[usable & rising])
-        np.minimum.at(upper, rows.slots[usable & ~rising], limits[usable & ~rising])
-        if (lower > upper).any() or np.array_equal(before, np.r_[lower, upper]):
-            break
-    return lower, upper
+    matrix = sp.coo_array((-rows.coefficients, (rows.rows, rows.slots)), (rows.size, model.slot_count))
+    return outer_bounds(matrix, rows.offset, lower, upper, model.integers[:0], _MOST_PASSES, shrinking=1.0)
 
 
 def largest_sizes(model: Model, expression: Affine) -> Array:
     """For each entry, a bound on its absolute value over the feasible set; infinite if none is found."""
     lower, upper = _intervals(model)
     entries = expression.expanded().merged()
-    highest = [
-        side.offset + np.bincount(side.rows, _highest_terms(side, lower, upper), side.size)
-        for side in (entries, -entries)
-    ]
-    return np.abs(highest).max(axis=0)
+    return np.abs([highest(side, lower, upper) for side in (entries, -entries)]).max(axis=0)

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Sequence
 
-from volcut_oracles.from_pyomo.implied import Implied
+from volcut_oracles.from_pyomo.sharp_bounds import SharpBounds
 from volcut_oracles.from_pyomo.terms import EVERYWHERE, Range, Sum, applied
 from volcut_oracles.graph import elementwise, reductions, smooth
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.support.clock import Clock
 
-WEIGHT_ROUNDING = 1e-12
+NEARLY_ONE = 1e-12
 """Weights or exponents that add up to 1 within this, as three thirds do, are meant to."""
 
 _NONNEGATIVE: Range = (0.0, math.inf)
@@ -36,7 +36,7 @@ class Atoms:
         self.clock = clock
         self.lower: list[float] = []
         self.upper: list[float] = []
-        self.implied: Implied | None = None
+        self.implied: SharpBounds | None = None
         self.leans_on_rows = False
         """Whether a range may rest on linear rows, and so fail at a point that is not feasible."""
 
@@ -136,7 +136,7 @@ class Atoms:
 
     def geo_mean(self, bases: Sequence[Sum], weights: Sequence[float]) -> Sum:
         """For positive weights that add up to at most 1."""
-        if (rest := 1 - sum(weights)) > WEIGHT_ROUNDING:
+        if (rest := 1 - sum(weights)) > NEARLY_ONE:
             bases = [*bases, Sum(1.0)]
             weights = [*weights, rest]
         exponents = [Sum(weight / sum(weights)) for weight in weights]

@@ -11,7 +11,7 @@ import numpy as np
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import ModelError
 
-_ROUNDING = 1e-9  # a bound this close to a whole number, as 0.1 * 30 is, means that number
+_NEARLY_WHOLE = 1e-9  # a bound this close to a whole number, as 0.1 * 30 is, means that number
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ INTEGERS = Grid(0.0, 1.0)
 def whole_bounds(lower: float, upper: float) -> tuple[float, float]:
     """The least and the largest integer between two bounds."""
     return (
-        float(math.ceil(lower - _ROUNDING)) if math.isfinite(lower) else lower,
-        float(math.floor(upper + _ROUNDING)) if math.isfinite(upper) else upper,
+        float(math.ceil(lower - _NEARLY_WHOLE)) if math.isfinite(lower) else lower,
+        float(math.floor(upper + _NEARLY_WHOLE)) if math.isfinite(upper) else upper,
     )
 
 

@@ -11,10 +11,10 @@ from pyomo.core.kernel.sos import ISOS
 
 from volcut_oracles.from_pyomo import kernel_cones
 from volcut_oracles.from_pyomo.evaluation import compound_bounds, is_compound
-from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.memberships import Marker
 from volcut_oracles.from_pyomo.perspectives import PerspectiveWalker
 from volcut_oracles.from_pyomo.scope import Scope
+from volcut_oracles.from_pyomo.sharp_bounds import SharpBounds
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.walker import Walker
 from volcut_oracles.support.arrays import Array
@@ -227,12 +227,12 @@ def read(block: Any, clock: Clock, scope: Scope) -> Reading:
     return reading
 
 
-def implied_by_rows(reading: Reading) -> Implied | None:
+def implied_by_rows(reading: Reading) -> SharpBounds | None:
     """None if there are no linear rows."""
     walker = reading.walker
     linear = [row for row in reading.rows if row.body.is_affine and row.body.linear]
     excesses = [row.excess(side) for row in walker.clock.watched(linear) for side in row.sides()]
-    return Implied(excesses, walker.lower, walker.upper, walker.clock) if linear else None
+    return SharpBounds(excesses, walker.lower, walker.upper, walker.clock) if linear else None
 
 
 def read_again(reading: Reading) -> bool:

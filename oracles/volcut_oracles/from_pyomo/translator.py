@@ -12,6 +12,7 @@ from volcut_oracles.from_pyomo.audit import PyomoOriginal
 from volcut_oracles.from_pyomo.choices import link_choices
 from volcut_oracles.from_pyomo.convexity import Low, check_convexity, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
+from volcut_oracles.from_pyomo.equality_repair import EqualityRepair
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
 from volcut_oracles.from_pyomo.linearising import linearise_products
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
@@ -19,7 +20,6 @@ from volcut_oracles.from_pyomo.reader import Membership, read
 from volcut_oracles.from_pyomo.sampling import find_counterexample
 from volcut_oracles.from_pyomo.scope import AS_IT_STANDS, Scope
 from volcut_oracles.from_pyomo.terms import Sum
-from volcut_oracles.from_pyomo.tightening import Tightening
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.inspection import is_unchanged_by
 from volcut_oracles.model import Model
@@ -77,7 +77,7 @@ class Translator:
         self.original = PyomoOriginal(reading, self._cone_sides, {})
         self.relaxation = PyomoOriginal(reading, self._cone_sides, verdicts.sides)
         """The original with each nonlinear equality relaxed, as it is in `model`."""
-        self.tightening = Tightening(self.model, reading, verdicts) if verdicts.sides else None
+        self.tightening = EqualityRepair(self.model, reading, verdicts) if verdicts.sides else None
 
     def _constrain(self, sums: Sequence[Sum], components: Sequence[Any], cone: Cone, is_domain: bool = False) -> Array:
         self._clock.check()

@@ -13,9 +13,9 @@ from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
 from volcut_oracles.from_pyomo.evaluation import compound_bounds, constant_value, is_compound
-from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.scope import Scope
+from volcut_oracles.from_pyomo.sharp_bounds import SharpBounds
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.graph import smooth
 from volcut_oracles.support.clock import Clock
@@ -48,7 +48,7 @@ class Walker(Algebra):
         self._alive: list[Any] = []  # an id is only a safe key while its object lives
         self._seen: set[int] = set()
 
-    def assume(self, implied: Implied) -> None:
+    def assume(self, implied: SharpBounds) -> None:
         """Let the walks from now on know what the linear rows imply."""
         self.implied = implied
         self.leans_on_rows = True

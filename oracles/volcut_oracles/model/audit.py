@@ -16,7 +16,7 @@ from volcut_oracles.support.arrays import Array
 NO_LIMIT = 1e18
 """A larger constant likely stands for infinity."""
 
-_LEEWAY = 10.0  # the languages measure a cone's violation in other norms than the oracle does
+LEEWAY = 10.0  # the languages measure a cone's violation in other norms than the oracle does
 _NUDGE = 3e-14  # a relative move of the point that stands for the rounding errors of an evaluation
 _FARTHEST = 1e3  # times the largest size in the data,
 _ORDINARY = 1e6  # which is taken to be at least this
@@ -24,7 +24,7 @@ _MOST_BLUR = 1e3  # gaps; if rounding blurs the objective by more, the user woul
 _TINIEST = 1e-7  # of `feas_tol`: a violation that no scale of its constraint makes count
 _NO_VALUE = 1e90  # beyond it, an objective stands for the infinite one on the edge of a domain
 _NUDGES = 3  # one alone may happen to change nothing, and each costs a pass over the data
-_RAY_STEPS = (1e2, 1e5)  # in units of the point's own size
+RAY_STEPS = (0.0, 1e2, 1e5)  # in units of the point's own size
 _RAY_SLOPE = 1e-9  # the violation that a ray may gather for each unit that it travels
 
 
@@ -92,7 +92,7 @@ def audit_point(
 ) -> str | None:
     """What is wrong with the claim that the point is feasible, and has this value if a gap is given; or None."""
     found = original.evaluate(point)
-    if fault := _broken_constraint(original, point, found, _LEEWAY * feas_tol, size):
+    if fault := _broken_constraint(original, point, found, LEEWAY * feas_tol, size):
         return fault
     error = abs(found.objective - value)
     if error < np.inf and (is_within_gap is None or is_within_gap(error)):
@@ -120,10 +120,10 @@ def audit_ray(original: Original, point: Array, ray: Array, feas_tol: float, siz
     """
     length = (1 + np.nanmax(np.abs(point))) / np.nanmax(np.abs(ray))
     values = []
-    for step in (0.0, *_RAY_STEPS):
+    for step in RAY_STEPS:
         move = np.ceil(step * length) * ray  # whole steps keep integers whole
         found = original.evaluate(point + move)
-        allowed = _LEEWAY * feas_tol + _RAY_SLOPE * np.nanmax(np.abs(move))
+        allowed = LEEWAY * feas_tol + _RAY_SLOPE * np.nanmax(np.abs(move))
         if fault := _broken_constraint(
             original, point + move, found, allowed, partial(float, np.inf) if step else size
         ):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.support.arrays import Array, distinct
 
@@ -94,3 +95,9 @@ def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bou
 
 def bounds_of(model: Model) -> Bounds:
     return extract_bounds(model, model.grouped())[0]
+
+
+def highest(rows: Affine, lower: Array, upper: Array) -> Array:
+    """The most that each entry of a merged expression without products can be, within bounds that are given by slot."""
+    ends = np.where(rows.coefficients > 0, upper[rows.slots], lower[rows.slots])
+    return rows.offset + np.bincount(rows.rows, rows.coefficients * ends, rows.size)

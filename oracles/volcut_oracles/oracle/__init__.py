@@ -1,1 +1,1 @@
-"""The compiled model: answering a point, making cuts, and the way back for duals."""
+"""The compiled model: answering a point, making cuts, repairing a point, and the way back for duals."""

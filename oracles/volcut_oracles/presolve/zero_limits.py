@@ -19,7 +19,7 @@ from volcut_oracles.graph.inspection import dense_chunks
 from volcut_oracles.linalg.dependence import spanning_rows
 from volcut_oracles.linalg.square_roots import square_root
 from volcut_oracles.model import Constraint, Model, joined, live_nodes
-from volcut_oracles.model.bounds import Bounds, bounds_of
+from volcut_oracles.model.bounds import Bounds, bounds_of, highest
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_columns
 from volcut_oracles.support.tall import pays_to_thin
@@ -81,9 +81,8 @@ def _limit_of(rows: Affine, kinds: Array) -> Affine:
 
 
 def _highest(model: Model, linear: Affine, bounds: Bounds) -> Array:
-    columns = model.columns()[linear.slots]
-    ends = np.where(linear.coefficients > 0, bounds.upper.values[columns], bounds.lower.values[columns])
-    return linear.offset + np.bincount(linear.rows, linear.coefficients * ends, linear.size)
+    columns = model.columns()
+    return highest(linear, bounds.lower.values[columns], bounds.upper.values[columns])
 
 
 def _limits_in(constraint: Constraint, kinds: Array) -> tuple[Array, Affine] | None:

@@ -1,12 +1,14 @@
-"""The bounds that fixed integers put on the other variables, as a big-M row does."""
+"""The bounds that fixed integers put on the other variables, as a big-M row does.
+
+They are the rows' own ends, not moved outward as propagated bounds are, so that a pair of them can meet exactly.
+"""
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut.masters.base import LinearProgram
+from volcut_oracles.linalg.intervals import ROW_ERROR
 from volcut_oracles.support.arrays import Array
-
-_ROUNDING = 1e-12  # beside their size, bounds that cross by less are equal
 
 
 class Fixing:
@@ -33,10 +35,10 @@ class Fixing:
         linear = self._linear
         values = linear.rows[self._pure][:, self._integers] @ assignment
         excess = np.maximum(linear.row_lower[self._pure] - values, values - linear.row_upper[self._pure])
-        return bool((excess <= _ROUNDING * np.maximum(np.abs(values), 1.0)).all())
+        return bool((excess <= ROW_ERROR * np.maximum(np.abs(values), 1.0)).all())
 
     def bounds(self, assignment: Array) -> tuple[Array, Array]:
-        """Bounds that cross are left to the rows, whose multipliers then prove the contradiction."""
+        """Bounds that cross by more than rounding are left to the rows, whose multipliers prove the contradiction."""
         linear = self._linear
         sides = np.array([linear.row_lower[self._rows], linear.row_upper[self._rows]])
         ends = np.sort((sides - self._of_integers @ assignment) / self._coefficients, axis=0) + 0.0
@@ -46,7 +48,7 @@ class Fixing:
         upper = own_upper.copy()
         np.maximum.at(lower, self._columns, ends[0])
         np.minimum.at(upper, self._columns, ends[1])
-        meet = np.abs(upper - lower) <= _ROUNDING * np.minimum(np.abs(lower), np.abs(upper))
+        meet = np.abs(upper - lower) <= ROW_ERROR * np.minimum(np.abs(lower), np.abs(upper))
         meet &= np.isfinite(lower) & np.isfinite(upper)
         lower[meet] = upper[meet] = np.clip(lower, own_lower, own_upper)[meet]
         crossed = lower > upper

@@ -8,7 +8,7 @@ from volcut.planning.compiled import Compiled
 from volcut_oracles.external.black_boxes import SetBox
 from volcut_oracles.forms.splitting import SplitForm
 from volcut_oracles.oracle.program import Answer, Program
-from volcut_oracles.oracle.zero_divisors import with_zero_numerators
+from volcut_oracles.oracle.repairs import with_zero_numerators
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.tall import overloads_a_master
 

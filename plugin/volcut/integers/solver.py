@@ -30,7 +30,7 @@ from volcut.verify.gap import LINEAR_GAP, Gap
 from volcut.verify.judge import Judge
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
-from volcut_oracles.oracle.domains import pull_inside
+from volcut_oracles.oracle.repairs import pull_inside
 from volcut_oracles.presolve.pipeline import INTEGER_STEPS
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.process import one_blas_thread

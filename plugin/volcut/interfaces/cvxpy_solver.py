@@ -24,7 +24,7 @@ from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, ref
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.oracle.open_domains import off_open_edges
+from volcut_oracles.oracle.repairs import off_open_edges
 from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.errors import ModelError
 from volcut_oracles.support.process import one_blas_thread

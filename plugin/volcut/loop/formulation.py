@@ -16,7 +16,7 @@ from volcut_oracles.forms.products import product_form
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Answer, Program
-from volcut_oracles.oracle.zero_divisors import with_zero_numerators
+from volcut_oracles.oracle.repairs import with_zero_numerators
 from volcut_oracles.structure.units import variable_units
 from volcut_oracles.support.arrays import Array
 

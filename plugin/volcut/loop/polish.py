@@ -6,13 +6,13 @@ Each candidate is only a guess. The oracle decides whether it replaces the incum
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse.linalg
 
 from volcut.loop.loop import Loop
 from volcut.loop.method import MANY_VARIABLES, SMALL_DATA
 from volcut.proofs.multipliers import Proof
+from volcut_oracles.linalg.least_moves import least_move
 from volcut_oracles.oracle.program import Answer, Program
-from volcut_oracles.support.arrays import Array, normalised, row_sizes
+from volcut_oracles.support.arrays import Array, row_sizes
 
 _VERTEX_STEPS = 30
 _EXACT = 1e-13  # the relative gap of a vertex
@@ -118,8 +118,5 @@ def _on_active_rows(proof: Proof, z: Array, moved: Array, is_free: Array, n: int
     misses = rows @ (z - moved)
     if np.abs(misses).max(initial=0.0) <= _HARMLESS:
         return moved
-    weights = np.abs(z) * is_free
-    scaled, factors = normalised(rows, weights)
-    accuracy = _HARMLESS / np.linalg.norm(misses)
-    step = scipy.sparse.linalg.lsqr(scaled, factors * misses, atol=0, btol=accuracy, iter_lim=_CORRECTION_STEPS)[0]
-    return moved + weights * step
+    error = _HARMLESS / float(np.linalg.norm(misses))
+    return moved + least_move(rows, misses, np.abs(z) * is_free, error, _CORRECTION_STEPS)

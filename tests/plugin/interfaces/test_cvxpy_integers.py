@@ -13,7 +13,7 @@ from volcut_oracles import CvxpyOracle
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.translator import Translator
 from volcut_oracles.model.audit import audit_point
-from volcut_oracles.oracle.open_domains import off_open_edges
+from volcut_oracles.oracle.repairs import off_open_edges
 
 TARGET = np.array([[1.3, -2.6], [-2.2, 0.8]])
 

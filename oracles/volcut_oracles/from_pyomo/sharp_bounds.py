@@ -1,6 +1,8 @@
 """What the linear rows of a model imply about the ranges of its variables and of linear expressions.
 
-These ranges hold at every feasible point, but not at every point that a method asks about.
+These ranges hold at every feasible point, but not at every point that a method asks about. They decide signs, so
+unlike `outer_bounds` they are not moved outward: a bound of zero must stay zero. And a row is read again only when
+one of its variables has changed, which carries a bound down a long chain of rows.
 """
 
 import math
@@ -16,7 +18,7 @@ _PROGRESS = 1e-3  # a bound that moves by a smaller share is not passed on
 _CANCELLED = 4 * EPSILON  # a difference this small beside its terms is their rounding error
 
 
-class Implied:
+class SharpBounds:
     """`rows` are affine sums that are at most zero. `lower` and `upper` start as the stated bounds."""
 
     def __init__(self, rows: Sequence[Sum], lower: Sequence[float], upper: Sequence[float], clock: Clock) -> None:

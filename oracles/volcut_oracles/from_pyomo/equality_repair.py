@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg
 
 from volcut_oracles.from_pyomo.convexity import Verdicts, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine
@@ -18,8 +17,10 @@ from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.tape import Tape
+from volcut_oracles.linalg.least_moves import factored_least_move
 from volcut_oracles.model import Model
-from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.model.audit import LEEWAY, RAY_STEPS
+from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import NonconvexError
 
 _SETTLED = 1e-14  # a relative change that is rounding
@@ -27,17 +28,14 @@ _NEWTON_STEPS = 30  # near a solution a few suffice, so more would not converge 
 _NEARLY_SETTLED = 1e-8  # will do after the last step: variables that cannot move may leave the rows inconsistent
 _SMALL_SHARE = 1e-6  # of the largest variable: the size by which one near zero is measured
 _RELUCTANCE = 1e-3  # of a variable inside a function to move, so that the linear ones take up the slack if they can
-_DAMPING = 1e-14  # lets the rows of a step depend on each other
-_FAR_ALONG = (0.0, 1e2, 1e5)  # steps along a ray, in units of the point's size
 _SCATTER = (0.0, 0.1, 0.1, 1.0, 1.0, 1.0, 10.0, 10.0)  # of random starts, in units of each variable's size
-_LEEWAY = 10.0  # of the tolerance, for a defined variable beyond its bound
 
 
 def _stacked(pairs: Sequence[tuple[Sum, Any]]) -> Affine:
     return as_affine([total for total, _ in pairs], [component for _, component in pairs])
 
 
-class Tightening:
+class EqualityRepair:
     def __init__(self, model: Model, reading: Reading, verdicts: Verdicts) -> None:
         self._model = model
         self._name = reading.name
@@ -141,7 +139,7 @@ class Tightening:
             sizes = abs(jacobian) @ (np.abs(x) + _SMALL_SHARE * np.abs(x).max())
             if (violations <= (_SETTLED if left else _NEARLY_SETTLED) * sizes).all():
                 return x
-            moved = x - mobility * _least_norm(jacobian @ sp.diags_array(mobility), residuals)
+            moved = x - factored_least_move(jacobian, residuals, mobility)
             x = np.clip(moved, self._lower, self._upper)
             mobility = mobility * (x == moved)
         return None
@@ -149,7 +147,7 @@ class Tightening:
     def _blocked(self, slot_values: Array, tolerance: float) -> NonconvexError | None:
         x = self._with_definitions(slot_values)[self._defined]
         excess = np.maximum(self._lower[self._defined] - x, x - self._upper[self._defined])
-        broken = (excess == np.inf) | (excess > _LEEWAY * tolerance * (1 + np.abs(x)))
+        broken = (excess == np.inf) | (excess > LEEWAY * tolerance * (1 + np.abs(x)))
         if not broken.any():
             return None
         _, component, definition = self._verdicts.definitions[broken.argmax()]
@@ -176,16 +174,6 @@ class Tightening:
             return
         own = self._model.variables
         length = (1 + np.abs(slot_values[own]).max()) / np.abs(ray[own]).max()
-        for step in _FAR_ALONG:
+        for step in RAY_STEPS:
             if blocked := self._blocked(slot_values + step * length * ray, tolerance):
                 raise blocked
-
-
-def _least_norm(matrix: Matrix, target: Array) -> Array:
-    """The shortest d with matrix @ d = target, or as near to that as can be."""
-    lengths = scipy.sparse.linalg.norm(matrix, axis=1)
-    scales = np.divide(1.0, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-    rows = sp.diags_array(scales) @ matrix
-    (m, n) = matrix.shape
-    system = sp.block_array([[sp.eye_array(n), rows.T], [rows, -_DAMPING * sp.eye_array(m)]], format="csc")
-    return scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(n), scales * target))[:n]

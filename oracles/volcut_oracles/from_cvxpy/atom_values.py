@@ -1,7 +1,7 @@
 """The values of atoms that have a domain, for the audit.
 
 A feasible point may miss a domain by the tolerance, and `numeric` would give NaN there. So the arguments
-move to the nearest point of the domain, and the length of that move counts as a violation.
+move to the nearest point of the domain, and the length of that move counts as a violation. The point stays.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ Edge = Callable[[Any, list[Array]], tuple[Any, float]]
 """From an atom and its arguments' values to its value, and the distance from its domain."""
 
 _TINY = 1e-300
-_ROUNDINGS = 8 * EPSILON  # beside the largest entry, a margin that survives a factorisation or a user's test
+_MARGIN = 8 * EPSILON  # beside the largest entry, one that survives a factorisation or a user's test
 _STEPS_BACK = 4  # into a black box's domain: one for each face of a corner
 
 
@@ -99,9 +99,9 @@ def _definite(must_be_symmetric: bool, formula: Callable[[Any, list[Array]], Any
         matrix = np.atleast_2d(args[-1])
         least = float(least_eigenvalues(matrix))
         # Beside the largest entry a small eigenvalue may be real, so it is raised only if it is lost in rounding.
-        margin = max(_ROUNDINGS * len(matrix) * np.abs(matrix).max(), _TINY)
+        margin = max(_MARGIN * len(matrix) * np.abs(matrix).max(), _TINY)
         sizes = np.sqrt(np.maximum(matrix.diagonal(), _TINY))
-        is_inside = least > margin or least_eigenvalues(matrix / sizes / sizes[:, None]) > _ROUNDINGS * len(matrix) ** 2
+        is_inside = least > margin or least_eigenvalues(matrix / sizes / sizes[:, None]) > _MARGIN * len(matrix) ** 2
         nearest = symmetric_part(matrix) + (0.0 if is_inside else margin - least) * np.eye(len(matrix))
         distance = max(0.0 if is_inside else -least, _asymmetry(matrix) if must_be_symmetric else 0.0)
         return formula(atom, [*args[:-1], nearest]), distance
@@ -118,7 +118,7 @@ def _black_box(atom: Any, args: list[Array]) -> tuple[Any, float]:
             break
         lengths = np.maximum(np.linalg.norm(reply.normals, axis=1), _TINY)
         depths = (reply.normals @ point - reply.offsets) / lengths
-        step = 2 * max(depths.max(), 0.0) + _ROUNDINGS * (1 + np.abs(point).max())
+        step = 2 * max(depths.max(), 0.0) + _MARGIN * (1 + np.abs(point).max())
         point = point - step * reply.normals[depths.argmax()] / lengths[depths.argmax()]
     return reply.value, float(np.abs(point - args[0].ravel()).max())
 

@@ -1,0 +1,20 @@
+"""Both least moves agree with the pseudoinverse."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from volcut_oracles.linalg.least_moves import factored_least_move, least_move
+
+
+@pytest.mark.parametrize("routine", [least_move, factored_least_move])
+@pytest.mark.parametrize("size", [1e-30, 1e-15, 1.0, 1e10])
+def test_against_the_pseudoinverse(routine, size):
+    rng = np.random.default_rng(0)
+    rows, changes = rng.normal(size=(4, 9)), rng.normal(size=4)
+    mobility = np.r_[0.0, 0.0, rng.uniform(0.5, 2, 7)]
+    expected = mobility * (np.linalg.pinv(rows * mobility) @ changes)
+    index = [0, 1, 2, 3, 0]  # a repeated row, and scales far apart, change nothing
+    scales = 10.0 ** rng.integers(-8, 9, 5)
+    move = routine(sp.csr_array(rows[index] * scales[:, None]), size * changes[index] * scales, mobility) / size
+    assert move == pytest.approx(expected, abs=1e-5) and not move[:2].any()
