@@ -8,8 +8,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from timing import table
-from volcut_oracles.from_cvxpy.translator import Translator as FromCvxpy
-from volcut_oracles.from_pyomo.translator import Translator as FromPyomo
+from volcut_oracles.from_cvxpy.translator import PyomoTranslator as FromCvxpy
+from volcut_oracles.from_pyomo.translator import PyomoTranslator as FromPyomo
 from volcut_oracles.oracle.program import Program
 
 FEATURES = 10

@@ -17,7 +17,7 @@ import pyomo.environ as pyo
 
 import tall_models
 from timing import error, table, timed
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.oracle.program import Program
 
 EIGENVALUE_MODELS = ("max_eigenvalue", "matrix_inequality")
@@ -60,7 +60,7 @@ def largest_array(problem):
 def oracle():
     for name in ("l1_regression", "huber_lasso", "logistic", "svm"):
         problem = tall_models.build(name)
-        A, program = largest_array(problem), Program(Translator(problem).model)
+        A, program = largest_array(problem), Program(CvxpyTranslator(problem).model)
         x, y, z = np.ones(A.shape[1]), np.ones(len(A)), np.full(program.size, 0.1)
         calls = (lambda p=program, z=z: p.query(z, 1)), (lambda A=A, x=x, y=y: (A @ x, A.T @ y))
         ours, bare = (min(timeit.repeat(call, number=20, repeat=10)) / 20 for call in calls)

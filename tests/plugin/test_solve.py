@@ -13,7 +13,7 @@ from volcut.options import Options
 from volcut.planning import compiled
 from volcut.request import Unknowns
 from volcut.solve import Solver
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.presolve.step import Reduction
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -29,7 +29,7 @@ def fit(lower=-OPEN, upper=OPEN):
 
 
 def reusable(problem, **options):
-    translator = Translator(problem)
+    translator = CvxpyTranslator(problem)
     translator.model.pinned = translator.user_slots[-3:]
     return Solver(translator.model, Options(**options), Unknowns(translator.user_slots, translator.names))
 

@@ -33,7 +33,7 @@ _CENTRAL = 1e-14  # cuts of less depth go through the point, and keep the user's
 
 
 @dataclass(frozen=True)
-class Reply:
+class BoxReply:
     """A checked answer: a value and a subgradient, or cuts `normals @ y <= offsets`, or neither."""
 
     value: float = 0.0
@@ -84,7 +84,7 @@ class BlackBox:
         self.shape = shape
         self.name = name
         self.size = int(np.prod(shape))
-        self._replies: dict[bytes, Reply] = {}
+        self._replies: dict[bytes, BoxReply] = {}
         self._inside = _Recent(self.size)
         self._cuts_given = _Recent(2 * self.size + 1)
 
@@ -98,7 +98,7 @@ class BlackBox:
     def forget(self) -> None:
         self._replies.clear()
 
-    def ask(self, point: Array) -> Reply:
+    def ask(self, point: Array) -> BoxReply:
         if not self.knows(point):
             self.record(point, self.code(self.argument(point)))
         return self._replies[point.tobytes()]
@@ -138,7 +138,7 @@ class BlackBox:
                 f"{show_point(source)} excludes that point. The set is not convex, or the cut is wrong."
             )
 
-    def _checked(self, point: Array, returned: Any) -> Reply:
+    def _checked(self, point: Array, returned: Any) -> BoxReply:
         raise NotImplementedError
 
     def _fault(self, point: Array, problem: str) -> OracleError:
@@ -161,7 +161,7 @@ class BlackBox:
             raise self._fault(point, f"{what} holds NaN. Mend the code, or keep it away by bounds or cuts.")
         return numbers
 
-    def _cuts(self, point: Array, returned: Any) -> Reply:
+    def _cuts(self, point: Array, returned: Any) -> BoxReply:
         a, b = self._pair(point, returned, "None or a cut (a, b)")
         normals = self._numbers(point, a, "the cut's a")
         offsets = self._numbers(point, b, "the cut's b").ravel()
@@ -170,19 +170,19 @@ class BlackBox:
             wanted = f"a of shape {self.shape} with a number b, or k of them stacked with k numbers"
             raise self._fault(point, f"a cut needs {wanted}, but a has shape {normals.shape} and b {np.shape(b)}.")
         if not len(offsets):
-            return Reply()
+            return BoxReply()
         normals = normals.reshape(len(offsets), self.size)
         if not (np.isfinite(normals).all() and np.isfinite(offsets).all()):
             raise self._fault(point, "the cut is not finite.")
         slack = offsets - normals @ point
         if not self.is_exact and (slack >= 0).all():
-            return Reply()
+            return BoxReply()
         if (~normals.any(axis=1) & (offsets >= 0)).all():
             raise self._fault(point, "the cut has a = 0, so it separates nothing. Return None inside the set.")
         if (slack > _NOT_SEPARATED * (np.abs(normals) @ np.abs(point) + np.abs(offsets))).all():
             wanted = "a @ y <= b must hold on the set, and a @ x >= b at the point"
             raise self._fault(point, f"the cut does not separate it (b - a @ x = {slack.min():.3g}): {wanted}.")
-        return Reply(np.inf, None, normals, offsets)
+        return BoxReply(np.inf, None, normals, offsets)
 
     def _fits(self, numbers: Array) -> bool:
         return np.squeeze(numbers).shape == tuple(length for length in self.shape if length != 1)
@@ -221,7 +221,7 @@ class FunctionBox(BlackBox):
                 )
         self._tangents.add(point[None], reply.gradient[None], [reply.value])
 
-    def _checked(self, point: Array, returned: Any) -> Reply:
+    def _checked(self, point: Array, returned: Any) -> BoxReply:
         first, second = self._pair(point, returned, "(value, subgradient)")
         value = self._numbers(point, first, "the value")
         if value.size != 1:
@@ -235,14 +235,14 @@ class FunctionBox(BlackBox):
             raise self._fault(point, f"the subgradient must have shape {self.shape}, but has {gradient.shape}.")
         if not np.isfinite(gradient).all():
             raise self._fault(point, "the subgradient is infinite. Keep away from this point by bounds.")
-        return Reply(value.item(), gradient.ravel())
+        return BoxReply(value.item(), gradient.ravel())
 
 
 class SetBox(BlackBox):
     """Code that returns None inside the set, and otherwise cuts `(a, b)`."""
 
-    def _checked(self, point: Array, returned: Any) -> Reply:
-        return Reply() if returned is None else self._cuts(point, returned)
+    def _checked(self, point: Array, returned: Any) -> BoxReply:
+        return BoxReply() if returned is None else self._cuts(point, returned)
 
 
 @dataclass(frozen=True)

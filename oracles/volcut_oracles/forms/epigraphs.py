@@ -20,9 +20,7 @@ _SHORT_ROW = 3
 
 
 def start_values(model: Model) -> Array:
-    values = np.zeros(model.slot_count)
-    values[model.variables] = np.nan_to_num(model.start)
-    return values
+    return model.by_slot(np.nan_to_num(model.start), 0.0)
 
 
 def copied(model: Model, flat: Affine, rows: Array) -> Affine:

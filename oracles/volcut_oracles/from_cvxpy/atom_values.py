@@ -124,8 +124,8 @@ def _black_box(atom: Any, args: list[Array]) -> tuple[Any, float]:
 
 
 def _over_parts(atom: Any, args: list[Array]) -> tuple[Any, float]:
-    verdict = atom.verdict(args)
-    return verdict.value, verdict.violation
+    audited = atom.audited(args)
+    return audited.value, audited.violation
 
 
 _EDGES: dict[type | str, Edge] = {

@@ -17,12 +17,12 @@ from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
 from volcut_oracles.from_cvxpy.atom_values import EDGES
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
-from volcut_oracles.from_cvxpy.translator import Translator, describe
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator, describe
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array
 from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, fractions, least_eigenvalues
 from volcut_oracles.graph.compact import LONG
-from volcut_oracles.model.audit import Evaluation
+from volcut_oracles.model.audit import Measurement
 from volcut_oracles.support.arrays import Array
 
 _HUGE = 1e200  # stands for the infinite value of an atom, so that a weight of zero cancels it
@@ -91,7 +91,7 @@ def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
 
 
 class CvxpyOriginal:
-    def __init__(self, problem: cp.Problem, translator: Translator, parameters: private.Held = ()) -> None:
+    def __init__(self, problem: cp.Problem, translator: CvxpyTranslator, parameters: private.Held = ()) -> None:
         """A parameter that is not among `parameters` counts at its present value."""
         self._problem = problem
         self._parameters = parameters
@@ -103,7 +103,7 @@ class CvxpyOriginal:
         self._rewritings = {key: each for key, each in rewritings if not private.is_a(each.source, private.AffAtom)}
         self._layout: list[tuple[Callable[[], str], tuple[int, ...]]] = []
         self._steps: list[tuple[Any, Sequence[Any], Callable[[], str]]] = []
-        """Each node after its children, with those and with the name of the first part of the model that holds it."""
+        """Each node after its children, with those and with the name of the first root that holds it."""
 
     def _children(self, node: Any) -> Sequence[Any]:
         if (rewriting := self._rewritings.get(id(node))) is not None:
@@ -111,17 +111,17 @@ class CvxpyOriginal:
         return () if private.is_a(node, cp.Expression) and is_constant(node) else node.args
 
     def _plan(self) -> None:
-        parts: list[tuple[Any, Callable[[], str]]] = [
+        roots: list[tuple[Any, Callable[[], str]]] = [
             (each, partial(describe, each, number)) for number, each in enumerate(self._problem.constraints)
         ]
-        parts.append((self._problem.objective.expr, lambda: "the objective"))
+        roots.append((self._problem.objective.expr, lambda: "the objective"))
         planned: set[int] = set()
-        for root, name in parts:
+        for root, name in roots:
             for node in post_order([root], self._children, planned):
                 planned.add(id(node))
                 self._steps.append((node, self._children(node), name))
 
-    def evaluate(self, slot_values: Array) -> Evaluation:
+    def evaluate(self, slot_values: Array) -> Measurement:
         if not self._steps:
             self._plan()
         objective = self._problem.objective.expr
@@ -145,7 +145,7 @@ class CvxpyOriginal:
                         del values[id(child)]  # on tall data, few long arrays are alive at a time
         self._layout = [(name, np.shape(violations)) for name, violations in findings]
         violations = np.concatenate([np.zeros(0), *(np.ravel(violations) for _, violations in findings)])
-        return Evaluation(self._sign * float(as_array(values[id(objective)]).item()), violations)
+        return Measurement(self._sign * float(as_array(values[id(objective)]).item()), violations)
 
     def _visit(
         self, node: Any, args: list[Any], variables: dict[int, Array], name: Callable[[], str], findings: list[_Finding]

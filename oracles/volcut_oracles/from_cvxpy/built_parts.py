@@ -14,7 +14,7 @@ from volcut_oracles.external.replies import Audited, Reply
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.categories import Categories
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.parts.oracle import PartOracle
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import ModelError
@@ -35,7 +35,7 @@ def naming(name: str) -> Iterator[None]:
         raise ModelError(f"In {name}: {error}") from None
 
 
-class _PartTranslator(Translator):
+class _PartTranslator(CvxpyTranslator):
     objective_name = "the expression"
 
 
@@ -78,9 +78,9 @@ class BuiltPart:
             if self._compiled is None or self._compiled[0] != values:
                 self._compiled = self._compile(values)
             _, oracle, original = self._compiled
-            return _verdict(original, *args) if question == "verdict" else getattr(oracle, question)(*args)
+            return _audited(original, *args) if question == "audited" else getattr(oracle, question)(*args)
 
 
-def _verdict(original: CvxpyOriginal, point: Array) -> Audited:
+def _audited(original: CvxpyOriginal, point: Array) -> Audited:
     found = original.evaluate(point)
     return Audited(found.objective, float(found.violations.max(initial=0.0)))

@@ -13,8 +13,8 @@ from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
 from volcut_oracles.from_cvxpy.entries import entry_order, entry_shape, some_entries
 from volcut_oracles.from_cvxpy.integers import refuse_lost_integers
-from volcut_oracles.from_cvxpy.stand_ins import Limits, limiting_attributes, substituted
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.stand_ins import AttributeLimits, limiting_attributes, substituted
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.model.conditions import NOBODY, Cases, Subset, shortened
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import ModelError, NonconvexError
@@ -27,7 +27,7 @@ _Stated = tuple[Any, Array]
 class _Attributes:
     """The numbers of a variable's conditions. By distinct entry, NOBODY stands for a bound that is infinite."""
 
-    limits: Limits
+    limits: AttributeLimits
     span: slice
     lower: Array
     upper: Array
@@ -35,7 +35,7 @@ class _Attributes:
     """Whether they are one condition, because a constraint follows the rules only with all of them."""
 
     @staticmethod
-    def numbered(limits: Limits, first: int, is_joint: bool) -> "_Attributes":
+    def numbered(limits: AttributeLimits, first: int, is_joint: bool) -> "_Attributes":
         finite = np.isfinite([limits.lower, limits.upper])
         numbers = np.where(finite, first if is_joint else first + np.cumsum(finite).reshape(2, -1) - 1, NOBODY)
         count = 1 if is_joint else int(finite.sum()) + bool(limits.cone)
@@ -89,7 +89,9 @@ class CvxpyConditions:
         self._objective = int(self._firsts[-1])
         self._translator = translator = self._translated(problem)
         self._attributes: dict[int, _Attributes] = {}
-        limited = {each.id: Limits(each) for each in problem.variables() if each.size and limiting_attributes(each)}
+        limited = {
+            each.id: AttributeLimits(each) for each in problem.variables() if each.size and limiting_attributes(each)
+        }
         joint = self._relied_on(limited)
         count = self._objective + 1
         for key, limits in limited.items():
@@ -99,9 +101,9 @@ class CvxpyConditions:
         self._suspects = [key for key, limits in limited.items() if limits.may_contradict]
         self.is_bound = np.arange(count) > self._objective
         stated = [(each, np.arange(*self._firsts[k : k + 2])) for k, each in enumerate(self._constraints)]
-        self.whole = self._part(translator, stated, {})
+        self.whole = self._subset_of(translator, stated, {})
 
-    def _relied_on(self, limited: dict[int, Limits]) -> set[int]:
+    def _relied_on(self, limited: dict[int, AttributeLimits]) -> set[int]:
         """The variables without whose attributes a constraint or the objective breaks the rules of DCP."""
         found: set[int] = set()
         for root in [*self._constraints, self._problem.objective] if limited else []:
@@ -115,9 +117,9 @@ class CvxpyConditions:
                 }
         return found
 
-    def _translated(self, problem: cp.Problem) -> Translator:
+    def _translated(self, problem: cp.Problem) -> CvxpyTranslator:
         real = private.as_real(problem) if self._is_complex else problem
-        return Translator(real, deadline=self._deadline, executor=self._executor)
+        return CvxpyTranslator(real, deadline=self._deadline, executor=self._executor)
 
     def _stated(self, kept: Array) -> list[_Stated]:
         conditions = np.flatnonzero(kept[: self._objective])
@@ -129,7 +131,7 @@ class CvxpyConditions:
             found.append((constraint if len(own) == end - first else some_entries(constraint, own - first), own))
         return found
 
-    def part(self, kept: Array) -> Subset:
+    def subset(self, kept: Array) -> Subset:
         stated = self._stated(kept)
         roots = [self._problem.objective if kept[self._objective] else cp.Minimize(0), *(each for each, _ in stated)]
         used = dict.fromkeys(variable.id for root in roots for variable in root.variables())
@@ -146,9 +148,9 @@ class CvxpyConditions:
         if not translator.placed.keys().isdisjoint(stand_ins):
             raise ModelError("An atom holds a variable from which the attributes cannot be taken.")
         stated = [(copy, own) for copy, (_, own) in zip(constraints, stated, strict=True)]
-        return self._part(translator, stated, {each.id: key for key, each in stand_ins.items()})
+        return self._subset_of(translator, stated, {each.id: key for key, each in stand_ins.items()})
 
-    def _part(self, translator: Translator, stated: list[_Stated], originals: dict[int, int]) -> Subset:
+    def _subset_of(self, translator: CvxpyTranslator, stated: list[_Stated], originals: dict[int, int]) -> Subset:
         """`originals` has, by the id of each stand-in, that of its variable."""
 
         def copy_values(point: Array, into: Array) -> None:
@@ -164,7 +166,7 @@ class CvxpyConditions:
         original = CvxpyOriginal(translator.problem, translator)
         return Subset(translator.model, original, translator.user_slots, translator.names, owners, copy_values)
 
-    def _own_attributes(self, translator: Translator, owners: Array) -> None:
+    def _own_attributes(self, translator: CvxpyTranslator, owners: Array) -> None:
         variables = translator.problem.variables()
         for constraint in translator.model.constraints:
             number = bisect_right(translator.first_duals, constraint.duals[0]) - 1
@@ -179,7 +181,7 @@ class CvxpyConditions:
             else:
                 owners[constraint.duals] = attributes.span.stop - 1
 
-    def _own_constraints(self, translator: Translator, stated: list[_Stated], owners: Array) -> None:
+    def _own_constraints(self, translator: CvxpyTranslator, stated: list[_Stated], owners: Array) -> None:
         """A constraint's own rows come last. Those before, such as domains, are taken to follow the same order."""
         ends = translator.first_duals[-len(stated) - 1 :]
         owners[ends[-1] :] = self._objective

@@ -49,9 +49,7 @@ def _require_whole(model: Model, entries: Affine) -> None:
 
 def _starts(model: Model, entries: Affine, values: Array) -> Array:
     """For each entry, the position of the value nearest to its start, or NaN."""
-    by_slot = np.full(model.slot_count, np.nan)
-    by_slot[model.variables] = model.start
-    starts = entries.at(by_slot)
+    starts = entries.at(model.by_slot(model.start))
     return np.where(np.isnan(starts), np.nan, np.searchsorted((values[:-1] + values[1:]) / 2, starts))
 
 

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from volcut_oracles.from_cvxpy import private
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.oracle.duals import dual_position
 from volcut_oracles.oracle.program import Program
@@ -42,7 +42,7 @@ class CvxpyOracle:
         private.check_rules(problem)
         if private.is_complex(problem):
             raise ModelError("CvxpyOracle takes real constraints. Split complex variables into two real ones.")
-        self._translator = translator = Translator(problem, use_values=False)
+        self._translator = translator = CvxpyTranslator(problem, use_values=False)
         if len(translator.model.integers):
             raise ModelError(
                 "These constraints hold an integer variable or a FiniteSet, and cuts describe convex sets only. "

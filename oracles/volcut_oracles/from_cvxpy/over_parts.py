@@ -40,7 +40,7 @@ class StandIn:
         return np.unique(self.positions, return_index=True)[1]
 
 
-class Parts(Protocol):
+class PartsHandle(Protocol):
     name: str
     stand_ins: Sequence[StandIn]
     parameters: Sequence[Any]
@@ -53,7 +53,7 @@ class Parts(Protocol):
 
 
 class _OverParts:
-    parts: Parts
+    parts: PartsHandle
     args: list[Any]
 
     def name(self) -> str:
@@ -67,8 +67,8 @@ class _OverParts:
         pairs = zip(self.parts.stand_ins, values, strict=True)
         return np.concatenate([as_array(value).ravel()[each.entries] for each, value in pairs])
 
-    def verdict(self, values: Sequence[Any]) -> Audited:
-        return self.parts.ask("verdict", self.point(values))
+    def audited(self, values: Sequence[Any]) -> Audited:
+        return self.parts.ask("audited", self.point(values))
 
     def by_argument(self, weights: Array) -> list[Array]:
         """Weights on a point, in the arguments' shapes. Two symmetric entries share theirs."""
@@ -98,8 +98,8 @@ class SumOver(_OverParts, OwnConvexAtom):
         return [self.parts]
 
     def numeric(self, values: list[Any]) -> Any:
-        verdict = self.verdict(values)
-        return np.float64(verdict.value if verdict.violation <= _ON_THE_EDGE else np.inf)
+        audited = self.audited(values)
+        return np.float64(audited.value if audited.violation <= _ON_THE_EDGE else np.inf)
 
     def _grad(self, values: list[Any]) -> list[Any]:
         reply = self.parts.ask("query", self.point(values))
@@ -120,7 +120,7 @@ class ForAll(_OverParts, OwnConstraint):
     @property
     def residual(self) -> Any:
         values = [arg.value for arg in self.args]
-        return None if any(value is None for value in values) else np.float64(self.verdict(values).violation)
+        return None if any(value is None for value in values) else np.float64(self.audited(values).violation)
 
     def save_dual_value(self, value: Sequence[Array]) -> None:
         for variable, own in zip(self.dual_variables, value, strict=True):

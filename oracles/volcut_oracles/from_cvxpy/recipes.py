@@ -17,8 +17,8 @@ from volcut_oracles.from_cvxpy.built_parts import BuiltPart, naming, values_of
 from volcut_oracles.from_cvxpy.categories import ADVICE, Categories, with_categories
 from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
 from volcut_oracles.from_cvxpy.over_parts import StandIn
-from volcut_oracles.from_cvxpy.stand_ins import Limits, substituted
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.stand_ins import AttributeLimits, substituted
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.from_cvxpy.trees import post_order
 from volcut_oracles.support.errors import ModelError
 
@@ -123,7 +123,7 @@ def _without_signs(problem: cp.Problem, variables: Sequence[Any]) -> cp.Problem:
     """A stand-in's sign goes, unless the rules need it. It is then a part of the domain."""
     if not any(each.is_nonneg() or each.is_nonpos() for each in variables):
         return problem
-    plain = {each.id: Limits(each).stand_in for each in variables}
+    plain = {each.id: AttributeLimits(each).stand_in for each in variables}
     objective, *constraints = copies = [substituted(root, plain) for root in (problem.objective, *problem.constraints)]
     return problem if any(copy is None for copy in copies) else cp.Problem(objective, constraints)
 
@@ -131,7 +131,7 @@ def _without_signs(problem: cp.Problem, variables: Sequence[Any]) -> cp.Problem:
 def _translates(problem: cp.Problem) -> bool:
     try:
         with np.errstate(all="ignore"):
-            Translator(problem)
+            CvxpyTranslator(problem)
     except ModelError:
         return False
     return True

@@ -25,7 +25,7 @@ def limiting_attributes(variable: cp.Variable) -> list[str]:
     ]
 
 
-class Limits:
+class AttributeLimits:
     """What a variable's attributes require of it: a lower bound for each distinct entry, an upper one, and a cone."""
 
     def __init__(self, variable: cp.Variable) -> None:

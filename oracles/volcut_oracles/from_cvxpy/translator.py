@@ -59,7 +59,7 @@ def _duals(entered: Sequence[Entered], flat: Array) -> dict[int, Any]:
     return found
 
 
-class Translator(Reader):
+class CvxpyTranslator(Reader):
     """The model of a real, DCP problem. A maximisation is negated: `sign` is then -1."""
 
     objective_name = "the objective"
@@ -164,13 +164,13 @@ class Translator(Reader):
         earlier = self.rewritings.get(id(constraint), Rewriting(constraint, None))
         self.rewritings[id(constraint)] = Rewriting(constraint, None, [*earlier.constraints, *reduced.constraints])
         first = self.model.dual_count
-        parts = [entered for part in reduced.constraints for entered in self._constraint(part)]
+        pieces = [entered for each in reduced.constraints for entered in self._constraint(each)]
 
         def arrange(duals: Array) -> Any:
-            of_parts = private.Solution(cp.OPTIMAL, 0.0, {}, _duals(parts, np.pad(duals, (first, 0))), {})
-            return reduction.invert(of_parts, inverse).dual_vars[constraint.id]
+            of_pieces = private.Solution(cp.OPTIMAL, 0.0, {}, _duals(pieces, np.pad(duals, (first, 0))), {})
+            return reduction.invert(of_pieces, inverse).dual_vars[constraint.id]
 
-        has_duals = len(parts) == len(reduced.constraints)
+        has_duals = len(pieces) == len(reduced.constraints)
         return [Entered(constraint, np.arange(first, self.model.dual_count), arrange)] if has_duals else []
 
     def expression(self, expression: Any) -> Affine:

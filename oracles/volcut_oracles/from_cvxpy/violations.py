@@ -101,7 +101,7 @@ VIOLATIONS: dict[type, Callable[..., Any]] = {
     private.NonPos: lambda _, value: excess(value, 0.0),
     cp.Zero: lambda _, value: np.abs(value),
     ConvexSet: lambda constraint, value: constraint.box().distance(value.ravel()),
-    ForAll: lambda constraint, *values: constraint.verdict(values).violation,
+    ForAll: lambda constraint, *values: constraint.audited(values).violation,
     cp.FiniteSet: _finite_set,
     cp.SOC: _second_order,
     private.PSD: lambda _, matrices: excess(-least_eigenvalues(matrices), 0.0),

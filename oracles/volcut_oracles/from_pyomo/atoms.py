@@ -9,7 +9,7 @@ from volcut_oracles.graph import elementwise, reductions, smooth
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.support.clock import Clock
 
-NEARLY_ONE = 1e-12
+UNIT_SUM_SLACK = 1e-12
 """Weights or exponents that add up to 1 within this, as three thirds do, are meant to."""
 
 _NONNEGATIVE: Range = (0.0, math.inf)
@@ -136,7 +136,7 @@ class Atoms:
 
     def geo_mean(self, bases: Sequence[Sum], weights: Sequence[float]) -> Sum:
         """For positive weights that add up to at most 1."""
-        if (rest := 1 - sum(weights)) > NEARLY_ONE:
+        if (rest := 1 - sum(weights)) > UNIT_SUM_SLACK:
             bases = [*bases, Sum(1.0)]
             weights = [*weights, rest]
         exponents = [Sum(weight / sum(weights)) for weight in weights]

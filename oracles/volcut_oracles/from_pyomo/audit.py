@@ -12,7 +12,7 @@ from volcut_oracles.from_pyomo.discrete import Discrete
 from volcut_oracles.from_pyomo.evaluation import Evaluator
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut, Marker, SemidefiniteNeedsVolcut
 from volcut_oracles.from_pyomo.reader import Membership, OrderedSet, Reading
-from volcut_oracles.model.audit import Evaluation
+from volcut_oracles.model.audit import Measurement
 from volcut_oracles.support.arrays import Array, smat
 
 _SHIFTS = (0.0, *(2.0**k for k in range(-36, 100)))  # a cone's violation is known within a factor of two
@@ -40,7 +40,7 @@ class PyomoOriginal:
         fixed = {key: value for key, (_, value) in self._reading.walker.fixed.items()}
         return Evaluator(fixed | dict(zip(map(id, self._variables), slot_values.tolist(), strict=False)))
 
-    def evaluate(self, slot_values: Array) -> Evaluation:
+    def evaluate(self, slot_values: Array) -> Measurement:
         reading = self._reading
         evaluator = self._evaluator(slot_values)
         sides = self._cone_sides(slot_values)
@@ -62,7 +62,7 @@ class PyomoOriginal:
         beyond = np.maximum(np.maximum(lower - x, x - upper), 0.0)
         between = [domain.distances(x[slots]) for domain, slots in self._slots_in.items()]
         value = reading.sign * evaluator.value(reading.expression)
-        return Evaluation(value, np.concatenate([violations, beyond, *between]))
+        return Measurement(value, np.concatenate([violations, beyond, *between]))
 
     def name(self, index: int) -> str:
         reading = self._reading

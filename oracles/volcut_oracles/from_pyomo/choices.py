@@ -4,7 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
-from volcut_oracles.from_pyomo.discrete import INTEGERS, Choice, Grid, whole_bounds
+from volcut_oracles.from_pyomo.discrete import INTEGERS, Grid, ValueList, whole_bounds
 from volcut_oracles.from_pyomo.reader import OrderedSet, Reading, implied_by_rows
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.support.errors import ModelError
@@ -12,7 +12,7 @@ from volcut_oracles.support.errors import ModelError
 
 def link_choices(reading: Reading) -> None:
     for slot, domain in reading.walker.discrete.items():
-        if isinstance(domain, Choice):
+        if isinstance(domain, ValueList):
             _link_choice(reading, slot, domain)
         elif domain is not INTEGERS:
             _link_grid(reading, slot, domain)
@@ -37,7 +37,7 @@ def _one_of(reading: Reading, owner: Any, count: int, chosen: int | None) -> lis
     return slots
 
 
-def _link_choice(reading: Reading, slot: int, domain: Choice) -> None:
+def _link_choice(reading: Reading, slot: int, domain: ValueList) -> None:
     variable = reading.walker.variables[slot]
     values = domain.values
     picks = _one_of(reading, variable, len(values), values.index(variable.value) if variable.value in values else None)

@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import scipy.sparse as sp
 
-from volcut_oracles.from_pyomo.atoms import NEARLY_ONE, Atoms
+from volcut_oracles.from_pyomo.atoms import UNIT_SUM_SLACK, Atoms
 from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair, combinations, faithful_root, indefiniteness
 from volcut_oracles.from_pyomo.terms import Factors, Sum, applied, combination
 from volcut_oracles.graph import elementwise, reductions
@@ -147,8 +147,8 @@ class Closer(Atoms):
             own[bases.setdefault(u.key(), u)] += coefficient
         for coefficient, u, v in crossed:
             base = bases.get(u.key())
-            if base is not None and -own[base] / coefficient >= 1 - NEARLY_ONE:
-                own[base] = own[base] + coefficient if abs(own[base] / coefficient) > 1 + NEARLY_ONE else 0.0
+            if base is not None and -own[base] / coefficient >= 1 - UNIT_SUM_SLACK:
+                own[base] = own[base] + coefficient if abs(own[base] / coefficient) > 1 + UNIT_SUM_SLACK else 0.0
                 total.add(self.relative_entropy(base, v), -coefficient)
             else:
                 total.add(self.times(u, self.log(v)), coefficient)
@@ -211,7 +211,7 @@ class Closer(Atoms):
         degree = sum(exponents)
         rising = [(base, p) for base, p in closed if p > 0]
         if len(rising) == len(closed):
-            return self.geo_mean(bases, exponents) if degree <= 1 + NEARLY_ONE else None
+            return self.geo_mean(bases, exponents) if degree <= 1 + UNIT_SUM_SLACK else None
         falling = [(base, -p) for base, p in closed if p < 0]
         weight = sum(p for _, p in falling)
         mean = (
@@ -221,9 +221,9 @@ class Closer(Atoms):
         )
         if not rising:
             return self.power(mean, degree) if degree != round(degree) or self.sign(mean) > 0 else None
-        if len(rising) > 1 or degree < 1 - NEARLY_ONE:
+        if len(rising) > 1 or degree < 1 - UNIT_SUM_SLACK:
             return None
         base, p = rising[0]
         # u^p / v^w = u^p / d^(p - 1), where d = v^(w / (p - 1)) is concave.
-        divisor = mean if degree <= 1 + NEARLY_ONE else self.geo_mean([mean], [weight / (p - 1)])
+        divisor = mean if degree <= 1 + UNIT_SUM_SLACK else self.geo_mean([mean], [weight / (p - 1)])
         return self.power_over(base, divisor, p)

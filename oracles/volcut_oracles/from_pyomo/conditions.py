@@ -13,7 +13,7 @@ import pyomo.core as pyo
 from volcut_oracles.from_pyomo.discrete import INTEGERS
 from volcut_oracles.from_pyomo.reader import OrderedSet
 from volcut_oracles.from_pyomo.scope import Altered, Contents, Selection
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.model.audit import audit_point
 from volcut_oracles.model.conditions import NOBODY, Cases, Subset, shortened
 from volcut_oracles.support.arrays import Array
@@ -30,7 +30,7 @@ class PyomoConditions:
     def __init__(self, block: Any, deadline: float) -> None:
         self._block = block
         self._deadline = deadline
-        self._translator = translator = Translator(block, deadline)
+        self._translator = translator = PyomoTranslator(block, deadline)
         self._reading = reading = translator.reading
         self.undecided = translator.undecided
         used = {id(each.component) for each in reading.rows} | {id(each.component) for each in reading.memberships}
@@ -50,7 +50,7 @@ class PyomoConditions:
         self.is_bound = np.arange(len(self._components) + len(self._places)) >= len(self._components)
         crossed = reading.bounds[0] > reading.bounds[1]
         self._suspects = [self._variables[row] for row in np.flatnonzero(crossed | has[: len(crossed), _DOMAIN])]
-        self.whole = self._part(translator)
+        self.whole = self._subset_of(translator)
 
     def _settings(self) -> Array:
         walker = self._reading.walker
@@ -78,7 +78,7 @@ class PyomoConditions:
         domain = variable.domain if held[_DOMAIN] else pyo.Integers if is_whole else pyo.Reals
         return Altered((lower, upper), domain, value if held[_FIXED] else None)
 
-    def part(self, kept: Array) -> Subset:
+    def subset(self, kept: Array) -> Subset:
         return self._selected(kept, {})
 
     def _selected(self, kept: Array, changes: Mapping[int, Altered]) -> Subset:
@@ -102,12 +102,12 @@ class PyomoConditions:
                 return changes[row]
             return variable if row is None or is_intact[row] else self._altered(row, held[row])
 
-        return self._part(Translator(self._block, self._deadline, Selection(contents, seen)))
+        return self._subset_of(PyomoTranslator(self._block, self._deadline, Selection(contents, seen)))
 
     def _held(self, kept: Array) -> Array:
         return np.asarray(kept[self._numbers] & (self._numbers != NOBODY))
 
-    def _part(self, translator: Translator) -> Subset:
+    def _subset_of(self, translator: PyomoTranslator) -> Subset:
         variables = translator.variables
         rows = np.array([self._row_of.get(id(variable), NOBODY) for variable in variables], dtype=np.intp)
         slots = np.flatnonzero(rows != NOBODY)
@@ -209,7 +209,7 @@ class PyomoConditions:
         return shortened(self._components[condition].expr)
 
 
-def _confirm(translator: Translator, point: Array, feas_tol: float) -> None:
+def _confirm(translator: PyomoTranslator, point: Array, feas_tol: float) -> None:
     """Raise unless the nonlinear equalities can be made to hold near a point of their relaxation."""
     if (tightening := translator.tightening) is None:
         return

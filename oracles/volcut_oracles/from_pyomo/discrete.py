@@ -31,7 +31,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Choice:
+class ValueList:
     values: tuple[float, ...]
 
     @property
@@ -42,7 +42,7 @@ class Choice:
         return np.abs(x[:, None] - self.values).min(axis=1, initial=np.inf)
 
 
-Discrete = Grid | Choice
+Discrete = Grid | ValueList
 INTEGERS = Grid(0.0, 1.0)
 
 
@@ -65,7 +65,7 @@ def discrete_domain(variable: Any) -> Discrete:
         grid = Grid(float(origin), abs(float(step)))
         return INTEGERS if grid.is_whole and grid.step == 1 else grid
     if domain.isfinite() and all(isinstance(value, Real | Decimal) and math.isfinite(value) for value in domain):
-        return Choice(tuple(sorted(map(float, domain))))
+        return ValueList(tuple(sorted(map(float, domain))))
     raise ModelError(
         f"The domain of variable '{variable.name}' is not an interval, a range with a step or a finite set of numbers. "
         "Give it one of these, such as Reals or Integers, and write the rest as constraints."

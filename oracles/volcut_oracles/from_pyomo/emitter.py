@@ -28,6 +28,10 @@ def reachable(roots: Sequence[tuple[Sum, Any]]) -> dict[Applied, Any]:
     return found
 
 
+def not_finite(component: Any) -> ModelError:
+    return ModelError(f"'{component.name}' holds a number that is NaN or infinite. Replace it or drop the term.")
+
+
 def as_affine(sums: Sequence[Sum], components: Sequence[Any]) -> Affine:
     """One entry for each sum. `components` names them, should one hold a number that is not finite."""
     lengths = [len(total.linear) + len(total.atoms) for total in sums]
@@ -38,8 +42,7 @@ def as_affine(sums: Sequence[Sum], components: Sequence[Any]) -> Affine:
     affine = Affine(rows, np.fromiter(slots, np.intp, len(rows)), np.fromiter(weights, float, len(rows)), offset)
     faulty = np.concatenate([rows[~np.isfinite(affine.coefficients)], np.flatnonzero(~np.isfinite(offset))])
     if len(faulty):
-        name = components[faulty[0] * len(components) // len(sums)].name
-        raise ModelError(f"'{name}' holds a number that is NaN or infinite. Replace it or drop the term.")
+        raise not_finite(components[faulty[0] * len(components) // len(sums)])
     return affine
 
 

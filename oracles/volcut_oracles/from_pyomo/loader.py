@@ -10,7 +10,7 @@ from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.suffix import import_suffix_generator
 from pyomo.core.staleflag import StaleFlagManager
 
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.support.arrays import Array
 
 
@@ -18,14 +18,18 @@ class Loader(SolutionLoader):
     """Given only the block, it holds no solution."""
 
     def __init__(
-        self, block: Any, translator: Translator | None = None, point: Array | None = None, duals: Array | None = None
+        self,
+        block: Any,
+        translator: PyomoTranslator | None = None,
+        point: Array | None = None,
+        duals: Array | None = None,
     ) -> None:
         self._pyomo_model = block
         self._translator = translator
         self._point = point
         self._duals = None if point is None else duals
 
-    def _solved(self) -> tuple[Translator, Array]:
+    def _solved(self) -> tuple[PyomoTranslator, Array]:
         if self._translator is None or self._point is None:
             raise util.NoSolutionError()
         return self._translator, self._point

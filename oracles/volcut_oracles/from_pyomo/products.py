@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass, field
 
 from volcut_oracles.from_pyomo.discrete import whole_bounds
+from volcut_oracles.from_pyomo.emitter import not_finite
 from volcut_oracles.from_pyomo.perspectives import PerspectiveWalker
 from volcut_oracles.from_pyomo.reader import Reading
 from volcut_oracles.from_pyomo.terms import Sum, combination
@@ -125,7 +126,7 @@ class ProductWalker(PerspectiveWalker):
                 return UnboundedFactorError(
                     f"it multiplies the binary '{names[0]}' by '{names[1]}', which has no finite {word} bound"
                 )
-        return self.fault("holds a number that is NaN or infinite. Replace it or drop the term.")
+        return not_finite(self.component)
 
     def _linked(self, binary: int, u: Sum, lower: float, upper: float) -> int:
         """The slot of a new variable that equals binary · u."""
@@ -159,8 +160,8 @@ class ProductWalker(PerspectiveWalker):
             return self.maximum([on.times(lower), Sum(-upper).add(f).add(on, upper)])
 
         if len(binary.linear) > 1:
-            parts = [(weight, switched(Sum(linear={slot: 1.0}))) for slot, weight in binary.linear.items()]
-            return combination([(binary.constant, f), *parts]).times(sign)
+            terms = [(weight, switched(Sum(linear={slot: 1.0}))) for slot, weight in binary.linear.items()]
+            return combination([(binary.constant, f), *terms]).times(sign)
         # By its two values, so that 1 - b does not become the difference of two convex functions.
         ((slot, weight),) = binary.linear.items()
         cases = (binary.constant, Sum(1.0, {slot: -1.0})), (binary.constant + weight, Sum(linear={slot: 1.0}))

@@ -1,4 +1,4 @@
-"""A search for two points that show a function not to be convex."""
+"""Random chords, for two points that show a function not to be convex."""
 
 from dataclasses import dataclass
 

@@ -129,10 +129,10 @@ def _accumulate(total: dict, more: dict, weight: float) -> None:
             total.pop(key, None)
 
 
-def combination(parts: Iterable[tuple[float, Sum]]) -> Sum:
+def combination(terms: Iterable[tuple[float, Sum]]) -> Sum:
     total = Sum()
-    for weight, part in parts:
-        total.add(part, weight)
+    for weight, term in terms:
+        total.add(term, weight)
     if len({id(factors) for _, factors in total.products}) < len(total.products):
         # A recurrence that uses its state twice would double the list at each step.
         merged: dict[int, tuple[float, Factors]] = {}

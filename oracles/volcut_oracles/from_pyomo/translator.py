@@ -27,7 +27,7 @@ from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
 
 
-class Translator:
+class PyomoTranslator:
     """The user's variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
 
     def __init__(self, block: Any, deadline: float = math.inf, scope: Scope = AS_IT_STANDS) -> None:

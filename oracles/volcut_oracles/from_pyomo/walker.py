@@ -12,6 +12,7 @@ from pyomo.core.expr.visitor import identify_variables
 from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
+from volcut_oracles.from_pyomo.emitter import not_finite
 from volcut_oracles.from_pyomo.evaluation import compound_bounds, constant_value, is_compound
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.scope import Scope
@@ -63,7 +64,7 @@ class Walker(Algebra):
         try:
             return super().close(total)
         except NotFiniteError as error:
-            raise self.fault("holds a number that is NaN or infinite. Replace it or drop the term.") from error
+            raise not_finite(self.component) from error
 
     def number(self, expression: Any) -> float:
         """The value of an expression with no free variable."""

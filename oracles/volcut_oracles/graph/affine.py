@@ -319,16 +319,12 @@ class Affine:
         sparse = Affine.from_matrix(left @ matrix, slots, left @ self.offset)
         return total([sparse, *(p.mapped(left @ p.left_matrix()) for p in self.products)])
 
-    @property
-    def _is_one_to_one(self) -> bool:
-        """Whether no entry has more than one term, so that a sparse matrix times this is as sparse."""
-        return not self.products and is_rising(self.rows)
-
     def premultiplied(self, matrix: Matrix, columns: int = 1) -> Affine:
         """`matrix @ self`, with `self` read as a matrix of `columns` columns."""
         if sp.issparse(matrix) or (matrix.size >= DENSE_FROM and is_mostly_zero(matrix)):
             matrix = sp.csr_array(matrix)
-            if columns > 1 or not self._is_one_to_one or not is_table(matrix):
+            is_one_to_one = not self.products and is_rising(self.rows)  # so that the product is as sparse
+            if columns > 1 or not is_one_to_one or not is_table(matrix):
                 return self.mapped(matrix if columns == 1 else sp.csr_array(sp.kron(matrix, sp.eye_array(columns))))
         height = matrix.shape[0]
         shifted = bool(self.offset.any())

@@ -12,12 +12,21 @@ import scipy.sparse as sp
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compact import compact
-from volcut_oracles.graph.kernels import SMALL, Core, DensePart, DiagonalPart, Linear, Part, ProductPart, SparsePart
+from volcut_oracles.graph.kernels import (
+    SMALL,
+    Core,
+    DenseKernel,
+    DiagonalKernel,
+    Kernel,
+    Linear,
+    ProductKernel,
+    SparseKernel,
+)
 from volcut_oracles.support.arrays import Array, Matrix, as_slice, distinct, is_range
 
 _LIGHT = 4 * DENSE_FROM  # numbers; copying so few costs less than the NumPy calls that fusing saves
 _LONG = 1000  # slots, from which it pays to look for runs
-_ALWAYS_DENSE = SMALL // 4  # entries; so small a matrix is not worth a search for structure
+_ALWAYS_DENSE = SMALL // 4  # entries; so small a matrix is not worth a look for structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,19 +153,19 @@ class Compiler:
             self._linears[expression] = self._compiled(expression, _kernel)
         return self._linears[expression]
 
-    def _compiled(self, expression: Affine, kernel: Callable[..., Part]) -> Linear:
+    def _compiled(self, expression: Affine, kernel_of: Callable[..., Kernel]) -> Linear:
         owners = self._source[expression.slots]
         sources = frozenset(distinct(_without_runs(self._source[expression.support])).tolist())
-        parts: list[Part] = [self._product(product) for product in _side_by_side(expression.products)]
+        kernels: list[Kernel] = [self._product(product) for product in _side_by_side(expression.products)]
         for source in sorted(sources):
             if len(found := np.flatnonzero(owners == source)):
                 mine = as_slice(found)
                 columns = self._position[expression.slots[mine]]
                 triples = (expression.rows[mine], columns, expression.coefficients[mine])
-                parts.append(kernel(source, (expression.size, self._widths[source]), *triples))
-        return Linear(parts, expression.offset, bool(expression.offset.any()), sources)
+                kernels.append(kernel_of(source, (expression.size, self._widths[source]), *triples))
+        return Linear(kernels, expression.offset, bool(expression.offset.any()), sources)
 
-    def _product(self, product: Product) -> ProductPart:
+    def _product(self, product: Product) -> ProductKernel:
         matrix = product.matrix
         is_sparse = sp.issparse(matrix)
         numbers = (matrix.data, matrix.indices, matrix.indptr) if is_sparse else (matrix,)
@@ -169,7 +178,7 @@ class Compiler:
             inner = self._compiled(product.inner, _sparse_kernel) if is_sparse else self.linear(product.inner)
             self._cores[key] = Core(matrix, inner, product.columns)
         left: Matrix = product.left
-        return ProductPart(self._cores[key], float(left) if isinstance(left, int | float) else left)
+        return ProductKernel(self._cores[key], float(left) if isinstance(left, int | float) else left)
 
 
 def _side_by_side(products: Sequence[Product]) -> list[Product]:
@@ -181,16 +190,16 @@ def _side_by_side(products: Sequence[Product]) -> list[Product]:
     return [joined, *(p for p in products if p not in narrow)]
 
 
-def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Part:
+def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Kernel:
     """The fastest form of the matrix with these triples."""
     height, width = shape
     if height * width <= _ALWAYS_DENSE:
         matrix = np.bincount(rows * width + columns, data, height * width).reshape(shape)
-        return DensePart(source, width, slice(0, width), matrix)
+        return DenseKernel(source, width, slice(0, width), matrix)
     if len(data) == height and is_range(rows) and is_range(columns):
-        return DiagonalPart(source, width, slice(columns[0], columns[0] + height), data)
+        return DiagonalKernel(source, width, slice(columns[0], columns[0] + height), data)
     if height == 1 and is_range(columns):
-        return DensePart(source, width, slice(columns[0], columns[-1] + 1), np.ascontiguousarray(data)[None])
+        return DenseKernel(source, width, slice(columns[0], columns[-1] + 1), np.ascontiguousarray(data)[None])
     present = np.bincount(columns, minlength=width) > 0
     used = np.flatnonzero(present)
     if height * len(used) <= 3 * len(data):
@@ -198,10 +207,10 @@ def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, da
         matrix = np.bincount(index, data, height * len(used))
         matrix = compact(matrix)[:, None] if len(used) == 1 else matrix.reshape(len(used), height).T
         contiguous = used[-1] - used[0] == len(used) - 1
-        return DensePart(source, width, slice(used[0], used[-1] + 1) if contiguous else used, matrix)
+        return DenseKernel(source, width, slice(used[0], used[-1] + 1) if contiguous else used, matrix)
     return _sparse_kernel(source, shape, rows, columns, data)
 
 
-def _sparse_kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Part:
+def _sparse_kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Kernel:
     sparse = sp.csr_array((data, (rows, columns)), shape)
-    return SparsePart(source, sparse, sparse.T)
+    return SparseKernel(source, sparse, sparse.T)

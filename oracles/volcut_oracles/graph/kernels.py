@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.support.arrays import Array, Matrix, row_norms, scale_columns, times
+from volcut_oracles.support.arrays import Array, Matrix, dense, row_norms, scale_columns, times
 
 SMALL = 20_000
 """Up to this many entries, a dense matrix beats the overhead of a sparse one."""
@@ -32,11 +32,20 @@ class Values(Protocol):
     memo: dict[object, Array]
 
 
-class Adjoints(Protocol):
-    def add(self, source: int, weights: Matrix) -> None: ...
+class Adjoints:
+    """The weights that have reached each source on the way back."""
+
+    def __init__(self) -> None:
+        self.weights: dict[int, Matrix] = {}
+        self.of_nodes: dict[int, Matrix] = {}
+        """The weights that have passed through each node."""
+
+    def add(self, source: int, weights: Matrix) -> None:
+        self.weights[source] = self.weights[source] + weights if source in self.weights else weights
 
     def add_shared(self, core: Core, weights: Matrix) -> None:
-        """Weights on a core that other parts use too. They may wait for those, to pass the data together."""
+        """Weights on a core that other kernels use too. In a sweep they wait for those, to pass the data together."""
+        core.inner.pull(core.pull(weights), self)
 
 
 def sparse_weights(shape: tuple[int, int], indptr: Array, indices: Array, data: Array) -> Matrix:
@@ -105,7 +114,7 @@ class _Forgetful:
         return {name: value for name, value in vars(self).items() if name != "_magnitudes"}
 
 
-class Part(Protocol):
+class Kernel(Protocol):
     """One term of a linear map. `apply` returns a new array if and only if `fresh`."""
 
     @property
@@ -118,12 +127,12 @@ class Part(Protocol):
     def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
         """At least what the `absolute` map would pull, without a copy of large data."""
 
-    def absolute(self) -> Part:
+    def absolute(self) -> Kernel:
         """The same map with the absolute values of its coefficients."""
 
 
 @dataclass(frozen=True, eq=False)
-class DensePart(_Forgetful):
+class DenseKernel(_Forgetful):
     source: int
     width: int
     columns: Array | slice
@@ -144,12 +153,12 @@ class DensePart(_Forgetful):
     def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
         adjoints.add(self.source, _widened(self._magnitudes.times(weights), self.columns, self.width))
 
-    def absolute(self) -> Part:
-        return DensePart(self.source, self.width, self.columns, np.abs(self.matrix))
+    def absolute(self) -> Kernel:
+        return DenseKernel(self.source, self.width, self.columns, np.abs(self.matrix))
 
 
 @dataclass(frozen=True, eq=False)
-class SparsePart(_Forgetful):
+class SparseKernel(_Forgetful):
     source: int
     matrix: Matrix
     transpose: Matrix
@@ -159,25 +168,25 @@ class SparsePart(_Forgetful):
         return self.matrix @ values.sources[self.source]
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
-        dense = isinstance(weights, np.ndarray)
-        adjoints.add(self.source, (self.transpose @ weights.T).T if dense else weights @ self.matrix)
+        is_dense = isinstance(weights, np.ndarray)
+        adjoints.add(self.source, (self.transpose @ weights.T).T if is_dense else weights @ self.matrix)
 
     @cached_property
-    def _magnitudes(self) -> Part:
+    def _magnitudes(self) -> Kernel:
         matrix = self.matrix
         sizes = np.abs(matrix.data) * _drift(np.bincount(matrix.indices).max(initial=0))
         absolute = sp.csr_array((sizes, matrix.indices, matrix.indptr), matrix.shape)
-        return SparsePart(self.source, absolute, absolute.T)
+        return SparseKernel(self.source, absolute, absolute.T)
 
     def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
         self._magnitudes.pull(weights, adjoints)
 
-    def absolute(self) -> Part:
-        return SparsePart(self.source, abs(self.matrix), abs(self.transpose))
+    def absolute(self) -> Kernel:
+        return SparseKernel(self.source, abs(self.matrix), abs(self.transpose))
 
 
 @dataclass(frozen=True, eq=False)
-class DiagonalPart:
+class DiagonalKernel:
     source: int
     width: int
     columns: slice
@@ -193,13 +202,13 @@ class DiagonalPart:
     def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
         self.absolute().pull(weights, adjoints)
 
-    def absolute(self) -> Part:
-        return DiagonalPart(self.source, self.width, self.columns, np.abs(self.factors))
+    def absolute(self) -> Kernel:
+        return DiagonalKernel(self.source, self.width, self.columns, np.abs(self.factors))
 
 
 @dataclass(eq=False)
 class Core(_Forgetful):
-    """`matrix @ inner`, computed once for all the parts that share it."""
+    """`matrix @ inner`, computed once for all the kernels that share it."""
 
     matrix: Matrix
     inner: Linear
@@ -249,7 +258,7 @@ class Core(_Forgetful):
 
 
 @dataclass(frozen=True, eq=False)
-class ProductPart:
+class ProductKernel:
     """`left @ core`, where `left` is a number, a vector or a sparse matrix."""
 
     core: Core
@@ -292,16 +301,16 @@ class ProductPart:
             terms = self.core.pull_terms(scale_columns(weights, left) if left.ndim == 1 else weights @ left)
         self.core.inner.pull_terms(terms, adjoints)
 
-    def absolute(self) -> Part:
+    def absolute(self) -> Kernel:
         core = Core(abs(self.core.matrix), self.core.inner.absolute(), self.core.columns)
-        return ProductPart(core, abs(self.left))
+        return ProductKernel(core, abs(self.left))
 
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """A compiled affine expression: the sum of its parts and its offset."""
+    """A compiled affine expression: the sum of its kernels and its offset."""
 
-    parts: Sequence[Part]
+    kernels: Sequence[Kernel]
     offset: Array
     shifted: bool
     """Whether the offset has a nonzero entry."""
@@ -311,27 +320,33 @@ class Linear:
         """The value, which the caller must not change."""
         if self in values.memo:
             return values.memo[self]
-        if not self.parts:
+        if not self.kernels:
             return self.offset
-        result = self.parts[0].apply(values)
-        owned = self.parts[0].fresh
-        for term in [*(part.apply(values) for part in self.parts[1:]), *[self.offset] * self.shifted]:
+        result = self.kernels[0].apply(values)
+        owned = self.kernels[0].fresh
+        for term in [*(kernel.apply(values) for kernel in self.kernels[1:]), *[self.offset] * self.shifted]:
             result = np.add(result, term, out=result if owned else None)
             owned = True
         values.memo[self] = result
         return result
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
-        for part in self.parts:
-            part.pull(weights, adjoints)
+        for kernel in self.kernels:
+            kernel.pull(weights, adjoints)
 
     def pull_terms(self, weights: Matrix, adjoints: Adjoints) -> None:
-        for part in self.parts:
-            part.pull_terms(weights, adjoints)
+        for kernel in self.kernels:
+            kernel.pull_terms(weights, adjoints)
+
+    def on_sources(self, weights: Matrix) -> dict[int, Array]:
+        """The weights, pulled back to the sources that it reads and no further."""
+        adjoints = Adjoints()
+        self.pull(weights, adjoints)
+        return {source: dense(reached) for source, reached in adjoints.weights.items()}
 
     def without_offset(self) -> Linear:
-        return Linear(self.parts, np.zeros(len(self.offset)), False, self.sources)
+        return Linear(self.kernels, np.zeros(len(self.offset)), False, self.sources)
 
     def absolute(self) -> Linear:
         """The map, without offset, that bounds the size of this one's terms."""
-        return Linear([p.absolute() for p in self.parts], np.zeros(len(self.offset)), False, self.sources)
+        return Linear([p.absolute() for p in self.kernels], np.zeros(len(self.offset)), False, self.sources)

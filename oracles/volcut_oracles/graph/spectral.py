@@ -21,9 +21,9 @@ _WORKSPACE = 40  # numbers for each row, above LAPACK's least of 26, so that it 
 def symmetric_parts(rows: Array) -> Array:
     order = math.isqrt(rows.shape[1])
     matrices = rows.reshape(-1, order, order)
-    parts = matrices + matrices.transpose(0, 2, 1)
-    parts *= 0.5
-    return parts
+    halves = matrices + matrices.transpose(0, 2, 1)
+    halves *= 0.5
+    return halves
 
 
 def extreme_eigenpairs(matrices: Array, count: int, largest: bool) -> tuple[Array, Array]:

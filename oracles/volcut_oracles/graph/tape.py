@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from volcut_oracles.graph.atom import ALL, Slopes, Tangent
 from volcut_oracles.graph.compiler import CompiledNode, Graph
-from volcut_oracles.graph.kernels import Core, Linear, sparse_weights
+from volcut_oracles.graph.kernels import Adjoints, Core, Linear, sparse_weights
 from volcut_oracles.support.arrays import Array, Matrix
 
 Choices = Mapping[int, Callable[[Sequence[Array]], Tangent]]
@@ -18,21 +18,6 @@ _PENDING = np.zeros(0)
 
 def shaped(node: CompiledNode, args: Sequence[Array]) -> Sequence[Array]:
     return args if node.atom.elementwise else [arg.reshape(len(node.slots), -1) for arg in args]
-
-
-class Adjoints:
-    """The weights that have reached each source on the way back."""
-
-    def __init__(self) -> None:
-        self.weights: dict[int, Matrix] = {}
-        self.of_nodes: dict[int, Matrix] = {}
-        """The weights that have passed through each node."""
-
-    def add(self, source: int, weights: Matrix) -> None:
-        self.weights[source] = self.weights[source] + weights if source in self.weights else weights
-
-    def add_shared(self, core: Core, weights: Matrix) -> None:
-        core.inner.pull(core.pull(weights), self)
 
 
 class _Sweep(Adjoints):
@@ -139,7 +124,7 @@ def _through(weights: Matrix, slopes: Slopes, args: Sequence[Linear]) -> list[Ma
         return [None] * len(args)
     for arg, slope in zip(args, slopes(ALL if is_dense else weights.indices), strict=True):
         width = len(arg.offset) // rows
-        if slope is None or not arg.parts:
+        if slope is None or not arg.kernels:
             passed.append(None)
         elif is_dense and width == 1:
             passed.append(weights * slope.ravel())

@@ -144,6 +144,12 @@ class Model:
     def columns(self) -> Array:
         return self.places(self.variables)
 
+    def by_slot(self, x: Array, others: float = np.nan) -> Array:
+        """A value for each slot, from those of the variables."""
+        values = np.full(self.slot_count, others)
+        values[self.variables] = x
+        return values
+
     def grouped(self, constraints: Sequence[Constraint] | None = None) -> list[Constraint]:
         """These constraints or else its own, with the light ones of one form joined."""
         column_of = self.columns()
@@ -193,7 +199,7 @@ class Model:
             self.restrict(node.args[index], Semidefinite(round(node.widths[index] ** 0.5)))
 
     def restrict(self, expression: Affine, cone: Cone) -> None:
-        """Add the domain of an atom in the part of the model that is being translated."""
+        """Add the domain of an atom in what is being translated."""
         context = self.context
         self.constrain(expression, cone, lambda _: f"the domain of {context()}", is_domain=True)
 

@@ -33,7 +33,7 @@ Size = Callable[[], float]
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Measurement:
     objective: float
     """Negated if it is maximised."""
     violations: Array
@@ -43,10 +43,10 @@ class Evaluation:
 class Original(Protocol):
     """The user's model. Evaluating it leaves its variables' values as they were."""
 
-    def evaluate(self, slot_values: Array) -> Evaluation: ...
+    def evaluate(self, slot_values: Array) -> Measurement: ...
 
     def name(self, index: int) -> str:
-        """The constraint that owns this entry of `Evaluation.violations`."""
+        """The constraint that owns this entry of `Measurement.violations`."""
 
 
 def largest_constant(arrays: Sequence[Array]) -> float:
@@ -59,7 +59,7 @@ def farthest(size: float) -> float:
     return _FARTHEST * max(size, _ORDINARY)
 
 
-def _rounding(original: Original, point: Array, found: Evaluation, size: float) -> Evaluation:
+def _rounding(original: Original, point: Array, found: Measurement, size: float) -> Measurement:
     """How much of each number rounding may explain. It costs further passes, so only a doubt calls for it."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NUDGES, len(point)))
     signs[0] = 1.0
@@ -69,10 +69,10 @@ def _rounding(original: Original, point: Array, found: Evaluation, size: float) 
         [np.append(each.violations - found.violations, each.objective - found.objective) for each in nearby]
     )
     noise = np.where(np.isfinite(changes), np.abs(changes), 0.0).max(axis=0)
-    return Evaluation(float(noise[-1]), noise[:-1])
+    return Measurement(float(noise[-1]), noise[:-1])
 
 
-def _broken_constraint(original: Original, point: Array, found: Evaluation, allowed: float, size: Size) -> str | None:
+def _broken_constraint(original: Original, point: Array, found: Measurement, allowed: float, size: Size) -> str | None:
     if (found.violations <= allowed).all():
         return None
     excess = np.nan_to_num(found.violations - _rounding(original, point, found, size()).violations, nan=np.inf)

@@ -30,7 +30,7 @@ class Subset:
     names: Callable[[], list[str]]
     """Of the user's variables, which are in `slots`."""
     owners: Array
-    """By dual position, the condition that the row comes from. It only guides the search, so it may be a guess."""
+    """By dual position, the condition that the row comes from. It only guides the filter, so it may be a guess."""
     copy_values: Callable[[Array, Array], None]
     """Writes the user's variables from a point of this model into one of the whole model."""
     confirm: Callable[[Array, float], None] = lambda point, feas_tol: None
@@ -43,7 +43,7 @@ class Subset:
 class Cases:
     """Narrower models than a subset that cannot be decided as it is. A point of any is a point of the subset."""
 
-    parts: Iterator[Callable[[], Subset]]
+    subsets: Iterator[Callable[[], Subset]]
     cover: bool = False
     """Whether they leave nothing out, so that the subset is infeasible if all are."""
 
@@ -53,7 +53,7 @@ class Conditions(Protocol):
     is_bound: Array
     """For each condition, whether it is a variable's own."""
 
-    def part(self, kept: Array) -> Subset:
+    def subset(self, kept: Array) -> Subset:
         """Raises `ModelError` or `NonconvexError` if the subset is not a model that can be solved."""
 
     def cases(self, kept: Array, dropped: int) -> Cases:

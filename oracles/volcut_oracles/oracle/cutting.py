@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from volcut_oracles.cones import Separation
 from volcut_oracles.graph.atom import ALL
-from volcut_oracles.graph.tape import Adjoints, Tape
+from volcut_oracles.graph.kernels import Adjoints
+from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model.audit import farthest, largest_constant
 from volcut_oracles.oracle.compiled import CompiledModel
 from volcut_oracles.oracle.cuts import ERROR, EXCUSED, FLAT, OBJECTIVE, Cuts, Origin, violation_units

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from volcut_oracles.cones import Semidefinite, Separation
-from volcut_oracles.graph.tape import Adjoints
 from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.oracle.stages import WIDE
-from volcut_oracles.support.arrays import Array, dense, row_sizes
+from volcut_oracles.support.arrays import Array, row_sizes
 
 
 def floor_cuts(program: Program) -> Cuts:
@@ -19,13 +18,11 @@ def floor_cuts(program: Program) -> Cuts:
     """
     batches = [program.no_cuts()]
     for level in np.eye(program.levels)[:, None]:
-        adjoints = Adjoints()
-        program.objective.pull(level, adjoints)
-        gradient = dense(adjoints.weights.pop(0, np.zeros((1, program.n))))
+        reached = program.objective.on_sources(level)
+        gradient = reached.pop(0, np.zeros((1, program.n)))
         least = level @ program.objective.offset
-        for source, weights in adjoints.weights.items():
+        for source, weights in reached.items():
             (low, high) = program.graph.nodes[source - 1].atom.span
-            weights = dense(weights)
             least += (weights[weights > 0] * low).sum() + (weights[weights < 0] * high).sum()
         found = Separation(np.zeros(1, dtype=np.intp), level)
         batches.append(program.batch(OBJECTIVE, None, found, np.c_[gradient, -level], -least)[0])

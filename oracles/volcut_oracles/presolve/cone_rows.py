@@ -27,7 +27,7 @@ _LONGEST_ROTATED = 4  # in a longer cone, only the first and the last of u are t
 
 
 @dataclass(frozen=True)
-class Reading:
+class RowForm:
     """A cone says that its `entry` is at least a convex atom of other entries, or at most a concave one."""
 
     entry: int
@@ -54,53 +54,53 @@ class Reading:
         return self.atom.positive[self.takes_magnitudes :]
 
 
-def _second_order_readings(length: int) -> Iterator[Reading]:
+def _second_order_row_forms(length: int) -> Iterator[RowForm]:
     """‖u‖ <= t; and, where a slack is in both t and an entry v, ‖the others‖² <= (t + v)(t - v)."""
     entries = list(range(1, length + 1))
-    yield Reading(0, reductions.Norm2(), [entries])
+    yield RowForm(0, reductions.Norm2(), [entries])
     if length == 1:
         return
     for v in entries if length <= _LONGEST_ROTATED else [1, length]:
         for sign in (1, -1):
             turn = sp.eye_array(length + 1, format="lil")
             turn[np.ix_([0, v], [0, v])] = [[1, sign], [1, -sign]]
-            yield Reading(0, reductions.QuadOverLin(), [[k for k in entries if k != v], [v]], turn=turn.tocsr())
+            yield RowForm(0, reductions.QuadOverLin(), [[k for k in entries if k != v], [v]], turn=turn.tocsr())
 
 
-def readings(cone: Cone) -> Iterator[Reading]:
+def row_forms(cone: Cone) -> Iterator[RowForm]:
     if isinstance(cone, Exponential):
-        yield Reading(2, Perspective(elementwise.Exp()), [[0], [1]])
-        yield Reading(0, elementwise.RelativeEntropy(), [[1], [2]], sign=-1)
+        yield RowForm(2, Perspective(elementwise.Exp()), [[0], [1]])
+        yield RowForm(0, elementwise.RelativeEntropy(), [[1], [2]], sign=-1)
     elif isinstance(cone, SecondOrder):
-        yield from _second_order_readings(cone.length)
+        yield from _second_order_row_forms(cone.length)
     elif isinstance(cone, PowerCone):
         n = cone.length
-        yield Reading(n, reductions.GeoMean(), [range(n), range(n + 1, 2 * n + 1)])
+        yield RowForm(n, reductions.GeoMean(), [range(n), range(n + 1, 2 * n + 1)])
         if n == 2:
-            yield from (Reading(base, elementwise.PowerOver(), [[2], [1 - base], [3 + base]]) for base in (0, 1))
+            yield from (RowForm(base, elementwise.PowerOver(), [[2], [1 - base], [3 + base]]) for base in (0, 1))
 
 
-def turned(constraint: Constraint, reading: Reading) -> Affine:
-    if reading.turn is None:
+def turned(constraint: Constraint, form: RowForm) -> Affine:
+    if form.turn is None:
         return constraint.expression
     count = len(constraint.duals) // constraint.cone.width
-    return constraint.expression.mapped(sp.csr_array(sp.kron(sp.eye_array(count), reading.turn)))
+    return constraint.expression.mapped(sp.csr_array(sp.kron(sp.eye_array(count), form.turn)))
 
 
-def slacks_of(entries: Affine, width: int, reading: Reading, candidates: Array) -> Array:
-    """For each cone the one candidate in the reading's entry, if it is in no other entry of any cone; or else -1."""
+def slacks_of(entries: Affine, width: int, form: RowForm, candidates: Array) -> Array:
+    """For each cone the one candidate in the form's entry, if it is in no other entry of any cone; or else -1."""
     count = entries.size // width
     cones, places = np.divmod(entries.rows, width)
     is_alone = candidates & (np.bincount(entries.slots, minlength=len(candidates)) == 1)
-    found = is_alone[entries.slots] & (places == reading.entry)
+    found = is_alone[entries.slots] & (places == form.entry)
     slacks = np.full(count, -1)
     slacks[cones[found]] = entries.slots[found]
     slacks[np.bincount(cones[found], minlength=count) > 1] = -1
     # On the edge of its domain an atom stands for a constraint on its other arguments, which tangents cut badly.
     is_constant = (entries.counts() == 0) & ~entries.product_rows()
     is_on_edge = (is_constant & (entries.offset <= 0)).reshape(count, width)
-    for index in reading.domains:
-        slacks[is_on_edge[:, reading.args[index]].any(axis=1)] = -1
+    for index in form.domains:
+        slacks[is_on_edge[:, form.args[index]].any(axis=1)] = -1
     return slacks
 
 
@@ -108,24 +108,24 @@ def slacks_of(entries: Affine, width: int, reading: Reading, candidates: Array) 
 class CurvedRows:
     """Cones that became rows. `duals` has the positions of each in a row."""
 
-    reading: Reading
+    form: RowForm
     duals: Array
     arguments: Sequence[tuple[Array, int]]
-    """For each of the reading's arguments: the slots of the node that takes it, and its place there."""
+    """For each of the form's arguments: the slots of the node that takes it, and its place there."""
 
     def restore_duals(self, duals: Array, weights_on: ArgumentWeights) -> None:
-        reading = self.reading
+        form = self.form
         found = duals[self.duals]
-        found[:, reading.entry] *= reading.sign * reading.atom.curvature
-        for entries, (slots, place) in zip(reading.args, self.arguments, strict=True):
+        found[:, form.entry] *= form.sign * form.atom.curvature
+        for entries, (slots, place) in zip(form.args, self.arguments, strict=True):
             if weights := weights_on(slots):
                 found[:, entries] -= weights[place].reshape(len(found), -1)
-        duals[self.duals] = found if reading.turn is None else found @ reading.turn
+        duals[self.duals] = found if form.turn is None else found @ form.turn
 
 
-def with_rows(model: Model, constraint: Constraint, reading: Reading, chosen: Array) -> tuple[Model, CurvedRows]:
+def with_rows(model: Model, constraint: Constraint, form: RowForm, chosen: Array) -> tuple[Model, CurvedRows]:
     """The model with rows in the place of the `chosen` cones of one constraint."""
-    entries = turned(constraint, reading)
+    entries = turned(constraint, form)
     places = np.arange(entries.size).reshape(len(chosen), -1)
     own = places[chosen]
     grown = model.copy()
@@ -136,19 +136,19 @@ def with_rows(model: Model, constraint: Constraint, reading: Reading, chosen: Ar
         grown.nodes.append(Node(atom, args, grown.new_slots(len(own))))
         return grown.nodes[-1].slots
 
-    args = [entries.take(own[:, each]) for each in reading.args]
+    args = [entries.take(own[:, each]) for each in form.args]
     magnitudes = None
-    if reading.takes_magnitudes:
+    if form.takes_magnitudes:
         magnitudes = applied(elementwise.Abs(), args[0])
         args = [Affine.of(magnitudes), args[1], Affine.constant(1 / args[2].offset)]
-    for index in reading.domains:
+    for index in form.domains:
         if not args[index].is_constant:
-            duals = constraint.duals[own[:, reading.args[index]].ravel()]
+            duals = constraint.duals[own[:, form.args[index]].ravel()]
             grown.constraints.append(Constraint(args[index], Orthant(), duals, is_domain=True))
-    slots = applied(reading.atom, *args)
-    row = (entries.take(own[:, reading.entry]) * reading.sign - Affine.of(slots)) * reading.atom.curvature
-    grown.constraints.append(Constraint(row, Orthant(), constraint.duals[own[:, reading.entry]]))
+    slots = applied(form.atom, *args)
+    row = (entries.take(own[:, form.entry]) * form.sign - Affine.of(slots)) * form.atom.curvature
+    grown.constraints.append(Constraint(row, Orthant(), constraint.duals[own[:, form.entry]]))
     arguments = [(slots, place) for place in range(len(args))]
     if magnitudes is not None:
         arguments[0] = (magnitudes, 0)
-    return grown, CurvedRows(reading, constraint.duals[own], arguments)
+    return grown, CurvedRows(form, constraint.duals[own], arguments)

@@ -1,4 +1,4 @@
-"""An objective that is a sum of black boxes, split so that each part gets cuts of its own."""
+"""An objective that is a sum of black boxes, split so that each level gets cuts of its own."""
 
 from dataclasses import replace
 

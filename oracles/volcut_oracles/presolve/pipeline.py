@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.presolve.absolute_values import open_absolute_values
@@ -57,21 +55,16 @@ class Presolved:
         """The oracle's answer, with the value that the objective had before presolve."""
         return replace(answer, value=answer.value + sum(reduction.shortfall(values) for reduction in self.reductions))
 
-    def _by_slot(self, x: Array) -> Array:
-        values = np.full(self.model.slot_count, np.nan)
-        values[self.model.variables] = x
-        return values
-
     def values(self, x: Array) -> Array:
         """The value of each original variable's slot, from those of the variables that are left."""
-        values = self._by_slot(x)
+        values = self.model.by_slot(x)
         for reduction in reversed(self.reductions):
             reduction.restore_values(values)
         return values
 
     def ray(self, x: Array, direction: Array) -> Array:
         values = self.values(x)
-        ray = self._by_slot(direction)
+        ray = self.model.by_slot(direction)
         for reduction in reversed(self.reductions):
             reduction.restore_ray(values, ray)
         return ray

@@ -23,7 +23,7 @@ from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compact import LONG, compact
 from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
-from volcut_oracles.presolve.cone_rows import CurvedRows, Reading, readings, slacks_of, turned, with_rows
+from volcut_oracles.presolve.cone_rows import CurvedRows, RowForm, row_forms, slacks_of, turned, with_rows
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 from volcut_oracles.support.arrays import Array, distinct, is_rising, positions_in
 
@@ -295,16 +295,14 @@ def _with_maxima(model: Model) -> tuple[Model, list[_Defined]]:
     return grown, steps
 
 
-def _as_rows(
-    model: Model, constraint: Constraint, reading: Reading, candidates: Array
-) -> tuple[Model, CurvedRows] | None:
+def _as_rows(model: Model, constraint: Constraint, form: RowForm, candidates: Array) -> tuple[Model, CurvedRows] | None:
     """Rows in the place of those cones whose slacks would then go. The others are better kept whole."""
-    slacks = slacks_of(turned(constraint, reading), constraint.cone.width, reading, candidates)
+    slacks = slacks_of(turned(constraint, form), constraint.cone.width, form, candidates)
     chosen = slacks >= 0
     while 2 * chosen.sum() > len(chosen):
-        grown, rows = with_rows(model, constraint, reading, chosen)
+        grown, rows = with_rows(model, constraint, form, chosen)
         steps = _with_maxima(grown)[1]
-        gone = [step.slots for step in steps if len(step.duals) == 1 or not reading.is_one_of_two_sides]
+        gone = [step.slots for step in steps if len(step.duals) == 1 or not form.is_one_of_two_sides]
         goes = chosen & np.isin(slacks, np.concatenate(gone) if gone else [])
         if (goes == chosen).all():
             return grown, rows
@@ -320,7 +318,7 @@ def _by_cones(model: Model) -> tuple[Model, list[CurvedRows]]:
         is_affine = not isinstance(constraint.cone, Orthant | Zero) and model.is_affine(constraint.expression)
         if not is_affine or constraint.is_domain or len(constraint.duals) < _LEAST_CONES * constraint.cone.width:
             continue
-        tries = (_as_rows(model, constraint, reading, candidates) for reading in readings(constraint.cone))
+        tries = (_as_rows(model, constraint, form, candidates) for form in row_forms(constraint.cone))
         if found := next(filter(None, tries), None):
             model, rows = found
             steps.append(rows)

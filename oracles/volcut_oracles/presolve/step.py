@@ -24,7 +24,7 @@ class Aims:
     least_slacks: Callable[[int], float]
     """and, for the number that stay, at least this many go."""
     objective_levels: int
-    """Into how many parts, at most, a sum of black boxes is split."""
+    """Into how many levels, at most, a sum of black boxes is split."""
     keeps_coordinates: bool
     """Whether the user will look at cuts, which must then be in the user's variables."""
     feas_tol: float

@@ -17,7 +17,7 @@ from volcut_oracles.support.arrays import Array
 _DIRECTIONS = 4  # in which a product with data is sampled; each costs a pass over the data
 
 
-def _row_sizes(rows: Affine) -> Array:
+def _row_lengths(rows: Affine) -> Array:
     """The length of each row's coefficients, estimated behind a dense matrix. Of a constant, its size."""
     triples = replace(rows, products=()).merged()
     squares = np.bincount(triples.rows, triples.coefficients**2, rows.size).astype(float)
@@ -33,7 +33,7 @@ def shares(model: Model, farkas: Array) -> Array:
     found = np.zeros(model.dual_count)
     weighted = [each for each in model.constraints if farkas[each.duals].any()]
     for constraint in model.grouped(weighted):
-        found[constraint.duals] = np.abs(farkas[constraint.duals]) * _row_sizes(constraint.expression)
+        found[constraint.duals] = np.abs(farkas[constraint.duals]) * _row_lengths(constraint.expression)
     return np.nan_to_num(found)
 
 
@@ -44,7 +44,7 @@ class Violations:
         self._size = model.dual_count
         known = [each for each in model.constraints if not each.cone.opaque]
         self._opaque = [each.duals for each in model.constraints if each.cone.opaque]
-        self._groups = [(each, _row_sizes(each.expression)) for each in model.grouped(known)]
+        self._groups = [(each, _row_lengths(each.expression)) for each in model.grouped(known)]
         self._nodes = fused_nodes(model.nodes, [each.expression for each, _ in self._groups], model.slot_count)
 
     def at(self, slot_values: Array) -> Array:

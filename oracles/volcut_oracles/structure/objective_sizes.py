@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from volcut_oracles.graph.tape import Adjoints
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.units import largest_size, variable_units
@@ -20,13 +19,11 @@ def _changes(program: Program, units: Array, probes: Sequence[float]) -> dict[in
     tapes = [program.tape(np.clip(np.clip(0.0, lower, upper) + k * steps, lower, upper), exact=True) for k in probes]
     for tape in tapes:
         tape.value(program.objective)
-    adjoints = Adjoints()
-    program.objective.pull(np.ones((1, len(program.objective.offset))), adjoints)
     changes = {}
-    for source, weights in adjoints.weights.items():
+    for source, weights in program.objective.on_sources(np.ones((1, len(program.objective.offset)))).items():
         values = np.array([tape.sources[source] for tape in tapes])
         values[~np.isfinite(values)] = np.nan
-        changes[source] = np.abs(dense(weights)[0]) * np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
+        changes[source] = np.abs(weights[0]) * np.nan_to_num(np.fmax.reduce(values) - np.fmin.reduce(values))
     return changes
 
 

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Semidefinite, Zero
-from volcut_oracles.graph.kernels import Linear, ProductPart
+from volcut_oracles.graph.kernels import Linear, ProductKernel
 from volcut_oracles.graph.spectral import LargestEigenvalues
-from volcut_oracles.graph.tape import Adjoints
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, dense
+from volcut_oracles.support.arrays import Array
 
 _MOST_ROWS = 1000  # more linear rows are better cut than kept
 _MOST_MATRICES = 20  # each largest eigenvalue adds an unknown
@@ -75,20 +74,18 @@ def has_pencil_form(program: Program) -> bool:
 
 def _rows(linear: Linear, starts: Array) -> Array:
     """For each entry a column: its constant, and its coefficients. Each source's unknowns begin at its start."""
-    adjoints = Adjoints()
-    linear.pull(np.eye(len(linear.offset)), adjoints)
     terms = np.zeros((1 + starts[-1], len(linear.offset)))
     terms[0] = linear.offset
-    for source, weights in adjoints.weights.items():
-        terms[1 + starts[source] : 1 + starts[source + 1]] = dense(weights).T
+    for source, weights in linear.on_sources(np.eye(len(linear.offset))).items():
+        terms[1 + starts[source] : 1 + starts[source + 1]] = weights.T
     return terms
 
 
 def _slopes(program: Program, linear: Linear) -> Array:
     """The coefficients of an affine expression, a row for each variable. Dense data is read once."""
-    part = linear.parts[0] if len(linear.parts) == 1 else None
-    if isinstance(part, ProductPart) and part.core.columns == 1 and isinstance(part.left, float):
-        return (part.left * _slopes(program, part.core.inner)) @ part.core.matrix.T
+    kernel = linear.kernels[0] if len(linear.kernels) == 1 else None
+    if isinstance(kernel, ProductKernel) and kernel.core.columns == 1 and isinstance(kernel.left, float):
+        return (kernel.left * _slopes(program, kernel.core.inner)) @ kernel.core.matrix.T
     slope = linear.without_offset()
     return np.array([program.tape(unit).value(slope) for unit in np.eye(program.n)])
 

@@ -9,10 +9,9 @@ import scipy.sparse as sp
 from volcut_oracles.graph.atom import Tangent
 from volcut_oracles.graph.compiler import CompiledNode
 from volcut_oracles.graph.reductions import QuadForm
-from volcut_oracles.graph.tape import Adjoints
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, Matrix, dense
+from volcut_oracles.support.arrays import Array, Matrix
 
 
 def tangent_after(program: Program, z: Array, step: Array) -> Cuts:
@@ -33,13 +32,12 @@ def quadratic_objective(program: Program) -> tuple[Matrix, Array]:
     p = sp.csr_array((program.size, program.size))
     if not program.levels:
         return p, program.cost
-    adjoints = Adjoints()
-    program.objective.pull(np.ones((1, program.levels)), adjoints)
-    q = np.pad(dense(adjoints.weights.pop(0, np.zeros((1, program.n))))[0], (0, program.levels))
-    for source, weights in adjoints.weights.items():
+    reached = program.objective.on_sources(np.ones((1, program.levels)))
+    q = np.pad(reached.pop(0, np.zeros((1, program.n)))[0], (0, program.levels))
+    for source, weights in reached.items():
         node = program.graph.nodes[source - 1]
         (arg,) = node.args
-        twice = 2 * dense(weights)[0]
+        twice = 2 * weights[0]
         if isinstance(node.atom, QuadForm):
             middle = sp.block_diag([sp.csr_array(node.atom.matrix) * weight for weight in twice], format="csr")
         else:

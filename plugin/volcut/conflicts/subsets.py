@@ -16,7 +16,7 @@ from volcut.result import Status
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.elementwise import InversePower, Log
 from volcut_oracles.model import Constraint, Model
-from volcut_oracles.model.audit import Evaluation, Original
+from volcut_oracles.model.audit import Measurement, Original
 from volcut_oracles.model.bounds import extract_bounds
 from volcut_oracles.model.conditions import NOBODY, Conditions, Subset, by_owner
 from volcut_oracles.structure.blame import Violations, shares
@@ -41,7 +41,7 @@ class _WithoutObjective:
 
     original: Original
 
-    def evaluate(self, slot_values: Array) -> Evaluation:
+    def evaluate(self, slot_values: Array) -> Measurement:
         found = self.original.evaluate(slot_values)
         return replace(found, objective=np.nan if np.isnan(found.objective) else 0.0)
 
@@ -115,11 +115,11 @@ class Subsets:
             self._time_left()
             return self._guarded(lambda: self._decision(translate(), options))
 
-        decision = attempt(partial(self._conditions.part, kept))
+        decision = attempt(partial(self._conditions.subset, kept))
         if decision.finding is Finding.UNDECIDED and dropped is not None:
             cases = self._conditions.cases(kept, dropped)
             is_refuted = cases.cover
-            for case in map(attempt, cases.parts):
+            for case in map(attempt, cases.subsets):
                 if case.finding is Finding.FEASIBLE:
                     return self._logged(int(kept.sum()), case)
                 is_refuted &= case.finding is Finding.INFEASIBLE

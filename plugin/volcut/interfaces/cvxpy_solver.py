@@ -23,7 +23,7 @@ from volcut_oracles.from_cvxpy.cache import Cache, Pieces, Snapshot
 from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, refuse_lost_integers
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.oracle.repairs import off_open_edges
 from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.errors import ModelError
@@ -57,7 +57,7 @@ def _status(result: Result) -> str:
 
 @dataclass(frozen=True)
 class _Solved:
-    translator: Translator | None
+    translator: CvxpyTranslator | None
     """None if the time limit came before a method ran."""
     solution: Solution
     setup_seconds: float
@@ -90,7 +90,7 @@ def _attempt(
     try:
         data.check()
         with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
-            translator = Translator(data.problem, use_values, pieces, deadline, options.executor)
+            translator = CvxpyTranslator(data.problem, use_values, pieces, deadline, options.executor)
         seconds = time.perf_counter() - started
         original = CvxpyOriginal(data.problem, translator, data.parameters)
         unknowns = Unknowns(

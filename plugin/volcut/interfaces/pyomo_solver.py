@@ -40,7 +40,7 @@ from volcut.postsolve import Solution
 from volcut.request import Request, Unknowns
 from volcut.result import Status
 from volcut_oracles.from_pyomo.loader import Loader
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.model.audit import audit_point
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError
@@ -89,7 +89,7 @@ def _parsed(text: str) -> dict[str, str]:
     return dict(pair.split("=", 1) for pair in pairs)
 
 
-def _tightened(solution: Solution, translator: Translator, start: Array, feas_tol: float) -> Solution | None:
+def _tightened(solution: Solution, translator: PyomoTranslator, start: Array, feas_tol: float) -> Solution | None:
     """At a point near the start where the nonlinear equalities hold, if there is one that is as good."""
     case = solution.case
     assert case and case.certificate.answer and translator.tightening
@@ -105,7 +105,7 @@ def _tightened(solution: Solution, translator: Translator, start: Array, feas_to
     return None
 
 
-def _solved(translator: Translator, options: Options, streams: Sequence[TextIO], started: float) -> Solution:
+def _solved(translator: PyomoTranslator, options: Options, streams: Sequence[TextIO], started: float) -> Solution:
     """Solve the model with its nonlinear equalities relaxed, and then make those hold."""
     variables = translator.variables
     tightening = translator.tightening
@@ -157,11 +157,11 @@ def _timed(timer: Any, phase: str) -> Iterator[None]:
 
 def _run(
     model: Any, options: Options, streams: Sequence[TextIO], started: float, timer: Any
-) -> tuple[Translator | None, Solution]:
+) -> tuple[PyomoTranslator | None, Solution]:
     deadline = started + (math.inf if options.time_limit is None else options.time_limit)
     try:
         with _timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
-            translator = Translator(model, deadline)
+            translator = PyomoTranslator(model, deadline)
         warn_of_undecided(translator.undecided)
         with _timed(timer, "solve"):
             return translator, _solved(translator, options, streams, started)
@@ -247,7 +247,7 @@ class PyomoSolver(SolverBase):
     def _nothing_to_load(self) -> None:
         raise util.NoFeasibleSolutionError()
 
-    def _describe(self, results: Results, translator: Translator | None, solution: Solution) -> None:
+    def _describe(self, results: Results, translator: PyomoTranslator | None, solution: Solution) -> None:
         result = solution.result
         has_point = _has_point(solution)
         results.solver_name = self.name

@@ -12,11 +12,11 @@ import volcut
 from support.models import minimise
 from volcut_oracles.from_cvxpy import nonlinear_atoms, translator
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 
 
 def original(problem):
-    return CvxpyOriginal(problem, Translator(problem))
+    return CvxpyOriginal(problem, CvxpyTranslator(problem))
 
 
 def test_values_names_and_untouched_variables():

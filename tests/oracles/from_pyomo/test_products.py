@@ -8,7 +8,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 import volcut
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.model.audit import audit_point
 
 GRID = np.linspace(-2, 3, 11)  # holds the optimum of each model below
@@ -47,7 +47,7 @@ def test_linear_forms(function, sense, role):
     m.cost = pyo.Objective(expr=body if role == "objective" else m.y)
     if role != "objective":
         m.row = pyo.Constraint(expr=body <= m.y if role == "inequality" else body == m.y)
-    assert not Translator(m).model.nodes
+    assert not PyomoTranslator(m).model.nodes
     assert optimum(m) == min(sense * value for value in values(function))
 
 
@@ -84,7 +84,7 @@ def test_what_is_convex_as_written_stays():
     m.x.setlb(0)
     m.cost = pyo.Objective(expr=m.b[0] ** 2 + m.b[0] * m.b[1] + m.b[1] ** 2 + (m.y - m.b[2]) ** 2)
     m.cone = pyo.Constraint(expr=m.y**2 <= m.b[0] * m.x)
-    assert len(Translator(m).model.variables) == 5
+    assert len(PyomoTranslator(m).model.variables) == 5
 
 
 @pytest.mark.parametrize("top", [3, None])
@@ -92,7 +92,7 @@ def test_a_bilinear_cone_becomes_linear_if_it_can(top):
     m = switches()
     m.x.bounds = (0, top)
     m.row, m.cost = pyo.Constraint(expr=m.b[0] * m.x >= 2), pyo.Objective(expr=m.x + m.b[0])
-    assert bool(Translator(m).model.nodes) == (top is None)
+    assert bool(PyomoTranslator(m).model.nodes) == (top is None)
     assert optimum(m) == 3
 
 
@@ -137,7 +137,7 @@ def test_hidden_variables_start_at_their_products_and_the_audit_ignores_them():
     m = switches()
     m.b[0].value, m.x.value = 1, 2.5
     m.cost = pyo.Objective(expr=m.b[0] * m.x)
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     assert list(translator.model.start) == [1, 2.5, 2.5]
     assert "objective differs" in audit_point(
         translator.original, np.array([1, 2.5, -2]), 1e-7, -2, lambda error: error <= 1e-6

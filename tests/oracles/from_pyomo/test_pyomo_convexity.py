@@ -9,7 +9,7 @@ from pyomo.core.expr import replace_expressions
 from pyomo.environ import cos, cosh, exp, log, log10, sin, sqrt
 
 from volcut_oracles import ModelError, NonconvexError
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.oracle.program import Program
 
 
@@ -72,7 +72,7 @@ CONVEX = {
 @pytest.mark.parametrize("name", CONVEX)
 def test_proved_convex(name):
     m = model_of(CONVEX[name])
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     assert not translator.undecided
     assert_same_values(m, translator)
 
@@ -92,7 +92,7 @@ def test_proved_convex(name):
 )
 def test_cones_as_people_write_them(constraint):
     m = model_of(constraint=constraint)
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     program, rng = Program(translator.model, find_bounds=False), np.random.default_rng(0)
     assert not translator.undecided
     for _ in range(50):
@@ -119,13 +119,13 @@ def test_cones_as_people_write_them(constraint):
 )
 def test_refused(objective, constraint, message):
     with pytest.raises(NonconvexError, match=message):
-        Translator(model_of(objective, constraint))
+        PyomoTranslator(model_of(objective, constraint))
 
 
 @pytest.mark.parametrize("objective", [lambda m: m.a**2 + cos(m.a), lambda m: m.a**4 + m.a**2 * m.b**2 + m.b**4])
 def test_undecided(objective):
     m = model_of(objective)
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     assert [component.name for component in translator.undecided] == ["cost"]
     assert_same_values(m, translator)
 
@@ -162,7 +162,7 @@ def is_proved_and_keeps_its_value(seed):
     m = model_of(lambda m: random_expression(m, rng, int(rng.integers(1, 4))))
     with np.errstate(all="ignore"):
         try:
-            translator = Translator(m)
+            translator = PyomoTranslator(m)
         except (NonconvexError, ModelError):
             return False
         program = Program(translator.model)
@@ -203,13 +203,13 @@ def is_proved_after(rewrite, seed):
     m = model_of(lambda m: random_expression(m, rng, int(rng.integers(1, 4))))
     with np.errstate(all="ignore"):
         try:
-            if Translator(m).undecided:
+            if PyomoTranslator(m).undecided:
                 return False
         except (NonconvexError, ModelError):
             return False
         compared = 0
         m.cost.expr = rewrite(m, m.cost.expr)
-        translator = Translator(m)
+        translator = PyomoTranslator(m)
         assert not translator.undecided, str(m.cost.expr)
         program = Program(translator.model)
         for _ in range(10):
@@ -227,10 +227,10 @@ def is_proved_after(rewrite, seed):
 
 def test_terms_of_one_form_become_one_node_and_depth_needs_no_recursion():
     m = model_of(lambda m: sum(log(1 + exp(k * m.a - m.b)) + abs(m.a - k) ** (1 + k / 99) for k in range(1, 50)))
-    assert len(Program(Translator(m).model).graph.nodes) == 3
+    assert len(Program(PyomoTranslator(m).model).graph.nodes) == 3
     deep = m.x
     for _ in range(3000):
         deep = sqrt(deep + 1)
     m.cost.expr = -deep
-    program = Program(Translator(m).model)
+    program = Program(PyomoTranslator(m).model)
     assert program.query(np.zeros(2), 1).value == pytest.approx(-(1 + math.sqrt(5)) / 2)

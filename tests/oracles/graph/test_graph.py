@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from support.atoms import AFFINE, NONLINEAR, TALL
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.ray import Ray
 from volcut_oracles.graph.tape import Tape
@@ -16,7 +16,7 @@ from volcut_oracles.support.arrays import dense
 def compiled(build):
     X = cp.Variable((3, 4))
     expression = build(X)
-    translator = Translator(cp.Problem(cp.Minimize(0), [-np.inf <= X]))
+    translator = CvxpyTranslator(cp.Problem(cp.Minimize(0), [-np.inf <= X]))
     entries, model = translator.expression(expression), translator.model
     assert len(model.variables) == 12, "the atom has no native rule"
     compiler = Compiler(model.variables, model.nodes, [entries], model.slot_count)
@@ -71,13 +71,13 @@ def test_growth_along_a_ray(name):
 def test_dense_data_is_shared_and_multiplied_once():
     x = cp.Variable(3)
     problem = cp.Problem(cp.Minimize(cp.norm1(TALL @ x - 1) + cp.norm_inf(TALL @ x + 1)))
-    model = Translator(problem).model
+    model = CvxpyTranslator(problem).model
     graph = Compiler(model.variables, model.nodes, [model.objective], model.slot_count).graph
-    (core,) = {part.core for node in graph.nodes for part in node.args[0].parts}
+    (core,) = {kernel.core for node in graph.nodes for kernel in node.args[0].kernels}
     assert any(np.shares_memory(core.matrix, constant.value) for constant in problem.constants())
 
 
 def test_terms_of_one_form_fuse_into_one_node():
     x = cp.Variable(3)
-    model = Translator(cp.Problem(cp.Minimize(sum(cp.norm(x - row) for row in TALL[:50])))).model
+    model = CvxpyTranslator(cp.Problem(cp.Minimize(sum(cp.norm(x - row) for row in TALL[:50])))).model
     assert len(Compiler(model.variables, model.nodes, [model.objective], model.slot_count).graph.nodes) == 1

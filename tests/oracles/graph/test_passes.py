@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import volcut
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.graph import kernels
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import by_rows, distinct, is_finite, positions_in
@@ -44,7 +44,8 @@ LOSSES = {
 def test_a_call_takes_one_product_each_way(name, data, monkeypatch):
     x = cp.Variable(N)
     loss = LOSSES[name](data, x)
-    program = pickle.loads(pickle.dumps(Program(Translator(cp.Problem(cp.Minimize(loss))).model, runners_up=False)))
+    model = CvxpyTranslator(cp.Problem(cp.Minimize(loss))).model
+    program = pickle.loads(pickle.dumps(Program(model, runners_up=False)))
     passes = []
     product, pull = kernels.Core.product, kernels.Core.pull
     monkeypatch.setattr(kernels.Core, "product", lambda c, v: passes.append("f") or product(c, v))
@@ -65,7 +66,7 @@ def test_dense_data_is_not_copied():
     loss = cp.sum(cp.logistic(data @ w[:, 0])) + cp.sum(cp.multiply(data[:, :2], data @ w))
     tracemalloc.start()
     try:
-        Program(Translator(cp.Problem(cp.Minimize(loss))).model)
+        Program(CvxpyTranslator(cp.Problem(cp.Minimize(loss))).model)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -74,10 +75,10 @@ def test_dense_data_is_not_copied():
 
 def test_the_rows_of_a_sparse_table_stay_sparse():
     x = cp.Variable(N)
-    program = Program(Translator(cp.Problem(cp.Minimize(0), [SPARSE @ x >= -1])).model)
-    (part,) = program.blocks[0].linear.parts
+    program = Program(CvxpyTranslator(cp.Problem(cp.Minimize(0), [SPARSE @ x >= -1])).model)
+    (kernel,) = program.blocks[0].linear.kernels
     rows = program.tape(program.start).pullback(program.blocks[0].linear, sp.eye_array(ROWS, format="csr"))
-    assert sp.issparse(part.core.matrix) and sp.issparse(rows) and abs(rows - SPARSE).max() == 0
+    assert sp.issparse(kernel.core.matrix) and sp.issparse(rows) and abs(rows - SPARSE).max() == 0
 
 
 def _limits(x):
@@ -128,7 +129,7 @@ def test_bad_data_is_refused(data, bad):
     table = cp.Constant(data.copy())
     (table.value.data if sp.issparse(data) else table.value)[-1] = bad
     with pytest.raises(volcut.ModelError, match="Replace or drop it"):
-        Translator(cp.Problem(cp.Minimize(cp.norm1(table @ cp.Variable(N)))))
+        CvxpyTranslator(cp.Problem(cp.Minimize(cp.norm1(table @ cp.Variable(N)))))
 
 
 @pytest.mark.parametrize("form", [sp.csc_array, sp.csr_matrix, sp.coo_array])

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support.parts import N, absolute, huber, residuals, rows
 from volcut_oracles.external.remote import Remote
 from volcut_oracles.external.replies import Survey, independent_rows
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.parts.oracle import PartOracle
 
 DATA = rows()
@@ -17,7 +17,7 @@ BUILDS = [huber, absolute, lambda part, x: cp.sum(cp.pos(3 * residuals(part, x))
 
 
 def oracle_of(build, data=DATA):
-    return PartOracle(Translator(cp.Problem(cp.Minimize(build(data, cp.Variable(N))))).model)
+    return PartOracle(CvxpyTranslator(cp.Problem(cp.Minimize(build(data, cp.Variable(N))))).model)
 
 
 @pytest.mark.parametrize("build", BUILDS)

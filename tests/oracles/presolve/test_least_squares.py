@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import volcut  # noqa: F401
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.presolve import least_squares
 
 ROWS, N = 12_000, 12
@@ -50,7 +50,7 @@ BY_QR = {
 def test_the_norm_is_kept(name, monkeypatch):
     x = cp.Variable(N)
     residual = (BY_GRAM | BY_QR)[name](x)
-    model = Translator(cp.Problem(cp.Minimize(cp.sum_squares(residual)))).model
+    model = CvxpyTranslator(cp.Problem(cp.Minimize(cp.sum_squares(residual)))).model
     factored = []
     by_qr = least_squares._by_qr
     monkeypatch.setattr(least_squares, "_by_qr", lambda rows, clock: factored.append(rows) or by_qr(rows, clock))
@@ -64,7 +64,7 @@ def test_the_norm_is_kept(name, monkeypatch):
 def test_a_small_residual_keeps_its_digits(noise):
     x = cp.Variable(N)
     target = DATA @ TRUTH + noise * NOISE
-    model = Translator(cp.Problem(cp.Minimize(cp.norm(DATA @ x - target)))).model
+    model = CvxpyTranslator(cp.Problem(cp.Minimize(cp.norm(DATA @ x - target)))).model
     (small,) = least_squares.compress_norms(model, None).model.nodes[0].args
     assert np.linalg.norm(small.at(TRUTH)) == pytest.approx(noise * np.linalg.norm(NOISE), rel=1e-7)
 

@@ -10,7 +10,7 @@ import pytest
 
 from support.models import minimise
 from volcut_oracles.from_cvxpy import quadratic_forms
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.presolve import least_squares
 from volcut_oracles.presolve.collinear import decorrelate
 from volcut_oracles.presolve.slacks import eliminate_slacks
@@ -35,7 +35,7 @@ def fit_with_slacks():
 @pytest.mark.parametrize("step", [eliminate_slacks, least_squares.compress_norms, decorrelate])
 def test_a_long_step_of_presolve_looks_at_the_clock(step, monkeypatch):
     monkeypatch.setattr(clock, "_BRIEF", 0)
-    model = Translator(fit_with_slacks()).model
+    model = CvxpyTranslator(fit_with_slacks()).model
     model.clock = Clock(-np.inf)
     with pytest.raises(OutOfTimeError):
         step(model, AIMS)
@@ -45,7 +45,7 @@ def test_short_chunks_give_the_same_triangle(monkeypatch):
     A = np.random.default_rng(0).standard_normal((300, 8))
     A[:, 1] = A[:, 0]
     monkeypatch.setattr(least_squares, "_CHUNK_WORK", 500)
-    model = Translator(minimise(cp.sum_squares(A @ cp.Variable(8) - 1))).model
+    model = CvxpyTranslator(minimise(cp.sum_squares(A @ cp.Variable(8) - 1))).model
     (short,) = least_squares.compress_norms(model, AIMS).model.nodes[0].args
     x = np.arange(8.0)
     assert short.size == 9 and np.linalg.norm(short.at(x)) == pytest.approx(np.linalg.norm(A @ x - 1), rel=1e-13)

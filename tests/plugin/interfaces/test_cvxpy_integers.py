@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import volcut
 from volcut_oracles import CvxpyOracle
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.model.audit import audit_point
 from volcut_oracles.oracle.repairs import off_open_edges
 
@@ -119,7 +119,7 @@ def test_limits_with_and_without_an_incumbent(is_complex):
 
 def test_an_integer_stays_on_the_edge_of_a_domain():
     x, b = cp.Variable(), cp.Variable(boolean=True)
-    translator = Translator(cp.Problem(cp.Minimize(cp.quad_over_lin(x, b))))
+    translator = CvxpyTranslator(cp.Problem(cp.Minimize(cp.quad_over_lin(x, b))))
     point = off_open_edges(translator.model, np.zeros(translator.model.slot_count))
     assert translator.values(point)[b.id] == 0
 
@@ -136,7 +136,7 @@ def test_an_integer_stays_on_the_edge_of_a_domain():
 def test_the_audit(point, fault):
     x = cp.Variable(4, integer=([0],), boolean=([2],), name="x")
     problem = cp.Problem(cp.Minimize(0 * x[0]), [cp.FiniteSet(x[3], [1, 0.3, -4]).set_label("sizes")])
-    translator = Translator(problem)
+    translator = CvxpyTranslator(problem)
     values = np.pad(point, (0, translator.model.slot_count - 4))
     assert audit_point(CvxpyOriginal(problem, translator), values, 1e-7, 0.0, lambda error: error <= 1e-9) == fault
 

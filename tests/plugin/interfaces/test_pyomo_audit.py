@@ -19,7 +19,7 @@ from pyomo.environ import exp, log, sqrt
 import volcut
 from volcut_oracles.from_pyomo.atoms import Atoms
 from volcut_oracles.from_pyomo.evaluation import Evaluator
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 
 
 def solve(model):
@@ -56,7 +56,7 @@ def test_an_evaluation_names_each_entry_and_touches_nothing():
     m.matrix = pyo.Constraint(expr=volcut.psd([[m.x, 0], [0, 1]]))
     m.inside = pyo.Constraint(expr=volcut.convex_set(lambda v: None if v[0] <= 1 else (np.ones(1), 1.0), [m.y]))
     m.y.value = 6
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     original = translator.original
     found = original.evaluate(np.array([{"x": -2.0, "y": 4.0}[v.name] for v in translator.variables]))
     named = {original.name(index): value for index, value in enumerate(found.violations)}
@@ -110,7 +110,7 @@ def test_a_cone_in_squares_is_held_to_its_radius(size):
     m.cost = pyo.Objective(expr=3 * m.a + 4 * m.b)
     result = solve(m)
     assert result.status == "optimal" and result.fun == pytest.approx(-5 * size, rel=1e-4)
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     point = np.array([{"a": size + 1e-6, "b": 0, "z": size}[v.name] for v in translator.variables])
     assert translator.original.evaluate(point).violations[0] == pytest.approx(min(1e-6, 2e-6 * size), rel=1e-2)
 
@@ -137,7 +137,7 @@ def test_the_edge_of_each_kernel_cone(build, edge):
     m = pmo.block()
     m.t = pmo.variable()
     m.cone = build(m.t, lambda value: pmo.variable(value=value, fixed=True))
-    original = Translator(m).original
+    original = PyomoTranslator(m).original
     inside, outside = (original.evaluate(np.array([edge + step])).violations[0] for step in (0, -1e-2))
     assert inside < 1e-9 and 1e-5 < outside < 2e-2
 

@@ -12,7 +12,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 
 import volcut
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.model.audit import audit_point
 
 
@@ -207,7 +207,7 @@ def test_the_audit_knows_domains_and_ordered_sets(point, fault):
     m.x, m.n = pyo.Var(range(4), bounds=(0, 2)), pyo.Var(domain=pyo.RangeSet(0, 8, 2))
     m.cost = pyo.Objective(expr=sum(m.x.values()) + m.n)
     m.pair = pyo.SOSConstraint(var=m.x, sos=2)
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     values = np.pad(np.array(point, dtype=float), (0, translator.model.slot_count - len(point)))
     assert audit_point(translator.original, values, 1e-7, sum(point), lambda error: error <= 1e-9) == fault
 

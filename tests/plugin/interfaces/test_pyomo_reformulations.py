@@ -11,7 +11,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.environ import exp, log, sqrt
 
 import volcut
-from volcut_oracles.from_pyomo.translator import Translator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.oracle.program import Program
 
 pytestmark = pytest.mark.filterwarnings("error:VOLCUT could not prove")
@@ -122,7 +122,7 @@ def test_a_form_that_is_written_row_by_row(n, rank):
 
 def test_a_small_pivot_is_kept():
     m = free(lambda m: m.x**2 + 2 * m.x * m.y + (1 + 2.0**-44) * m.y**2)
-    program = Program(Translator(m).model)
+    program = Program(PyomoTranslator(m).model)
     assert program.tape(np.array([1024.0, -1024.0])).value(program.objective)[0] == pytest.approx(2.0**-24, rel=1e-2)
 
 
@@ -209,7 +209,7 @@ def test_a_perspective_keeps_its_values_and_its_tangents_lie_below(name):
     m.v = pyo.Var(range(3), bounds=(0, None))
     s = 2 * m.v[2] + 0.1
     m.cost = pyo.Objective(expr=-3 * s * -function(m.v[0] / s, (m.v[1] + 0.2) / s))
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     assert not translator.undecided
     program, points = Program(translator.model), np.random.default_rng(0).uniform(0.01, 2, (20, 3))
     tapes = [program.tape(point) for point in points]
@@ -338,7 +338,7 @@ def test_cuts_from_where_an_implied_sign_fails_are_valid(algorithm):
     m = free(lambda m: (exp(m.x) - 1) ** 2 - 4 * m.x, lambda m: m.x >= m.y, lambda m: m.y >= 0)
     m.x.value = -3
     assert_optimum(m, 1 - 4 * math.log(2), algorithm=algorithm)
-    translator = Translator(m)
+    translator = PyomoTranslator(m)
     program = Program(translator.model)
     values = [program.tape(np.full(2, x)).value(program.objective)[0] for x in np.linspace(-5, 2, 30)]
     assert (np.diff(values, 2) > -1e-12).all()

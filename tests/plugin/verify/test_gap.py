@@ -10,12 +10,12 @@ from support.integers import solved
 from support.models import minimise
 from volcut.options import Options
 from volcut.verify.gap import Gap, Scale
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.oracle.program import Program
 
 
 def rule(objective, *constraints, **options):
-    model = Translator(minimise(objective, *constraints)).model
+    model = CvxpyTranslator(minimise(objective, *constraints)).model
     return Gap(Options(**options), Scale(model, Program(model)))
 
 

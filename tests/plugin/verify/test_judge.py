@@ -13,7 +13,7 @@ from volcut.verify.certificate import Certificate, Combination, Leaves
 from volcut.verify.gap import Gap, Scale
 from volcut.verify.judge import Judge
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.oracle.fixed_cuts import all_rows
 from volcut_oracles.oracle.program import Program
 
@@ -22,7 +22,7 @@ class Court:
     """A judge for a problem of one variable, with no solver in sight."""
 
     def __init__(self, problem, **options):
-        translator = Translator(problem)
+        translator = CvxpyTranslator(problem)
         model = translator.model
         self.program = Program(model)
         gap = Gap(Options(**options), Scale(model, self.program))

@@ -14,7 +14,7 @@ from volcut.proofs.multipliers import Bounder, Multipliers
 from volcut.verify.bounds import lower_bound, safe_bound
 from volcut.verify.certificate import Combination
 from volcut_oracles.cones import Separation
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.oracle.cuts import join
 from volcut_oracles.oracle.program import Program
 
@@ -23,7 +23,7 @@ exact = np.vectorize(Fraction, otypes=[object])
 
 
 def program_of(problem):
-    return Program(Translator(problem).model)
+    return Program(CvxpyTranslator(problem).model)
 
 
 def planted_vertex(rng, n=4, rows=9):

@@ -9,8 +9,8 @@ from volcut_oracles.external.remote import PartSet, PartSum
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compiler import CompiledNode
-from volcut_oracles.graph.kernels import DensePart, Linear, Part, ProductPart, SparsePart
-from volcut_oracles.graph.tape import Adjoints, Tape
+from volcut_oracles.graph.kernels import Adjoints, DenseKernel, Kernel, Linear, ProductKernel, SparseKernel
+from volcut_oracles.graph.tape import Tape
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.terms.curvature import RULES
@@ -48,32 +48,32 @@ class _Reader:
         self._program = program
         self._n = program.n
 
-    def _pulled(self, linear: Linear | Part, weights: Array) -> dict[int, Array]:
+    def _pulled(self, linear: Linear | Kernel, weights: Array) -> dict[int, Array]:
         adjoints = Adjoints()
         linear.pull(weights, adjoints)
         return {source: dense(reached) for source, reached in adjoints.weights.items()}
 
-    def _panel(self, part: Part, height: int, columns: int) -> Panel | None:
+    def _panel(self, kernel: Kernel, height: int, columns: int) -> Panel | None:
         identity = np.eye(self._n)[:, None]
-        if isinstance(part, ProductPart):
-            core = part.core
-            is_plain = isinstance(part.left, float) or (columns == 1 and isinstance(part.left, np.ndarray))
+        if isinstance(kernel, ProductKernel):
+            core = kernel.core
+            is_plain = isinstance(kernel.left, float) or (columns == 1 and isinstance(kernel.left, np.ndarray))
             if (
                 not (is_plain and core.columns == columns and core.inner.sources == {0})
                 or len(core.inner.offset) > _WIDEST
             ):
                 return None
             inner = self._pulled(core.inner, np.eye(len(core.inner.offset)))[0]
-            return Panel(core.matrix, part.left, inner.reshape(-1, columns, self._n))
-        if columns == 1 and isinstance(part, DensePart):
-            return Panel(part.matrix, 1.0, identity[part.columns])
-        if columns == 1 and isinstance(part, SparsePart):
-            return Panel(part.matrix, 1.0, identity)
+            return Panel(core.matrix, kernel.left, inner.reshape(-1, columns, self._n))
+        if columns == 1 and isinstance(kernel, DenseKernel):
+            return Panel(kernel.matrix, 1.0, identity[kernel.columns])
+        if columns == 1 and isinstance(kernel, SparseKernel):
+            return Panel(kernel.matrix, 1.0, identity)
         # An intercept for each column is the same in every row.
-        entries = part.apply(Tape(self._program.graph, np.random.default_rng(0).uniform(1, 2, self._n)))
+        entries = kernel.apply(Tape(self._program.graph, np.random.default_rng(0).uniform(1, 2, self._n)))
         if not (entries.reshape(height, columns) == entries[:columns]).all():
             return None
-        return Panel(np.ones((height, 1)), 1.0, self._pulled(part, np.eye(columns, height * columns))[0][None])
+        return Panel(np.ones((height, 1)), 1.0, self._pulled(kernel, np.eye(columns, height * columns))[0][None])
 
     def _node_under(self, linear: Linear) -> tuple[CompiledNode, Array]:
         """For an argument that is a multiple of each row of one node: that node, and the factors."""
@@ -101,11 +101,11 @@ class _Reader:
         """`width` is the number of entries that a row of data must give, or else 1; None for any."""
         if linear.sources - {0}:
             return self._through_alias(linear)
-        cores = [part.core for part in linear.parts if isinstance(part, ProductPart)]
+        cores = [kernel.core for kernel in linear.kernels if isinstance(kernel, ProductKernel)]
         columns = max((core.columns for core in cores), default=1)
         size = len(linear.offset)
         if size % columns == 0 and width in (None, columns):
-            panels = [self._panel(part, size // columns, columns) for part in linear.parts]
+            panels = [self._panel(kernel, size // columns, columns) for kernel in linear.kernels]
             if all(panels):
                 return Table([panel for panel in panels if panel], linear.offset, self._n, columns)
         elif columns == 1:
@@ -127,7 +127,7 @@ class _Reader:
 
     def _smooth(self, source: int, node: CompiledNode, weights: Array) -> Smooth:
         first, *parameters = node.args
-        if any(parameter.parts for parameter in parameters):
+        if any(parameter.kernels for parameter in parameters):
             raise _OtherKind
         constants = [parameter.offset for parameter in parameters]
         count = len(node.slots)

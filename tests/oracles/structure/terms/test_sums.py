@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from support.models import minimise
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.terms.kinked import tangent_with
@@ -58,7 +58,7 @@ KINKED = {
 def compiled(terms):
     x = cp.Variable(6)
     problem = minimise(cp.sum(terms(x)))
-    return Program(Translator(problem).model), problem, x
+    return Program(CvxpyTranslator(problem).model), problem, x
 
 
 @pytest.mark.parametrize("name", SMOOTH | KINKED)
