@@ -8,8 +8,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from timing import table
-from volcut_oracles.from_cvxpy.translator import PyomoTranslator as FromCvxpy
-from volcut_oracles.from_pyomo.translator import PyomoTranslator as FromPyomo
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.oracle.program import Program
 
 FEATURES = 10
@@ -27,10 +27,10 @@ def compare(terms):
     margins = (sum(a * m.w[j] for j, a in enumerate(row)) for row in A.tolist())
     m.loss = pyo.Objective(expr=sum(pyo.log(1 + pyo.exp(-margin)) for margin in margins))
     start = time.perf_counter()
-    program = Program(FromPyomo(m).model)
+    program = Program(PyomoTranslator(m).model)
     seconds = time.perf_counter() - start
     twin = cp.Problem(cp.Minimize(cp.sum(cp.logistic(-A @ cp.Variable(FEATURES)))))
-    ratio = call_seconds(program) / call_seconds(Program(FromCvxpy(twin).model))
+    ratio = call_seconds(program) / call_seconds(Program(CvxpyTranslator(twin).model))
     return [f"{terms:,}", f"{seconds:.2f}", f"{1e6 * seconds / terms:.0f}", f"{ratio:.2f}"]
 
 
