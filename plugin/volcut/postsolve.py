@@ -17,9 +17,9 @@ from volcut.verify.certificate import Certificate, Combination, Leaves
 from volcut.verify.gap import Gap
 from volcut.verify.judge import Judge
 from volcut_oracles.model import Model
-from volcut_oracles.oracle.domains import pull_inside
 from volcut_oracles.oracle.duals import argument_weights, constraint_duals
 from volcut_oracles.oracle.program import Answer, Program
+from volcut_oracles.oracle.repairs import pull_inside
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.presolve.step import Pressure
 from volcut_oracles.support.arrays import Array

@@ -15,7 +15,7 @@ from volcut.planning.planner import Planner
 from volcut.postsolve import claim_of, postsolve
 from volcut.report.log import Logbook
 from volcut.report.unknowns import Unknowns
-from volcut_oracles.from_cvxpy.translator import Translator
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.presolve.step import Reduction
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -34,12 +34,12 @@ class Reusable:
     """The bounds are on the last three variables, which presolve leaves alone as it does integers."""
 
     def __init__(self, problem, **options):
-        translator = Translator(problem)
+        translator = CvxpyTranslator(problem)
         self.model = translator.model
         self.slots = translator.user_slots[-3:]
         self.options = Options(**options)
         self.unknowns = Unknowns(translator.user_slots, translator.names)
-        self.model.integers = self.model.pinned = self.slots
+        self.model.integers = self.slots
         self.compiled = compiled.Compiled(self.model, attempts.STEPS, self.options, self.unknowns, Logbook())
         self.compiled.presolved.model.integers = self.model.integers = self.slots[:0]
 

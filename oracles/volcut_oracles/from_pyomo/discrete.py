@@ -11,7 +11,7 @@ import numpy as np
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import ModelError
 
-_ROUNDING = 1e-9  # a bound this close to a whole number, as 0.1 * 30 is, means that number
+_NEARLY_WHOLE = 1e-9  # a bound this close to a whole number, as 0.1 * 30 is, means that number
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Choice:
+class ValueList:
     values: tuple[float, ...]
 
     @property
@@ -42,15 +42,15 @@ class Choice:
         return np.abs(x[:, None] - self.values).min(axis=1, initial=np.inf)
 
 
-Discrete = Grid | Choice
+Discrete = Grid | ValueList
 INTEGERS = Grid(0.0, 1.0)
 
 
 def whole_bounds(lower: float, upper: float) -> tuple[float, float]:
     """The least and the largest integer between two bounds."""
     return (
-        float(math.ceil(lower - _ROUNDING)) if math.isfinite(lower) else lower,
-        float(math.floor(upper + _ROUNDING)) if math.isfinite(upper) else upper,
+        float(math.ceil(lower - _NEARLY_WHOLE)) if math.isfinite(lower) else lower,
+        float(math.floor(upper + _NEARLY_WHOLE)) if math.isfinite(upper) else upper,
     )
 
 
@@ -65,7 +65,7 @@ def discrete_domain(variable: Any) -> Discrete:
         grid = Grid(float(origin), abs(float(step)))
         return INTEGERS if grid.is_whole and grid.step == 1 else grid
     if domain.isfinite() and all(isinstance(value, Real | Decimal) and math.isfinite(value) for value in domain):
-        return Choice(tuple(sorted(map(float, domain))))
+        return ValueList(tuple(sorted(map(float, domain))))
     raise ModelError(
         f"The domain of variable '{variable.name}' is not an interval, a range with a step or a finite set of numbers. "
         "Give it one of these, such as Reals or Integers, and write the rest as constraints."

@@ -12,10 +12,11 @@ from pyomo.core.expr.visitor import identify_variables
 from volcut_oracles.from_pyomo import externals
 from volcut_oracles.from_pyomo.algebra import Algebra
 from volcut_oracles.from_pyomo.discrete import Discrete, discrete_domain, whole_bounds
+from volcut_oracles.from_pyomo.emitter import not_finite
 from volcut_oracles.from_pyomo.evaluation import compound_bounds, constant_value, is_compound
-from volcut_oracles.from_pyomo.implied import Implied
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.scope import Scope
+from volcut_oracles.from_pyomo.sharp_bounds import SharpBounds
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.graph import smooth
 from volcut_oracles.support.clock import Clock
@@ -48,7 +49,7 @@ class Walker(Algebra):
         self._alive: list[Any] = []  # an id is only a safe key while its object lives
         self._seen: set[int] = set()
 
-    def assume(self, implied: Implied) -> None:
+    def assume(self, implied: SharpBounds) -> None:
         """Let the walks from now on know what the linear rows imply."""
         self.implied = implied
         self.leans_on_rows = True
@@ -63,7 +64,7 @@ class Walker(Algebra):
         try:
             return super().close(total)
         except NotFiniteError as error:
-            raise self.fault("holds a number that is NaN or infinite. Replace it or drop the term.") from error
+            raise not_finite(self.component) from error
 
     def number(self, expression: Any) -> float:
         """The value of an expression with no free variable."""

@@ -1,15 +1,16 @@
 """Blocks of constraints that are evaluated together, and the order in which the oracle takes them."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum, auto
 
-from volcut_oracles.cones import Cone, Orthant, Zero
-from volcut_oracles.graph.compiler import is_light
-from volcut_oracles.graph.kernels import Linear
-from volcut_oracles.model import Constraint, joined
-from volcut_oracles.support.arrays import Array
+import numpy as np
+
+from volcut_oracles.cones import Cone, Orthant, Separation, Zero
+from volcut_oracles.graph.kernels import Linear, sparse_weights
+from volcut_oracles.support.arrays import Array, Matrix
+
+WIDE = 1000  # a cone with more entries may be worth a look at which of them vary
+_MOST_NUMBERS = 8_000_000  # in the normals of one batch of cuts from a wide cone
 
 
 class Stage(IntEnum):
@@ -50,11 +51,18 @@ class Block:
     def is_polyhedral(self) -> bool:
         return self.is_affine and isinstance(self.cone, Orthant | Zero)
 
+    @property
+    def most_cuts(self) -> int:
+        """In one batch."""
+        return max(_MOST_NUMBERS // (self.cone.width if self.varying is None else len(self.varying) + 1), 1)
 
-def grouped_by_form(constraints: Sequence[Constraint], column_of: Array) -> list[Constraint]:
-    groups: dict[object, list[Constraint]] = defaultdict(list)
-    for constraint in constraints:
-        is_affine = bool((column_of[constraint.expression.support] >= 0).all())
-        form = (constraint.cone, constraint.is_domain, is_affine)
-        groups[form if is_light(constraint.expression) else constraint].append(constraint)
-    return [joined(group) for group in groups.values()]
+    def weights(self, found: Separation) -> Matrix:
+        """The normals of a separation, as weights on the whole expression."""
+        cone = self.cone
+        entries = self.varying
+        normals = cone.normals(found.data) if entries is None else cone.normals_at(found.data, entries)
+        if self.count == 1 and entries is None:
+            return normals
+        count, width = normals.shape
+        columns = (found.index[:, None] * cone.width + (np.arange(width) if entries is None else entries)).ravel()
+        return sparse_weights((count, len(self.duals)), np.arange(count + 1) * width, columns, normals.ravel())

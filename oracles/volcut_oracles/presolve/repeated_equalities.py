@@ -13,12 +13,12 @@ from volcut_oracles.cones import Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.linalg.dependence import repeated_rows
 from volcut_oracles.model import Model, joined
+from volcut_oracles.oracle.cuts import violation_units
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import Array, row_sizes
 
 _MOST_ROWS = 3000  # whose Gram matrix may have to be factored as a dense one, in a third of a second
 _MOST_ENTRIES = 2_000_000  # more would take as long to multiply out as some methods take in all
-_LEAST_UNIT = 1e-6  # as in the oracle, a small row's violation counts beside its size, down to this
 
 
 def _without_own_variables(rows: Affine) -> Array:
@@ -27,7 +27,7 @@ def _without_own_variables(rows: Affine) -> Array:
     for product in rows.products:
         counts[product.inner.support] += 1
     is_own = (counts[rows.slots] == 1) & (rows.coefficients != 0)
-    return np.flatnonzero(np.bincount(rows.rows[is_own], minlength=rows.size) == 0)
+    return np.flatnonzero(rows.counts(is_own) == 0)
 
 
 def _is_whole(rows: Affine) -> bool:
@@ -48,12 +48,11 @@ def drop_repeated_equalities(model: Model, aims: Aims) -> Reduction | None:
         return None
     matrix = rows.expanded().matrix()[0]
     chosen, misses = model.clock.run(partial(repeated_rows, matrix, rows.offset), float(len(suspects)) ** 3)
-    chosen = chosen[misses <= aims.feas_tol * np.clip(row_sizes(matrix)[chosen], _LEAST_UNIT, 1.0)]
+    chosen = chosen[misses <= aims.feas_tol * violation_units(row_sizes(matrix)[chosen])]
     if not len(chosen):
         return None
     goes = np.zeros(model.dual_count, dtype=bool)
     goes[together.duals[suspects[chosen]]] = True
     reduced = model.copy()
-    kept = (each.rows(np.flatnonzero(~goes[each.duals])) if each.cone == Zero() else each for each in model.constraints)
-    reduced.constraints = [each for each in kept if len(each.duals)]
+    reduced.constraints = [left for each in model.constraints for left in each.without(goes[each.duals])]
     return Reduction(reduced, f"{len(chosen)} equalities dropped, which the others imply within feas_tol")

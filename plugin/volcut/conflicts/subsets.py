@@ -18,7 +18,7 @@ from volcut.solve import solve
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.elementwise import InversePower, Log
 from volcut_oracles.model import Constraint, Model
-from volcut_oracles.model.audit import Evaluation, Original
+from volcut_oracles.model.audit import Measurement, Original
 from volcut_oracles.model.bounds import extract_bounds
 from volcut_oracles.model.conditions import NOBODY, Conditions, Subset, by_owner
 from volcut_oracles.structure.blame import Violations, shares
@@ -43,7 +43,7 @@ class _WithoutObjective:
 
     original: Original
 
-    def evaluate(self, slot_values: Array) -> Evaluation:
+    def evaluate(self, slot_values: Array) -> Measurement:
         found = self.original.evaluate(slot_values)
         return replace(found, objective=np.nan if np.isnan(found.objective) else 0.0)
 
@@ -78,7 +78,7 @@ def _without_objective(part: Subset) -> Subset:
 
 def _relaxed(part: Subset) -> Subset:
     model = part.model.copy()
-    model.integers = model.pinned = model.integers[:0]
+    model.integers = model.integers[:0]
     return replace(part, model=model)
 
 
@@ -117,11 +117,11 @@ class Subsets:
             self._time_left()
             return self._guarded(lambda: self._decision(translate(), options))
 
-        decision = attempt(partial(self._conditions.part, kept))
+        decision = attempt(partial(self._conditions.subset, kept))
         if decision.finding is Finding.UNDECIDED and dropped is not None:
             cases = self._conditions.cases(kept, dropped)
             is_refuted = cases.cover
-            for case in map(attempt, cases.parts):
+            for case in map(attempt, cases.subsets):
                 if case.finding is Finding.FEASIBLE:
                     return self._logged(int(kept.sum()), case)
                 is_refuted &= case.finding is Finding.INFEASIBLE
@@ -203,7 +203,7 @@ class Subsets:
         """Of the whole model; and a point with each variable that a subset lacks inside its bounds."""
         whole = self._conditions.whole
         model = whole.model
-        bounds, _ = extract_bounds(model.constraints, model.columns(), len(model.variables))
+        bounds, _ = extract_bounds(model, model.constraints)
         point = np.full(model.slot_count, np.nan)
         point[model.variables] = np.clip(0.0, bounds.lower.values, bounds.upper.values)
         return Violations(model), point

@@ -24,8 +24,8 @@ from volcut_oracles.from_cvxpy.cache import Cache, Pieces, Snapshot
 from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, refuse_lost_integers
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
-from volcut_oracles.from_cvxpy.translator import Translator
-from volcut_oracles.oracle.open_domains import off_open_edges
+from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
+from volcut_oracles.oracle.repairs import off_open_edges
 from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.errors import ModelError
 from volcut_oracles.support.process import blas_libraries, one_blas_thread
@@ -58,7 +58,7 @@ def _status(result: Result) -> str:
 
 @dataclass(frozen=True)
 class _Solved:
-    translator: Translator | None
+    translator: CvxpyTranslator | None
     """None if the time limit came before a method ran."""
     solution: Solution
     setup_seconds: float
@@ -91,7 +91,7 @@ def _attempt(
     try:
         data.check()
         with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
-            translator = Translator(data.problem, use_values, pieces, deadline, options.executor)
+            translator = CvxpyTranslator(data.problem, use_values, pieces, deadline, options.executor)
         seconds = log.seconds
         original = CvxpyOriginal(data.problem, translator, data.parameters)
         unknowns = Unknowns(
