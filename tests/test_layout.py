@@ -48,6 +48,7 @@ PLUGIN_LAYERS = [
     ["solve"],
     ["conflicts"],
     ["interfaces", "plots"],
+    ["stored"],
 ]
 LAYERS = [
     *([f"volcut_oracles.{part}" for part in layer] for layer in ORACLE_LAYERS),

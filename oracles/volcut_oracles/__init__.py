@@ -11,3 +11,6 @@ from volcut_oracles.from_cvxpy.oracle import Cut, CvxpyOracle
 from volcut_oracles.support.errors import ModelError, NonconvexError, OracleError
 
 __all__ = ["Cut", "CvxpyOracle", "ModelError", "NonconvexError", "OracleError"]
+
+for _public in (Cut, ModelError, NonconvexError, OracleError):
+    _public.__module__ = __name__  # as pickles name them

@@ -1,12 +1,17 @@
 """The trace of a solve, in the user's variables. As in `Result`, a maximisation's objective is negated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
+from volcut_oracles.cones import Cone
 from volcut_oracles.external.black_boxes import SetBox
+from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.compiler import Node, levels
+from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Answer, Program
 from volcut_oracles.support.arrays import Array, dense
 
@@ -60,23 +65,58 @@ class Round:
         """From the best value down to the proved bound; infinite while either is missing."""
         return max(self.fun - self.lower_bound, 0.0) if self.fun < np.inf else np.inf
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release has no count of nodes."""
-        vars(self).update({"nodes": 0} | state)
-
     def __repr__(self) -> str:
         bounds = f"best {self.fun:.8g}, bound {self.lower_bound:.8g}, estimate {self.estimate:.8g}"
         nodes = f", gap {self.gap:.2g}; {self.nodes} nodes" if self.nodes else ""
         return f"<Round {self.number}: cuts +{len(self.added)} -{len(self.dropped)}; {bounds}{nodes}>"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Probe:
-    """The model's oracle, for pictures of the feasible set and the objective."""
+    """The model's oracle, for pictures of the feasible set and the objective.
 
-    program: Program
-    integers: tuple[int, ...] = ()
+    It holds the mathematics of a `Model` without the names, which would keep the user's problem alive.
+    """
+
+    slot_count: int
+    variables: Array
+    start: Array
+    nodes: tuple[Node, ...]
+    constraints: tuple[tuple[Affine, Cone, bool], ...]
+    """Each an expression, its cone, and whether it is a domain."""
+    objective: Affine
+    is_disciplined: bool
+    integers: tuple[int, ...]
     """Where one of these entries is fractional, a set's code may be lazy, and accept what it cuts off elsewhere."""
+
+    @classmethod
+    def of(cls, model: Model, integers: Sequence[int]) -> Self:
+        """Without the nodes that presolve has left unused, which may hold much data."""
+        roots = [model.objective, *(each.expression for each in model.constraints)]
+        return cls(
+            model.slot_count,
+            model.variables,
+            model.start,
+            tuple(model.nodes[index] for index in sorted(levels(model.nodes, roots, model.slot_count))),
+            tuple((each.expression, each.cone, each.is_domain) for each in model.constraints),
+            model.objective,
+            model.is_disciplined,
+            tuple(integers),
+        )
+
+    @cached_property
+    def program(self) -> Program:
+        """Compiled for the first picture."""
+        model = Model()
+        model.new_slots(self.slot_count)
+        model.declare(self.variables, self.start)
+        model.nodes = list(self.nodes)
+        model.objective = self.objective
+        model.is_disciplined = self.is_disciplined
+        for expression, cone, is_domain in self.constraints:
+            model.constrain(expression, cone, is_domain=is_domain)
+        with np.errstate(all="ignore"):
+            return Program(model)
 
     def ask(self, x: Array) -> tuple[float, Array, Array]:
         """The objective at x, and cuts (A, b) from the constraints that x violates. x must keep its bounds."""
@@ -115,9 +155,6 @@ class Probe:
 
 
 class History(Sequence[Round]):
-    integers: tuple[int, ...] = ()
-    """The entries of a flattened point that must be whole numbers."""
-
     def __init__(
         self,
         rounds: Sequence[Round],
@@ -127,6 +164,7 @@ class History(Sequence[Round]):
         integers: Sequence[int] = (),
     ) -> None:
         self.integers = tuple(integers)
+        """The entries of a flattened point that must be whole numbers."""
         self._rounds = tuple(rounds)
         self._probe = probe
         self.names = tuple(names)
@@ -145,4 +183,4 @@ class History(Sequence[Round]):
 
 def probe_of(history: History) -> Probe | None:
     """None if the model has hidden variables, or many."""
-    return history._probe and replace(history._probe, integers=history.integers)
+    return history._probe

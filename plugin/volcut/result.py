@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from volcut.history import History
-from volcut.options import SEARCHES
 from volcut_oracles.support.arrays import Array
 
 
@@ -63,12 +62,6 @@ class Result:
     """Is "checked" if VOLCUT checked the bound, "master" if it is a master solver's word, and None if there is none."""
     route: str | None = None
     """What really ran, such as "newton" or "interior". None if that is not known, as in an earlier release's pickle."""
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release may lack the nodes, and the source: a search's bound was its master's."""
-        is_search = state["algorithm"] in SEARCHES[1:]
-        source = None if state["lower_bound"] == -np.inf else "master" if is_search else "checked"
-        vars(self).update({"nodes": 0, "bound_source": source} | state)
 
     def __repr__(self) -> str:
         point = "none" if self.x is None else np.array2string(self.x, 100, 6, threshold=8, prefix=" " * 15)

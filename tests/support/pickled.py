@@ -1,9 +1,10 @@
 """Things that users pickle. They use only the public names, so that any release can make them.
 
-The stored pickles name `in_disc` and the `bowl` functions, which must therefore stay in this module.
+The stored pickles name the black boxes and the `build` functions, which must therefore stay in this module.
 """
 
 import warnings
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -11,6 +12,7 @@ import pyomo.environ as pyo
 import scipy.sparse as sp
 
 import volcut
+import volcut_oracles
 
 
 def bowl(x):
@@ -140,6 +142,81 @@ def black_box_problem():
     return problem
 
 
-TRACES = (cones, atoms, tall_data, on_a_line, many_variables, plain_functions, pyomo_results, pyomo_black_boxes)
-MODELS = (sweep, black_box_problem, pyomo_model)
-CASES = {case.__name__: case for case in (*TRACES, *MODELS)}
+def one_variable():
+    x = cp.Variable(name="x", bounds=[-2, 5])
+    return traced(cp.exp(x) + cp.abs(x - 1) - 3 * x, algorithm="kelley")
+
+
+def sparse_kernels():
+    """Long vectors, of which an expression takes a few entries or scales each."""
+    x = cp.Variable(2, name="x", bounds=[-2, 2])
+    terms = cp.exp(cp.hstack([x] * 60) * 0.5)
+    sums = sp.eye_array(120) + sp.eye_array(120, k=3)
+    return traced(cp.max(sums @ terms) + cp.max(cp.multiply(np.arange(120) / 120, terms)) - cp.sum(x))
+
+
+def cuts_and_errors():
+    x = cp.Variable(2, name="x")
+    cuts = volcut_oracles.CvxpyOracle([cp.norm(x) <= 1]).separate({x: [2.0, 0.0]})
+    errors = [kind("why") for kind in (volcut.ModelError, volcut.NonconvexError, volcut.OracleError)]
+    try:
+        cp.Problem(cp.Minimize(cp.norm(x - np.array([np.inf, 1])))).solve(solver="VOLCUT")
+    except cp.SolverError as error:
+        errors.append(error)
+    return cuts, errors, partial(volcut.minimize, bowl)
+
+
+def lazy_integers():
+    x = cp.Variable(2, name="x", integer=True, bounds=[-4, 4])
+    return traced(-3 * x[0] - x[1], [volcut.convex_set(in_disc, x / 2.5)], search="branch_and_cut")
+
+
+def sparse_table():
+    x = cp.Variable(2, name="x")
+    table = sp.csr_array(np.resize(np.eye(8) + 2 * np.eye(8)[::-1], (10_000, 8)))
+    return traced(cp.sum(cp.logistic(table @ cp.hstack([x, -x, 2 * x, x - 1]))) + cp.norm1(x - 1))
+
+
+def perspective():
+    model = pyo.ConcreteModel()
+    model.u = pyo.Var(bounds=(0.1, 3))
+    model.s = pyo.Var(bounds=(0.1, 3))
+    model.cost = pyo.Objective(expr=model.s * pyo.exp(model.u / model.s) - 4 * model.u + model.s**2)
+    return pyo.SolverFactory("volcut").solve(model, options={"history": True, "tol": 1e-6})
+
+
+def integer_problem():
+    x = cp.Variable(2, name="x", integer=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([0.3, 1.6]))))
+    problem.solve(solver="VOLCUT")
+    return problem
+
+
+def distance(goal, given):
+    x, weight, shift = given
+    return weight * cp.sum_squares(x - goal - shift)
+
+
+def below(limit, x):
+    return [x <= limit]
+
+
+def problem_in_parts():
+    x, weight = cp.Variable(2, name="x", nonneg=True), cp.Parameter(nonneg=True, value=1.0, name="weight")
+    total = volcut.sum_over([1.0, 2.0, 6.0], distance, (x, weight, 1.0))
+    problem = cp.Problem(cp.Minimize(total + total.copy()), [volcut.for_all([3.0, 5.0], below, x)])
+    problem.solve(solver="VOLCUT")
+    return problem
+
+
+def conflict():
+    x = cp.Variable(2, name="x")
+    return volcut.find_conflict(cp.Problem(cp.Minimize(0), [x >= 1, cp.sum(x) <= 1, x <= 9]))
+
+
+_TRACES = (cones, atoms, tall_data, on_a_line, many_variables, plain_functions, pyomo_results, pyomo_black_boxes)
+TRACES = dict.fromkeys((*_TRACES, one_variable, sparse_kernels), 1)
+TRACES |= dict.fromkeys((lazy_integers, sparse_table, perspective), 2)
+CASES = TRACES | dict.fromkeys((sweep, black_box_problem, pyomo_model, cuts_and_errors), 1)
+CASES |= dict.fromkeys((integer_problem, problem_in_parts, conflict), 2)
+"""Each with the first version of the format whose release could make it."""

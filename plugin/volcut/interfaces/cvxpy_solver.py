@@ -70,13 +70,6 @@ class _Memory:
         self.cache = Cache()
         self.warm_start = WarmStart()
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _Memory, ()
-
-    def __setstate__(self, state: object) -> None:
-        """A pickle of an earlier release holds a cache, whose ids now belong to other objects."""
-        _Memory.__init__(self)
-
 
 def _attempt(
     data: Snapshot,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from volcut.parallel.parts import Parts
+from volcut.parallel.parts import HostedParts
 from volcut_oracles.from_cvxpy.over_parts import ForAll, SumOver
 from volcut_oracles.from_cvxpy.recipes import Recipe
 
@@ -21,7 +21,7 @@ def sum_over(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
         x: An affine expression, or a tuple of them.
     """
     recipe = Recipe(build, x, is_sum=True)
-    return SumOver(*recipe.varying(x), Parts(parts, recipe))
+    return SumOver(*recipe.varying(x), HostedParts(parts, recipe))
 
 
 def for_all(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
@@ -30,4 +30,4 @@ def for_all(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
     The arguments are as for `sum_over`.
     """
     recipe = Recipe(build, x, is_sum=False)
-    return ForAll(*recipe.varying(x), Parts(parts, recipe), None)
+    return ForAll(*recipe.varying(x), HostedParts(parts, recipe), None)

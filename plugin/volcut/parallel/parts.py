@@ -42,7 +42,7 @@ def _listed(parts: Any) -> list[Any]:
     return list(parts.ravel() if isinstance(parts, np.ndarray) and parts.dtype == object else parts)
 
 
-class Parts:
+class HostedParts:
     """The built parts live as long as this does, or until a solve with another executor moves them."""
 
     def __init__(self, parts: Any, recipe: Recipe) -> None:
@@ -56,9 +56,6 @@ class Parts:
         self._host: Host | None = None
         self._are_categories_common = False
         self._replies: OrderedDict[bytes, Any] = OrderedDict()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Parts, (self._parts, self._recipe)
 
     def _names(self) -> list[str]:
         labels = [f" ({part})" if isinstance(part, str | PathLike) else "" for part in self._parts]

@@ -30,9 +30,10 @@ class Tracer:
         unknowns = self._unknowns
         unlifted = self._form.unlifted
         is_drawn = self.is_small and unlifted.n == len(self.columns) <= _MOST_DRAWN
-        probe = Probe(unlifted) if is_drawn and not unlifted.has_parts else None  # a history would keep parts alive
-        integers = np.flatnonzero(np.isin(unknowns.slots, self._presolved.model.integers))
-        return History(rounds, unknowns.names(), unknowns.maximises, probe, integers.tolist())
+        model = self._presolved.model
+        integers = np.flatnonzero(np.isin(unknowns.slots, model.integers)).tolist()
+        probe = Probe.of(model, integers) if is_drawn and not unlifted.has_parts else None  # it would keep parts alive
+        return History(rounds, unknowns.names(), unknowns.maximises, probe, integers)
 
     def point(self, z: Array) -> Array:
         x = z[: len(self._presolved.model.variables)]
