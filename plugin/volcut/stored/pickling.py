@@ -37,12 +37,13 @@ def _register(name: str, kind: Kind) -> None:
     def set_state(item: Any, state: Any) -> None:
         kind.fill(item, migrated(name, state))
 
-    def reduce(item: Any, protocol: int) -> Any:
+    def reduce(item: Any, protocol: int = 0) -> Any:
         if type(item) is not kind.cls:  # a subclass, such as the user's of an error
-            return super(kind.cls, item).__reduce_ex__(protocol)
+            return super(kind.cls, item).__reduce__()
         return _make, (VERSION, name, *kind.arguments(item)), state_of(item)
 
-    kind.cls.__reduce_ex__ = reduce  # not through `copyreg`, where Dask replaces the entry of every error
+    # Not through `copyreg`, where Dask gives every error an entry that calls `__reduce__`.
+    kind.cls.__reduce__ = kind.cls.__reduce_ex__ = reduce
     kind.cls.__getstate__ = state_of  # Pyomo's `clone` calls this itself
     kind.cls.__setstate__ = set_state
 

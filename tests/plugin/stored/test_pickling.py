@@ -15,6 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from tblib.pickling_support import pickle_exception
 
 import volcut
 import volcut_oracles
@@ -178,6 +179,14 @@ def test_a_subclass_of_an_error_stays_itself():
     for each in (error, too_large()):
         twin = copy.deepcopy(each)
         assert (type(twin), twin.args, vars(twin)) == (type(each), each.args, vars(each))
+
+
+def test_an_error_names_nothing_internal_as_dask_stores_it():
+    file = io.BytesIO()
+    pickler = pickle.Pickler(file)
+    pickler.dispatch_table = {TooLargeError: pickle_exception}
+    pickler.dump(too_large())
+    assert type(WithLanguages(io.BytesIO(file.getvalue())).load()) is TooLargeError
 
 
 def test_a_dropped_cut_stays_the_one_that_was_added():
