@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.from_cvxpy import private
-from volcut_oracles.from_cvxpy.implied_bounds import largest_sizes
 from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph import reductions
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.linalg.square_roots import Repair, factorisation_cost, semidefinite_repair
 from volcut_oracles.model import Model
+from volcut_oracles.structure.implied_bounds import largest_sizes
 from volcut_oracles.support.arrays import Matrix
 from volcut_oracles.support.errors import ModelError
 

@@ -43,7 +43,8 @@ def _rows(model: Model) -> Iterator[Affine]:
                     yield level + arg
 
 
-def _intervals(model: Model) -> tuple[Array, Array]:
+def implied_ranges(model: Model) -> tuple[Array, Array]:
+    """By slot."""
     lower = np.full(model.slot_count, -np.inf)
     upper = np.full(model.slot_count, np.inf)
     for node in model.nodes:
@@ -55,6 +56,6 @@ def _intervals(model: Model) -> tuple[Array, Array]:
 
 def largest_sizes(model: Model, expression: Affine) -> Array:
     """For each entry, a bound on its absolute value over the feasible set; infinite if none is found."""
-    lower, upper = _intervals(model)
+    lower, upper = implied_ranges(model)
     entries = expression.expanded().merged()
     return np.abs([highest(side, lower, upper) for side in (entries, -entries)]).max(axis=0)
