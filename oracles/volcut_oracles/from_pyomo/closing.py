@@ -9,7 +9,7 @@ from volcut_oracles.from_pyomo.atoms import WEIGHT_ROUNDING, Atoms
 from volcut_oracles.from_pyomo.quadratics import Pair, Quadratic, as_pair, combinations, faithful_root, indefiniteness
 from volcut_oracles.from_pyomo.terms import Factors, Sum, applied, combination
 from volcut_oracles.graph import elementwise, reductions
-from volcut_oracles.linalg.square_roots import ROUGH_DATA, ROUNDING, square_root
+from volcut_oracles.linalg.square_roots import FINE_DATA, ROUGH_DATA, square_root
 from volcut_oracles.support.clock import Clock
 
 _FEW_VARIABLES = 8  # a quadratic this small always becomes squares, which fuse with those of other rows
@@ -62,7 +62,7 @@ class Closer(Atoms):
         for form in Quadratic.of(pairs, self.clock).forms():
             for sign in self.clock.watched((1, -1)):
                 fault = indefiniteness(sign * form.curved)
-                if fault <= ROUNDING:
+                if fault <= FINE_DATA:
                     return self._semidefinite(form, sign)
                 if fault <= ROUGH_DATA and all(math.isfinite(self.upper[s] - self.lower[s]) for s in form.slots):
                     rough.append((form, sign))
@@ -98,7 +98,7 @@ class Closer(Atoms):
             return None
         rest = (1.0, Sum(total.constant, total.linear), Sum(1.0))
         for form in Quadratic.of([*filter(None, pairs), rest], self.clock).forms():
-            if indefiniteness(form.matrix) <= ROUNDING:
+            if indefiniteness(form.matrix) <= FINE_DATA:
                 return combinations(square_root(form.matrix), [*form.basis, Sum(1.0)]) or [Sum()]
         return None
 

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from volcut_oracles.support.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
 from volcut_oracles.support.errors import ModelError, TooLargeError
 
-ROUNDING = 1e-10  # the same as `ROUGH_DATA`, for a matrix that was computed in double precision
+FINE_DATA = 1e-10  # the same as `ROUGH_DATA`, for a matrix that was computed in double precision
 ROUGH_DATA = 1e-5
 """How far below zero, beside the largest, the eigenvalues of a semidefinite matrix may come out."""
 
@@ -25,7 +25,7 @@ _SAFE_PIVOT = 1e-9  # below it, elimination without pivoting may have lost the d
 _MOST_NOISE = 1e-13  # the errors of a long sum grow far more slowly than their bound
 _SHIFT_STEP = 3.0  # a shift is at most this many times as large as it need be, for about eight factorisations
 _LEAST_ROUNDINGS = 4  # that an entry has been through, however small the matrix
-_FAITHFUL = ROUNDING / 10  # a Cholesky factor that misses by more leaves the verdict to the eigenvalues
+_FAITHFUL = FINE_DATA / 10  # a Cholesky factor that misses by more leaves the verdict to the eigenvalues
 _TEST_SHIFT = 1e-8  # makes a semidefinite matrix of unit diagonal safe to factorise without pivoting
 
 
@@ -92,7 +92,7 @@ def _dense_root(matrix: Array, rounding: float) -> Array:
             root, values = _spectral_root(unit)
             fault = -values[0] / values[-1]
         root = np.where(np.abs(root) < _LEAST_ROUNDINGS * EPSILON, 0.0, root) * sizes
-        if fault <= ROUNDING:
+        if fault <= FINE_DATA:
             return root
         rough = root if fault <= ROUGH_DATA else None
     # A row of pure rounding errors looks indefinite once it is scaled up.
@@ -104,27 +104,27 @@ def _dense_root(matrix: Array, rounding: float) -> Array:
     return rough
 
 
-def _part_root(part: Matrix, rounding: float) -> Matrix:
-    if is_sparse(part) and (part.diagonal() > 0).all():
-        sizes = np.sqrt(part.diagonal())
-        if (root := sparse_root(part / sizes / sizes[:, None])) is not None:
+def _component_root(component: Matrix, rounding: float) -> Matrix:
+    if is_sparse(component) and (component.diagonal() > 0).all():
+        sizes = np.sqrt(component.diagonal())
+        if (root := sparse_root(component / sizes / sizes[:, None])) is not None:
             return scale_columns(root, sizes)
-    if part.shape[0] > _LARGEST_DENSE:
+    if component.shape[0] > _LARGEST_DENSE:
         raise TooLargeError(
-            f"A quadratic form of order {part.shape[0]} is too large to factor. Write it as a sum of squares."
+            f"A quadratic form of order {component.shape[0]} is too large to factor. Write it as a sum of squares."
         )
-    return sp.csr_array(_dense_root(dense(part), rounding))
+    return sp.csr_array(_dense_root(dense(component), rounding))
 
 
 def square_root(matrix: Matrix) -> Matrix:
-    """A sparse factor of a positive semidefinite matrix, one connected part at a time.
+    """A sparse factor of a positive semidefinite matrix, one connected component at a time.
 
     It is exact up to rounding, but for the negative part of rough data, of which the caller must have warned.
     A matrix that is further from semidefinite is refused.
     """
     matrix = sp.csr_array(matrix)
     diagonal = matrix.diagonal()
-    rounding = 2 * ROUNDING * diagonal.max(initial=0.0)
+    rounding = 2 * FINE_DATA * diagonal.max(initial=0.0)
     _, labels = scipy.sparse.csgraph.connected_components(matrix != 0, directed=False)
     counts = np.bincount(labels)
     is_alone = counts[labels] == 1
@@ -134,7 +134,7 @@ def square_root(matrix: Matrix) -> Matrix:
     roots = [sp.diags_array(np.sqrt(diagonal[groups[0]]))]
     for label in np.flatnonzero(counts > 1):
         groups.append(np.flatnonzero(labels == label))
-        roots.append(_part_root(matrix[groups[-1]][:, groups[-1]], rounding))
+        roots.append(_component_root(matrix[groups[-1]][:, groups[-1]], rounding))
     joined = sp.coo_array(sp.block_diag(roots))
     columns = np.concatenate(groups)[joined.col]
     return sp.csr_array((joined.data, (joined.row, columns)), (joined.shape[0], matrix.shape[0]))
@@ -172,7 +172,7 @@ def semidefinite_repair(matrix: Matrix) -> Repair | None:
     Otherwise it loses its negative eigenvalues, or if it is large and sparse its diagonal is raised.
     """
     sizes = row_sizes(matrix)
-    rounding = ROUNDING * np.abs(matrix.diagonal()) + _noise(len(sizes)) * sizes.max(initial=0.0)
+    rounding = FINE_DATA * np.abs(matrix.diagonal()) + _noise(len(sizes)) * sizes.max(initial=0.0)
     if not sizes.any() or _is_definite(matrix, rounding):
         return None
     rows = np.flatnonzero(sizes)
@@ -193,7 +193,7 @@ def semidefinite_repair(matrix: Matrix) -> Repair | None:
 
 
 def negativity(matrix: Matrix) -> float:
-    """-λmin / λmax once the diagonal is scaled to 1, at worst over the connected parts; 0 if semidefinite."""
+    """-λmin / λmax once the diagonal is scaled to 1, at worst over the connected components; 0 if semidefinite."""
     diagonal = matrix.diagonal()
     used = np.flatnonzero(np.diff(matrix.indptr))
     if (diagonal[used] <= 0).any():
@@ -204,10 +204,10 @@ def negativity(matrix: Matrix) -> float:
     worst = 0.0
     for label in np.flatnonzero(np.bincount(labels) > 1):
         members = np.flatnonzero(labels == label)
-        part = unit[members][:, members]
+        component = unit[members][:, members]
         if len(members) <= _LARGEST_SPECTRUM:
-            values = np.linalg.eigvalsh(dense(part))
+            values = np.linalg.eigvalsh(dense(component))
             worst = max(worst, -values[0] / values[-1])
-        elif sparse_root(part + _TEST_SHIFT * sp.eye_array(len(members))) is None:
+        elif sparse_root(component + _TEST_SHIFT * sp.eye_array(len(members))) is None:
             return np.inf
     return float(worst)

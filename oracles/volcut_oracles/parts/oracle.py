@@ -14,7 +14,7 @@ from volcut_oracles.parts.rounding import Rounded
 from volcut_oracles.parts.surveying import equalities_of, triangle_of_sample
 from volcut_oracles.presolve.least_squares import with_short_norms
 from volcut_oracles.structure.terms.reading import sums_of
-from volcut_oracles.structure.terms.sums import Evaluation, Sums
+from volcut_oracles.structure.terms.sums import Sums, SumsAt
 from volcut_oracles.structure.terms.tangents import chosen_tangents
 from volcut_oracles.support.arrays import Array, dense
 
@@ -86,9 +86,9 @@ class PartOracle:
         exact = float(program.tape(point, exact=True).value(program.objective).sum()) if moved else value
         return Query(value, gradient, terms, int(moved), exact, *self._cuts(point, tape))
 
-    def _rounded(self, point: Array, caution: float, width: float) -> tuple[Evaluation, list[Rounded | None]]:
+    def _rounded(self, point: Array, caution: float, width: float) -> tuple[SumsAt, list[Rounded | None]]:
         assert self._sums is not None
-        at = Evaluation(self._sums, point, caution=caution)
+        at = SumsAt(self._sums, point, caution=caution)
         pairs = zip(at.sums.kinks, at.of_kinks, strict=True)
         return at, [None if kinks.weights is None else Rounded(kinks, entries, width) for kinks, entries in pairs]
 

@@ -13,6 +13,8 @@ Matrix: TypeAlias = Any
 """A two-dimensional NumPy array or a `scipy.sparse.csr_array`."""
 
 EPSILON = float(np.finfo(float).eps)
+ROUNDING = 1e-14
+"""What some dozens of roundings leave of a zero, beside the largest number that went into it."""
 _CACHED = 2_000_000  # about how many numbers the processor's cache holds
 _COUNTING_FROM = 1000  # indices; fewer are sorted faster than they are counted
 _TABLE_A_MEMBER = 10  # entries of a table that cost as much as one binary search

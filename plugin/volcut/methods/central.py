@@ -1,6 +1,6 @@
 """What the textbook centre methods share: they work in a unit cube and put each cut through the centre.
 
-The search keeps the oracle's own, deeper cuts beside them. Those prove the bound.
+The loop keeps the oracle's own, deeper cuts beside them. Those prove the bound.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ _RESOLUTION = 2.0**-50  # a smaller ball is lost in the rounding of a point of t
 _MOST_BOX_CUTS = 1000  # if so many do not bring the centre within the bounds, those leave no room
 _ROUND_OVERHEAD = 6e5  # nanoseconds of a round in Python,
 _ROUND_PER_CUBE = 20  # and in its factorisations, for each n³
-_ROUNDING = 1e-15  # beside the largest entry of a point, a miss of a bound that needs no cut
+_HARMLESS_MISS = 1e-15  # beside the largest entry of a point, a miss of a bound that needs no cut
 _RECENT_CUTS = 25  # for each variable: as many as the volumetric method needs. The pool may grow to twice that.
 
 
@@ -158,7 +158,7 @@ class CentralCuts(Method):
         for _ in range(_MOST_BOX_CUTS):
             point = self._point()
             relaxed = frame.box_slacks(point) + self.state.pool.relaxation * frame.box_tolerances()
-            slacks = relaxed + _ROUNDING * np.abs(point).max()
+            slacks = relaxed + _HARMLESS_MISS * np.abs(point).max()
             if slacks.min() >= 0:
                 return True
             if not self._cut_in_cube(frame.box_normals[[slacks.argmin()]], np.array([-1])):

@@ -1,1 +1,1 @@
-"""The search for evidence: multipliers, their corrections, rays and conflicts. None of it decides a status."""
+"""Finding evidence: multipliers, their corrections, rays and conflicts. None of it decides a status."""

@@ -114,7 +114,7 @@ def _in_proportion(balance: Balance, weights: Array) -> Array | None:
 
 
 def _refined(balance: Balance, weights: Array, deadline: float) -> Array | None:
-    """The rows that keep their weight are equations of the program, so that their multipliers may move either way."""
+    """The rows that keep their weight become equations, so that their multipliers may move either way."""
     lower, upper = balance.limits
     near = balance.near
     for _ in range(_REFINEMENTS):

@@ -1,4 +1,4 @@
-"""The search for a ray that proves a model unbounded. Any guess will do: the judge checks it."""
+"""Finding a ray that proves a model unbounded. Any guess will do: the judge checks it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -29,7 +29,7 @@ def _from_curved_cones(program: Program, cuts: Cuts) -> Array:
 
 
 def first_guesses(lps: CutLPs, cuts: Cuts, n: int, travels: Sequence[Array]) -> list[Array]:
-    """The steepest ray of the cuts, and the ways that the search has come. None if the cuts allow no ray."""
+    """The steepest ray of the cuts, and the ways that the loop has come. None if the cuts allow no ray."""
     steepest = lps.descending_ray(cuts, n)
     return [] if steepest is None else [steepest, *travels]
 

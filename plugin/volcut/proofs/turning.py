@@ -49,7 +49,9 @@ def _factors(combination: Combination) -> tuple[list[_Factor], Array]:
             lengths = np.sqrt(combination.weights[members] / origin.scales[cuts.positions[members]])
             found.setdefault(origin.block, []).append((own.index, own.data * lengths[:, None]))
             is_other[members] = False
-    return [_Factor(block, *map(np.concatenate, zip(*parts, strict=True))) for block, parts in found.items()], is_other
+    return [
+        _Factor(block, *map(np.concatenate, zip(*pieces, strict=True))) for block, pieces in found.items()
+    ], is_other
 
 
 def turned(combination: Combination, cost: Array, found: Bound) -> Combination | None:

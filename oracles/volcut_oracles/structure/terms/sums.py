@@ -19,9 +19,7 @@ from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.structure.terms.curvature import RULES
 from volcut_oracles.structure.terms.remote_terms import RemoteAt, RemoteTerm
 from volcut_oracles.structure.terms.tables import Products, Table
-from volcut_oracles.support.arrays import Array
-
-_ROUNDING = 1e-14
+from volcut_oracles.support.arrays import ROUNDING, Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +185,7 @@ class Sums:
         return linear, constants
 
 
-class Evaluation:
+class SumsAt:
     """The sums at one point. Outside an atom's domain, its functions are infinite.
 
     `caution`, up to 1, bends the straight stretches of the terms in the Hessian, as reweighting would.
@@ -212,7 +210,7 @@ class Evaluation:
     def rounding(self) -> float:
         """About the error of the objective that its affine part causes."""
         linear, constants = self.sums.affine_part
-        return _ROUNDING * float(np.abs(linear[0]) @ np.abs(self.point) + abs(constants[0]) + abs(self.values[0]))
+        return ROUNDING * float(np.abs(linear[0]) @ np.abs(self.point) + abs(constants[0]) + abs(self.values[0]))
 
     def kinked_values(self, of_kinks: Sequence[Array]) -> Array | float:
         pairs = zip(self.sums.kinks, of_kinks, strict=True)

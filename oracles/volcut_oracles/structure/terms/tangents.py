@@ -11,11 +11,11 @@ from functools import partial
 from volcut_oracles.graph.tape import Choices
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.terms.kinked import tangent_with
-from volcut_oracles.structure.terms.sums import Evaluation
+from volcut_oracles.structure.terms.sums import SumsAt
 from volcut_oracles.support.arrays import Array
 
 
-def chosen_tangents(program: Program, at: Evaluation, step: Array, of_rows: Sequence[Array]) -> Choices:
+def chosen_tangents(program: Program, at: SumsAt, step: Array, of_rows: Sequence[Array]) -> Choices:
     nodes = program.graph.nodes
     choices = {each.term.source: partial(each.tangent_after, step[: at.sums.variables]) for each in at.curved}
     shares = defaultdict(list)

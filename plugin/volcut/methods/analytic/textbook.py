@@ -162,7 +162,7 @@ class TextbookAnalytic(CentralCuts):
 
 
 class TextbookMatrixAnalytic(TextbookAnalytic):
-    """For a search whose variables are svec Y, within 0 ⪯ Y ⪯ I."""
+    """For a model whose variables are svec Y, within 0 ⪯ Y ⪯ I."""
 
     @classmethod
     def check_size(cls, program: object, free: int | None = None) -> None:

@@ -25,7 +25,7 @@ _GOOD_ENOUGH = 100.0
 _SHORTER_STEPS = (0.999, 0.99, 0.9, 0.5, 0.1, 0.0)
 
 
-class Balance(NamedTuple):
+class Balanced(NamedTuple):
     x: Array
     """The point of the objective's tangent."""
     z: Array
@@ -54,7 +54,7 @@ def balanced(
     z: Array,
     dropped: Array,
     cancelled: Array | float = 0.0,
-) -> Balance:
+) -> Balanced:
     """With no x, the objective is left out. The `dropped` multipliers end at zero; the metric is that of (s, z).
 
     `cancelled` is the size of the terms that q was summed from, beyond its own.
@@ -90,12 +90,12 @@ def balanced(
             is_zero |= collapsed
     except np.linalg.LinAlgError:
         pass  # the multipliers are as good as rounding allows, and the judge will see them
-    return Balance(x, z * ~is_zero, float(excess))
+    return Balanced(x, z * ~is_zero, float(excess))
 
 
 def balanced_without_inactive(
     problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array, cancelled: Array | float = 0.0
-) -> Balance:
+) -> Balanced:
     """First with the multipliers of clearly inactive cones at zero: they are the hardest to balance, and not needed."""
     cones = problem.cones
     owners = cones.owners()

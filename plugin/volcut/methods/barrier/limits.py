@@ -1,4 +1,4 @@
-"""The sizes at which the analytic method takes threads, and those that it refuses before it allocates anything."""
+"""The sizes at which a barrier's algebra takes threads, and those that are refused before anything is allocated."""
 
 from collections.abc import Iterable
 

@@ -32,7 +32,7 @@ _BORDER_SHARE = 1e-4  # of the fixed regularisation; with pivoting, little is ne
 _EXPECTED_SIZE = 10.0  # of x and s, on equilibrated data
 _MOST_REFINEMENTS = 6
 _WORTHWHILE = 0.8  # the share of the error that a refinement may leave
-_ROUNDING = 1e-13
+_SOLVED = 1e-13  # an error of this share of the right side needs no refinement
 _HOPELESS = 1e-3  # an error of this share of the right side calls for pivoting
 _STOPPABLE_FROM = 0.3  # estimated seconds, from which a factorisation runs on a thread that can be left behind
 
@@ -50,10 +50,10 @@ def _share_along(axis: Array, vector: Array) -> float:
     return float((axis @ vector) / (axis @ axis))
 
 
-def _is_condensed(cone: KeptCone, rows: Matrix, part: slice) -> bool:
+def _is_condensed(cone: KeptCone, rows: Matrix, span: slice) -> bool:
     if not isinstance(cone, SemidefiniteCones) or cone.order <= _SMALL_ORDER:
         return False
-    variables = len(distinct(rows.indices[rows.indptr[part.start] : rows.indptr[part.stop]]))
+    variables = len(distinct(rows.indices[rows.indptr[span.start] : rows.indptr[span.stop]]))
     return variables**3 < _SPARSE_PENALTY * cone.count * cone.width**3
 
 
@@ -72,15 +72,15 @@ class NewtonSystem:
         self._condensed: list[tuple[SemidefiniteCones, slice, Matrix, Matrix]] = []
         self._layers: list[Condensed] = []
         is_explicit = np.ones(cones.size, dtype=bool)
-        for cone, part in cones:
-            if isinstance(cone, SemidefiniteCones) and _is_condensed(cone, rows, part):
-                own = rows[part]
-                is_explicit[part] = False
-                self._condensed.append((cone, part, own, own.T))
+        for cone, span in cones:
+            if isinstance(cone, SemidefiniteCones) and _is_condensed(cone, rows, span):
+                own = rows[span]
+                is_explicit[span] = False
+                self._condensed.append((cone, span, own, own.T))
                 layers = [Condensed(cone, k, own[k * cone.width : (k + 1) * cone.width]) for k in range(cone.count)]
                 self._layers += [layer for layer in layers if len(layer.variables)]
             else:
-                self._explicit.append((cone, part))
+                self._explicit.append((cone, span))
         self._kept_rows = np.flatnonzero(is_explicit) if self._condensed else slice(None)
         explicit = rows[self._kept_rows] if self._condensed else rows
         self._end = self._n + explicit.shape[0]
@@ -93,15 +93,15 @@ class NewtonSystem:
         forced = np.zeros(len(unknowns), dtype=bool)
         for layer in self._layers:
             forced[layer.variables] = True
-        parts = partition(self._matrix, self._signs, forced, is_equality)
-        self._in_border = parts.in_border
-        self._factors = Factors(self._matrix, parts.in_border)
-        self._seconds = parts.seconds + DENSE_OPERATION * sum(layer.operations for layer in self._layers)
+        chosen = partition(self._matrix, self._signs, forced, is_equality)
+        self._in_border = chosen.in_border
+        self._factors = Factors(self._matrix, chosen.in_border)
+        self._seconds = chosen.seconds + DENSE_OPERATION * sum(layer.operations for layer in self._layers)
         self._last_seconds = 0.0
         self._relative_shifts = np.where(
-            is_equality, _EQUALITY_SHIFT, np.where(parts.in_border, _DENSE_SHIFT, _SPARSE_SHIFT)
+            is_equality, _EQUALITY_SHIFT, np.where(chosen.in_border, _DENSE_SHIFT, _SPARSE_SHIFT)
         )
-        self._fixed_shifts = regularisation * np.where(parts.in_border, _BORDER_SHARE, 1.0) * (unknowns < self._end)
+        self._fixed_shifts = regularisation * np.where(chosen.in_border, _BORDER_SHARE, 1.0) * (unknowns < self._end)
         self._is_equilibrated = regularisation > 0
         self._x_sizes = np.ones(self._n)
         self._s_sizes = np.ones(cones.size)
@@ -217,19 +217,19 @@ class NewtonSystem:
         right = np.zeros(len(self._signs))
         right[:n] = f
         right[n : self._end] = difference[self._kept_rows]
-        for cone, part, _, transposed in self._condensed:
-            right[:n] += transposed @ cone.inverse_times(difference[part])
+        for cone, span, _, transposed in self._condensed:
+            right[:n] += transposed @ cone.inverse_times(difference[span])
         solution = self._factors.solve(right)
 
         dx = solution[:n]
         dz = np.empty(len(g))
         dz[self._kept_rows] = solution[n : self._end]
         ds = np.zeros(len(g))
-        for explicit, part in self._explicit:
-            ds[part] = t[part] - explicit.times(dz[part])
-        for cone, part, rows, _ in self._condensed:
-            ds[part] = g[part] - rows @ dx
-            dz[part] = cone.inverse_times(t[part] - ds[part])
+        for explicit, span in self._explicit:
+            ds[span] = t[span] - explicit.times(dz[span])
+        for cone, span, rows, _ in self._condensed:
+            ds[span] = g[span] - rows @ dx
+            dz[span] = cone.inverse_times(t[span] - ds[span])
         return Direction(dx, dz, ds)
 
     def _image(self, direction: Direction) -> Array:
@@ -247,7 +247,7 @@ class NewtonSystem:
         error = float(np.linalg.norm(units * residual))
         size = float(np.linalg.norm(units * np.concatenate([f, g - t])))
         earlier: list[tuple[Direction, Array]] = []
-        while error > max(accuracy, _ROUNDING * size) and len(earlier) < _MOST_REFINEMENTS:
+        while error > max(accuracy, _SOLVED * size) and len(earlier) < _MOST_REFINEMENTS:
             correction = self._solve_once(residual[: self._n], residual[self._n :], np.zeros(len(t)))
             image = self._image(correction)
             for other, other_image in earlier:

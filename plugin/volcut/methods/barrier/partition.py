@@ -41,7 +41,7 @@ def crowded_unknowns(pattern: Matrix) -> Array:
     return np.asarray(np.diff(pattern.indptr) > _CROWDED * np.sqrt(pattern.shape[0]))
 
 
-def _part(graph: Matrix, chosen: Array) -> Matrix:
+def _subgraph(graph: Matrix, chosen: Array) -> Matrix:
     return graph if chosen.all() else graph[chosen][:, chosen]
 
 
@@ -76,7 +76,7 @@ def _banded_cost(graph: Matrix) -> float:
     heavy = size - int(is_light.sum())
     if heavy == size:
         return size**3 / 6
-    light = _part(graph, is_light)
+    light = _subgraph(graph, is_light)
     place = np.argsort(csgraph.reverse_cuthill_mckee(light, symmetric_mode=True))
     widths = place - np.minimum.reduceat(place[light.indices], light.indptr[:-1])
     return float(((widths + 1.0 + heavy) ** 2).sum() + heavy**3 / 3) / 2
@@ -96,7 +96,7 @@ def _candidate(graph: Matrix, signs: Array, forced: Array, heavy_degree: int) ->
 def _costs(graph: Matrix, border: Array) -> tuple[float, float]:
     """Seconds with this border, and with a sparse factorisation that takes it last."""
     order = float(border.sum())
-    rest = _part(graph, ~border)
+    rest = _subgraph(graph, ~border)
     ties = (graph @ border * 1.0)[~border]
     labels = csgraph.connected_components(rest, directed=False)[1]
     coupled = np.bincount(labels, ties > 0)

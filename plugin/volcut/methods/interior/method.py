@@ -1,8 +1,7 @@
-"""The analytic centre method with nothing to cut, which is an interior-point method.
+"""The interior-point method, for a model in which every constraint has a barrier and the objective is quadratic.
 
-Toh, Zhao and Sun keep a matrix cone in the barrier and cut the rest. When every constraint has a known barrier and
-the objective is quadratic, no rest is left: the centres form the central path, which `embedding` follows. A round
-is a few Newton steps. The oracle only judges the points, and the multipliers go to the same judge as any cuts.
+Nothing is left to cut, so the analytic centres form the central path, which `embedding` follows. A round is a few
+Newton steps. The oracle only judges the points, and the multipliers go to the same judge as any cuts.
 """
 
 from collections.abc import Callable, Generator, Iterator
@@ -52,6 +51,7 @@ _RAY_NOISE = 1e-9
 
 class InteriorPoint(Boxless):
     name = "analytic"
+    route = "interior"
 
     def __init__(self, state: LoopState, unlifted: Program) -> None:
         super().__init__(state)

@@ -17,7 +17,7 @@ from volcut_oracles.external.replies import most_cuts
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.structure.terms.reading import cut_kinks
 from volcut_oracles.structure.terms.remote_terms import RemoteAt, RemoteTerm
-from volcut_oracles.structure.terms.sums import Evaluation, Sums
+from volcut_oracles.structure.terms.sums import Sums, SumsAt
 from volcut_oracles.support.arrays import Array
 
 _MOST_CHANGES = 60  # of the model
@@ -54,7 +54,7 @@ class NewtonAcrossParts(NewtonPoints):
     def _with_cuts(self, sums: Sums, cuts: Cuts) -> Sums:
         return replace(sums, kinks=[*sums.kinks, cut_kinks(cuts, sums.variables)]) if len(cuts) else sums
 
-    def _inside(self, sums: Sums) -> Evaluation | None:
+    def _inside(self, sums: Sums) -> SumsAt | None:
         """At a point of the domains, found from their cuts."""
         point: Array | None = self._start
         rows = self._sums
@@ -62,31 +62,31 @@ class NewtonAcrossParts(NewtonPoints):
         for _ in range(_MOST_ENTRIES):
             if point is None:
                 break
-            if (at := Evaluation(sums, point, caution=1.0)).values.max() < np.inf:
+            if (at := SumsAt(sums, point, caution=1.0)).values.max() < np.inf:
                 return at
             aside = _ASIDE * (1 + np.abs(point)) * rng.standard_normal(len(point))
             rows = self._with_cuts(rows, self._cuts_at(point) or self._cuts_at(point + aside))
             point = self._stepper.inside(rows, point, self.state.deadline)
         return None
 
-    def _drawn_in(self, at: Evaluation) -> Evaluation:
+    def _drawn_in(self, at: SumsAt) -> SumsAt:
         """Cuts know no units, so that point may be very far out, from where Newton's steps overshoot."""
         while (at.point != self._start).any():
-            nearer = Evaluation(at.sums, self._start + _DRAWING * (at.point - self._start), caution=1.0)
+            nearer = SumsAt(at.sums, self._start + _DRAWING * (at.point - self._start), caution=1.0)
             if not nearer.values.sum() < at.values.sum() - _DRAWING * abs(at.values.sum()):
                 break
             at = nearer
         return at
 
-    def _first(self, sums: Sums, sample: Sums | None) -> Evaluation | None:
+    def _first(self, sums: Sums, sample: Sums | None) -> SumsAt | None:
         """With each width at the mean distance from a kink."""
         if (at := self._inside(sums)) is None:
             return None
         at = self._drawn_in(at)
         terms = [replace(each.term, width=_mean_distance(each) or each.term.width) for each in at.remote]
-        return Evaluation(replace(sums, remote=terms), at.point, caution=1.0)
+        return SumsAt(replace(sums, remote=terms), at.point, caution=1.0)
 
-    def _allowed_slack(self, at: Evaluation) -> float:
+    def _allowed_slack(self, at: SumsAt) -> float:
         """For each term."""
         excess = sum(each.term.weights[0, 0] * (each.expansion.value - each.expansion.exact) for each in at.remote)
         gap = self.state.bracket.accuracy.required_gap(float(at.values[0] - excess))
@@ -146,4 +146,4 @@ class NewtonAcrossParts(NewtonPoints):
                     break
             else:
                 return
-            at = Evaluation(self._with_cuts(replace(at.sums, remote=terms), cuts), at.point, caution=at.caution)
+            at = SumsAt(self._with_cuts(replace(at.sums, remote=terms), cuts), at.point, caution=at.caution)

@@ -11,11 +11,11 @@ from volcut.methods.newton.folding import Move
 from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.cones import Separation
 from volcut_oracles.oracle.cuts import join
-from volcut_oracles.structure.terms.sums import Evaluation
+from volcut_oracles.structure.terms.sums import SumsAt
 from volcut_oracles.structure.terms.tangents import chosen_tangents
 
 
-def flat_cuts(state: LoopState, at: Evaluation, move: Move) -> Multipliers:
+def flat_cuts(state: LoopState, at: SumsAt, move: Move) -> Multipliers:
     program = state.program
     z = np.pad(at.point[: program.n], (0, program.levels))
     tape = program.tape(z, choices=chosen_tangents(program, at, move.step, move.of_rows))

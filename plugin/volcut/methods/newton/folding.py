@@ -16,8 +16,8 @@ import numpy as np
 
 from volcut.methods.newton import kinked_qp
 from volcut.methods.newton.kinked_qp import Goal, KinkedQP
-from volcut.methods.newton.sampling import is_tall, least_sample
-from volcut_oracles.structure.terms.sums import Evaluation, Kinks
+from volcut.methods.newton.sampling import is_worth_sampling, least_sample
+from volcut_oracles.structure.terms.sums import Kinks, SumsAt
 from volcut_oracles.support.arrays import Array
 
 _MOST_ATTEMPTS = 25
@@ -28,7 +28,7 @@ _BAND = 3  # least samples: the rows that show the curvature
 _NEAR_ENOUGH = 0.15  # of a least sample: once a step takes so few rows across, the kinks themselves take over
 _FOR_EACH_WRONG = 4  # working rows
 _STRETCHES_A_VARIABLE = 4  # each gives its worst constraint, so that those of a fine grid come from all over it
-_ROUNDING = 1e-12  # beside a constraint's largest entry
+_HARMLESS_MISS = 1e-12  # beside a constraint's largest entry, a violation for which no row joins
 _GATHER_COST = 15  # of reading a row out of order
 _LEAST_LEVERAGE = 1e-3
 
@@ -38,7 +38,7 @@ class Move:
     step: Array
     multipliers: Array
     of_rows: Sequence[Array]
-    """For each set of kinks, as in `kinked_qp.Solution`, but for all rows."""
+    """For each set of kinks, as in `kinked_qp.Optimum`, but for all rows."""
     of_equalities: Array
     of_kinks: Sequence[Array]
     """The entries after the step."""
@@ -107,7 +107,7 @@ class _Folded:
         if len(self.index) == len(entries):
             return np.zeros(0, dtype=np.intp), 0.0
         if self.kinks.weights is None:
-            wrong = np.flatnonzero((entries > _ROUNDING * np.abs(entries).max()) & self._is_out)
+            wrong = np.flatnonzero((entries > _HARMLESS_MISS * np.abs(entries).max()) & self._is_out)
             return wrong, np.inf if len(wrong) else 0.0
         wrong = np.flatnonzero(((entries > 0) != self._is_positive) & self._is_out)
         return wrong, float(multipliers @ self.kinks.weights[:, wrong] @ np.abs(entries[wrong]))
@@ -141,7 +141,7 @@ def _with_rows(qp: KinkedQP, folded: Sequence[_Folded]) -> KinkedQP:
 class Folding:
     """`qp` lacks the rows of the kinks, of which the soft ones must come first."""
 
-    def __init__(self, at: Evaluation, qp: KinkedQP, guess: Array, goal: Goal) -> None:
+    def __init__(self, at: SumsAt, qp: KinkedQP, guess: Array, goal: Goal) -> None:
         self._at = at
         self._sets = at.sums.kinks
         self._size = len(at.point)
@@ -151,7 +151,7 @@ class Folding:
         self._step = np.zeros(self._size)
         self._entries = at.of_kinks
         self._least = least_sample(self._size)
-        self._is_tall = [is_tall(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
+        self._is_tall = [is_worth_sampling(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
         self._tall_terms = [
             k
             for k, each in enumerate(self._sets)
@@ -244,8 +244,8 @@ class Folding:
             after = self._after(step)
             wrong = [each.wrong(entries, found.multipliers) for each, entries in zip(folded, after, strict=True)]
             if sum(cost for _, cost in wrong) <= self._goal.gap(float(self._values(step, after)[0])):
-                parts = np.split(found.of_rows, np.cumsum([len(each.offsets) for each in folded]))
-                of_rows = [each.unfolded(part) for each, part in zip(folded, parts, strict=False)]
+                pieces = np.split(found.of_rows, np.cumsum([len(each.offsets) for each in folded]))
+                of_rows = [each.unfolded(piece) for each, piece in zip(folded, pieces, strict=False)]
                 return Move(step, found.multipliers, of_rows, found.of_equalities, after)
 
             for kinks, working, entries, (rows, _) in zip(self._sets, self._working, after, wrong, strict=True):

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from volcut_oracles.support.arrays import Array, row_norms
+from volcut_oracles.support.arrays import ROUNDING, Array, row_norms
 from volcut_oracles.support.clock import OutOfTimeError
 
 _MOST_STEPS = 80
@@ -27,7 +27,6 @@ _LEFT_OF_RESIDUALS = 1e-7  # the share of the first ones at which corrections ca
 _DIVERGED = 1e6  # a gap that has grown by this factor
 _BOLDNESS = (1.0, 1e5)  # of each start, as a factor on μ: one too near the boundary may never get away from it
 _CORRECTIONS = 2
-_ROUNDING = 1e-14
 _BALANCED = 2e-15  # a dual residual, beside its terms
 _SOFTENING = 1e6  # the factor by which the stiffest row gives way while that residual is removed
 _JAMMED = 1e-10  # the length of a step that ends the method
@@ -68,7 +67,7 @@ class Goal:
         return Goal(lambda value: max(self.gap(value), gap), self.deadline)
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     step: Array
     multipliers: Array
     """Of the functions; 1 for the objective."""
@@ -249,7 +248,7 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
     for _ in range(_CORRECTIONS):
         step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)
         corrected = at.moved(step, *_step_lengths(at, step, is_linear))
-        if not (left_over := newton.note(corrected)) <= max(residual, _ROUNDING * np.abs(qp.gradients[0]).max()):
+        if not (left_over := newton.note(corrected)) <= max(residual, ROUNDING * np.abs(qp.gradients[0]).max()):
             break
         at, residual = corrected, left_over
     return _balanced(qp, at) if np.isfinite(at.d.sum() + at.gap) else None
@@ -281,17 +280,17 @@ def _balanced(qp: KinkedQP, at: _Point) -> _Point:
     return at
 
 
-def _without_inequalities(qp: KinkedQP) -> Solution | None:
+def _without_inequalities(qp: KinkedQP) -> Optimum | None:
     none = np.zeros(0)
     at = _Point(np.zeros(len(qp.hessian)), none, none, none, none, none, none, np.zeros(len(qp.targets)))
     newton = _Newton(qp, at)
     at = newton.step(none, none, none)
     newton.note(at)
     at = at.moved(newton.step(none, none, none), 1.0, 1.0)
-    return Solution(at.d, np.ones(1), none, at.nu) if np.isfinite(at.d.sum()) else None
+    return Optimum(at.d, np.ones(1), none, at.nu) if np.isfinite(at.d.sum()) else None
 
 
-def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Solution | None:
+def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Optimum | None:
     """`guess` has positive multipliers of the functions."""
     if not len(qp.offsets) and len(guess) == 1:
         return _without_inequalities(qp)
@@ -308,4 +307,4 @@ def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Solution | None:
     if at is None:
         return None
     shares = at.y[: qp.soft] / (at.y[: qp.soft] + at.z)
-    return Solution(at.d / sizes, np.append(1.0, at.lam), np.concatenate([shares, at.y[qp.soft :]]), at.nu)
+    return Optimum(at.d / sizes, np.append(1.0, at.lam), np.concatenate([shares, at.y[qp.soft :]]), at.nu)

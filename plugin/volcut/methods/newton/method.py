@@ -1,8 +1,8 @@
-"""The volumetric method's query points where the curvature is known: those of Newton's method, coarse to fine.
+"""Newton points: where the curvature is known, the points to ask are those of Newton's method, coarse to fine.
 
 It starts on a sample of the rows, and goes on with all of them. A step's multipliers give each term a tangent of
-its own, and the sum of these is a flat cut, which proves the bound in one pass. If no proof comes, the centres
-take over.
+its own, and the sum of these is a flat cut, which proves the bound in one pass. If no proof comes, the volumetric
+method takes over.
 """
 
 from collections.abc import Iterator
@@ -16,10 +16,10 @@ from volcut.loop.state import LoopState
 from volcut.methods.boxless import Boxless
 from volcut.methods.newton.flat_cuts import flat_cuts
 from volcut.methods.newton.kinked_qp import Goal
-from volcut.methods.newton.sampling import is_tall, sampled
+from volcut.methods.newton.sampling import is_worth_sampling, sampled
 from volcut.methods.newton.steps import Stepper, Taken
 from volcut_oracles.structure.terms.reading import bound_kinks
-from volcut_oracles.structure.terms.sums import Evaluation, Sums
+from volcut_oracles.structure.terms.sums import Sums, SumsAt
 from volcut_oracles.support.arrays import Array, dense, normalised
 
 _MODEL_GAP = {True: 1e-9, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
@@ -57,6 +57,7 @@ def _put_on_kinks(taken: Taken, x: Array) -> Array:
 
 class NewtonPoints(Boxless):
     name = "volumetric"
+    route = "newton"
 
     def __init__(self, state: LoopState, sums: Sums, seed: int) -> None:
         super().__init__(state)
@@ -74,8 +75,8 @@ class NewtonPoints(Boxless):
 
     def _without_tall_domains(self, sums: Sums) -> Sums:
         """The line search keeps inside them."""
-        blocks = self.state.program.blocks
-        dropped = [i for i, block in enumerate(blocks) if block.is_domain and is_tall(block.count, sums.variables)]
+        domains = [(index, block.count) for index, block in enumerate(self.state.program.blocks) if block.is_domain]
+        dropped = [index for index, count in domains if is_worth_sampling(count, sums.variables)]
         return replace(sums, kinks=[kinks for kinks in sums.kinks if kinks.block not in dropped])
 
     def _coarse_point(self, sample: Sums, start: Array) -> tuple[Array, float]:
@@ -86,7 +87,7 @@ class NewtonPoints(Boxless):
         caution = 1.0
         if list(sample.smooth) != list(self._sums.smooth) and sample.linear.any():
             return start, caution
-        at = Evaluation(sample, start, caution=caution)
+        at = SumsAt(sample, start, caution=caution)
         floor = _SAMPLE_GAP**2 * (abs(at.values[0]) or 1.0)
         steps = self._stepper.steps(
             at, None, Goal(lambda value: _SAMPLE_GAP * max(abs(value), floor), self.state.deadline)
@@ -98,15 +99,15 @@ class NewtonPoints(Boxless):
             caution = taken.after.caution
         return start, caution
 
-    def _first(self, sums: Sums, sample: Sums | None) -> Evaluation | None:
+    def _first(self, sums: Sums, sample: Sums | None) -> SumsAt | None:
         start: Array | None = self._start
-        if any(term.atom.positive for term in sums.smooth) and Evaluation(sums, self._start).values.max() == np.inf:
+        if any(term.atom.positive for term in sums.smooth) and SumsAt(sums, self._start).values.max() == np.inf:
             start = self._stepper.inside(self._sums, self._start, self.state.deadline)
         if start is None:
             return None
         coarse, caution = self._coarse_point(sample, start) if sample else (start, 1.0)
         for point in (coarse, start):
-            if (at := Evaluation(sums, point, caution=caution)).values.max() < np.inf:
+            if (at := SumsAt(sums, point, caution=caution)).values.max() < np.inf:
                 return at
         return None
 

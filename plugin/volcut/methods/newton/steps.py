@@ -7,7 +7,7 @@ import numpy as np
 
 from volcut.methods.newton.folding import Folding, Move
 from volcut.methods.newton.kinked_qp import Goal, KinkedQP
-from volcut_oracles.structure.terms.sums import Evaluation, Sums
+from volcut_oracles.structure.terms.sums import Sums, SumsAt
 from volcut_oracles.support.arrays import Array
 
 _MOST_STEPS = 50
@@ -26,9 +26,9 @@ _HOLDS = 1e-9  # the violation of a linear row, beside its terms
 
 @dataclass(frozen=True)
 class Taken:
-    before: Evaluation
+    before: SumsAt
     move: Move
-    after: Evaluation
+    after: SumsAt
     gain: float
     error: float
     """Of the step's model at its end. For a shortened step, the gain; with a sample's Hessian, infinite."""
@@ -42,7 +42,7 @@ class Stepper:
         self._targets = targets
         self._multipliers: Array | None = None
 
-    def _model(self, at: Evaluation, hessian: Array, gradients: Array, values: Array) -> KinkedQP:
+    def _model(self, at: SumsAt, hessian: Array, gradients: Array, values: Array) -> KinkedQP:
         no_rows = np.zeros((0, len(at.point)))
         misses = self._targets - self._equalities @ at.point
         no_weights = np.zeros((len(values), 0))
@@ -52,12 +52,12 @@ class Stepper:
         """A point strictly inside the linear rows, and so in the atoms' domains."""
         rows = [kinks for kinks in sums.kinks if kinks.weights is None and kinks.level is None]
         nothing = np.zeros((1, len(point)))
-        at = Evaluation(replace(sums, linear=nothing, constants=np.zeros(1), smooth=[], remote=[], kinks=rows), point)
+        at = SumsAt(replace(sums, linear=nothing, constants=np.zeros(1), smooth=[], remote=[], kinks=rows), point)
         model = self._model(at, nothing.T @ nothing, nothing, np.zeros(1))
         move = Folding(at, model, np.ones(1), Goal(lambda _: 1e300, deadline)).best_move()
         return None if move is None else point + move.step
 
-    def _first_multipliers(self, at: Evaluation) -> Array:
+    def _first_multipliers(self, at: SumsAt) -> Array:
         """Right for a constraint that is a half-space, or a ball around the point."""
         gradients = at.gradients.copy()
         for kinks, entries in zip(at.sums.kinks, at.of_kinks, strict=True):
@@ -71,31 +71,31 @@ class Stepper:
         sizes = np.sqrt(np.square(gradients[1:]).sum(axis=1) + 2 * np.abs(at.values[1:]) * bends)
         return np.append(1.0, (np.linalg.norm(gradients[0]) or 1.0) / np.where(sizes > 0, sizes, 1.0))
 
-    def _searched(self, at: Evaluation, move: Move, gain: float, ceiling: float) -> tuple[Evaluation, float] | None:
+    def _backtracked(self, at: SumsAt, move: Move, gain: float, ceiling: float) -> tuple[SumsAt, float] | None:
         """Backtracking, until the merit is far enough below the ceiling."""
         length = 1.0
         raised = min(max(_CAUTION_RISE * at.caution, _LEAST_RAISED_CAUTION), 1.0)
-        after = Evaluation(at.sums, at.point + move.step, move.of_kinks, at.caution * _CAUTION_FALL)
+        after = SumsAt(at.sums, at.point + move.step, move.of_kinks, at.caution * _CAUTION_FALL)
         for _ in range(_MOST_BACKTRACKS):
             merit = self._merit(after)
             if merit < np.inf and merit <= ceiling - _SUFFICIENT * length * gain + at.rounding:
                 return after, length
             length *= _BACKTRACK
             entries = [old + length * (new - old) for old, new in zip(at.of_kinks, move.of_kinks, strict=True)]
-            after = Evaluation(at.sums, at.point + length * move.step, entries, raised)
+            after = SumsAt(at.sums, at.point + length * move.step, entries, raised)
         return None
 
-    def _merit(self, at: Evaluation) -> float:
+    def _merit(self, at: SumsAt) -> float:
         assert self._multipliers is not None
         return float(at.values[0] + _PENALTY * self._multipliers[1:] @ np.maximum(at.values[1:], 0.0))
 
-    def _holds_rows(self, at: Evaluation) -> bool:
+    def _holds_rows(self, at: SumsAt) -> bool:
         hard = [u for kinks, u in zip(at.sums.kinks, at.of_kinks, strict=True) if kinks.weights is None]
         terms = np.abs(self._equalities) @ np.abs(at.point)
         is_on_equalities = (np.abs(self._equalities @ at.point - self._targets) <= _HOLDS * terms).all()
         return bool(is_on_equalities and all(u.max(initial=0.0) <= _HOLDS * np.abs(u).max(initial=0.0) for u in hard))
 
-    def steps(self, at: Evaluation, sample: Sums | None, goal: Goal) -> Iterator[Taken]:
+    def steps(self, at: SumsAt, sample: Sums | None, goal: Goal) -> Iterator[Taken]:
         """Until one fails. The goal is that of each step's model."""
         if self._multipliers is None:
             self._multipliers = self._first_multipliers(at) if len(at.values) > 1 else np.ones(1)
@@ -105,7 +105,7 @@ class Stepper:
         if sample and list(sample.smooth) == list(at.sums.smooth):
             sample = None
         for _ in range(_MOST_STEPS):
-            source = at if sample is None else Evaluation(replace(sample, kinks=[]), at.point, caution=at.caution)
+            source = at if sample is None else SumsAt(replace(sample, kinks=[]), at.point, caution=at.caution)
             hessian = source.hessian(self._multipliers)
             model = self._model(at, hessian, at.gradients, at.smooth_values)
             move = Folding(at, model, self._multipliers, goal.at_least(at.rounding / 10)).best_move()
@@ -118,7 +118,9 @@ class Stepper:
             # A step along a curved constraint may raise the merit though it leads to the optimum.
             ceiling = max(self._merit(at), self._merit(previous) if len(linear) > 1 else -np.inf)
             slack = 2 * goal.gap(float(at.values[0]))
-            if (found := self._searched(at, move, max(gain, 0.0), ceiling + slack if holds_rows else np.inf)) is None:
+            if (
+                found := self._backtracked(at, move, max(gain, 0.0), ceiling + slack if holds_rows else np.inf)
+            ) is None:
                 return
             after, length = found
             holds_rows |= length == 1

@@ -1,7 +1,7 @@
 """The few vectors through which a large matrix inequality is seen, and the curvature that they miss.
 
 A dual is held as a factor F, with Y = FᵀF. As S changes by dS, the rows of F turn by -(S⁺ dS Fᵀ)ᵀ, and that gives the
-Lagrangian the curvature 2 <dS Fᵀ, S⁺ dS Fᵀ>. The small program sees the turn within its basis, and is told the rest.
+Lagrangian the curvature 2 <dS Fᵀ, S⁺ dS Fᵀ>. The small SDP sees the turn within its basis, and is told the rest.
 """
 
 import math
@@ -66,7 +66,7 @@ class Basis:
         return leading_rows(factors, _NEGLIGIBLE)[:, : self._most_rank]
 
     def lifted(self, factors: Array) -> Array:
-        """The small program's factors, as factors of the whole matrices' duals."""
+        """The small SDP's factors, as factors of the whole matrices' duals."""
         return factors if self._is_whole else factors @ self._vectors.swapaxes(1, 2)
 
     def visit(self, unknowns: Array, factors: Array, gap: float) -> Array:

@@ -1,4 +1,4 @@
-"""From the duals of the small program to cuts of the oracle's own making, and multipliers on them.
+"""From the duals of the small SDP to cuts of the oracle's own making, and multipliers on them.
 
 The cuts are valid whatever the duals are: they come from factors F, and FᵀF is positive semidefinite.
 """

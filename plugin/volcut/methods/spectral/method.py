@@ -1,10 +1,10 @@
-"""The volumetric method's query point for eigenvalue models: the optimum of a few small matrix cuts.
+"""Spectral steps: on an eigenvalue model, the point to ask is the optimum of a few small matrix cuts.
 
 For a basis V of a few eigenvectors, VᵀS(x)V ⪰ 0 is a cut on S(x) ⪰ 0 that holds all cuts vᵀS(x)v >= 0 from their span.
-The model with these in the place of its large matrices is a small semidefinite program. The lowest eigenvectors at
+The model with these in the place of its large matrices is a small SDP. The lowest eigenvectors at
 its optimum make the next basis. A quadratic term stands for the other eigenvectors, so that the optima converge as
 Newton's method does. The last duals then give ordinary cuts and their multipliers. The oracle assesses the point,
-and the judge the bound. If no proof comes, the centres take over.
+and the judge the bound. If no proof comes, the volumetric method takes over.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ from volcut.loop.state import LoopState
 from volcut.methods.boxless import Boxless
 from volcut.methods.spectral.bases import Basis, leading_rows
 from volcut.methods.spectral.certificate import balanced, certificate
-from volcut.methods.spectral.small_sdp import Iterate, path
+from volcut.methods.spectral.small_sdp import SdpIterate, path
 from volcut_oracles.linalg.equalities import solve_equalities
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.pencils import Pencils, has_pencil_form, pencil_form
@@ -28,19 +28,20 @@ from volcut_oracles.support.clock import OutOfTimeError
 _MOST_VARIABLES = 100
 _LEAST_ORDER = 50  # a smaller matrix is hardly larger than a basis
 _MOST_BASES = 40
-_MOST_UNSOLVED = 3  # small programs without an optimum: after these the model itself may have none
+_MOST_UNSOLVED = 3  # small SDPs without an optimum: after these the model itself may have none
 _MOST_IDLE = 6  # bases in a row that do not lower the error
 _PROGRESS = 0.5  # an error that falls by less shows that the bases forget too much
 _DROPPED = (1e-5, 0.0, 0.0)  # for each try at a proof: the share of its largest eigenvalue below which a dual has none
 _GAP_SHARE = {True: 1e-4, False: 0.1}  # of the required gap, with refinement and without
 _VIOLATION_SHARE = {True: 1e-3, False: 0.1}  # of the feasibility tolerance, likewise
-_FIRST_GAP = 1e-2  # beside the cost: how well the first small program is solved
+_FIRST_GAP = 1e-2  # beside the cost: how well the first small SDP is solved
 _AHEAD = 3e-3  # beside the last error: how well the others are
 _FEASIBLE = 1e-4  # the share of its first residuals that a rough solution may keep
 
 
 class SpectralSteps(Boxless):
     name = "volumetric"
+    route = "spectral"
 
     def __init__(self, state: LoopState) -> None:
         super().__init__(state)
@@ -66,16 +67,16 @@ class SpectralSteps(Boxless):
         """For a program whose largest matrix has this order."""
         return order >= _LEAST_ORDER and program.n <= _MOST_VARIABLES and has_pencil_form(program)
 
-    def _value(self, iterate: Iterate) -> float:
+    def _value(self, iterate: SdpIterate) -> float:
         return self._form.constant + float(self._form.cost @ self._space.point(iterate.point))
 
-    def _required(self, iterate: Iterate) -> float:
+    def _required(self, iterate: SdpIterate) -> float:
         return self.state.bracket.accuracy.required_gap(self._value(iterate))
 
-    def _goal(self, iterate: Iterate) -> float:
+    def _goal(self, iterate: SdpIterate) -> float:
         return _GAP_SHARE[self.state.bracket.will_refine] * self._required(iterate)
 
-    def _solve_small(self, centre: Array, error: float) -> tuple[Iterate | None, bool]:
+    def _solve_small(self, centre: Array, error: float) -> tuple[SdpIterate | None, bool]:
         """Only as well as the last error deserves; and whether that succeeded. If not, the point may show the way."""
         terms = [np.tensordot(self._map, basis.projected, 1) for basis in self._bases]
         curvature = self._axes @ sum(basis.curvature for basis in self._bases) @ self._axes.T
@@ -132,7 +133,7 @@ class SpectralSteps(Boxless):
                     basis.remember_more()
                 basis.renew(factor)
 
-    def _step(self, iterate: Iterate, factors: Sequence[Array], dropped: float) -> Proposal:
+    def _step(self, iterate: SdpIterate, factors: Sequence[Array], dropped: float) -> Proposal:
         program = self.state.program
         value = self._value(iterate)
         point = np.r_[self._space.point(iterate.point)[: program.n], np.full(program.levels, value)]

@@ -26,7 +26,7 @@ _MOST_SHORT_STEPS = 4  # this many in a row
 
 
 @dataclass(frozen=True)
-class Iterate:
+class SdpIterate:
     point: Array
     factors: list[Array]
     """For each stack, the matrices F for which the duals are FᵀF."""
@@ -122,7 +122,7 @@ def _first_stacks(cost: Array, curvature: Array, terms: Sequence[Array]) -> list
     return [_Stack(each, s, mu) for each, s in zip(terms, slacks, strict=True)]
 
 
-def _steps(cost: Array, curvature: Array, terms: Sequence[Array]) -> Iterator[Iterate]:
+def _steps(cost: Array, curvature: Array, terms: Sequence[Array]) -> Iterator[SdpIterate]:
     stacks = _first_stacks(cost, curvature, terms)
     ends = np.cumsum([stack.w.size for stack in stacks])[:-1]
     degree = sum(stack.values.size for stack in stacks)
@@ -153,13 +153,13 @@ def _steps(cost: Array, curvature: Array, terms: Sequence[Array]) -> Iterator[It
         gap = sum(float(np.sum(stack.values**2)) for stack in stacks)
         if not np.isfinite(gap + u.sum()):
             return
-        yield Iterate(u, [np.sqrt(stack.values)[:, :, None] * stack.w for stack in stacks], gap, left)
+        yield SdpIterate(u, [np.sqrt(stack.values)[:, :, None] * stack.w for stack in stacks], gap, left)
         short_steps = short_steps + 1 if length < _SHORT else 0
         if short_steps == _MOST_SHORT_STEPS or max(gap, -cost @ u) > _FAR * first_gap:
             return
 
 
-def path(cost: Array, curvature: Array, terms: Sequence[Array]) -> Iterator[Iterate]:
+def path(cost: Array, curvature: Array, terms: Sequence[Array]) -> Iterator[SdpIterate]:
     """The iterates, until rounding ends them. Each of the `terms` holds C and then the Aᵢ, for one stack."""
     try:
         yield from _steps(cost, curvature, terms)

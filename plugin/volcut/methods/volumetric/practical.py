@@ -26,7 +26,7 @@ from volcut.methods.volumetric.probes import Probes
 from volcut_oracles.cones import Orthant
 from volcut_oracles.linalg.secants import Secants
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, row_sizes
+from volcut_oracles.support.arrays import ROUNDING, Array, row_sizes
 
 _LEAST_WEIGHT = 1e-3  # keeps the multiplier of a row without leverage positive
 _IDLE_LEVERAGE = 0.04  # the paper's ε: a row below it hardly shapes the polytope
@@ -41,7 +41,6 @@ _SPARE_ROWS = 10  # beyond the 2n of a box: so few linear rows cost less than th
 _LEAST_CUT_LIMIT = 4  # with few variables, further cuts cost less than further calls
 _ROUND_OVERHEAD = 3e5  # nanoseconds of a round in Python,
 _ROUND_PER_CUBE = 4  # and in its factorisations, for each n³
-_ROUNDING = 1e-14  # of a point on the equalities, beside its largest entry
 _NEW_WEIGHT = 0.5  # the leverage of a new row whose slack is the ellipsoid's width
 _COLD_WEIGHT = 0.3  # a typical leverage, with about three rows for each variable
 _COLD_SLACK = 0.05  # the least first slack, as a share of how much its row varies across the box
@@ -147,7 +146,7 @@ class Volumetric(Method):
         """Whether a row that the equalities make constant is violated beyond the tolerance."""
         cuts = self.state.pool.cuts
         tolerance = self.state.bracket.feas_tol
-        of_box = self._frame.box_slacks(z) + tolerance + _ROUNDING * np.abs(z).max(initial=0.0)
+        of_box = self._frame.box_slacks(z) + tolerance + ROUNDING * np.abs(z).max(initial=0.0)
         units = np.where(cuts.tolerances > 0, cuts.tolerances, 1.0)
         of_cuts = tolerance * units + cuts.rounding(z) - cuts.violations(z)
         return bool((np.concatenate([of_box, of_cuts])[row_sizes(self._normals[1:]) == 0] < 0).any())

@@ -15,7 +15,7 @@ from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.terms.kinked import tangent_with
 from volcut_oracles.structure.terms.reading import sums_of
-from volcut_oracles.structure.terms.sums import Evaluation
+from volcut_oracles.structure.terms.sums import SumsAt
 
 RNG = np.random.default_rng(0)
 A = RNG.uniform(0.1, 1, (1500, 6))
@@ -66,10 +66,10 @@ def test_values_and_derivatives(name):
     program, problem, x = compiled((SMOOTH | KINKED)[name])
     sums = sums_of(program)
     x.value = point = np.linspace(0.3, 1, 6)
-    at = Evaluation(sums, point)
+    at = SumsAt(sums, point)
     assert at.values[0] == pytest.approx(problem.objective.value, rel=1e-12)
     if name in SMOOTH:
-        pairs = [(Evaluation(sums, point + step), Evaluation(sums, point - step)) for step in 1e-6 * np.eye(6)]
+        pairs = [(SumsAt(sums, point + step), SumsAt(sums, point - step)) for step in 1e-6 * np.eye(6)]
         slopes = np.array([(up.values[0] - down.values[0]) / 2e-6 for up, down in pairs])
         bends = np.array([(up.gradients[0] - down.gradients[0]) / 2e-6 for up, down in pairs])
         assert np.allclose(at.gradients[0], slopes, atol=1e-6 * np.abs(slopes).max())
@@ -79,7 +79,7 @@ def test_values_and_derivatives(name):
 @pytest.mark.parametrize("name", [name for name in SMOOTH if "norm" not in name and name != "huber"])
 def test_a_tangent_of_its_own_has_the_predicted_slope(name):
     program, _, _ = compiled(SMOOTH[name])
-    at = Evaluation(sums_of(program), np.linspace(0.3, 1, 6))
+    at = SumsAt(sums_of(program), np.linspace(0.3, 1, 6))
     step = np.linspace(-1e-3, 2e-3, 6) / (1000 if "power" in name or "hinge" in name else 1)
     (each,) = at.curved
     tape = program.tape(at.point, choices={each.term.source: partial(each.tangent_after, step)})
@@ -91,13 +91,13 @@ def test_a_tangent_of_its_own_has_the_predicted_slope(name):
 def test_a_cut_after_any_step_is_valid(name):
     program, _, _ = compiled(SMOOTH[name])
     rng, sums = np.random.default_rng(0), sums_of(program)
-    at = Evaluation(sums, np.linspace(0.3, 1, 6))
+    at = SumsAt(sums, np.linspace(0.3, 1, 6))
     for size in (0.1, 1, 5):
         choices = {at.curved[0].term.source: partial(at.curved[0].tangent_after, size * rng.standard_normal(6))}
         with np.errstate(all="ignore"):
             cut = program.objective_tangent(np.append(at.point, 0.0), program.tape(at.point, choices=choices))
         for point in rng.uniform(0.01, 2, (10, 6)):
-            assert (cut.violations(np.append(point, Evaluation(sums, point).values[0])) <= 1e-9).all()
+            assert (cut.violations(np.append(point, SumsAt(sums, point).values[0])) <= 1e-9).all()
 
 
 @given(st.integers(0, 10_000))

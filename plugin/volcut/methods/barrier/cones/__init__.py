@@ -1,1 +1,1 @@
-"""The cones that the analytic method keeps whole in its barrier, with a file for each."""
+"""The cones that are kept whole in a barrier, with a file for each."""

@@ -17,49 +17,49 @@ class ConeProduct:
         self.equality_count = equality_count
         self.cones = [cone for cone in cones if cone.size]
         ends = equality_count + np.cumsum([0, *(cone.size for cone in self.cones)])
-        self.parts = [slice(start, end) for start, end in pairwise(ends)]
+        self.spans = [slice(start, end) for start, end in pairwise(ends)]
         self.size = int(ends[-1])
         self.degree = sum(cone.degree for cone in self.cones)
         self.is_symmetric = all(cone.is_symmetric for cone in self.cones)
 
     def __iter__(self) -> Iterator[tuple[KeptCone, slice]]:
-        return zip(self.cones, self.parts, strict=True)
+        return zip(self.cones, self.spans, strict=True)
 
     def joined(self, of_cone: Callable[[KeptCone, slice], Array]) -> Array:
-        return np.concatenate([np.zeros(self.equality_count), *(of_cone(cone, part) for cone, part in self)])
+        return np.concatenate([np.zeros(self.equality_count), *(of_cone(cone, span) for cone, span in self)])
 
     def owners(self) -> Array:
         """Each cone is numbered by one of its places."""
         owners = np.arange(self.size)
-        for cone, part in self:
-            owners[part] = part.start + cone.owners
+        for cone, span in self:
+            owners[span] = span.start + cone.owners
         return owners
 
     def levelling(self, sizes: Array) -> Matrix:
-        maps = [sp.eye_array(self.equality_count), *(cone.levelling(sizes[part]) for cone, part in self)]
+        maps = [sp.eye_array(self.equality_count), *(cone.levelling(sizes[span]) for cone, span in self)]
         return sp.csr_array(sp.block_diag(maps))
 
     def unit(self) -> Array:
         return self.joined(lambda cone, _: cone.unit())
 
     def scale(self, s: Array, z: Array) -> None:
-        for cone, part in self:
-            cone.scale(s[part], z[part])
+        for cone, span in self:
+            cone.scale(s[span], z[span])
 
     def target(self, mu: float, predicted: tuple[Array, Array] | None = None) -> Array:
-        return self.joined(lambda cone, part: cone.target(mu, predicted and (predicted[0][part], predicted[1][part])))
+        return self.joined(lambda cone, span: cone.target(mu, predicted and (predicted[0][span], predicted[1][span])))
 
     def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        limits = [(np.inf, np.inf), *(cone.step_limits(ds[part], dz[part]) for cone, part in self)]
+        limits = [(np.inf, np.inf), *(cone.step_limits(ds[span], dz[span]) for cone, span in self)]
         return min(primal for primal, _ in limits), min(dual for _, dual in limits)
 
     def dual_holds(self, z: Array) -> Array:
         """For each entry, whether its cone's z is inside the dual cone."""
-        flags = (cone.dual_holds(z[part])[cone.owners] for cone, part in self)
+        flags = (cone.dual_holds(z[span])[cone.owners] for cone, span in self)
         return np.concatenate([np.ones(self.equality_count, dtype=bool), *flags])
 
     def is_near_path(self, s: Array, z: Array, least_mu: float) -> bool:
-        return all(cone.is_near_path(s[part], z[part], least_mu) for cone, part in self)
+        return all(cone.is_near_path(s[span], z[span], least_mu) for cone, span in self)
 
     def products(self) -> Array:
         return np.concatenate([np.zeros(0), *(cone.products() for cone in self.cones)])

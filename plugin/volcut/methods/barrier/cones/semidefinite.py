@@ -19,10 +19,10 @@ def _t(stack: Array) -> Array:
     return stack.transpose(0, 2, 1)
 
 
-def _kernel(v: Array, rows: Array, columns: Array, part: slice = slice(None)) -> Array:
+def _kernel(v: Array, rows: Array, columns: Array, span: slice = slice(None)) -> Array:
     """<E_p, V E_q V> / 2 for the matrices E with ones at (row, column) and (column, row)."""
-    of_rows = v[..., rows[part], :]
-    of_columns = v[..., columns[part], :]
+    of_rows = v[..., rows[span], :]
+    of_columns = v[..., columns[span], :]
     return of_rows[..., rows] * of_columns[..., columns] + of_rows[..., columns] * of_columns[..., rows]
 
 
@@ -147,6 +147,6 @@ class Condensed:
         half = np.empty((len(self.variables), size))
         step = max(1, _CHUNK // max(size, 1))
         for start in range(0, size, step):
-            part = slice(start, start + step)
-            half[:, part] = self._transposed @ _kernel(v, self._rows, self._columns, part).T
+            span = slice(start, start + step)
+            half[:, span] = self._transposed @ _kernel(v, self._rows, self._columns, span).T
         return 2 * (self._transposed @ half.T)
