@@ -1,1 +1,1 @@
-"""Factorisations that the translators, presolve and the methods share."""
+"""Factorisations and scalings that the translators, presolve and the methods share."""

@@ -1,41 +1,34 @@
 """Equations that repeat others on the left side, but not quite on the right."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from volcut_oracles.linalg.square_roots import eliminated, is_sparse
-from volcut_oracles.support.arrays import Array, Matrix, column_sizes, dense, row_sizes, scale_columns, scale_rows
+from volcut_oracles.linalg.gram import shifted_solver
+from volcut_oracles.linalg.qr import CANCELLED, pivoted_rank
+from volcut_oracles.linalg.scaling import or_one
+from volcut_oracles.support.arrays import (
+    Array,
+    Matrix,
+    column_sizes,
+    dense,
+    row_norms,
+    row_sizes,
+    scale_columns,
+    scale_rows,
+)
 
 _SHIFT = 1e-12  # of a Gram matrix with unit diagonal: above its rounding errors, and below its true eigenvalues
 _FILTERINGS = 3  # each leaves the shift over the eigenvalue of what the columns explain
 _AGREED = 1e-13  # beside the largest right side, a miss that rounding explains and the methods take in their stride
 _LEAST_PIVOT = 1e-11  # of that Gram matrix; a row with a smaller one may depend on the others
-_CANCELLED = 1e-13  # a combination of rows this small beside its terms is their rounding error
 _REFINEMENTS = 2  # the Gram matrix has lost half of the digits
 _FULL_ONE_IN = 10  # with a nonzero in this many entries, the dense product is the faster
 
 
-def _gram(rows: Matrix) -> Matrix:
-    rows = dense(rows) if _FULL_ONE_IN * rows.nnz >= rows.shape[0] * rows.shape[1] else rows
-    return rows @ rows.T
-
-
-def _shifted_solver(gram: Matrix) -> Callable[[Array], Array] | None:
-    if is_sparse(gram):
-        factors = eliminated(gram + _SHIFT * sp.eye_array(gram.shape[0]), 0.0)
-        return None if factors is None else factors.solve
-    factor, failed = lapack.dpotrf(dense(gram) + _SHIFT * np.eye(gram.shape[0]))
-    return None if failed else partial(scipy.linalg.cho_solve, (factor, False), check_finite=False)
-
-
 def _may_disagree(gram: Matrix, sides: Array) -> bool:
     """Whether a part of the right sides lies in the null space. It takes one factorisation, which stays sparse."""
-    if (solve := _shifted_solver(gram)) is None:
+    if (solve := shifted_solver(gram, _SHIFT)) is None:
         return True
     rest = sides
     for _ in range(_FILTERINGS):
@@ -53,13 +46,13 @@ def _null_combinations(rows: Matrix, gram: Array) -> Array:
         residuals = rows[basic] @ (rows.T @ combinations)
         combinations[basic] -= scipy.linalg.cho_solve((factor[:rank, :rank], False), residuals)
     terms = column_sizes(abs(rows).T @ np.abs(combinations))
-    return combinations[:, column_sizes(rows.T @ combinations) <= _CANCELLED * terms]
+    return combinations[:, column_sizes(rows.T @ combinations) <= CANCELLED * terms]
 
 
 def spanning_rows(matrix: Array) -> Array:
     """Rows of a tall dense matrix of which all others are combinations, up to rounding."""
     r, order = scipy.linalg.qr((matrix / np.maximum(column_sizes(matrix), 1e-300)).T, mode="r", pivoting=True)
-    return np.sort(order[: np.count_nonzero(np.abs(r.diagonal()) > _CANCELLED * np.abs(r[0, 0]))])
+    return np.sort(order[: pivoted_rank(r, CANCELLED)])
 
 
 def repeated_rows(matrix: Matrix, sides: Array) -> tuple[Array, Array]:
@@ -68,12 +61,14 @@ def repeated_rows(matrix: Matrix, sides: Array) -> tuple[Array, Array]:
     None are given if all rows agree up to rounding. The matrix is sparse.
     """
     nothing = np.zeros(0, dtype=np.intp), np.zeros(0)
-    rows = scale_rows(matrix, 1 / np.where((sizes := row_sizes(matrix)) > 0, sizes, 1.0))
-    rows = scale_columns(rows, 1 / np.where((widths := column_sizes(rows)) > 0, widths, 1.0))
-    lengths = np.sqrt(np.where(sizes > 0, (rows * rows).sum(axis=1), 1.0))
+    sizes = row_sizes(matrix)
+    rows = scale_rows(matrix, 1 / or_one(sizes))
+    rows = scale_columns(rows, 1 / or_one(column_sizes(rows)))
+    lengths = or_one(row_norms(rows))
     rows = scale_rows(rows, 1 / lengths)
-    scales = lengths * np.where(sizes > 0, sizes, 1.0)
-    gram = _gram(rows)
+    scales = lengths * or_one(sizes)
+    factor = dense(rows) if _FULL_ONE_IN * rows.nnz >= rows.shape[0] * rows.shape[1] else rows
+    gram = factor @ factor.T
     if not (sizes.any() and _may_disagree(gram, sides / scales)):
         return nothing
     combinations = _null_combinations(rows, dense(gram))

@@ -7,13 +7,13 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.csgraph
 
-from volcut_oracles.support.arrays import Array, Matrix, column_sizes, dense, row_sizes
+from volcut_oracles.linalg.qr import CANCELLED, pivoted_rank
+from volcut_oracles.linalg.scaling import or_one
+from volcut_oracles.support.arrays import ROUNDING, Array, Matrix, column_sizes, dense, row_sizes
 
 MAX_VARIABLES = 4000  # the equalities are solved by a dense QR in this many columns
 _RANK_TOLERANCE = 1e-12  # a pivot this small beside the first belongs to a redundant row
 _MOST_FOR_EXACT_RANK = 3e7  # operations
-_CANCELLED = 1e-13  # a sum this small beside its terms is their rounding error
-_NOISE = 1e-14  # an entry of the balanced basis this small is a zero
 _DIGITS = 14  # rows whose random projections agree in so many are taken as parallel
 
 
@@ -63,7 +63,7 @@ class Subspace:
         if self.basis is None:
             return normals[:, self.free]
         reduced = normals @ self.basis
-        reduced[np.abs(reduced) <= _CANCELLED * (np.abs(normals) @ np.abs(self.basis))] = 0.0
+        reduced[np.abs(reduced) <= CANCELLED * (np.abs(normals) @ np.abs(self.basis))] = 0.0
         return reduced
 
 
@@ -89,14 +89,14 @@ def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array)
     matrix = dense(normals[:, movable])
     if not matrix.any():
         return Subspace(near.copy(), movable, None)
-    columns = np.where(column_sizes(matrix) > 0, column_sizes(matrix), 1.0)
-    rows = np.where(row_sizes(matrix / columns) > 0, row_sizes(matrix / columns), 1.0)
+    columns = or_one(column_sizes(matrix))
+    rows = or_one(row_sizes(matrix / columns))
     q, r, order = scipy.linalg.qr(matrix / columns / rows[:, None], mode="economic", pivoting=True)
-    rank = int((np.abs(np.diag(r)) > _RANK_TOLERANCE * np.abs(r[0, 0])).sum())
+    rank = pivoted_rank(r, _RANK_TOLERANCE)
     basic = order[:rank]
     rest = np.sort(order[rank:])
     followers = -scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank, rank + np.argsort(order[rank:])])
-    followers[np.abs(followers) < _NOISE] = 0.0
+    followers[np.abs(followers) < ROUNDING] = 0.0
     basis = np.zeros((len(near), len(rest)))
     basis[movable[rest], np.arange(len(rest))] = 1.0
     basis[movable[basic]] = followers * columns[rest] / columns[basic, None]

@@ -9,6 +9,7 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 from scipy.linalg import lapack
 
+from volcut_oracles.linalg.scaling import unit_diagonal
 from volcut_oracles.support.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
 from volcut_oracles.support.errors import ModelError, TooLargeError
 
@@ -83,8 +84,7 @@ def _dense_root(matrix: Array, rounding: float) -> Array:
     """
     rough = None
     if (matrix.diagonal() > 0).all():
-        sizes = np.sqrt(matrix.diagonal())
-        unit = matrix / sizes / sizes[:, None]
+        unit, sizes = unit_diagonal(matrix)
         factor, pivots, rank, _ = lapack.dpstrf(unit, tol=_noise(len(unit)))
         root = np.triu(factor)[:rank, np.argsort(pivots)]
         fault = 0.0
@@ -106,8 +106,8 @@ def _dense_root(matrix: Array, rounding: float) -> Array:
 
 def _component_root(component: Matrix, rounding: float) -> Matrix:
     if is_sparse(component) and (component.diagonal() > 0).all():
-        sizes = np.sqrt(component.diagonal())
-        if (root := sparse_root(component / sizes / sizes[:, None])) is not None:
+        unit, sizes = unit_diagonal(component)
+        if (root := sparse_root(unit)) is not None:
             return scale_columns(root, sizes)
     if component.shape[0] > _LARGEST_DENSE:
         raise TooLargeError(
@@ -198,8 +198,7 @@ def negativity(matrix: Matrix) -> float:
     used = np.flatnonzero(np.diff(matrix.indptr))
     if (diagonal[used] <= 0).any():
         return np.inf
-    sizes = np.sqrt(diagonal[used])
-    unit = sp.csr_array(matrix[used][:, used] / sizes / sizes[:, None])
+    unit = sp.csr_array(unit_diagonal(matrix[used][:, used])[0])
     _, labels = scipy.sparse.csgraph.connected_components(unit, directed=False)
     worst = 0.0
     for label in np.flatnonzero(np.bincount(labels) > 1):

@@ -4,6 +4,7 @@ import numpy as np
 
 from volcut_oracles.cones import Zero
 from volcut_oracles.external.replies import independent_rows
+from volcut_oracles.linalg.qr import qr_triangle
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
 
@@ -19,7 +20,7 @@ def triangle_of_sample(model: Model) -> tuple[int, Array]:
     nothing = np.zeros((0, len(model.variables) + 1))
     rows = np.concatenate([nothing, *(model.sampled_rows(each, _SAMPLED_ROWS) for each in largest)])
     rows = rows[rows[:, :-1].any(axis=1)]
-    return len(rows), np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) else nothing
+    return len(rows), qr_triangle(rows) if len(rows) else nothing
 
 
 def equalities_of(model: Model) -> Array:

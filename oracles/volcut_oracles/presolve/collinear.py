@@ -16,6 +16,7 @@ from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.external.remote import remotes, sketches_of
 from volcut_oracles.graph.affine import Affine, Product, total
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
+from volcut_oracles.linalg.qr import column_distances, qr_triangle, ridged_triangle
 from volcut_oracles.model import Model
 from volcut_oracles.model.bounds import extract_bounds
 from volcut_oracles.oracle.program import PIECEWISE_LINEAR
@@ -72,23 +73,11 @@ def _free_columns(model: Model) -> Array:
     return np.flatnonzero(is_free & ~np.isin(model.variables, np.concatenate(held)))
 
 
-def _triangle(columns: Array) -> Array:
-    return np.asarray(np.linalg.qr(columns, mode="r"))
-
-
-def _distances(columns: Array) -> Array:
-    """Of each column from the span of those before it, beside its length."""
-    lengths = np.linalg.norm(columns, axis=0)
-    pivots = np.abs(_triangle(columns / np.where(lengths > 0, lengths, 1.0)).diagonal())
-    return np.pad(pivots, (0, len(lengths) - len(pivots)))
-
-
 def _with_orthogonal_data(product: Product) -> Product:
     """The same product of a table and a matrix. The table's columns are taken apart, and the matrix makes up for it."""
     height, width = product.matrix.shape
     sample = product.matrix[:: max(height // max(_LEAST_ROWS, _ROWS_A_VARIABLE * width), 1)]
-    lengths = np.linalg.norm(sample, axis=0)
-    triangle = _triangle(np.r_[sample, np.diag(np.where(lengths > 0, _DEPENDENT**0.5 * lengths, 1.0))])
+    triangle = ridged_triangle(sample, _DEPENDENT**0.5)
     triangle /= triangle.diagonal()[:, None]
     matrix = scipy.linalg.solve_triangular(triangle, product.matrix.T, trans="T", unit_diagonal=True).T
     return replace(product, matrix=matrix, inner=product.inner.premultiplied(triangle, product.columns).expanded())
@@ -146,22 +135,22 @@ def _decorrelated(model: Model, entries: int) -> Reduction | None:
     whitens = is_costly and not _has_newton_points(model)
     sample = _sampled_columns(model, _ROWS_A_WHITENED_VARIABLE if whitens else _ROWS_A_VARIABLE)
     sample = sample[sample.any(axis=1)]
-    distances = _distances(sample)
+    distances = column_distances(sample)
     collinear = _COLLINEAR if entries <= _CHEAP_COPY else _VERY_COLLINEAR
     collinear = _VERY_COLLINEAR if len(sample) < 2 * n else _CORRELATED if whitens else collinear
     if not ((distances > _DEPENDENT) & (distances < collinear)).any():
         return None
     model.clock.check()
     free = _free_columns(model)
-    free = free[_distances(sample[:, free]) > _DEPENDENT]
+    free = free[column_distances(sample[:, free]) > _DEPENDENT]
     if not len(free):
         return None
 
     order = np.concatenate([free, np.setdiff1d(np.arange(n), free)])
-    is_apart = _distances(sample[:, order]) > _DEPENDENT
+    is_apart = column_distances(sample[:, order]) > _DEPENDENT
     is_apart[: len(free)] = True
     order = order[is_apart]
-    triangle = _triangle(sample[:, order])[: len(free)]
+    triangle = qr_triangle(sample[:, order])[: len(free)]
     forward = triangle / (np.sqrt(len(sample)) if whitens else triangle.diagonal()[:, None])  # u = forward @ x
     right = np.c_[np.eye(len(free)), -forward[:, len(free) :]]
     backward = scipy.linalg.solve_triangular(forward[:, : len(free)], right)

@@ -1,9 +1,7 @@
 """A Euclidean norm of many more rows than variables equals that of a small triangle.
 
-The triangle is the Cholesky factor of the Gram matrix of [data, offset], which takes one pass and no copy.
-With its columns scaled to length 1, that matrix is off by a few roundings. So the squared norm is off, at
-every point and beside its own value there, by those over the least eigenvalue. Collinear columns and a residual
-near zero both make that eigenvalue small, and then the triangle comes from a QR by blocks of rows.
+The triangle is the Cholesky factor of the Gram matrix of [data, offset], which takes one pass and no copy. With
+collinear columns or a residual near zero that would lose too many digits, and it comes from a QR by chunks of rows.
 """
 
 from dataclasses import replace
@@ -12,28 +10,23 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
 from volcut_oracles.graph.affine import Affine, Product
 from volcut_oracles.graph.reductions import Norm2, SumSquares
+from volcut_oracles.linalg.gram import safe_root
+from volcut_oracles.linalg.qr import CHUNK_ENTRIES, LEAST_CHUNK, qr_triangle, triangle_by_chunks
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import Array, Matrix, dense, scale_rows
 from volcut_oracles.support.clock import Clock
 
-_CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
 _MOST_COLUMNS = 3000  # the triangle is dense, and its factorisation cannot be interrupted
 
 _compressed: WeakKeyDictionary[Affine, Affine] = WeakKeyDictionary()
 """For as long as an expression lives, as it does through a sweep over a parameter."""
 
-_LEAST_CHUNK = 4  # rows for each column, or factorising the triangle again would be most of the work
-_CHUNK_WORK = 4e9  # rows times squared columns that take a few tenths of a second, between looks at the clock
-_PANEL = 32  # columns that LAPACK factorises at a time; its usual block size
 _ROWS_A_COLUMN = 1.5  # with fewer rows than this for each column,
 _SPARE_ROWS = 10  # and this many more, the triangle saves too little
-_LEAST_EIGENVALUE = 1e-6  # of the scaled Gram matrix: the squared norm then keeps about ten digits
-_SQUARES = (1e-200, 1e200)  # squared lengths of columns, whose terms neither overflow nor vanish
 _SPARSE_CHUNK = 500_000  # nonzeros; a chunk of sparse rows must pay for SciPy's overhead
 _WIDEST = 2  # columns of data for each variable; with more, multiplying out first is the cheaper
 
@@ -58,8 +51,8 @@ def _gram(panels: list[Product], offset: Array, clock: Clock) -> Array:
     """The upper triangle of that of [the panels' matrices, offset]. A `left` that is one number is left out."""
     ends = np.cumsum([0, *(panel.matrix.shape[1] for panel in panels), 1])
     gram = np.zeros((ends[-1], ends[-1]))
-    chunks = sum(p.matrix.size / (_SPARSE_CHUNK if sp.issparse(p.matrix) else _CHUNK_ENTRIES) for p in panels)
-    step = max(_LEAST_CHUNK * len(gram), int(len(offset) / max(chunks, 1)))
+    chunks = sum(p.matrix.size / (_SPARSE_CHUNK if sp.issparse(p.matrix) else CHUNK_ENTRIES) for p in panels)
+    step = max(LEAST_CHUNK * len(gram), int(len(offset) / max(chunks, 1)))
     for start in clock.watched(range(0, len(offset), step)):
         rows = slice(start, start + step)
         pieces = [*(_rows(panel, rows) for panel in panels), np.ascontiguousarray(offset[rows])[:, None]]
@@ -69,25 +62,10 @@ def _gram(panels: list[Product], offset: Array, clock: Clock) -> Array:
     return np.triu(gram)
 
 
-def _safe_root(gram: Array) -> Array | None:
-    """The Cholesky factor, with no rows for columns of zeros; None if it would lose too many digits."""
-    used = np.flatnonzero(gram.diagonal())
-    squares = gram.diagonal()[used]
-    if not (len(used) and _SQUARES[0] < squares.min() and squares.max() < _SQUARES[1]):
-        return None
-    lengths = np.sqrt(squares)
-    scaled = gram[np.ix_(used, used)] / lengths / lengths[:, None]
-    if lapack.dpotrf(scaled - _LEAST_EIGENVALUE * np.eye(len(used)))[1]:
-        return None
-    root = np.zeros((len(used), len(gram)))
-    root[:, used] = lapack.dpotrf(scaled)[0] * lengths
-    return root
-
-
 def _by_gram(expression: Affine, clock: Clock) -> Array | None:
     """What `_by_qr` gives, if the Gram matrix is accurate enough."""
     panels = _panels(expression)
-    if panels is None or (root := _safe_root(_gram(panels, expression.offset, clock))) is None:
+    if panels is None or (root := safe_root(_gram(panels, expression.offset, clock))) is None:
         return None
     small = np.zeros((len(root), len(expression.support) + 1))
     small[:, -1] = root[:, -1]
@@ -97,37 +75,16 @@ def _by_gram(expression: Affine, clock: Clock) -> Array | None:
         block = root[:, start : start + inner.shape[0]] * (1.0 if np.ndim(panel.left) else panel.left)
         small[:, np.searchsorted(expression.support, slots)] += block @ inner
         start += inner.shape[0]
-    return np.asarray(np.linalg.qr(small, mode="r")) if np.tril(small, -1).any() else small
+    return qr_triangle(small) if np.tril(small, -1).any() else small
 
 
 def _by_qr(expression: Affine, clock: Clock) -> Array:
-    """The R of [coefficients, offset], found a chunk of rows at a time."""
-    width = len(expression.support) + 1
-    height = max(_LEAST_CHUNK * width, _CHUNK_ENTRIES // width)
-    if height * width**2 > _CHUNK_WORK:
-        return _by_updates(expression, clock)
-    triangle = np.zeros((0, width))
-    for chunk in clock.watched(expression.dense_chunks(height)):
-        stacked = np.empty((len(triangle) + len(chunk), width), order="F")
-        stacked[: len(triangle)] = triangle
-        stacked[len(triangle) :] = chunk
-        factored = lapack.dgeqrt(min(_PANEL, *stacked.shape), stacked, overwrite_a=True)[0]
-        triangle = np.triu(factored[:width])
-    return triangle
-
-
-def _by_updates(expression: Affine, clock: Clock) -> Array:
-    """The same for many columns. The triangle is not factorised again, so a chunk can be short."""
-    width = len(expression.support) + 1
-    triangle: Array = np.zeros((width, width), order="F")
-    for chunk in clock.watched(expression.dense_chunks(int(_CHUNK_WORK / width**2))):
-        triangle = lapack.dtpqrt(0, min(_PANEL, width), triangle, chunk, overwrite_a=True)[0]
-    return triangle
+    return triangle_by_chunks(lambda rows: clock.watched(expression.dense_chunks(rows)), len(expression.support) + 1)
 
 
 def triangle_of(expression: Affine, clock: Clock) -> Array:
     """The R of [coefficients, offset], by the quicker way that is accurate enough."""
-    is_large = expression.size * len(expression.support) > _CHUNK_ENTRIES
+    is_large = expression.size * len(expression.support) > CHUNK_ENTRIES
     triangle = _by_gram(expression, clock) if is_large else None
     return _by_qr(expression, clock) if triangle is None else triangle
 
@@ -143,8 +100,8 @@ def with_short_norms(model: Model) -> Model:
         if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
             (rows,) = node.args
             columns = len(rows.support)
-            is_tall = rows.size > _ROWS_A_COLUMN * columns + _SPARE_ROWS
-            is_worth_it = is_tall and rows.entries > columns**2 and columns <= _MOST_COLUMNS
+            shrinks = rows.size > _ROWS_A_COLUMN * columns + _SPARE_ROWS
+            is_worth_it = shrinks and rows.entries > columns**2 and columns <= _MOST_COLUMNS
             if is_worth_it and model.is_affine(rows):
                 if rows not in _compressed:
                     model.clock.check()

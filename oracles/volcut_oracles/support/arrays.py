@@ -18,8 +18,6 @@ ROUNDING = 1e-14
 _CACHED = 2_000_000  # about how many numbers the processor's cache holds
 _COUNTING_FROM = 1000  # indices; fewer are sorted faster than they are counted
 _TABLE_A_MEMBER = 10  # entries of a table that cost as much as one binary search
-_NOISE = 1e-14  # an entry this small in a normalised row is rounding error, and must not set a scale
-_BALANCING_PASSES = 4  # enough for scales that are rounded to powers of two
 _BLOCK = 20_000  # numbers that fit the processor's nearest caches
 _SPARSE_BLOCK = 50_000  # nonzeros that fit the processor's cache, with their indices and a copy
 _THIN = 8  # up to this many rows, a matrix product is slower than one product for each row
@@ -134,32 +132,19 @@ def row_norms(matrix: Matrix) -> Array:
     return np.sqrt((matrix * matrix).sum(axis=1))
 
 
-def normalised(matrix: Matrix, columns: Array) -> tuple[Matrix, Array]:
-    """With its columns scaled so, and then each row to a largest entry of 1; and the rows' factors."""
-    scaled = scale_columns(matrix, columns)
-    sizes = row_sizes(scaled)
-    factors = 1 / np.where(sizes > 0, sizes, 1.0)
-    return scale_rows(scaled, factors), factors
+def squared(matrix: Matrix) -> Matrix:
+    """Entry by entry."""
+    if isinstance(matrix, np.ndarray):
+        return np.square(matrix)
+    return sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def balancing_scales(matrix: Matrix) -> Array:
-    """Powers of two for the columns that, with factors on the rows, bring the entries near to each other."""
-    entries = sp.coo_array(matrix)
-    seen = np.abs(entries.data) > _NOISE
-    rows = entries.row[seen]
-    columns = entries.col[seen]
-    logs = np.log2(np.abs(entries.data[seen]))
-
-    def means(index: Array, values: Array, size: int) -> Array:
-        return np.bincount(index, values, size) / np.maximum(np.bincount(index, minlength=size), 1)
-
-    scales = np.zeros(matrix.shape[1])
-    for _ in range(_BALANCING_PASSES):
-        scales = -means(columns, logs - means(rows, logs + scales[columns], matrix.shape[0])[rows], len(scales))
-    return 2.0 ** np.round(scales)
+def transposed(stack: Array) -> Array:
+    """Each matrix of a stack."""
+    return stack.swapaxes(-1, -2)
 
 
-def _svec_weights(order: int) -> Array:
+def svec_weights(order: int) -> Array:
     rows, columns = np.triu_indices(order)
     return np.where(rows == columns, 1.0, np.sqrt(2.0))
 
@@ -167,13 +152,13 @@ def _svec_weights(order: int) -> Array:
 def svec(matrices: Array) -> Array:
     """The upper triangles of symmetric matrices, weighted so that inner products are kept."""
     order = matrices.shape[-1]
-    return matrices[..., *np.triu_indices(order)] * _svec_weights(order)
+    return matrices[..., *np.triu_indices(order)] * svec_weights(order)
 
 
 def smat(vectors: Array) -> Array:
     """The inverse of `svec`."""
     order = int((2 * vectors.shape[-1]) ** 0.5)
-    return (vectors / _svec_weights(order))[..., symmetric_positions(order)]
+    return (vectors / svec_weights(order))[..., symmetric_positions(order)]
 
 
 def by_rows(matrix: Matrix) -> Matrix:

@@ -8,11 +8,13 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from volcut.integers.state import SearchState
-from volcut.methods.volumetric.quasi_newton import nearest_within
 from volcut_oracles.external.remote import sketches_of
 from volcut_oracles.forms.conic_atoms import squared_rows
 from volcut_oracles.forms.epigraphs import live_nodes
 from volcut_oracles.graph.reductions import QuadForm
+from volcut_oracles.linalg.least_norm import nearest_within
+from volcut_oracles.linalg.qr import qr_triangle, ridged_triangle
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.linalg.secants import Sample, Secants
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Answer
@@ -49,9 +51,7 @@ def _metric(model: Model) -> tuple[Array, Array]:
             own = triangle_of(arg, model.clock)[:, :-1]
             rows.append(np.zeros((len(own), len(slots))))
             rows[-1][:, np.searchsorted(slots, arg.support)] = own
-    lengths = np.linalg.norm(stacked := np.concatenate(rows), axis=0)
-    ridge = np.diag(np.where(lengths > 0, _RIDGE * lengths, 1.0))
-    return model.columns()[slots], np.asarray(np.linalg.qr(np.concatenate([stacked, ridge]), mode="r"))
+    return model.columns()[slots], ridged_triangle(np.concatenate(rows), _RIDGE)
 
 
 def _linear_units(rows: Array, curved: Array, axes: Array) -> Array:
@@ -64,7 +64,7 @@ def _linear_units(rows: Array, curved: Array, axes: Array) -> Array:
         lengths = np.maximum(of_curved, np.abs(rows) @ units)
         matching = np.where(lengths[:, None] > 0, lengths[:, None] / np.abs(rows), np.inf).min(axis=0, initial=np.inf)
         if not (is_reached := is_open & (matching < np.inf)).any():
-            return np.where(units > 0, units, 1.0)
+            return or_one(units)
         units[is_reached] = matching[is_reached]
         is_open &= ~is_reached
 
@@ -144,7 +144,7 @@ class Guide:
         free = self._curved[(is_loose & np.isinf(linear.lower) & np.isinf(linear.upper))[self._curved]]
         if not len(free) or self._secants.inverse is None or not rise > 0:
             return []
-        triangle = np.linalg.qr(self._to_u[:, free], mode="r")
+        triangle = qr_triangle(self._to_u[:, free])
         steps = np.zeros((len(free), len(linear.cost)))
         steps[:, free] = np.linalg.inv(triangle).T * np.sqrt(2 * rise * np.median(self._secants.inverse.diagonal()))
         return list(np.pad(self._axes @ centre.u, (0, state.oracle.program.levels)) + np.concatenate([steps, -steps]))

@@ -3,7 +3,7 @@
 They are powers of two, and 1 wherever that will do: a solver finds more structure in a model as it was written.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from volcut.integers.oracle import Oracle
 from volcut.integers.polyhedron import Polyhedron
 from volcut.masters.base import LinearProgram
+from volcut_oracles.linalg.scaling import Units, or_one
 from volcut_oracles.model.audit import NO_LIMIT
 from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_columns, scale_rows, stack_rows
 
@@ -32,8 +33,7 @@ def _power_of_two(sizes: Array | float) -> Array:
 
 
 def _row_factors(rows: Matrix, largest: float) -> Array:
-    sizes = row_sizes(rows)
-    sizes = _power_of_two(np.where(sizes > 0, sizes, 1.0))
+    sizes = _power_of_two(or_one(row_sizes(rows)))
     return np.clip(sizes, 1.0, largest) / sizes
 
 
@@ -61,24 +61,13 @@ def _sizes_by_rows(linear: LinearProgram, known: Array) -> Array:
     return np.exp(sizes)
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """The master's variables are (z - origin) / columns, and its objective is in units of `cost`."""
-
-    columns: Array
-    cost: float
-    origin: Array
+class Scaling(Units):
+    """Those of the master, whose rows get factors as they come."""
 
     def is_near(self, other: "Scaling") -> bool:
         ratios = np.append(self.columns / other.columns, self.cost / other.cost)
         has_moved = (np.abs(self.origin - other.origin) > _FAR_INTEGER * self.columns).any()
         return bool(ratios.max() <= _STALE and ratios.min() >= 1 / _STALE and not has_moved)
-
-    def scaled(self, z: Array, index: Array | slice = slice(None)) -> Array:
-        return np.asarray((z - self.origin[index]) / self.columns[index])
-
-    def unscaled(self, u: Array) -> Array:
-        return np.asarray(self.origin + u * self.columns)
 
     def cuts(self, normals: Matrix, offsets: Array) -> tuple[Matrix, Array, Array]:
         """With the factors that they were multiplied by."""
@@ -117,8 +106,7 @@ class Sizes:
         self._levels = np.r_[oracle.split.model.columns()[oracle.split.levels], program.n : program.size]
         self._rows = sp.coo_array(abs(linear.rows))
         self._rows.eliminate_zeros()
-        ends = np.maximum(np.abs(linear.lower), np.abs(linear.upper))
-        self._ends = np.where(ends > 0, ends, 1.0)
+        self._ends = or_one(np.maximum(np.abs(linear.lower), np.abs(linear.upper)))
         known = np.full(program.size, np.nan)
         known[oracle.integers] = 1.0
         guesses = _sizes_by_rows(linear, known)

@@ -11,8 +11,9 @@ import scipy.sparse.linalg
 from volcut.loop.loop import Loop
 from volcut.loop.method import MANY_VARIABLES, SMALL_DATA
 from volcut.proofs.multipliers import Proof
+from volcut_oracles.linalg.scaling import normalised
 from volcut_oracles.oracle.program import Answer, Program
-from volcut_oracles.support.arrays import Array, normalised, row_sizes
+from volcut_oracles.support.arrays import Array, row_sizes
 
 _VERTEX_STEPS = 30
 _EXACT = 1e-13  # the relative gap of a vertex

@@ -9,24 +9,14 @@ finds them: a step of iterative refinement.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
-import scipy.sparse.linalg
 
 from volcut.masters.base import Sides, Verdict
 from volcut.masters.highs import HighsMaster
 from volcut.verify.bounds import Bound
+from volcut_oracles.linalg.least_norm import least_norm
+from volcut_oracles.linalg.scaling import normalised
 from volcut_oracles.oracle.cuts import FLAT
-from volcut_oracles.support.arrays import (
-    Array,
-    Matrix,
-    column_sizes,
-    dense,
-    normalised,
-    row_sizes,
-    scale_columns,
-    scale_rows,
-)
+from volcut_oracles.support.arrays import Array, Matrix, column_sizes, row_sizes, scale_columns, scale_rows
 
 Limits = tuple[Array, Array]
 """Lower and upper bounds."""
@@ -40,9 +30,7 @@ _COLLAPSED = 1e-3  # the share of itself below which a multiplier is taken to be
 _GENTLE = 1e-6  # beside the largest multiplier; a larger change may cost much of the bound
 _PASSES = 4
 _REFINEMENTS = 3
-_MOST_DENSE = 100_000  # entries of a system
 _MOST_REFINED = 2_000_000  # entries of a linear program
-_RIDGE = 1e-13
 _VISIBLE = 1e6  # a multiplier or a reduced cost this many times the residual cannot be used up by its correction
 
 
@@ -81,20 +69,6 @@ class Balance:
         reduced = self.cost + weights @ self.normals
         terms = np.abs(self.cost) + np.abs(weights) @ abs(self.normals) + self.cancelled
         return reduced, terms, (np.abs(reduced) > _BALANCED * terms) & _is_far(reduced, self.limits, self.near)
-
-
-def least_norm(matrix: Matrix, right: Array) -> Array:
-    """The shortest u with `u @ matrix` nearest to `right`."""
-    if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE or isinstance(matrix, np.ndarray):
-        return np.asarray(
-            scipy.linalg.lstsq(dense(matrix).T, right, _RIDGE, lapack_driver="gelsy", check_finite=False)[0]
-        )
-    height, width = matrix.shape
-    ridge = np.sqrt(_RIDGE)
-    system = sp.block_array(
-        [[ridge * sp.eye_array(height), matrix], [matrix.T, -ridge * sp.eye_array(width)]], format="csc"
-    )
-    return np.asarray(scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(height), right))[:height])
 
 
 def _in_proportion(balance: Balance, weights: Array) -> Array | None:

@@ -9,18 +9,10 @@ from volcut.masters.base import Sides, Verdict, Vertex
 from volcut.masters.highs import HighsMaster
 from volcut.proofs.corrections import Limits
 from volcut.proofs.multipliers import Bounder, Multipliers, Proof
+from volcut.proofs.scaled_master import ScaledMaster
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import (
-    Array,
-    Matrix,
-    column_sizes,
-    normalised,
-    row_norms,
-    row_sizes,
-    scale_rows,
-    stack_rows,
-)
+from volcut_oracles.support.arrays import Array, Matrix, column_sizes, row_norms, row_sizes, scale_rows, stack_rows
 
 _EQUALITY_PRICE = 1e3  # of missing an equality, beside that of missing a cut
 _DEPTH_UNITS = (1.0, 1e-5)  # the second try magnifies a contradiction that HiGHS's tolerances hid
@@ -53,27 +45,20 @@ class CutLPs:
     equalities: Cuts
     deadline: float
 
-    def _solve(self, cost: Array, normals: Matrix, equalities: Matrix, sides: Sides, columns: Array) -> Vertex:
-        """A linear program, solved in the variables z / columns."""
-        visible = np.where((sides.lower == 0) & (sides.upper == 0), 0.0, columns)  # a fixed variable may be steep
-        rows, factors = normalised(normals, visible)
-        equality_rows, equality_factors = normalised(equalities, visible)
-        master = HighsMaster(equality_rows)
-        master.add(rows)
-        targets = sides.targets * equality_factors
-        scaled = Sides(sides.offsets * factors, targets, sides.lower / columns, sides.upper / columns)
-        vertex = master.solve(cost * visible, scaled, self.deadline)
-        return vertex.unscaled(0 * cost, columns, factors, equality_factors)
+    def _solve(
+        self, cost: Array, normals: Matrix, equalities: Matrix, sides: Sides, columns: Array, near: Array | None = None
+    ) -> Vertex:
+        """A linear program whose sides are those of z - near, solved in the units `columns`."""
+        master = ScaledMaster(HighsMaster, equalities, np.where((sides.lower == 0) & (sides.upper == 0), 0.0, columns))
+        master.add(normals)
+        return master.solve(cost, sides, 0 * cost if near is None else near, self.deadline)
 
     def lowest_vertex(self, cuts: Cuts, near: Array, box: Limits | None = None, local: bool = True) -> Vertex:
         """Minimise the cost over the cuts, in the true bounds or in a box."""
         lower, upper = box or (self.program.lower, self.program.upper)
         sides = Sides(-cuts.violations(near), -self.equalities.violations(near), lower - near, upper - near)
         columns = _local_units(cuts, sides.offsets, near) if local else np.ones(len(near))
-        vertex = self._solve(self.program.cost, cuts.normals, self.equalities.normals, sides, columns)
-        if vertex.verdict is not Verdict.SOLVED:
-            return vertex
-        return Vertex(vertex.verdict, near + vertex.point, vertex.weights, vertex.equality_weights)
+        return self._solve(self.program.cost, cuts.normals, self.equalities.normals, sides, columns, near)
 
     def boxed_bound(self, cuts: Cuts, near: Array, box: Limits) -> float:
         """The least cost over the cuts within the box. It proves nothing, but tells when to try a proof."""

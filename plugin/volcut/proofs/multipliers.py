@@ -14,6 +14,9 @@ from volcut_oracles.oracle.fixed_cuts import floor_cuts
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array
 
+BALANCED = 2e-15
+"""Beside its terms, a dual residual that a method need not correct: it is well within what the judge calls flat."""
+
 _WORTH_TURNING = 1e-7  # an imbalance that is larger is no error of the solver's
 _MOST_TURNS = 12  # toward a singular multiplier, each takes away three quarters of the imbalance
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.proofs.corrections import least_norm
 from volcut.proofs.linear import CutLPs
 from volcut.verify.rays import is_ray
 from volcut_oracles.cones import Epigraph, Orthant, Zero
+from volcut_oracles.linalg.least_norm import least_norm
 from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, scale_columns, scale_rows, stack_rows

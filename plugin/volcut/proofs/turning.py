@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut.proofs.corrections import is_tied, least_norm
+from volcut.proofs.corrections import is_tied
 from volcut.verify.bounds import Bound
 from volcut.verify.certificate import Combination
 from volcut_oracles.cones import Semidefinite, Separation
+from volcut_oracles.linalg.least_norm import least_norm
 from volcut_oracles.oracle.cuts import OBJECTIVE, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, dense

@@ -44,7 +44,7 @@ def test_a_long_step_of_presolve_looks_at_the_clock(step, monkeypatch):
 def test_short_chunks_give_the_same_triangle(monkeypatch):
     A = np.random.default_rng(0).standard_normal((300, 8))
     A[:, 1] = A[:, 0]
-    monkeypatch.setattr(least_squares, "_CHUNK_WORK", 500)
+    monkeypatch.setattr("volcut_oracles.linalg.qr._CHUNK_WORK", 500)
     model = Translator(minimise(cp.sum_squares(A @ cp.Variable(8) - 1))).model
     (short,) = least_squares.compress_norms(model, AIMS).model.nodes[0].args
     x = np.arange(8.0)

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.support.arrays import Array, Matrix, dense, scale_rows
+from volcut_oracles.linalg.gram import weighted_gram
+from volcut_oracles.support.arrays import Array, Matrix, dense, scale_rows, squared
 
 _CHUNK_ENTRIES = 60_000  # a chunk of rows should fit the cache
-_NARROW = 16  # columns; NumPy is slow along so short a row
 
 Products = dict[Hashable, Array]
 """Those of panels' matrices that are known already."""
@@ -52,19 +52,6 @@ def _side_by_side(pieces: Sequence[Matrix]) -> Matrix:
     return (
         sp.hstack(list(map(sp.csr_array, pieces)), format="csr") if any(map(sp.issparse, pieces)) else np.hstack(pieces)
     )
-
-
-def _squared(rows: Matrix) -> Matrix:
-    return sp.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape) if sp.issparse(rows) else np.square(rows)
-
-
-def _gram(rows: Matrix, weights: Array) -> Array:
-    if sp.issparse(rows):
-        return np.asarray((rows.T @ scale_rows(rows, weights)).toarray())
-    if rows.shape[1] < _NARROW:
-        return np.asarray(np.multiply(rows.T, weights, order="C") @ rows)
-    scaled = rows * np.sqrt(weights)[:, None]
-    return np.asarray(scaled.T @ scaled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +158,7 @@ class Table:
         is_by_row = vectors is not None and vectors.shape[1] == self.columns
         for rows, data, squares in self._chunks():
             for column in range(self.columns):
-                blocks[column] += _gram(data, squares * weights[rows, column])
+                blocks[column] += weighted_gram(data, squares * weights[rows, column])
             if vectors is not None and is_by_row:
                 outer = np.einsum(
                     "ij,ik->ijk", dense(data), np.reshape(squares, (-1, 1)) ** 0.5 * vectors[rows]
@@ -210,5 +197,5 @@ class Table:
         )
         found = np.zeros(self.height)
         for rows, data, squares in self._chunks():
-            found[rows] = squares * (_squared(data) @ shares)
+            found[rows] = squares * (squared(data) @ shares)
         return found

@@ -16,6 +16,7 @@ from volcut.methods.barrier.balancing import balanced
 from volcut.methods.barrier.conic_problem import ConicProblem
 from volcut.methods.barrier.newton_system import Direction, NewtonSystem
 from volcut.proofs.multipliers import Multipliers
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.support.arrays import Array, Matrix
 
 _TO_BOUNDARY = (0.9, 0.98)  # after a short step, and after a full one
@@ -107,17 +108,11 @@ class Centring:
     def _true_slacks(self) -> Array:
         return np.asarray(self._problem.b - self._problem.a @ self.x[self._movable])
 
-    def move_to(self, x: Array) -> None:
-        self.x = x
-
     def restart(self, widths: Array, mu: float) -> None:
         """Start afresh, with slacks as large as a move of the variables by these widths makes them."""
         cones = self._problem.cones
-        owners = cones.owners()
-        reach = np.zeros(cones.size)
-        np.maximum.at(reach, owners, abs(self._problem.a) @ widths[self._movable])
-        distances = np.sqrt(np.bincount(owners, self._true_slacks() ** 2, cones.size))
-        sizes = np.maximum(distances, np.where(reach > 0, reach, 1.0))[owners]
+        reach = cones.largest(abs(self._problem.a) @ widths[self._movable])
+        sizes = np.maximum(np.sqrt(cones.totals(self._true_slacks() ** 2)), or_one(reach))
         self.s = cones.unit() * sizes
         self.z = cones.unit() * mu / sizes
 

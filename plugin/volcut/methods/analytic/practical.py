@@ -172,7 +172,7 @@ class Analytic(Method):
     def _cold_start(self) -> float:
         state = self.state
         cuts = state.pool.cuts
-        self._centring.move_to(state.box.centre if state.bracket.point is None else state.bracket.point)
+        self._centring.x = state.box.centre if state.bracket.point is None else state.bracket.point
         self._set_rows(np.inf)
         widths = _COLD_SHARE * self._widths()
         mu = float((np.abs(self._centring.cost) * widths).max()) or 1.0

@@ -20,6 +20,7 @@ import scipy.linalg
 from volcut.loop.state import LoopState
 from volcut.methods.analytic.selection import select_cuts
 from volcut.methods.central import CentralCuts
+from volcut_oracles.linalg.qr import qr_triangle
 from volcut_oracles.support.arrays import Array, smat, svec
 
 ETA = 0.1  # below 1 - √3 / 2
@@ -80,7 +81,7 @@ class WorkingSet:
         gradient, root = self._barrier(self.y)
         scaled = self.normals / self.slacks[:, None]
         self.gradient = gradient + scaled.sum(axis=0)
-        self.root = np.asarray(np.linalg.qr(np.concatenate([root, scaled]), mode="r"))
+        self.root = qr_triangle(np.concatenate([root, scaled]))
 
     def _whitened(self, vectors: Array) -> Array:
         return scipy.linalg.solve_triangular(self.root, vectors, trans="T", check_finite=False)

@@ -60,7 +60,6 @@ def balanced(
     `cancelled` is the size of the terms that q was summed from, beyond its own.
     """
     cones = problem.cones
-    owners = cones.owners()
     is_cone = np.arange(cones.size) >= cones.equality_count
     is_zero = dropped.copy()
     has_objective = x is not None
@@ -68,7 +67,7 @@ def balanced(
     q = problem.q * has_objective
     terms = np.abs(q) + cancelled + abs(problem.p) @ np.abs(x) + abs(problem.a_transposed) @ np.abs(z)
     allowed = _BALANCED * terms + _NEGLIGIBLE * np.abs(z).max(initial=1.0)
-    first_sizes = np.bincount(owners, np.abs(z), cones.size)
+    first_sizes = cones.totals(np.abs(z))
     zeros = np.zeros(cones.size)
     is_metric_stale = True
     excess = last_excess = np.inf
@@ -85,7 +84,7 @@ def balanced(
             step = system.solve(-residual * (np.abs(residual) > _NOISE * allowed), zeros, zeros)
             x = x + has_objective * step.dx
             z, is_whole = _inside(cones, z, step.dz * ~is_zero)
-            collapsed = (np.bincount(owners, np.abs(z), cones.size) < _COLLAPSED * first_sizes)[owners] & is_cone
+            collapsed = (cones.totals(np.abs(z)) < _COLLAPSED * first_sizes) & is_cone
             is_metric_stale = not is_whole or bool((collapsed & ~is_zero).any())
             is_zero |= collapsed
     except np.linalg.LinAlgError:
@@ -98,8 +97,7 @@ def balanced_without_inactive(
 ) -> Balanced:
     """First with the multipliers of clearly inactive cones at zero: they are the hardest to balance, and not needed."""
     cones = problem.cones
-    owners = cones.owners()
-    is_inactive = (np.bincount(owners, np.abs(z) - _INACTIVE * np.abs(s), cones.size) < 0)[owners]
+    is_inactive = cones.totals(np.abs(z) - _INACTIVE * np.abs(s)) < 0
     first = balanced(problem, system, x, s, z, is_inactive, cancelled)
     if first.excess <= _GOOD_ENOUGH or not is_inactive.any():
         return first

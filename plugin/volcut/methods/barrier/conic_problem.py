@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from volcut.methods.barrier.cones.linear import Inequalities
 from volcut.methods.barrier.cones.product import ConeProduct
+from volcut_oracles.linalg.scaling import Units, centring_shifts, or_one
 from volcut_oracles.support.arrays import Array, Matrix, column_sizes, row_sizes, scale_columns, scale_rows
 
 _MEAN_PASSES = 3  # many would let the scales drift apart along a chain of equations
@@ -40,12 +41,10 @@ class ConicProblem:
 
 
 @dataclass(frozen=True)
-class Scaling:
-    """Unscaled, x is `columns * x` and z is `cost * multipliers(z)`. The objective is `cost` times its own."""
+class Equilibration(Units):
+    """Unscaled, the multipliers z are `cost * multipliers(z)`."""
 
-    columns: Array
     rows: Array
-    cost: float
     levelling: Matrix | None = None
     """Applied to the rows before their factors."""
 
@@ -59,11 +58,7 @@ def _terms(problem: ConicProblem, x: Array) -> Array:
 
 
 def _as_units(sizes: Array) -> Array:
-    return np.where(sizes > 0, np.clip(sizes, *_SIZE_RANGE), 1.0)
-
-
-def _inverse_roots(sizes: Array) -> Array:
-    return 1 / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    return np.clip(or_one(sizes), *_SIZE_RANGE)
 
 
 def _is_inequality(cones: ConeProduct) -> Array:
@@ -72,34 +67,21 @@ def _is_inequality(cones: ConeProduct) -> Array:
 
 def _mean_scaling(a: Matrix, owners: Array) -> tuple[Array, Array]:
     """Toward a geometric mean of 1 in each column and in each cone's rows. Unlike Ruiz's, it undoes any units."""
-    height, width = a.shape
-    sizes = np.abs(a.data)
-    is_counted = sizes > 0
-    of_row = np.repeat(owners, np.diff(a.indptr))[is_counted]
-    of_column = a.indices[is_counted]
-    logs = np.log(sizes[is_counted])
-    row_counts = np.maximum(np.bincount(of_row, minlength=height), 1)
-    column_counts = np.maximum(np.bincount(of_column, minlength=width), 1)
-    rows = np.zeros(height)
-    columns = np.zeros(width)
-    for _ in range(_MEAN_PASSES):
-        columns = -np.bincount(of_column, logs + rows[of_row], width) / column_counts
-        rows = -np.bincount(of_row, logs + columns[of_column], height) / row_counts
+    is_counted = np.abs(a.data) > 0
+    groups = a.indices[is_counted], np.repeat(owners, np.diff(a.indptr))[is_counted]
+    columns, rows = centring_shifts(np.log(np.abs(a.data[is_counted])), groups, a.shape[::-1], _MEAN_PASSES)
     return np.exp(columns), np.exp(rows[owners])
 
 
 def _balancing(problem: ConicProblem, is_bound: Array) -> tuple[Array, Array]:
     """Then Ruiz's iteration. A bound says nothing of its variable's unit, and has no say."""
-    owners = problem.cones.owners()
     a = sp.csr_array(scale_rows(problem.a, 1.0 - is_bound))
-    columns, rows = _mean_scaling(a, owners)
+    columns, rows = _mean_scaling(a, problem.cones.owners)
     a = scale_rows(scale_columns(a, columns), rows)
     is_untied = column_sizes(a) == 0
     for _ in range(_MOST_PASSES):
-        of_cones = np.zeros(len(rows))
-        np.maximum.at(of_cones, owners, row_sizes(a))
-        row_factors = _inverse_roots(of_cones[owners])
-        column_factors = _inverse_roots(column_sizes(a))
+        row_factors = 1 / np.sqrt(or_one(problem.cones.largest(row_sizes(a))))
+        column_factors = 1 / np.sqrt(or_one(column_sizes(a)))
         if np.abs(np.log(np.append(row_factors, column_factors))).max(initial=0.0) < np.log(_BALANCED) / 2:
             break
         a = scale_rows(scale_columns(a, column_factors), row_factors)
@@ -134,17 +116,14 @@ def _by_data(problem: ConicProblem, is_bound: Array) -> tuple[Array, Array]:
 
 def _by_sizes(problem: ConicProblem, is_bound: Array, x: Array) -> tuple[Array, Array]:
     """Each cone's terms get the size 1, and a variable's unit is the least move that changes some cone by that."""
-    owners = problem.cones.owners()
-    of_cones = np.zeros(len(owners))
-    np.maximum.at(of_cones, owners, _terms(problem, x))
-    rows = 1 / _as_units(of_cones)[owners]
+    rows = 1 / _as_units(problem.cones.largest(_terms(problem, x)))
     entries = column_sizes(scale_rows(problem.a, rows * ~is_bound))
     columns = np.where(entries > 0, 1 / entries, _as_units(np.abs(x)))
     rows[is_bound] = 1 / np.maximum(row_sizes(scale_columns(problem.a, columns)), np.abs(problem.b))[is_bound]
     return columns, rows
 
 
-def equilibrated(problem: ConicProblem, near: Array | None = None) -> tuple[ConicProblem, Scaling]:
+def equilibrated(problem: ConicProblem, near: Array | None = None) -> tuple[ConicProblem, Equilibration]:
     """With entries of A, b and the objective that are at most about 1.
 
     The data alone cannot tell that the entries of one cone differ in size, as a matrix and its inverse do. A point
@@ -164,7 +143,7 @@ def equilibrated(problem: ConicProblem, near: Array | None = None) -> tuple[Coni
     cost = max(np.abs(q).max(initial=0.0), np.abs(p.data).max(initial=0.0)) or 1.0
     a = sp.csr_array(scale_rows(scale_columns(problem.a, columns), rows))
     scaled = ConicProblem(p / cost, q / cost, a, rows * problem.b, problem.cones)
-    return scaled, Scaling(columns, rows, cost, levelling)
+    return scaled, Equilibration(columns, cost, np.zeros(len(columns)), rows, levelling)
 
 
 def is_lopsided(problem: ConicProblem, x: Array) -> bool:

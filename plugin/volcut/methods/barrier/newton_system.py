@@ -19,7 +19,8 @@ from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.cones.semidefinite import Condensed, SemidefiniteCones
 from volcut.methods.barrier.factors import Factors, Pieces
 from volcut.methods.barrier.partition import DENSE_OPERATION, crowded_unknowns, partition
-from volcut_oracles.support.arrays import Array, Matrix, distinct
+from volcut_oracles.linalg.scaling import or_one
+from volcut_oracles.support.arrays import Array, Matrix, distinct, squared
 from volcut_oracles.support.background import Background
 from volcut_oracles.support.clock import OutOfTimeError
 
@@ -84,7 +85,7 @@ class NewtonSystem:
         self._kept_rows = np.flatnonzero(is_explicit) if self._condensed else slice(None)
         explicit = rows[self._kept_rows] if self._condensed else rows
         self._end = self._n + explicit.shape[0]
-        self._squares = sp.csr_array((explicit.data**2, explicit.indices, explicit.indptr), explicit.shape)
+        self._squares = squared(explicit)
         self._squares_transposed = self._squares.T
         self._assemble(curvature, explicit.tocoo())
 
@@ -207,8 +208,7 @@ class NewtonSystem:
             weights[equalities] = 1.0
             weights[:n] = np.maximum(weights[:n], 1 / self._x_sizes**2)
         elif self._cones.equality_count:
-            reach = (self._squares @ (1 / weights[:n]))[: self._cones.equality_count]
-            weights[equalities] = np.where(reach > 0, reach, 1.0)
+            weights[equalities] = or_one((self._squares @ (1 / weights[:n]))[: self._cones.equality_count])
         return weights
 
     def _solve_once(self, f: Array, g: Array, t: Array) -> Direction:

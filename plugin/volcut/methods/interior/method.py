@@ -16,7 +16,7 @@ from volcut.loop.method import Proposal
 from volcut.loop.state import LoopState
 from volcut.methods.barrier.assembly import Assembly
 from volcut.methods.barrier.balancing import balanced_without_inactive
-from volcut.methods.barrier.conic_problem import ConicProblem, Scaling, equilibrated, is_lopsided
+from volcut.methods.barrier.conic_problem import ConicProblem, Equilibration, equilibrated, is_lopsided
 from volcut.methods.barrier.limits import check_matrix_sizes, has_large_algebra
 from volcut.methods.barrier.newton_system import NewtonSystem
 from volcut.methods.boxless import Boxless
@@ -114,7 +114,7 @@ class InteriorPoint(Boxless):
             last = yield from self._path(problem, near)
             if last is None or not is_lopsided(last.problem, last.x / last.tau):
                 return
-            near = self._scaling.columns * last.x / last.tau
+            near = self._scaling.unscaled(last.x) / last.tau
 
     def _path(self, unscaled: ConicProblem, near: Array | None = None) -> Generator[Proposal, None, Iterate | None]:
         """Points along the central path. Those near its end come with certificates, as do the best at a stall."""
@@ -170,7 +170,7 @@ class InteriorPoint(Boxless):
 
     def _unscaled(self, x: Array, base: Array) -> Array:
         point = base.copy()
-        point[self._movable] = self._scaling.columns * x
+        point[self._movable] = self._scaling.unscaled(x)
         return point
 
     def _point(self, at: Iterate) -> Array:
@@ -203,7 +203,7 @@ class InteriorPoint(Boxless):
             point = self._point(at)
         return Proposal(point, self._estimate(at), certificate=partial(self._bound, at, self._scaling))
 
-    def _bound(self, at: Iterate, scaling: Scaling) -> Multipliers:
+    def _bound(self, at: Iterate, scaling: Equilibration) -> Multipliers:
         """A quadratic objective enters by its tangent. P x + q would lose the digits that its gradient has."""
         program = self.state.program
         point = self._point(at)

@@ -22,10 +22,12 @@ from volcut.masters.highs import HighsMaster
 from volcut.masters.through_cvxpy import CvxpyMaster
 from volcut.options import SAMPLERS
 from volcut.proofs.multipliers import Multipliers
+from volcut.proofs.scaled_master import ScaledMaster
 from volcut_oracles.cones import Orthant
+from volcut_oracles.linalg.scaling import balancing_scales
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, balancing_scales, normalised, row_norms, stack_rows
+from volcut_oracles.support.arrays import Array, Matrix, row_norms, stack_rows
 
 _MOST_IDLE_ROUNDS = 200
 """Among terms that are alike, the vertex may visit one a round, so a cut can be idle for long and still be needed."""
@@ -43,6 +45,7 @@ _LIFTED_PATIENCE = 150  # rounds; each cuts every term, so progress does not slo
 _ROUND_OVERHEAD = 1.5e6  # nanoseconds of a round in Python and in setting up the master,
 _ROUND_PER_SQUARE = 30  # and in its pivots, for each n²,
 _SPARSE_MASTER = 3000  # up to this n, beyond which a master is sparse
+_FIXED_UNIT = 1e-200  # of a fixed variable, which may be steep; a row of such alone gets a huge factor
 _VISIBLE_ERROR = 1e-2  # a violation is magnified to this size, far above the master's tolerances
 _MOST_MAGNIFICATION = 1e6  # more would make the box's faces too distant for the master
 _STEP_BACK = 1e3  # the factor by which the magnification falls after a failure
@@ -102,33 +105,25 @@ class Kelley(Method):
         """A new master, with its variables scaled to the rows at hand."""
         program = self.state.program
         pool = self.state.pool
-        self._columns = balancing_scales(stack_rows([pool.equalities.normals, pool.cuts.normals]))
-        self._columns[program.lower == program.upper] = 1e-200  # a fixed variable may be steep
-        equalities, self._equality_factors = normalised(pool.equalities.normals, self._columns)
+        columns = balancing_scales(stack_rows([pool.equalities.normals, pool.cuts.normals]))
+        columns[program.lower == program.upper] = _FIXED_UNIT
+        self._master = ScaledMaster(self._master_of, pool.equalities.normals, columns)
+
+    def _master_of(self, equalities: Matrix) -> Master:
         name = self._master_name
-        self._master: Master = (
-            HighsMaster(equalities, self._is_linear) if name == "HIGHS" else CvxpyMaster(name, equalities)
-        )
-        self._factors = np.zeros(0)
+        return HighsMaster(equalities, self._is_linear) if name == "HIGHS" else CvxpyMaster(name, equalities)
 
     def _solve(self, boxed: bool, magnification: float) -> Vertex:
         program = self.state.program
         pool = self.state.pool
+        master = self._master
         near = self._point
-        columns = self._columns
-        rows, factors = normalised(pool.cuts.normals[len(self._factors) :], columns)
-        self._master.add(rows)
-        self._factors = np.concatenate([self._factors, factors])
+        master.add(pool.cuts.normals[master.row_count :])
         limits = self.state.box if boxed else program
-        unit = magnification
-        sides = Sides(
-            unit * self._factors * (pool.relaxed_offsets(near) - pool.cuts.normals @ near),
-            -unit * self._equality_factors * pool.equalities.violations(near) * (self._equality_factors < 1e100),
-            unit * (limits.lower - near) / columns,
-            unit * (limits.upper - near) / columns,
-        )
-        vertex = self._master.solve(program.cost * columns, sides, self.state.deadline)
-        return vertex.unscaled(near, columns / unit, self._factors, self._equality_factors)
+        offsets = pool.relaxed_offsets(near) - pool.cuts.normals @ near
+        targets = -pool.equalities.violations(near) * (master.equality_factors < _FIXED_UNIT**-0.5)
+        sides = Sides(offsets, targets, limits.lower - near, limits.upper - near)
+        return master.solve(program.cost, sides, near, self.state.deadline, magnification)
 
     def _is_final(self, vertex: Vertex) -> bool:
         """Past the deadline, each further try would leave one more solver running."""
@@ -156,7 +151,7 @@ class Kelley(Method):
         rejected = bool(pool.latest) and np.inf in (pool.latest[0].value, pool.latest[0].violation)
         if bracket.point is None and rejected and not program.is_lifted:
             return self._deepest()
-        fresh = pool.cuts[len(self._factors) :]
+        fresh = pool.cuts[self._master.row_count :]
         error = float(fresh.violations(self._point).max(initial=0.0)) if self._vertex else 1.0
         if self._presses_on_box(fresh):
             return Proposal(self._point, self._estimate(), pressed=True)
@@ -235,7 +230,6 @@ class Kelley(Method):
             self._master.keep(kept)
             pool.keep(kept)
             self._idle = self._idle[kept]
-            self._factors = self._factors[kept]
             self._vertex = Vertex(vertex.verdict, vertex.point, vertex.weights[kept], vertex.equality_weights)
 
     def view(self, whole: bool) -> View:

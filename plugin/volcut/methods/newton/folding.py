@@ -17,6 +17,7 @@ import numpy as np
 from volcut.methods.newton import kinked_qp
 from volcut.methods.newton.kinked_qp import Goal, KinkedQP
 from volcut.methods.newton.sampling import is_worth_sampling, least_sample
+from volcut_oracles.linalg.gram import weighted_gram
 from volcut_oracles.structure.terms.sums import Kinks, SumsAt
 from volcut_oracles.support.arrays import Array
 
@@ -189,9 +190,8 @@ class Folding:
             kinks, entries = self._sets[index], self._entries[index]
             assert kinks.weights is not None
             near, widths = _nearest(kinks, entries, _BAND * self._least)
-            rows = kinks.coefficients(near, self._size)
-            rows *= np.sqrt(self._guess @ kinks.weights[:, near] / (2 * widths))[:, None]
-            hessian += rows.T @ rows
+            bends = self._guess @ kinks.weights[:, near] / (2 * widths)
+            hessian += weighted_gram(kinks.coefficients(near, self._size), bends)
             sides = self._sides[index]
             gradients += np.outer(sides.shares, sides.of(entries > 0))
             values += sides.shares * (sides.profile @ np.maximum(entries, 0.0))

@@ -17,6 +17,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from volcut.proofs.multipliers import BALANCED
+from volcut_oracles.linalg.gram import weighted_gram
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.support.arrays import ROUNDING, Array, row_norms
 from volcut_oracles.support.clock import OutOfTimeError
 
@@ -27,7 +30,6 @@ _LEFT_OF_RESIDUALS = 1e-7  # the share of the first ones at which corrections ca
 _DIVERGED = 1e6  # a gap that has grown by this factor
 _BOLDNESS = (1.0, 1e5)  # of each start, as a factor on μ: one too near the boundary may never get away from it
 _CORRECTIONS = 2
-_BALANCED = 2e-15  # a dual residual, beside its terms
 _SOFTENING = 1e6  # the factor by which the stiffest row gives way while that residual is removed
 _JAMMED = 1e-10  # the length of a step that ends the method
 
@@ -96,10 +98,6 @@ class _Point(NamedTuple):
         return _Point(*(a + (primal if k < 4 else dual) * b for k, (a, b) in enumerate(zip(self, step, strict=True))))
 
 
-def _or_one(sizes: Array) -> Array:
-    return np.where(sizes > 0, sizes, 1.0)
-
-
 def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
     """In which the objective's curvature is about 1, and whether it has any. Rows must do where it has none."""
     soft = qp.rows[: qp.soft]
@@ -110,18 +108,18 @@ def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
     plain = row_norms(np.concatenate([qp.rows[qp.soft :], qp.gradients[1:], qp.equalities]).T)
     both = (curved > 0) & (plain > 0)
     ratio = np.exp(np.log(curved[both] / plain[both]).mean()) if both.any() else 1.0
-    return _or_one(np.where(curved > 0, curved, ratio * plain)), bool(curved.any())
+    return or_one(np.where(curved > 0, curved, ratio * plain)), bool(curved.any())
 
 
 def _first_point(qp: KinkedQP, guess: Array, is_curved: bool, boldness: float) -> _Point:
     """Centred, at about the scale of the gain to come."""
     u = qp.offsets[: qp.soft]
-    norms = _or_one(row_norms(qp.rows[qp.soft :]))
+    norms = or_one(row_norms(qp.rows[qp.soft :]))
     hard = qp.offsets[qp.soft :] / norms
     slopes = qp.gradients + (qp.weights * (u > 0)) @ qp.rows[: qp.soft]
     values = qp.values + qp.weights @ np.maximum(u, 0.0)
     force = float(np.linalg.norm(slopes[0]))
-    distance = max(hard.max(initial=0.0), np.abs(qp.targets / _or_one(row_norms(qp.equalities))).max(initial=0.0))
+    distance = max(hard.max(initial=0.0), np.abs(qp.targets / or_one(row_norms(qp.equalities))).max(initial=0.0))
     length = max(distance, force if is_curved else float(np.abs(hard).mean()) if len(hard) else 0.0) or 1.0
     lam = guess[1:]
     caps = guess @ qp.weights
@@ -155,21 +153,20 @@ class _Newton:
         spread[:soft] += self._q
         self._inverse = 1 / spread
         self._share = self._q * self._inverse[:soft]
-        scaled = qp.rows * np.sqrt(self._inverse)[:, None]
         weights = qp.weights[1:]
         border = np.concatenate([qp.gradients[1:] + (weights * self._share) @ qp.rows[:soft], qp.equalities])
 
         n = len(at.d)
         functions = slice(n, n + len(weights))
         matrix = np.zeros((n + len(border),) * 2)
-        matrix[:n, :n] = qp.hessian + scaled.T @ scaled
+        matrix[:n, :n] = qp.hessian + weighted_gram(qp.rows, self._inverse)
         matrix[n:, :n] = border
         matrix[:n, n:] = border.T
         matrix[functions, functions] = -(weights * (self._share * self._e[:soft])) @ weights.T - np.diag(at.s / at.lam)
         sizes = np.abs(matrix.diagonal())
-        sizes[:n] = _or_one(sizes[:n])
+        sizes[:n] = or_one(sizes[:n])
         sizes[n:] += np.square(border) @ (1 / sizes[:n])
-        self._scales = 1 / np.sqrt(_or_one(sizes))
+        self._scales = 1 / np.sqrt(or_one(sizes))
         matrix *= np.outer(self._scales, self._scales)
         matrix[np.diag_indices(len(matrix))] += np.where(np.arange(len(matrix)) < n, _REGULARISATION, -_REGULARISATION)
         self._lu, self._pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
@@ -265,9 +262,9 @@ def _balanced(qp: KinkedQP, at: _Point) -> _Point:
     terms = lam @ np.abs(qp.gradients) + np.abs(at.nu) @ np.abs(qp.equalities) + at.y @ sizes
 
     def excess(point: _Point) -> float:
-        return float((np.abs(_dual_residual(qp, point)) / _or_one(terms)).max())
+        return float((np.abs(_dual_residual(qp, point)) / or_one(terms)).max())
 
-    if excess(at) <= _BALANCED or not len(at.m):
+    if excess(at) <= BALANCED or not len(at.m):
         return at
     spread = at.m / at.y + np.pad(at.p / at.z, (0, len(at.m) - qp.soft))
     lengths = np.square(sizes).sum(axis=1)

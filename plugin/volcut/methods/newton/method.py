@@ -18,9 +18,10 @@ from volcut.methods.newton.flat_cuts import flat_cuts
 from volcut.methods.newton.kinked_qp import Goal
 from volcut.methods.newton.sampling import is_worth_sampling, sampled
 from volcut.methods.newton.steps import Stepper, Taken
+from volcut_oracles.linalg.scaling import normalised
 from volcut_oracles.structure.terms.reading import bound_kinks
 from volcut_oracles.structure.terms.sums import Sums, SumsAt
-from volcut_oracles.support.arrays import Array, dense, normalised
+from volcut_oracles.support.arrays import Array, dense
 
 _MODEL_GAP = {True: 1e-9, False: 0.05}  # shares of the required gap, with refinement and without: of a step's model,
 _MODEL_ERROR = {True: 1e-5, False: 0.5}  # and of its error, from which the proof is tried

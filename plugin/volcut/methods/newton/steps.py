@@ -7,6 +7,7 @@ import numpy as np
 
 from volcut.methods.newton.folding import Folding, Move
 from volcut.methods.newton.kinked_qp import Goal, KinkedQP
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.structure.terms.sums import Sums, SumsAt
 from volcut_oracles.support.arrays import Array
 
@@ -69,7 +70,7 @@ class Stepper:
         count = len(gradients)
         bends = [np.trace(at.hessian(own)) / len(at.point) for own in np.eye(count)[1:]]
         sizes = np.sqrt(np.square(gradients[1:]).sum(axis=1) + 2 * np.abs(at.values[1:]) * bends)
-        return np.append(1.0, (np.linalg.norm(gradients[0]) or 1.0) / np.where(sizes > 0, sizes, 1.0))
+        return np.append(1.0, (np.linalg.norm(gradients[0]) or 1.0) / or_one(sizes))
 
     def _backtracked(self, at: SumsAt, move: Move, gain: float, ceiling: float) -> tuple[SumsAt, float] | None:
         """Backtracking, until the merit is far enough below the ceiling."""

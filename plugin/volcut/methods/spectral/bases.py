@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from volcut_oracles.graph.spectral import extreme_eigenpairs
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.structure.pencils import Pencils
 from volcut_oracles.support.arrays import Array
 
@@ -50,10 +51,9 @@ class Basis:
         if self._is_whole:
             return
         here = self.pencils.at(start)
-        parts = (here, self.pencils.at(start + descent) - here)
-        sizes = [np.linalg.norm(part, axis=(1, 2), keepdims=True) for part in parts]
-        probe = parts[0] / np.where(sizes[0] > 0, sizes[0], 1.0) + parts[1] / np.where(sizes[1] > 0, sizes[1], 1.0)
-        self._span(extreme_eigenpairs(probe, self._most_rank, largest=False)[1])
+        change = self.pencils.at(start + descent) - here
+        here, change = (each / or_one(np.linalg.norm(each, axis=(1, 2), keepdims=True)) for each in (here, change))
+        self._span(extreme_eigenpairs(here + change, self._most_rank, largest=False)[1])
 
     def _span(self, columns: Array) -> Array:
         """Take their span as the basis V. Returns the terms times V."""

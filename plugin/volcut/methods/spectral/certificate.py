@@ -10,15 +10,15 @@ import numpy as np
 
 from volcut.loop.state import LoopState
 from volcut.methods.spectral.bases import Basis
-from volcut.proofs.multipliers import Multipliers
+from volcut.proofs.multipliers import BALANCED, Multipliers
 from volcut_oracles.cones import Separation
 from volcut_oracles.graph.atom import Tangent
+from volcut_oracles.linalg.scaling import unit_diagonal
 from volcut_oracles.oracle.cuts import join
 from volcut_oracles.structure.pencils import Pencils
 from volcut_oracles.support.arrays import Array, dense
 
 _MOST_CORRECTIONS = 8
-_BALANCED = 2e-15  # a residual this small beside its terms is rounding error
 
 
 def balanced(bases: Sequence[Basis], factors: Sequence[Array], axes: Array, cost: Array) -> list[Array]:
@@ -32,12 +32,11 @@ def balanced(bases: Sequence[Basis], factors: Sequence[Array], axes: Array, cost
         rows = axes @ _side_by_side(images)
         flat = np.concatenate([factor.ravel() for factor in factors])
         residual = cost - rows @ flat
-        if (np.abs(residual) <= _BALANCED * (np.abs(rows) @ np.abs(flat))).all():
+        if (np.abs(residual) <= BALANCED * (np.abs(rows) @ np.abs(flat))).all():
             break
         turns = [basis.whitened(image, twice=True) for basis, image in zip(bases, images, strict=True)]
-        gram = 2 * rows @ (axes @ _side_by_side(turns)).T
-        sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
-        weights = np.linalg.lstsq(gram / np.outer(sizes, sizes), residual / sizes)[0] / sizes
+        gram, sizes = unit_diagonal(2 * rows @ (axes @ _side_by_side(turns)).T)
+        weights = np.linalg.lstsq(gram, residual / sizes)[0] / sizes
         factors = [factor + np.tensordot(weights @ axes, turn, 1) for factor, turn in zip(factors, turns, strict=True)]
     return factors
 

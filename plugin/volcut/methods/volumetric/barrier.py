@@ -3,23 +3,15 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from volcut_oracles.linalg.gram import orthonormalised
 from volcut_oracles.support.arrays import Array
-
-_LEAST_PIVOT = 1e-5  # beside its column's norm; Cholesky loses twice the digits that QR does
 
 
 class Ellipsoid:
     """The factors S⁻¹A = UR at one point: G = RᵀR, and U has orthonormal columns."""
 
     def __init__(self, normals: Array, slacks: Array) -> None:
-        scaled = (normals / slacks[:, None]).T  # in Fortran order, so that LAPACK copies nothing
-        gram = blas.dsyrk(1.0, scaled)
-        norms = np.sqrt(gram.diagonal())
-        self.r, failed = lapack.dpotrf(gram, overwrite_a=True)
-        if not failed and (self.r.diagonal() > _LEAST_PIVOT * norms).all():
-            self.u = blas.dtrsm(1.0, self.r, scaled, trans_a=1, overwrite_b=True).T
-        else:
-            self.u, self.r = np.linalg.qr(scaled.T)
+        self.u, self.r = orthonormalised(normals / slacks[:, None])
         self.leverages = np.einsum("ij,ij->i", self.u, self.u)
         """σ, the diagonal of the projection UUᵀ."""
 

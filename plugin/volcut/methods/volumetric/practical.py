@@ -24,6 +24,7 @@ from volcut.methods.frame import NEAR_FACE, Frame, check_dense_size
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut.methods.volumetric.probes import Probes
 from volcut_oracles.cones import Orthant
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.linalg.secants import Secants
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import ROUNDING, Array, row_sizes
@@ -147,8 +148,7 @@ class Volumetric(Method):
         cuts = self.state.pool.cuts
         tolerance = self.state.bracket.feas_tol
         of_box = self._frame.box_slacks(z) + tolerance + ROUNDING * np.abs(z).max(initial=0.0)
-        units = np.where(cuts.tolerances > 0, cuts.tolerances, 1.0)
-        of_cuts = tolerance * units + cuts.rounding(z) - cuts.violations(z)
+        of_cuts = tolerance * or_one(cuts.tolerances) + cuts.rounding(z) - cuts.violations(z)
         return bool((np.concatenate([of_box, of_cuts])[row_sizes(self._normals[1:]) == 0] < 0).any())
 
     def _settle(self, z: Array) -> float:

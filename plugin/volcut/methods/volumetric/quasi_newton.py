@@ -7,10 +7,10 @@ rows and one orthant of the penalised variables, so it can land on a face or a k
 
 import numpy as np
 from scipy.linalg import lapack, null_space
-from scipy.optimize import nnls
 
 from volcut.loop.state import LoopState
 from volcut.methods.frame import Frame
+from volcut_oracles.linalg.least_norm import nearest_within
 from volcut_oracles.linalg.secants import Sample, Secants
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.support.arrays import Array, dense
@@ -22,30 +22,6 @@ _SMOOTH = 0.15  # the `Secants.roughness` below which a quadratic model is worth
 _TOUCH = 1e-11  # a distance this small beside the point's largest entry counts as none
 _ON_KINK = 1e-3  # of that distance: an entry this small is a zero that rounding has missed
 _TO_EDGE = 0.7  # the share of the way to a domain's edge that a step may go, since slopes blow up there
-_NO_RESIDUAL = 1e-12  # a least-distance problem whose dual fits this well is infeasible
-
-
-def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array) -> Array | None:
-    """The nearest point with `normals @ y <= offsets`, in the metric that has this inverse; None on failure.
-
-    This is a least-distance problem, whose dual is nonnegative least squares.
-    """
-    excess = normals @ point - offsets
-    if not (excess > 0).any():
-        return point
-    root, failed = lapack.dpotrf(inverse, lower=True)
-    rows = normals @ root
-    sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    rows = (rows / sizes[:, None])[sizes > 0]
-    excess = (excess / sizes)[sizes > 0]
-    if failed or not np.isfinite(excess).all() or not (scale := excess.max(initial=0.0)) > 0:
-        return None
-    system = np.vstack([-rows.T, excess / scale])
-    try:
-        fit = system @ nnls(system, np.eye(len(system))[-1])[0]
-    except (RuntimeError, np.linalg.LinAlgError):  # its limit of iterations, or a singular subproblem
-        return None
-    return point + root @ fit[:-1] * scale / (1 - fit[-1]) if fit[-1] < 1 - _NO_RESIDUAL else None
 
 
 class QuasiNewton:

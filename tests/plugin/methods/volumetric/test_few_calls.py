@@ -13,9 +13,10 @@ import volcut
 from support.models import ORDINARY
 from volcut.loop.ending import Ending
 from volcut.loop.loop import Loop
-from volcut.methods.volumetric.quasi_newton import QuasiNewton, nearest_within
+from volcut.methods.volumetric.quasi_newton import QuasiNewton
 from volcut.planning import planner as planning
 from volcut.result import Status
+from volcut_oracles.linalg.least_norm import nearest_within
 
 
 @pytest.fixture(autouse=True)
@@ -144,5 +145,5 @@ def test_shortcuts_that_end_without_a_proof_are_undone(monkeypatch):
 def test_no_nearest_point_if_least_squares_fails(error, monkeypatch):
     question = np.eye(2), np.zeros(2), np.ones(2), np.eye(2)
     assert nearest_within(*question) == pytest.approx([0, 0], abs=1e-12)
-    monkeypatch.setattr("volcut.methods.volumetric.quasi_newton.nnls", Mock(side_effect=error))
+    monkeypatch.setattr("volcut_oracles.linalg.least_norm.nnls", Mock(side_effect=error))
     assert nearest_within(*question) is None

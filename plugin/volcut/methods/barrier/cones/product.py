@@ -1,6 +1,7 @@
 """All kept cones side by side, after the equalities, whose slack is zero and whose multiplier is free."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -28,12 +29,23 @@ class ConeProduct:
     def joined(self, of_cone: Callable[[KeptCone, slice], Array]) -> Array:
         return np.concatenate([np.zeros(self.equality_count), *(of_cone(cone, span) for cone, span in self)])
 
+    @cached_property
     def owners(self) -> Array:
         """Each cone is numbered by one of its places."""
         owners = np.arange(self.size)
         for cone, span in self:
             owners[span] = span.start + cone.owners
         return owners
+
+    def totals(self, values: Array) -> Array:
+        """For each entry, the sum of these over its cone."""
+        return np.bincount(self.owners, values, self.size)[self.owners]
+
+    def largest(self, sizes: Array) -> Array:
+        """For each entry, the largest of these in its cone."""
+        of_cones = np.zeros(self.size)
+        np.maximum.at(of_cones, self.owners, sizes)
+        return of_cones[self.owners]
 
     def levelling(self, sizes: Array) -> Matrix:
         maps = [sp.eye_array(self.equality_count), *(cone.levelling(sizes[span]) for cone, span in self)]
