@@ -13,32 +13,57 @@ import scipy.sparse as sp
 from volcut.loop.state import LoopState
 from volcut.methods.barrier.assembly import Assembly
 from volcut.methods.barrier.balancing import balanced
+from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.conic_problem import ConicProblem
 from volcut.methods.barrier.newton_system import Direction, NewtonSystem
+from volcut.methods.mehrotra import NewtonEquations, Stride, mehrotra_step
 from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.support.arrays import Array, Matrix
 
-_TO_BOUNDARY = (0.9, 0.98)  # after a short step, and after a full one
 _JAM = 0.1  # a step shorter than this has jammed
 _WORSE = 0.9  # a corrected step that is shorter than this share of the predicted one may be dropped
 _LEAST_SLOWDOWN = 0.01  # the factor by which one jam can lower the share of the infeasibility
 _BOUND_TOLERANCE = 1e-3  # how far bounds follow the shift if there are equalities, which clipping would break
 _ARTIFICIAL_WEIGHT = 1e-5  # of a face of the box, in the metric in which the multipliers do without it
 _NEIGHBOURHOOD = 1e-4  # the share of μ that each nonsymmetric cone must keep
-_BACKTRACKS = 0.7 ** np.arange(20)
+
+
+_Stride = Stride[Direction]
 
 
 @dataclass(frozen=True)
-class _Step:
-    direction: Direction
-    primal: float
-    dual: float
-    """The longest steps to the boundary."""
+class _CentringEquations(NewtonEquations[Direction]):
+    to_boundary = (0.9, 0.98)
+    centring_power = 2
 
-    @property
-    def shortest(self) -> float:
-        return min(self.primal, self.dual)
+    system: NewtonSystem
+    cones: ConeProduct
+    s: Array
+    z: Array
+    mu: float
+    residuals: tuple[Array, Array]
+    """What a full step is to remove of the dual and of the primal one."""
+
+    def toward(self, sigma: float, predicted: Direction | None) -> _Stride:
+        target = self.cones.target(sigma * self.mu, predicted and (predicted.ds, predicted.dz))
+        direction = self.system.solve(*self.residuals, target)
+        return Stride(direction, *self.cones.step_limits(direction.ds, direction.dz))
+
+    def after(self, stride: _Stride) -> tuple[Array, Array]:
+        return self.s + stride.primal * stride.direction.ds, self.z + stride.dual * stride.direction.dz
+
+    def gap_left(self, predicted: _Stride) -> float:
+        s, z = self.after(predicted.shortened(1.0))
+        return min(1.0, float(s @ z / (self.s @ self.z)))
+
+    def is_near_path(self, stride: _Stride) -> bool:
+        s, z = self.after(stride)
+        return self.cones.is_near_path(s, z, _NEIGHBOURHOOD * (s @ z) / max(self.cones.degree, 1))
+
+    def plain_sigma(self, sigma: float, predicted: _Stride, corrected: _Stride, taken: _Stride) -> float | None:
+        is_as_long = min(corrected.shortest, 1.0) >= _WORSE * min(predicted.shortest, 1.0)
+        return None if is_as_long and predicted.shortest >= _JAM else sigma
 
 
 class Centring:
@@ -130,27 +155,6 @@ class Centring:
     def _new_system(self) -> NewtonSystem:
         return NewtonSystem(None, self._problem.a, self._problem.cones, 0.0, self._state.deadline)
 
-    def _toward(self, system: NewtonSystem, mu: float, predicted: _Step | None) -> _Step:
-        problem = self._problem
-        target = problem.cones.target(mu, (predicted.direction.ds, predicted.direction.dz) if predicted else None)
-        dual_residual = problem.q + problem.a_transposed @ self.z
-        direction = system.solve(-self._share * dual_residual, self._share * (self._true_slacks() - self.s), target)
-        return _Step(direction, *problem.cones.step_limits(direction.ds, direction.dz))
-
-    def _best_step(self, system: NewtonSystem, least_mu: float) -> _Step:
-        is_descending = self.mu > 2 * least_mu
-        aim = least_mu
-        predicted = self._toward(system, 0.0 if is_descending else aim, None)
-        if is_descending:
-            s = self.s + min(1.0, predicted.primal) * predicted.direction.ds
-            z = self.z + min(1.0, predicted.dual) * predicted.direction.dz
-            aim = max(least_mu, self.mu * min(1.0, float(s @ z) / self.gap) ** 2)
-        corrected = self._toward(system, aim, predicted)
-        if min(corrected.shortest, 1.0) >= _WORSE * min(predicted.shortest, 1.0) and predicted.shortest >= _JAM:
-            return corrected
-        plain = self._toward(system, aim, None) if is_descending else predicted
-        return max(plain, corrected, key=lambda step: step.shortest)
-
     def step(self, least_mu: float) -> tuple[float, float]:
         """One Newton step toward a μ of at least this. Returns the shares of primal and dual infeasibility removed.
 
@@ -161,28 +165,22 @@ class Centring:
             self._factored = self._problem
             self._is_system_current = True
         self._system.factor()
-        step = self._best_step(self._system, max(least_mu, self.mu) if self._share < 1 else least_mu)
-        dx, dz, ds = step.direction
+        problem = self._problem
+        mu = self.mu
+        share = self._share
+        residuals = -share * (problem.q + problem.a_transposed @ self.z), share * (self._true_slacks() - self.s)
+        equations = _CentringEquations(self._system, problem.cones, self.s, self.z, mu, residuals)
+        stride = mehrotra_step(equations, max(least_mu / mu, float(share < 1)) if mu > 0 else 1.0)
+        dx, dz, _ = stride.direction
         if not np.isfinite(dx.sum() + dz.sum()):
             raise np.linalg.LinAlgError("The Newton step is not finite.")
+        self.x = self.x + stride.primal * self._on_all_variables(dx)
+        self.s, self.z = equations.after(stride)
 
-        reach = np.interp(step.shortest, (0.0, 1.0), _TO_BOUNDARY)
-        for backtrack in _BACKTRACKS:
-            primal = backtrack * min(1.0, reach * step.primal)
-            dual = backtrack * min(1.0, reach * step.dual)
-            s = self.s + primal * ds
-            z = self.z + dual * dz
-            if self._problem.cones.is_near_path(s, z, _NEIGHBOURHOOD * (s @ z) / self.degree):
-                break
-        self.x = self.x + primal * self._on_all_variables(dx)
-        self.s = s
-        self.z = z
-
-        removed = self._share * primal, self._share * dual
-        shortest = min(primal, dual)
+        shortest = stride.shortest
         change = max(shortest / (2 * _JAM), _LEAST_SLOWDOWN) if shortest < _JAM else shortest / _JAM
-        self._share = min(1.0, self._share * change)
-        return removed
+        self._share = min(1.0, share * change)
+        return share * stride.primal, share * stride.dual
 
     def _on_all_variables(self, dx: Array) -> Array:
         step = np.zeros(len(self.x))

@@ -17,15 +17,16 @@ import numpy as np
 
 from volcut.methods.barrier.conic_problem import ConicProblem
 from volcut.methods.barrier.newton_system import Direction, NewtonSystem
+from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step, step_length
 from volcut_oracles.support.arrays import Array
 
 _TO_BOUNDARY = 0.99
 _SOLVE_ACCURACY = 1e-4  # the error of a Newton solve, beside μ
-_SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried too
+_LEAST_SIGMA = 1e-6
+_SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried too,
+_PLAIN_SIGMA = 0.5  # with at least this much centring
 _NEIGHBOURHOOD = 2e-2  # the share of μ that each nonsymmetric cone must keep
 _SPOILT = 10.0  # a step that raises the residuals and the merit by this factor came from poor factors
-_BACKTRACKING = 0.8
-_MOST_BACKTRACKS = 30
 _BLOWN_UP = 1e2  # a first solution this large, on equilibrated data, hints at a singular system
 _LEAST_START = 1e-2  # of the first slacks and multipliers, on equilibrated data
 
@@ -95,14 +96,15 @@ class Iterate:
         return float(residual) / descent if descent > 0 else np.inf
 
 
-class _Step(NamedTuple):
+class _EmbeddedDirection(NamedTuple):
     dx: Array
     dz: Array
     ds: Array
     dtau: float
     dkappa: float
-    limit: float
-    """The length at which it reaches the boundary."""
+
+
+_Stride = Stride[_EmbeddedDirection]
 
 
 def singular_iterate(problem: ConicProblem, system: NewtonSystem) -> Iterate:
@@ -140,8 +142,10 @@ def first_iterate(problem: ConicProblem, system: NewtonSystem) -> Iterate:
     return Iterate(problem, primal.dx, s_size * unit, z_size * unit, 1.0, s_size * z_size)
 
 
-class _Linearisation:
-    """Newton's equations at one iterate, whose system is factored."""
+class _EmbeddedEquations(NewtonEquations[_EmbeddedDirection]):
+    """The system has eliminated all but τ and κ, which take one more solve."""
+
+    to_boundary = (_TO_BOUNDARY, _TO_BOUNDARY)
 
     def __init__(self, at: Iterate, system: NewtonSystem) -> None:
         self._at = at
@@ -153,8 +157,8 @@ class _Linearisation:
         """The direction that goes with dτ = τ."""
         self._tau_weight = at.kappa + max(at.complementarity - at.r_x @ u.dx + at.r_z @ u.dz, 0.0) / at.tau
 
-    def step(self, sigma: float, predicted: _Step | None) -> _Step:
-        """Toward σμ, removing the share 1 - σ of the residuals."""
+    def toward(self, sigma: float, predicted: _EmbeddedDirection | None) -> _Stride:
+        """It removes the share 1 - σ of the residuals."""
         at = self._at
         cones = at.problem.cones
         mu = sigma * at.mu
@@ -171,40 +175,38 @@ class _Linearisation:
         dkappa = of_kappa / at.tau - at.kappa * theta
         if not np.isfinite(theta):
             raise np.linalg.LinAlgError("The Newton step is not finite.")
-        fall = max(-theta, -dkappa / at.kappa)
-        limit = min(*cones.step_limits(ds, dz), 1 / fall if fall > 0 else np.inf)
-        return _Step(dx, dz, ds, theta * at.tau, dkappa, limit)
+        limit = min(*cones.step_limits(ds, dz), longest_step(np.array([theta, dkappa / at.kappa])))
+        return Stride(_EmbeddedDirection(dx, dz, ds, theta * at.tau, dkappa), limit, limit)
+
+    def gap_left(self, predicted: _Stride) -> float:
+        return 1 - min(predicted.shortest, 1.0)
+
+    def is_near_path(self, stride: _Stride) -> bool:
+        cones = self._at.problem.cones
+        if cones.is_symmetric:
+            return True
+        new = _moved(self._at, stride)
+        return cones.is_near_path(new.s, new.z, _NEIGHBOURHOOD * new.mu)
+
+    def plain_sigma(self, sigma: float, predicted: _Stride, corrected: _Stride, taken: _Stride) -> float | None:
+        return max(sigma, _PLAIN_SIGMA) if taken.shortest < _SHORT_STEP else None
 
 
-def _taken(at: Iterate, step: _Step) -> tuple[Iterate, float]:
-    """As far along the step as stays near the central path; and that length."""
-    cones = at.problem.cones
-    length = min(1.0, _TO_BOUNDARY * step.limit)
-    for _ in range(_MOST_BACKTRACKS):
-        x = at.x + length * step.dx
-        s = at.s + length * step.ds
-        z = at.z + length * step.dz
-        new = Iterate(at.problem, x, s, z, at.tau + length * step.dtau, at.kappa + length * step.dkappa)
-        if cones.is_symmetric or cones.is_near_path(s, z, _NEIGHBOURHOOD * new.mu):
-            return new, length
-        length *= _BACKTRACKING
-    return at, 0.0
+def _moved(at: Iterate, stride: _Stride) -> Iterate:
+    (dx, dz, ds, dtau, dkappa), length, _ = stride
+    x, s, z = at.x + length * dx, at.s + length * ds, at.z + length * dz
+    return Iterate(at.problem, x, s, z, at.tau + length * dtau, at.kappa + length * dkappa)
 
 
 def advanced(at: Iterate, system: NewtonSystem) -> tuple[Iterate, float]:
-    """The next iterate, by Mehrotra's rule, and the length of the step."""
+    """The next iterate, and the length of the step."""
     at.problem.cones.scale(at.s, at.z)
     system.note_sizes(at.x / max(at.tau, at.kappa), at.s / max(at.tau, at.kappa))
     system.factor()
-    equations = _Linearisation(at, system)
-    predicted = equations.step(0.0, None)
-    sigma = max((1 - min(predicted.limit, 1.0)) ** 3, 1e-6)
-    best = _taken(at, equations.step(sigma, predicted))
-    if best[1] < _SHORT_STEP:
-        best = max(best, _taken(at, equations.step(max(sigma, 0.5), None)), key=lambda taken: taken[1])
-    new = best[0]
+    stride = mehrotra_step(_EmbeddedEquations(at, system), _LEAST_SIGMA)
+    new = _moved(at, stride)
     is_spoilt = new.residual * new.tau > _SPOILT * at.residual * at.tau and new.merit > _SPOILT * at.merit
-    return advanced(at, system) if is_spoilt and system.start_pivoting() else best
+    return advanced(at, system) if is_spoilt and system.start_pivoting() else (new, stride.shortest)
 
 
 def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:
@@ -214,4 +216,4 @@ def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:
     cones.scale(at.s / at.tau, at.z / at.tau)
     system.factor()
     step, _ = system.refined(np.zeros(len(at.x)), -at.r_z / at.tau, zeros)
-    return at.x / at.tau + min(1.0, _TO_BOUNDARY * cones.step_limits(step.ds, zeros)[0]) * step.dx
+    return at.x / at.tau + step_length(cones.step_limits(step.ds, zeros)[0], _TO_BOUNDARY) * step.dx

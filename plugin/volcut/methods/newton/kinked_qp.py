@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step
 from volcut.proofs.multipliers import BALANCED
 from volcut_oracles.linalg.gram import weighted_gram
 from volcut_oracles.linalg.scaling import or_one
@@ -140,10 +141,12 @@ def _dual_residual(qp: KinkedQP, at: _Point) -> Array:
     return qp.hessian @ at.d + np.append(1.0, at.lam) @ qp.gradients + at.y @ qp.rows + at.nu @ qp.equalities
 
 
-class _Newton:
-    """Newton's equations at one point."""
+class _KinkedEquations(NewtonEquations[_Point]):
+    to_boundary = (_TO_BOUNDARY, _TO_BOUNDARY)
 
-    def __init__(self, qp: KinkedQP, at: _Point) -> None:
+    def __init__(self, qp: KinkedQP, at: _Point, is_linear: bool = False) -> None:
+        self._is_linear = is_linear
+        """Then the primal and the dual variables may go different lengths."""
         self._qp = qp
         self._at = at
         soft = qp.soft
@@ -208,44 +211,49 @@ class _Newton:
         dz = dcaps - dy[:soft] if len(dlam) else -dy[:soft]
         return _Point(dd, of_m - self._e * dy, of_p - self._q * dz, of_s - at.s / at.lam * dlam, dy, dz, dlam, dnu)
 
+    def longest(self, at: _Point, step: _Point) -> Stride[_Point]:
+        limits = [longest_step(change / value) for value, change in zip(at[1:7], step[1:7], strict=True)]
+        primal, dual = (min(limits[:3]), min(limits[3:])) if self._is_linear else (min(limits),) * 2
+        return Stride(step, primal, dual)
 
-def _step_lengths(at: _Point, step: _Point, is_linear: bool) -> tuple[float, float]:
-    falls = [-float((change / value).min(initial=0.0)) for value, change in zip(at[1:7], step[1:7], strict=True)]
-    primal, dual = (_TO_BOUNDARY / max(*side, _TO_BOUNDARY) for side in (falls[:3], falls[3:]))
-    return (primal, dual) if is_linear else (min(primal, dual),) * 2
+    def toward(self, sigma: float, predicted: _Point | None) -> Stride[_Point]:
+        at = self._at
+        if predicted is None:  # σ is then 0, as no plain step is asked for
+            return self.longest(at, self.step(-at.m, -at.p, -at.s))
+        mu = sigma * at.gap / (len(at.m) + len(at.p) + len(at.s))
+        pairs = zip(at[1:4], at[4:7], predicted[1:4], predicted[4:7], strict=True)
+        return self.longest(at, self.step(*((mu - ds * dz) / z - s for s, z, ds, dz in pairs)))
+
+    def gap_left(self, predicted: Stride[_Point]) -> float:
+        return self._at.moved(*predicted.shortened(_TO_BOUNDARY)).gap / self._at.gap
 
 
 def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
     """Mehrotra's steps, and then some that only remove the residuals."""
-    count = len(at.m) + len(at.p) + len(at.s)
     is_linear = not qp.hessian.any()
     left = 1.0
     first_gap = at.gap
     for _ in range(_MOST_STEPS):
         if time.perf_counter() > goal.deadline:
             raise OutOfTimeError
-        newton = _Newton(qp, at)
+        equations = _KinkedEquations(qp, at, is_linear)
         value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
         if not (np.isfinite(value) and at.gap < _DIVERGED * first_gap):
             return None
         if at.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS:
             break
-        guess = newton.step(-at.m, -at.p, -at.s)
-        mu = (at.moved(guess, *_step_lengths(at, guess, is_linear)).gap / at.gap) ** 3 * at.gap / count
-        pairs = ((at.m, at.y, guess.m * guess.y), (at.p, at.z, guess.p * guess.z), (at.s, at.lam, guess.s * guess.lam))
-        step = newton.step(*((mu - error) / dual - primal for primal, dual, error in pairs))
-        primal, dual = _step_lengths(at, step, is_linear)
-        if not max(primal, dual) > _JAMMED:
+        stride = mehrotra_step(equations)
+        if not (stride.shortest and max(stride.primal, stride.dual) > _JAMMED):
             break
-        at = at.moved(step, primal, dual)
-        left *= 1 - min(primal, dual)
+        at = at.moved(*stride)
+        left *= 1 - stride.shortest
     if left > _LEFT_OF_RESIDUALS**0.5:
         return None
-    residual = newton.note(at)
+    residual = equations.note(at)
     for _ in range(_CORRECTIONS):
-        step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)
-        corrected = at.moved(step, *_step_lengths(at, step, is_linear))
-        if not (left_over := newton.note(corrected)) <= max(residual, ROUNDING * np.abs(qp.gradients[0]).max()):
+        step = equations.step(0 * at.m, 0 * at.p, 0 * at.s)
+        corrected = at.moved(*equations.longest(at, step).shortened(_TO_BOUNDARY))
+        if not (left_over := equations.note(corrected)) <= max(residual, ROUNDING * np.abs(qp.gradients[0]).max()):
             break
         at, residual = corrected, left_over
     return _balanced(qp, at) if np.isfinite(at.d.sum() + at.gap) else None
@@ -269,21 +277,21 @@ def _balanced(qp: KinkedQP, at: _Point) -> _Point:
     spread = at.m / at.y + np.pad(at.p / at.z, (0, len(at.m) - qp.soft))
     lengths = np.square(sizes).sum(axis=1)
     give = _SOFTENING * lengths / ((lengths / spread).max() or 1.0)
-    newton = _Newton(qp, at._replace(m=at.m + give * at.y, p=at.p + give[: qp.soft] * at.z))
+    equations = _KinkedEquations(qp, at._replace(m=at.m + give * at.y, p=at.p + give[: qp.soft] * at.z))
     for _ in range(_CORRECTIONS):
-        newton.note_dual(at)
-        step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)._replace(m=0 * at.m, p=0 * at.p, s=0 * at.s)
-        at = min(at, at.moved(step, *_step_lengths(at, step, is_linear=False)), key=excess)
+        equations.note_dual(at)
+        step = equations.step(0 * at.m, 0 * at.p, 0 * at.s)._replace(m=0 * at.m, p=0 * at.p, s=0 * at.s)
+        at = min(at, at.moved(*equations.longest(at, step).shortened(_TO_BOUNDARY)), key=excess)
     return at
 
 
 def _without_inequalities(qp: KinkedQP) -> Optimum | None:
     none = np.zeros(0)
     at = _Point(np.zeros(len(qp.hessian)), none, none, none, none, none, none, np.zeros(len(qp.targets)))
-    newton = _Newton(qp, at)
-    at = newton.step(none, none, none)
-    newton.note(at)
-    at = at.moved(newton.step(none, none, none), 1.0, 1.0)
+    equations = _KinkedEquations(qp, at)
+    at = equations.step(none, none, none)
+    equations.note(at)
+    at = at.moved(equations.step(none, none, none), 1.0, 1.0)
     return Optimum(at.d, np.ones(1), none, at.nu) if np.isfinite(at.d.sum()) else None
 
 

@@ -10,14 +10,17 @@ where P is the primal residual and D aims at the path. It proves nothing: the ca
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from volcut_oracles.support.arrays import Array
+from volcut.methods.barrier.cones.semidefinite import relative_changes, scaled_target
+from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step
+from volcut_oracles.linalg.gram import shifted_solver
+from volcut_oracles.linalg.scaling import or_one, unit_diagonal
+from volcut_oracles.support.arrays import Array, transposed
 
 _MOST_STEPS = 40
-_TO_BOUNDARY = 0.97
 _RIDGE = 1e-14  # on the normal equations, whose diagonal is 1
 _FIRST_SLACK = 2.0  # times the typical eigenvalue of C
 _FAR = 1e7  # beside the first gap: if the gap rises or the cost falls by so much, there seems to be no optimum,
@@ -35,18 +38,14 @@ class SdpIterate:
     """The share of the first residuals that is left."""
 
 
-def _transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
-
-
 def _first_slacks(terms: Array) -> Array:
     sizes = np.linalg.norm(terms, axis=(2, 3)) / np.sqrt(terms.shape[-1])
     slopes = sizes[1:].max(axis=0)
-    return _FIRST_SLACK * np.where(sizes[0] > 0, sizes[0], np.where(slopes > 0, slopes, 1.0))
+    return _FIRST_SLACK * np.where(sizes[0] > 0, sizes[0], or_one(slopes))
 
 
 class _Stack:
-    """Matrices of one order, in scaled form."""
+    """Matrices of one order. They stay in scaled form, where a new scaling costs less than a barrier's cone pays."""
 
     def __init__(self, terms: Array, slacks: Array, mu: float) -> None:
         self._terms = terms
@@ -61,56 +60,79 @@ class _Stack:
     def scaled_terms(self) -> Array:
         if len(self.eye) == 1:
             return (self._terms * self.w**2).reshape(len(self._terms), -1)
-        return (self.w @ self._terms @ _transposed(self.w)).reshape(len(self._terms), -1)
-
-    def least_change(self, moves: Array) -> float:
-        """The least eigenvalue of dS and dY, beside Λ."""
-        roots = self.values**-0.5
-        relative = moves.reshape(2, *self.w.shape) * (roots[:, :, None] * roots[:, None, :])
-        return float((relative if len(self.eye) == 1 else np.linalg.eigvalsh(relative)).min())
-
-    def target(self, mu: float, moves: Array) -> Array:
-        """Λ + D, with the second-order term of these moves."""
-        ds, dy = moves.reshape(2, *self.w.shape)
-        product = ds @ dy
-        sums = self.values[:, :, None] + self.values[:, None, :]
-        return ((2 * mu * self.eye - product - _transposed(product)) / sums).ravel()
+        return (self.w @ self._terms @ transposed(self.w)).reshape(len(self._terms), -1)
 
     def advance(self, moves: Array) -> None:
-        slack, dual = self.diagonal + moves.reshape(2, *self.w.shape)
+        slack, dual = self.diagonal + moves
         if len(self.eye) == 1:
             self.values = np.sqrt(slack * dual)[:, 0]
             self.w = self.w * (dual / slack) ** 0.25
             return
         root = np.linalg.cholesky(dual)
-        squares, vectors = np.linalg.eigh(_transposed(root) @ slack @ root)
+        squares, vectors = np.linalg.eigh(transposed(root) @ slack @ root)
         self.values = np.sqrt(squares)
-        self.w = (_transposed(root @ vectors) / np.sqrt(self.values)[:, :, None]) @ self.w
+        self.w = (transposed(root @ vectors) / np.sqrt(self.values)[:, :, None]) @ self.w
 
 
-class _Newton:
+class _NormalEquations:
     def __init__(self, rows: Array, cost: Array, curvature: Array) -> None:
         self._rows = rows
         self._curvature = curvature
         self._cost = cost
-        gram = rows @ rows.T + curvature
-        self._sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))
-        self._root = np.linalg.cholesky(gram / np.outer(self._sizes, self._sizes) + _RIDGE * np.eye(len(gram)))
+        gram, self._sizes = unit_diagonal(rows @ rows.T + curvature)
+        if (solver := shifted_solver(gram, _RIDGE)) is None:
+            raise np.linalg.LinAlgError("The normal equations are singular.")
+        self._solver = solver
 
     def solve(self, target: Array) -> tuple[Array, Array]:
         """du, and Λ + dY = target - B du. A second pass leaves the dual residual at rounding error."""
         du = np.zeros(len(self._cost))
         for _ in range(2):
             residual = self._rows @ target - self._cost - self._curvature @ du
-            more = lapack.dpotrs(self._root, residual / self._sizes, lower=True)[0] / self._sizes
+            more = self._solver(residual / self._sizes) / self._sizes
             du += more
             target = target - more @ self._rows
         return du, target
 
 
-def _length(stacks: Sequence[_Stack], moves: Sequence[Array], share: float) -> float:
-    least = min(stack.least_change(move) for stack, move in zip(stacks, moves, strict=True))
-    return share / max(-least, share)
+class _ScaledDirection(NamedTuple):
+    du: Array
+    moves: list[Array]
+    """For each stack, dS and dY."""
+
+
+class _ScaledEquations(NewtonEquations[_ScaledDirection]):
+    to_boundary = (0.97, 0.97)
+
+    def __init__(self, stacks: Sequence[_Stack], cost: Array, curvature: Array, u: Array, is_feasible: bool) -> None:
+        self._stacks = stacks
+        self._ends = np.cumsum([stack.w.size for stack in stacks])[:-1]
+        scaled = np.concatenate([stack.scaled_terms() for stack in stacks], axis=1)
+        self._diagonal = np.concatenate([stack.diagonal.ravel() for stack in stacks])
+        self._gap = float(self._diagonal @ self._diagonal)
+        self._residual = (scaled[0] + u @ scaled[1:] - self._diagonal) * (not is_feasible)
+        self._normal = _NormalEquations(scaled[1:], cost + curvature @ u, curvature)
+
+    def toward(self, sigma: float, predicted: _ScaledDirection | None) -> Stride[_ScaledDirection]:
+        stacks = self._stacks
+        mu = sigma * self._gap / sum(stack.values.size for stack in stacks)
+        target = np.zeros(len(self._diagonal))
+        if predicted is not None:  # else σ is 0, as no plain step is asked for
+            pairs = zip(stacks, predicted.moves, strict=True)
+            target = np.concatenate([scaled_target(stack.values, mu, *move).ravel() for stack, move in pairs])
+        du, dual = self._normal.solve(target - self._residual)
+        flat = np.split(np.array([target - dual, dual - self._diagonal]), self._ends, axis=1)
+        moves = [move.reshape(2, *stack.w.shape) for stack, move in zip(stacks, flat, strict=True)]
+        limit = min(
+            longest_step(relative_changes(stack.values, move)) for stack, move in zip(stacks, moves, strict=True)
+        )
+        return Stride(_ScaledDirection(du, moves), limit, limit)
+
+    def gap_left(self, predicted: Stride[_ScaledDirection]) -> float:
+        """dS + dY = -Λ, so only their product is not linear in the length."""
+        length = min(predicted.shortest, 1.0)
+        product = sum(float(np.vdot(ds, dy)) for ds, dy in predicted.direction.moves)
+        return min(1 - length + length**2 * product / self._gap, 1.0)
 
 
 def _first_stacks(cost: Array, curvature: Array, terms: Sequence[Array]) -> list[_Stack]:
@@ -118,36 +140,20 @@ def _first_stacks(cost: Array, curvature: Array, terms: Sequence[Array]) -> list
     slacks = [_first_slacks(each) for each in terms]
     rows = [(each[1:] / s[:, None, None]).reshape(len(cost), -1) for each, s in zip(terms, slacks, strict=True)]
     joined = np.concatenate(rows, axis=1)
-    mu = float(np.linalg.norm(_Newton(joined, cost, curvature).solve(np.zeros(joined.shape[1]))[1])) or 1.0
+    mu = float(np.linalg.norm(_NormalEquations(joined, cost, curvature).solve(np.zeros(joined.shape[1]))[1])) or 1.0
     return [_Stack(each, s, mu) for each, s in zip(terms, slacks, strict=True)]
 
 
 def _steps(cost: Array, curvature: Array, terms: Sequence[Array]) -> Iterator[SdpIterate]:
     stacks = _first_stacks(cost, curvature, terms)
-    ends = np.cumsum([stack.w.size for stack in stacks])[:-1]
-    degree = sum(stack.values.size for stack in stacks)
-    gap = first_gap = sum(float(np.sum(stack.values**2)) for stack in stacks)
+    first_gap = sum(float(np.sum(stack.values**2)) for stack in stacks)
     u = np.zeros(len(cost))
     left = 1.0
     short_steps = 0
     for _ in range(_MOST_STEPS):
-        scaled = np.concatenate([stack.scaled_terms() for stack in stacks], axis=1)
-        diagonal = np.concatenate([stack.diagonal.ravel() for stack in stacks])
-        residual = (scaled[0] + u @ scaled[1:] - diagonal) * (left > 0)
-        newton = _Newton(scaled[1:], cost + curvature @ u, curvature)
-
-        du, dual = newton.solve(-residual)
-        moves = np.array([-dual, dual - diagonal])
-        parts = np.split(moves, ends, axis=1)
-        reached = diagonal + _length(stacks, parts, 1.0) * moves
-        mu = gap / degree * min(max(reached[0] @ reached[1] / gap, 0.0), 1.0) ** 3
-
-        target = np.concatenate([stack.target(mu, part) for stack, part in zip(stacks, parts, strict=True)])
-        du, dual = newton.solve(target - residual)
-        moves = np.array([target - dual, dual - diagonal])
-        length = _length(stacks, np.split(moves, ends, axis=1), _TO_BOUNDARY)
-        for stack, part in zip(stacks, np.split(length * moves, ends, axis=1), strict=True):
-            stack.advance(part)
+        (du, moves), length, _ = mehrotra_step(_ScaledEquations(stacks, cost, curvature, u, left == 0))
+        for stack, move in zip(stacks, moves, strict=True):
+            stack.advance(length * move)
         u = u + length * du
         left *= 1 - length
         gap = sum(float(np.sum(stack.values**2)) for stack in stacks)

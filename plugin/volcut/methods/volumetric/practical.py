@@ -21,6 +21,7 @@ import numpy as np
 from volcut.loop.method import Method, Proposal, View
 from volcut.loop.state import LoopState
 from volcut.methods.frame import NEAR_FACE, Frame, check_dense_size
+from volcut.methods.mehrotra import longest_step, step_length
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut.methods.volumetric.probes import Probes
 from volcut_oracles.cones import Orthant
@@ -48,12 +49,6 @@ _COLD_SLACK = 0.05  # the least first slack, as a share of how much its row vari
 _MOST_RISE = 1e3  # beside the best value: a steep cut must not put the first level far from it
 _DROPPED_A_ROUND = 3  # idle cuts go a few at a time, so that the centre moves little,
 _CUTS_A_VARIABLE = 4  # but all go that are beyond this many for each variable
-
-
-def _step_length(relative_changes: Array) -> float:
-    """The longest step up to 1 that goes only part of the way to zero."""
-    worst = -relative_changes.min()
-    return 1.0 if worst <= _TO_BOUNDARY else _TO_BOUNDARY / worst
 
 
 class Volumetric(Method):
@@ -254,8 +249,8 @@ class Volumetric(Method):
             self.newton_steps += 1
             if not np.isfinite(ds.sum()):
                 return None
-            primal = _step_length(ds)
-            dual = _step_length(dy)
+            primal = step_length(longest_step(ds), _TO_BOUNDARY)
+            dual = step_length(longest_step(dy), _TO_BOUNDARY)
             du = primal * ellipsoid.direction(move)
             u[:columns] += du
             r = r - normals @ du

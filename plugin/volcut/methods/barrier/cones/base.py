@@ -15,12 +15,6 @@ import scipy.sparse as sp
 from volcut_oracles.support.arrays import Array, Matrix
 
 
-def longest_step(relative_changes: Array) -> float:
-    """The step at which the first of these changes reaches -1."""
-    worst = -relative_changes.min(initial=0.0)
-    return 1 / worst if worst > 0 else np.inf
-
-
 class KeptCone:
     is_symmetric: ClassVar[bool] = True
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from volcut.methods.barrier.cones.base import KeptCone, longest_step
+from volcut.methods.barrier.cones.base import KeptCone
+from volcut.methods.mehrotra import longest_step
 from volcut_oracles.support.arrays import Array
 
 

@@ -7,7 +7,8 @@ a diagonal D, and an unknown each for u and v. That keeps the system sparse and 
 
 import numpy as np
 
-from volcut.methods.barrier.cones.base import KeptCone, longest_step
+from volcut.methods.barrier.cones.base import KeptCone
+from volcut.methods.mehrotra import longest_step
 from volcut_oracles.support.arrays import Array, ranges
 
 _LONGEST_DENSE = 5  # beyond it, the two extra unknowns take fewer entries than the block

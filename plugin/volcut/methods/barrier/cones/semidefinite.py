@@ -8,15 +8,26 @@ All arrays are stacks, with one layer for each matrix.
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.methods.barrier.cones.base import KeptCone, longest_step
-from volcut_oracles.support.arrays import Array, Matrix, dense, symmetric_positions
+from volcut.methods.barrier.cones.base import KeptCone
+from volcut.methods.mehrotra import longest_step
+from volcut_oracles.support.arrays import Array, Matrix, dense, svec_weights, symmetric_positions, transposed
 
 _CHUNK = 4_000_000  # numbers of a kernel that are held at once
 _GATHERING_COST = 40  # of an entry of a kernel, in multiplications of a matrix product
 
 
-def _t(stack: Array) -> Array:
-    return stack.transpose(0, 2, 1)
+def scaled_target(values: Array, mu: float, ds: Array, dz: Array) -> Array:
+    """Where S = Z = diag(values): what S + dS + dZ must be for the path, given these predicted steps."""
+    product = ds @ dz
+    sums = values[:, :, None] + values[:, None, :]
+    return (2 * mu * np.eye(values.shape[1]) - product - transposed(product)) / sums
+
+
+def relative_changes(values: Array, steps: Array) -> Array:
+    """There too: the eigenvalues of these steps beside the point."""
+    roots = np.sqrt(values)
+    relative = steps / (roots[:, :, None] * roots[:, None, :])
+    return relative if values.shape[1] == 1 else np.linalg.eigvalsh(relative)
 
 
 def _kernel(v: Array, rows: Array, columns: Array, span: slice = slice(None)) -> Array:
@@ -31,7 +42,7 @@ class SemidefiniteCones(KeptCone):
         self.order = order
         self.count = count
         self.upper = np.triu_indices(order)
-        self.weights = np.where(self.upper[0] == self.upper[1], 1.0, np.sqrt(2))
+        self.weights = svec_weights(order)
         self.width = len(self.weights)
         self.size = count * self.width
         self.degree = count * order
@@ -44,7 +55,7 @@ class SemidefiniteCones(KeptCone):
 
     def _flat(self, matrices: Array) -> Array:
         """Of the symmetric parts. One triangle alone would spread large rounding errors over the small eigenvalues."""
-        doubled = (matrices + _t(matrices)).reshape(self.count, -1)
+        doubled = (matrices + transposed(matrices)).reshape(self.count, -1)
         return (doubled.take(self._flat_upper, axis=1) * (self.weights / 2)).ravel()
 
     def selection(self) -> Matrix:
@@ -65,21 +76,23 @@ class SemidefiniteCones(KeptCone):
         self._s = s
         of_s = np.linalg.cholesky(self._matrices(s))
         of_z = np.linalg.cholesky(self._matrices(z))
-        left, self._lambda, right = np.linalg.svd(_t(of_z) @ of_s)
+        left, self._lambda, right = np.linalg.svd(transposed(of_z) @ of_s)
         roots = np.sqrt(self._lambda)[:, None, :]
         self.r = of_z @ left / roots
-        self._g = of_s @ _t(right) / roots
+        self._g = of_s @ transposed(right) / roots
 
     def pattern(self) -> tuple[Array, Array]:
         where = np.arange(self.size).reshape(self.count, self.width)
         return np.repeat(where, self.width, axis=1).ravel(), np.tile(where, self.width).ravel()
 
     def entries(self) -> Array:
-        return (_kernel(self._g @ _t(self._g), *self.upper) * (-0.5 * np.outer(self.weights, self.weights))).ravel()
+        return (
+            _kernel(self._g @ transposed(self._g), *self.upper) * (-0.5 * np.outer(self.weights, self.weights))
+        ).ravel()
 
     def _twice_turned(self, factor: Array, flat: Array) -> Array:
         """In two stages, since the product of the factors has lost the small eigenvalues."""
-        return self._flat(factor @ (_t(factor) @ self._matrices(flat) @ factor) @ _t(factor))
+        return self._flat(factor @ (transposed(factor) @ self._matrices(flat) @ factor) @ transposed(factor))
 
     def times(self, dz: Array) -> Array:
         return self._twice_turned(self._g, dz)
@@ -88,20 +101,20 @@ class SemidefiniteCones(KeptCone):
         return self._twice_turned(self.r, ds)
 
     def _scaled(self, ds: Array, dz: Array) -> tuple[Array, Array]:
-        return _t(self.r) @ self._matrices(ds) @ self.r, _t(self._g) @ self._matrices(dz) @ self._g
+        return transposed(self.r) @ self._matrices(ds) @ self.r, transposed(self._g) @ self._matrices(dz) @ self._g
 
     def target(self, mu: float, predicted: tuple[Array, Array] | None) -> Array:
         if predicted is None:
-            return self._flat(self._g * (mu / self._lambda)[:, None, :] @ _t(self._g)) - self._s if mu else -self._s
-        product = np.matmul(*self._scaled(*predicted))
-        sums = self._lambda[:, :, None] + self._lambda[:, None, :]
-        scaled = (2 * mu * np.eye(self.order) - product - _t(product)) / sums
-        return self._flat(self._g @ scaled @ _t(self._g)) - self._s
+            return (
+                self._flat(self._g * (mu / self._lambda)[:, None, :] @ transposed(self._g)) - self._s
+                if mu
+                else -self._s
+            )
+        scaled = scaled_target(self._lambda, mu, *self._scaled(*predicted))
+        return self._flat(self._g @ scaled @ transposed(self._g)) - self._s
 
     def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        roots = np.sqrt(self._lambda)
-        relative = np.array(self._scaled(ds, dz)) / (roots[:, :, None] * roots[:, None, :])
-        primal, dual = np.linalg.eigvalsh(relative)
+        primal, dual = relative_changes(self._lambda, np.array(self._scaled(ds, dz)))
         return longest_step(primal), longest_step(dual)
 
     def dual_holds(self, z: Array) -> Array:
@@ -111,7 +124,7 @@ class SemidefiniteCones(KeptCone):
         return self._lambda.ravel() ** 2
 
     def noise(self, rng: np.random.Generator) -> Array:
-        return self._flat(self._g @ self._matrices(rng.standard_normal(self.size)) @ _t(self._g))
+        return self._flat(self._g @ self._matrices(rng.standard_normal(self.size)) @ transposed(self._g))
 
 
 class Condensed:
@@ -135,7 +148,7 @@ class Condensed:
         if by_products < by_entries:
             self._matrices = np.zeros((count, order, order))
             self._matrices[:, self._rows, self._columns] = dense(self._transposed)
-            self._matrices += _t(self._matrices).copy()
+            self._matrices += transposed(self._matrices).copy()
 
     def matrix(self) -> Array:
         r = self._cones.r[self._layer]
