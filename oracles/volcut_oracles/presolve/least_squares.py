@@ -100,8 +100,8 @@ def with_short_norms(model: Model) -> Model:
         if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
             (rows,) = node.args
             columns = len(rows.support)
-            shrinks = rows.size > _ROWS_A_COLUMN * columns + _SPARE_ROWS
-            is_worth_it = shrinks and rows.entries > columns**2 and columns <= _MOST_COLUMNS
+            is_tall = rows.size > _ROWS_A_COLUMN * columns + _SPARE_ROWS
+            is_worth_it = is_tall and rows.entries > columns**2 and columns <= _MOST_COLUMNS
             if is_worth_it and model.is_affine(rows):
                 if rows not in _compressed:
                     model.clock.check()

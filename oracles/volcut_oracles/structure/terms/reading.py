@@ -15,7 +15,7 @@ from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.terms.curvature import RULES
 from volcut_oracles.structure.terms.remote_terms import RemoteTerm
-from volcut_oracles.structure.terms.sums import Kinks, Smooth, Sums
+from volcut_oracles.structure.terms.sums import Kinks, SmoothTerm, Sums
 from volcut_oracles.structure.terms.tables import Panel, Table
 from volcut_oracles.support.arrays import Array, Matrix, dense
 
@@ -43,7 +43,7 @@ def _is_alias(node: CompiledNode) -> bool:
     return isinstance(node.atom, elementwise.Maximum) and len(node.args) == 1
 
 
-class _Reader:
+class _TermReader:
     def __init__(self, program: Program) -> None:
         self._program = program
         self._n = program.n
@@ -125,18 +125,18 @@ class _Reader:
         table, gate = self._gated(node.args[0]) or (self.table(node.args[0], 1), node.atom)
         return table.scaled(factors), gate
 
-    def _smooth(self, source: int, node: CompiledNode, weights: Array) -> Smooth:
+    def _smooth(self, source: int, node: CompiledNode, weights: Array) -> SmoothTerm:
         first, *parameters = node.args
         if any(parameter.parts for parameter in parameters):
             raise _OtherKind
         constants = [parameter.offset for parameter in parameters]
         count = len(node.slots)
         if type(node.atom) in _FLAT_AT_ZERO and (gated := self._gated(first)):
-            return Smooth(source, node.atom, gated[0], constants, weights, gated[1])
+            return SmoothTerm(source, node.atom, gated[0], constants, weights, gated[1])
         is_whole = count == 1 and not isinstance(node.atom, reductions.QuadForm)
         width = None if is_whole or node.atom.elementwise else len(first.offset) // count
         table = self.table(first, 1 if isinstance(node.atom, reductions.QuadForm) else width)
-        return Smooth(source, node.atom, table, constants, weights)
+        return SmoothTerm(source, node.atom, table, constants, weights)
 
     def _remote(self, source: int, atom: PartSum, argument: Linear, weights: Array) -> RemoteTerm:
         if atom.remote.survey.without_terms or argument.sources - {0}:
@@ -224,7 +224,7 @@ def sums_of(program: Program) -> Sums | None:
     if not (has_rows_only and program.is_disciplined and program.n) or program.is_opaque:
         return None
     try:
-        return _Reader(program).sums()
+        return _TermReader(program).sums()
     except _OtherKind:
         return None
 

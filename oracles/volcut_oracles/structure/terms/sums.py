@@ -23,7 +23,7 @@ from volcut_oracles.support.arrays import ROUNDING, Array
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
+class SmoothTerm:
     source: int
     atom: Atom
     table: Table
@@ -37,7 +37,7 @@ class Smooth:
     def count(self) -> int:
         return int(self.weights.shape[1])
 
-    def take(self, index: Array, factors: Array) -> Smooth:
+    def take(self, index: Array, factors: Array) -> SmoothTerm:
         parameters = [parameter[index] for parameter in self.parameters]
         return replace(
             self, table=self.table.take(index), parameters=parameters, weights=self.weights[:, index] * factors
@@ -47,7 +47,7 @@ class Smooth:
 class SmoothAt:
     """A smooth term, evaluated."""
 
-    def __init__(self, term: Smooth, entries: Array, caution: float) -> None:
+    def __init__(self, term: SmoothTerm, entries: Array, caution: float) -> None:
         self.term = term
         self._caution = caution
         atom = term.atom
@@ -158,7 +158,7 @@ class Sums:
     linear: Array
     """By function and variable, levels included."""
     constants: Array
-    smooth: Sequence[Smooth]
+    smooth: Sequence[SmoothTerm]
     kinks: Sequence[Kinks]
     blocks: Sequence[int]
     """Those of the program whose rows are the functions after the first."""

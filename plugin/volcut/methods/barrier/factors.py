@@ -23,7 +23,7 @@ Pieces = Sequence[tuple[Array, Array]]
 """Dense matrices to add, each with the unknowns that it covers. Those are in the border."""
 
 
-class _Block:
+class _Submatrix:
     """Some entries of the matrix, as a matrix of their own."""
 
     def __init__(self, chosen: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
@@ -46,7 +46,7 @@ class _Block:
 class _Coupling:
     """B, and the product BᵀL⁻¹B."""
 
-    def __init__(self, block: _Block, coupled: Array, components: Array) -> None:
+    def __init__(self, block: _Submatrix, coupled: Array, components: Array) -> None:
         """`block` holds the rows of B that are not zero; `components` are those of L's graph."""
         self._block = block
         self.coupled = coupled
@@ -102,8 +102,8 @@ class Factors:
         row_in = in_border[whole_rows]
         column_in = in_border[pattern.indices]
 
-        self._corner = _Block(row_in & column_in, rows, columns, (order, order))
-        self._sparse = _Block(~row_in & ~column_in & (columns <= rows), rows, columns, (size, size))
+        self._corner = _Submatrix(row_in & column_in, rows, columns, (order, order))
+        self._sparse = _Submatrix(~row_in & ~column_in & (columns <= rows), rows, columns, (size, size))
         self._triangle = self._sparse.compressed(sp.csc_matrix)
         self._diagonal = self._triangle.indptr[1:] - 1
         self._ldl: qdldl.Solver | None = None
@@ -111,7 +111,9 @@ class Factors:
         self._coupling = None
         if (is_tie := ~row_in & column_in).any():
             is_coupled = np.bincount(rows[is_tie], minlength=size) > 0
-            block = _Block(is_tie, (np.cumsum(is_coupled) - 1)[rows * is_tie], columns, (int(is_coupled.sum()), order))
+            block = _Submatrix(
+                is_tie, (np.cumsum(is_coupled) - 1)[rows * is_tie], columns, (int(is_coupled.sum()), order)
+            )
             components = csgraph.connected_components(self._triangle, directed=False)[1]
             self._coupling = _Coupling(block, np.flatnonzero(is_coupled), components)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from volcut.methods.newton import kinked_qp
 from volcut.methods.newton.kinked_qp import Goal, KinkedQP
-from volcut.methods.newton.sampling import is_worth_sampling, least_sample
+from volcut.methods.newton.sampling import is_tall, least_sample
 from volcut_oracles.linalg.gram import weighted_gram
 from volcut_oracles.structure.terms.sums import Kinks, SumsAt
 from volcut_oracles.support.arrays import Array
@@ -45,7 +45,7 @@ class Move:
     """The entries after the step."""
 
 
-class _Sides:
+class _SideSums:
     """The weighted sums of a tall set's rows. From one point to the next, only the rows that cross are read."""
 
     def __init__(self, kinks: Kinks, size: int) -> None:
@@ -74,7 +74,7 @@ class _Sides:
 
 
 class _Folded:
-    def __init__(self, kinks: Kinks, entries: Array, working: Array, size: int, sides: _Sides | None) -> None:
+    def __init__(self, kinks: Kinks, entries: Array, working: Array, size: int, sides: _SideSums | None) -> None:
         self.kinks = kinks
         self.index = np.flatnonzero(working)
         self._is_out = ~working
@@ -152,13 +152,13 @@ class Folding:
         self._step = np.zeros(self._size)
         self._entries = at.of_kinks
         self._least = least_sample(self._size)
-        self._is_tall = [is_worth_sampling(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
+        self._is_tall = [is_tall(kinks.table.height, self._size) and kinks.can_fold for kinks in self._sets]
         self._tall_terms = [
             k
             for k, each in enumerate(self._sets)
             if self._is_tall[k] and each.weights is not None and each.weights.any()
         ]
-        self._sides = {index: _Sides(self._sets[index], self._size) for index in self._tall_terms}
+        self._sides = {index: _SideSums(self._sets[index], self._size) for index in self._tall_terms}
         self._working = [self._first_rows(*each) for each in zip(self._sets, at.of_kinks, self._is_tall, strict=True)]
 
     def _first_rows(self, kinks: Kinks, entries: Array, is_large: bool) -> Array:

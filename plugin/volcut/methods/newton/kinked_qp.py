@@ -149,6 +149,7 @@ class _KinkedEquations(NewtonEquations[_Point]):
         """Then the primal and the dual variables may go different lengths."""
         self._qp = qp
         self._at = at
+        self.gap = at.gap
         soft = qp.soft
         self._e = at.m / at.y
         self._q = at.p / at.z
@@ -218,14 +219,13 @@ class _KinkedEquations(NewtonEquations[_Point]):
 
     def toward(self, sigma: float, predicted: _Point | None) -> Stride[_Point]:
         at = self._at
-        if predicted is None:  # σ is then 0, as no plain step is asked for
-            return self.longest(at, self.step(-at.m, -at.p, -at.s))
-        mu = sigma * at.gap / (len(at.m) + len(at.p) + len(at.s))
-        pairs = zip(at[1:4], at[4:7], predicted[1:4], predicted[4:7], strict=True)
-        return self.longest(at, self.step(*((mu - ds * dz) / z - s for s, z, ds, dz in pairs)))
+        mu = sigma * self.gap / (len(at.m) + len(at.p) + len(at.s))
+        aims = [mu if predicted is None else mu - predicted[k] * predicted[k + 3] for k in (1, 2, 3)]
+        pairs = zip(aims, at[1:4], at[4:7], strict=True)
+        return self.longest(at, self.step(*(aim / dual - primal for aim, primal, dual in pairs)))
 
     def gap_left(self, predicted: Stride[_Point]) -> float:
-        return self._at.moved(*predicted.shortened(_TO_BOUNDARY)).gap / self._at.gap
+        return self._at.moved(*predicted.shortened(_TO_BOUNDARY)).gap / self.gap
 
 
 def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
@@ -238,9 +238,9 @@ def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
             raise OutOfTimeError
         equations = _KinkedEquations(qp, at, is_linear)
         value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
-        if not (np.isfinite(value) and at.gap < _DIVERGED * first_gap):
+        if not (np.isfinite(value) and equations.gap < _DIVERGED * first_gap):
             return None
-        if at.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS:
+        if equations.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS:
             break
         stride = mehrotra_step(equations)
         if not (stride.shortest and max(stride.primal, stride.dual) > _JAMMED):

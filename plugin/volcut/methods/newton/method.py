@@ -16,7 +16,7 @@ from volcut.loop.state import LoopState
 from volcut.methods.boxless import Boxless
 from volcut.methods.newton.flat_cuts import flat_cuts
 from volcut.methods.newton.kinked_qp import Goal
-from volcut.methods.newton.sampling import is_worth_sampling, sampled
+from volcut.methods.newton.sampling import is_tall, sampled
 from volcut.methods.newton.steps import Stepper, Taken
 from volcut_oracles.linalg.scaling import normalised
 from volcut_oracles.structure.terms.reading import bound_kinks
@@ -76,8 +76,8 @@ class NewtonPoints(Boxless):
 
     def _without_tall_domains(self, sums: Sums) -> Sums:
         """The line search keeps inside them."""
-        domains = [(index, block.count) for index, block in enumerate(self.state.program.blocks) if block.is_domain]
-        dropped = [index for index, count in domains if is_worth_sampling(count, sums.variables)]
+        blocks = self.state.program.blocks
+        dropped = [i for i, block in enumerate(blocks) if block.is_domain and is_tall(block.count, sums.variables)]
         return replace(sums, kinks=[kinks for kinks in sums.kinks if kinks.block not in dropped])
 
     def _coarse_point(self, sample: Sums, start: Array) -> tuple[Array, float]:

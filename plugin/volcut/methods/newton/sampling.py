@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut_oracles.structure.terms.sums import Kinks, Smooth, Sums
+from volcut_oracles.structure.terms.sums import Kinks, SmoothTerm, Sums
 from volcut_oracles.structure.terms.tables import Table
 from volcut_oracles.support.arrays import Array
 
@@ -19,7 +19,7 @@ def least_sample(variables: int) -> int:
     return _ROWS_A_VARIABLE * variables + _SPARE_ROWS
 
 
-def is_worth_sampling(rows: int, variables: int) -> bool:
+def is_tall(rows: int, variables: int) -> bool:
     return rows > _WORTHWHILE * least_sample(variables)
 
 
@@ -31,14 +31,10 @@ def _drawn(table: Table, size: float, rng: np.random.Generator) -> tuple[Array, 
     return index, weights * (table.height / weights.sum())
 
 
-def _of_smooth(term: Smooth, rng: np.random.Generator) -> Smooth:
+def _of_smooth(term: SmoothTerm, rng: np.random.Generator) -> SmoothTerm:
     table = term.table
     variables = table.variables // table.columns
-    if (
-        term.count != table.height
-        or not is_worth_sampling(term.count, variables)
-        or len(table.offset) * variables < _CHEAP
-    ):
+    if term.count != table.height or not is_tall(term.count, variables) or len(table.offset) * variables < _CHEAP:
         return term
     return term.take(*_drawn(table, max(least_sample(variables), _SMOOTH_SHARE * term.count), rng))
 
@@ -46,7 +42,7 @@ def _of_smooth(term: Smooth, rng: np.random.Generator) -> Smooth:
 def _of_kinks(kinks: Kinks, rng: np.random.Generator) -> Kinks:
     """Constraints stay, since a step only ever works on the worst of them."""
     table = kinks.table
-    if kinks.weights is None or not is_worth_sampling(table.height, table.variables):
+    if kinks.weights is None or not is_tall(table.height, table.variables):
         return kinks
     return kinks.take(*_drawn(table, least_sample(table.variables), rng))
 

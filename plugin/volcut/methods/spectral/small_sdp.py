@@ -109,15 +109,17 @@ class _ScaledEquations(NewtonEquations[_ScaledDirection]):
         self._ends = np.cumsum([stack.w.size for stack in stacks])[:-1]
         scaled = np.concatenate([stack.scaled_terms() for stack in stacks], axis=1)
         self._diagonal = np.concatenate([stack.diagonal.ravel() for stack in stacks])
+        self._degree = sum(stack.values.size for stack in stacks)
         self._gap = float(self._diagonal @ self._diagonal)
         self._residual = (scaled[0] + u @ scaled[1:] - self._diagonal) * (not is_feasible)
         self._normal = _NormalEquations(scaled[1:], cost + curvature @ u, curvature)
 
     def toward(self, sigma: float, predicted: _ScaledDirection | None) -> Stride[_ScaledDirection]:
         stacks = self._stacks
-        mu = sigma * self._gap / sum(stack.values.size for stack in stacks)
-        target = np.zeros(len(self._diagonal))
-        if predicted is not None:  # else σ is 0, as no plain step is asked for
+        mu = sigma * self._gap / self._degree
+        if predicted is None:
+            target = mu * (self._diagonal > 0) / or_one(self._diagonal)
+        else:
             pairs = zip(stacks, predicted.moves, strict=True)
             target = np.concatenate([scaled_target(stack.values, mu, *move).ravel() for stack, move in pairs])
         du, dual = self._normal.solve(target - self._residual)
