@@ -1,14 +1,21 @@
-"""The least move that changes some rows by given amounts, or comes as near to that as it can.
+"""The least move that meets some equations, or comes as near to that as it can; or that meets some inequalities.
 
-A variable's `mobility` is the unit of its move, and 0 keeps it still. Rows count alike, whatever their scale.
+A variable's `mobility` is the unit of its move, and 0 keeps it still. With one, rows count alike whatever their scale.
 """
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
+from scipy.linalg import lapack
+from scipy.optimize import nnls
 
-from volcut_oracles.support.arrays import Array, Matrix, normalised
+from volcut_oracles.linalg.scaling import normalised
+from volcut_oracles.support.arrays import Array, Matrix, dense
 
+_MOST_DENSE = 100_000  # entries of a system
+_RIDGE = 1e-13
+_NO_RESIDUAL = 1e-12  # a least-distance problem whose dual fits this well is infeasible
 _ROUGH = 1e-6  # the relative error of a move that is checked, and made again if it falls short
 _DAMPING = 1e-14  # lets the rows depend on each other
 
@@ -32,3 +39,40 @@ def factored_least_move(rows: Matrix, changes: Array, mobility: Array) -> Array:
     m, n = rows.shape
     system = sp.block_array([[sp.eye_array(n), scaled.T], [scaled, -_DAMPING * sp.eye_array(m)]], format="csc")
     return np.asarray(mobility * scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(n), factors * changes))[:n])
+
+
+def least_norm(matrix: Matrix, right: Array) -> Array:
+    """The shortest u with `u @ matrix` nearest to `right`."""
+    if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE or isinstance(matrix, np.ndarray):
+        return np.asarray(
+            scipy.linalg.lstsq(dense(matrix).T, right, _RIDGE, lapack_driver="gelsy", check_finite=False)[0]
+        )
+    height, width = matrix.shape
+    ridge = np.sqrt(_RIDGE)
+    system = sp.block_array(
+        [[ridge * sp.eye_array(height), matrix], [matrix.T, -ridge * sp.eye_array(width)]], format="csc"
+    )
+    return np.asarray(scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(height), right))[:height])
+
+
+def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array) -> Array | None:
+    """The nearest point with `normals @ y <= offsets`, in the metric that has this inverse; None on failure.
+
+    This is a least-distance problem, whose dual is nonnegative least squares.
+    """
+    excess = normals @ point - offsets
+    if not (excess > 0).any():
+        return point
+    root, failed = lapack.dpotrf(inverse, lower=True)
+    rows = normals @ root
+    sizes = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    rows = (rows / sizes[:, None])[sizes > 0]
+    excess = (excess / sizes)[sizes > 0]
+    if failed or not np.isfinite(excess).all() or not (scale := excess.max(initial=0.0)) > 0:
+        return None
+    system = np.vstack([-rows.T, excess / scale])
+    try:
+        fit = system @ nnls(system, np.eye(len(system))[-1])[0]
+    except (RuntimeError, np.linalg.LinAlgError):  # its limit of iterations, or a singular subproblem
+        return None
+    return point + root @ fit[:-1] * scale / (1 - fit[-1]) if fit[-1] < 1 - _NO_RESIDUAL else None

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.integers.node_lp import NodeLP
-from volcut.integers.pool import Polyhedron
+from volcut.integers.pool import MasterPool
 from volcut.integers.resolution import LARGEST_M, row_spreads
 from volcut.integers.state import SearchState
 from volcut.integers.tightening import greatest_rests, propagated, switches, with_smaller_m, within
@@ -17,7 +17,7 @@ _MOST_PROBED = 500  # rows, each of which costs a linear program
 
 def _has_large_m(state: SearchState) -> Array:
     """For each row, whether its M is past what a master resolves."""
-    linear = state.polyhedron.linear
+    linear = state.pool.linear
     rows = sp.coo_array(linear.rows)
     rows.eliminate_zeros()
     is_integer = np.isin(np.arange(len(linear.cost)), state.oracle.integers)
@@ -27,17 +27,17 @@ def _has_large_m(state: SearchState) -> Array:
 
 def behind_large_m(state: SearchState) -> Array:
     """The variables in such rows, but for the integers."""
-    return np.setdiff1d(state.polyhedron.linear.rows[_has_large_m(state)].indices, state.oracle.integers)
+    return np.setdiff1d(state.pool.linear.rows[_has_large_m(state)].indices, state.oracle.integers)
 
 
-def _below_incumbent(state: SearchState) -> Polyhedron:
-    polyhedron = copy(state.polyhedron)
-    polyhedron.on_arrival = None
-    standing = state.standing
-    if standing.best is not None:
-        ceiling = standing.value + standing.gap - state.oracle.program.constant
-        polyhedron.add_derived(polyhedron.linear.cost[None], np.array([ceiling]), "the value of the incumbent")
-    return polyhedron
+def _below_incumbent(state: SearchState) -> MasterPool:
+    pool = copy(state.pool)
+    pool.on_arrival = None
+    bracket = state.bracket
+    if bracket.best is not None:
+        ceiling = bracket.value + bracket.gap - state.oracle.program.constant
+        pool.add_derived(pool.linear.cost[None], np.array([ceiling]), "the value of the incumbent")
+    return pool
 
 
 def _probed_rests(state: SearchState, switch_of: Array) -> Array:
@@ -45,26 +45,26 @@ def _probed_rests(state: SearchState, switch_of: Array) -> Array:
     rests = np.full(len(switch_of), np.inf)
     rows = np.flatnonzero(_has_large_m(state) & (switch_of >= 0))
     if 0 < len(rows) <= _MOST_PROBED:
-        program = NodeLP(state, _below_incumbent(state))
+        lp = NodeLP(state, _below_incumbent(state))
         for row in rows.tolist():
             state.monitor.check_time()
-            rest = state.polyhedron.linear.rows[[row]].toarray()[0]
+            rest = state.pool.linear.rows[[row]].toarray()[0]
             rest[switch_of[row]] = 0.0
-            rests[row] = -program.least(-rest)
+            rests[row] = -lp.least(-rest)
     return rests
 
 
 def tighten_master(state: SearchState) -> bool:
     """Cut down each M, first by the bounds that single rows imply. False if none has changed."""
-    polyhedron = _below_incumbent(state)
+    pool = _below_incumbent(state)
     integers = state.oracle.integers
-    lower, upper = propagated(polyhedron.linear, polyhedron.normals, polyhedron.offsets, integers)
+    lower, upper = propagated(pool.linear, pool.normals, pool.offsets, integers)
     if (lower > upper).any():  # the search will find that out with a proof
         return False
-    linear = within(polyhedron.linear, lower, upper, integers)
+    linear = within(pool.linear, lower, upper, integers)
     switch_of = switches(linear, integers)
     linear = with_smaller_m(linear, switch_of, greatest_rests(linear, switch_of, lower, upper))
     state.replace_rows(linear)
     linear = with_smaller_m(linear, switch_of, _probed_rests(state, switch_of))
     state.replace_rows(linear)
-    return bool((linear.rows != polyhedron.linear.rows).nnz)
+    return bool((linear.rows != pool.linear.rows).nnz)

@@ -8,7 +8,7 @@ from volcut.integers.big_m import behind_large_m
 from volcut.integers.guide import MOST_ROWS, MOST_VARIABLES, Guide
 from volcut.integers.node_lp import NodeLP
 from volcut.integers.state import SearchState
-from volcut.integers.tree import Node, fractional
+from volcut.integers.tree import TreeNode, fractional
 from volcut.masters.base import Verdict
 from volcut.masters.highs_tree import Corner
 from volcut.verify.bounds import Bound
@@ -29,7 +29,7 @@ _LOOSENESS = 3.0  # a bound will do that lies this many times as far below the n
 class Visit:
     """What the rounds at one node have found."""
 
-    node: Node
+    node: TreeNode
     centre: Sample | None
     estimate: float
     """The linear program's word on the bound. It steers the rounds, and closes no node."""
@@ -54,13 +54,13 @@ class Bounding:
     def __init__(self, state: SearchState) -> None:
         self._state = state
         self._integers = state.oracle.integers
-        self._program = NodeLP(state, state.polyhedron)
+        self._lp = NodeLP(state, state.pool)
         self._has_begun = False
         program = state.oracle.program
-        is_small = program.n <= MOST_VARIABLES and len(state.polyhedron.linear.row_upper) <= MOST_ROWS
+        is_small = program.n <= MOST_VARIABLES and len(state.pool.linear.row_upper) <= MOST_ROWS
         self._guide = Guide(state) if program.levels and is_small and not state.options.textbook else None
 
-    def visit(self, node: Node, is_trial: bool = False) -> Visit:
+    def visit(self, node: TreeNode, is_trial: bool = False) -> Visit:
         """A trial only estimates the bound."""
         state = self._state
         if self._has_begun:
@@ -77,22 +77,22 @@ class Bounding:
     def _enclose(self, guide: Guide, centre: Sample) -> None:
         """A tangent is nearly flat along a free variable, so without these cuts the vertices would lie very far out."""
         state = self._state
-        rise = state.standing.value - centre.value
+        rise = state.bracket.value - centre.value
         points = guide.surroundings(centre, rise if rise < np.inf else abs(centre.value), behind_large_m(state))
-        first = state.polyhedron.arrived
+        first = state.pool.arrived
         for point in points:
-            state.separate(point, self._program.scaling)
-        self._program.hold_for_good(np.arange(first, state.polyhedron.arrived))
+            state.separate(point, self._lp.scaling)
+        self._lp.hold_for_good(np.arange(first, state.pool.arrived))
 
     def _rounds(self, visit: Visit, is_trial: bool) -> Visit:
         state = self._state
 
         def is_closed() -> bool:
-            if visit.estimate < state.standing.cutoff:
+            if visit.estimate < state.bracket.cutoff:
                 return False
             if not (is_trial or visit.proof) and visit.corner:
-                visit.proof = self._program.proved(visit.corner)
-            return is_trial or visit.bound >= state.standing.cutoff
+                visit.proof = self._lp.proved(visit.corner)
+            return is_trial or visit.bound >= state.bracket.cutoff
 
         while True:
             self._solve(visit, is_trial)
@@ -102,32 +102,32 @@ class Bounding:
             if not goes_on or is_closed():
                 break
         if not (is_trial or visit.proof) and visit.corner:
-            visit.proof = self._program.proved(visit.corner)
+            visit.proof = self._lp.proved(visit.corner)
         return visit
 
     def forget_reserve(self) -> None:
         """Leave the pool with the cuts that are in use."""
-        self._program.update()
-        pool = self._state.polyhedron
-        pool.keep(np.isin(pool.serials, self._program.serials))
+        self._lp.update()
+        pool = self._state.pool
+        pool.keep(np.isin(pool.serials, self._lp.serials))
 
     def _solve(self, visit: Visit, is_trial: bool) -> None:
         state = self._state
         node = visit.node
-        self._program.update()
-        state.begin_round(NAME, self._program.serials, (node.lower, node.upper))
-        cutoff = state.standing.cutoff
-        corner = self._program.solve(self._integers, node.lower, node.upper, cutoff)
-        if corner.verdict is Verdict.UNBOUNDED and np.isfinite(state.standing.bound):
-            state.polyhedron.add_floor(state.standing.bound)
-            self._program.update()
-            corner = self._program.solve(self._integers, node.lower, node.upper, cutoff)
+        self._lp.update()
+        state.begin_round(NAME, self._lp.serials, (node.lower, node.upper))
+        cutoff = state.bracket.cutoff
+        corner = self._lp.solve(self._integers, node.lower, node.upper, cutoff)
+        if corner.verdict is Verdict.UNBOUNDED and np.isfinite(state.bracket.bound):
+            state.pool.add_floor(state.bracket.bound)
+            self._lp.update()
+            corner = self._lp.solve(self._integers, node.lower, node.upper, cutoff)
         visit.proof = None
         if corner.verdict is not Verdict.SOLVED and not is_trial:
-            visit.proof = self._program.proved(corner)
+            visit.proof = self._lp.proved(corner)
             if corner.verdict is Verdict.CUT_OFF and visit.bound < cutoff:
-                corner = self._program.solve(self._integers, node.lower, node.upper)
-                visit.proof = None if corner.verdict is Verdict.SOLVED else self._program.proved(corner)
+                corner = self._lp.solve(self._integers, node.lower, node.upper)
+                visit.proof = None if corner.verdict is Verdict.SOLVED else self._lp.proved(corner)
         bounds = {Verdict.SOLVED: corner.value, Verdict.INFEASIBLE: np.inf, Verdict.CUT_OFF: cutoff}
         visit.estimate = max(visit.estimate, bounds.get(corner.verdict, -np.inf))
         visit.corner = corner if corner.verdict is Verdict.SOLVED else None
@@ -143,7 +143,7 @@ class Bounding:
         is_split_at_guess = visit.guess is not None and not self._is_whole(visit.guess)
         if visit.can_wait or (is_split_at_guess and not state.oracle.has_curved_constraints):
             return False
-        if visit.recalls < _RECALLS and self._program.recall():
+        if visit.recalls < _RECALLS and self._lp.recall():
             visit.recalls += 1
             return True
         is_whole = self._is_whole(z)
@@ -160,10 +160,10 @@ class Bounding:
     def _ask_at_vertex(self, visit: Visit, z: Array) -> bool:
         state = self._state
         visit.calls += 1
-        answer = state.separate(z, self._program.scaling)
+        answer = state.separate(z, self._lp.scaling)
         if self._guide and visit.guess is None:
             visit.centre = self._guide.sample(answer, visit.centre)
-        if answer.value < state.standing.value and answer.violation <= state.options.feas_tol and self._is_whole(z):
+        if answer.value < state.bracket.value and answer.violation <= state.options.feas_tol and self._is_whole(z):
             state.offer(z)
         return bool(len(answer.cuts))
 
@@ -171,7 +171,7 @@ class Bounding:
         """While the guide's point is above the cutoff, or the bound far below that point, more cuts may pay."""
         if visit.guess is not None and visit.centre is not None:
             is_whole = self._is_whole(visit.guess)
-            room = self._state.standing.cutoff - visit.centre.value
+            room = self._state.bracket.cutoff - visit.centre.value
             if (
                 is_whole
                 and room > 0
@@ -187,6 +187,6 @@ class Bounding:
             return False
         visit.guess = guess
         visit.guided_calls += 1
-        answer = self._state.separate(guess, self._program.scaling, z)
+        answer = self._state.separate(guess, self._lp.scaling, z)
         visit.centre = guide.sample(answer, visit.centre)
-        return self._program.recall() or bool(len(answer.cuts)) or self._ask_at_vertex(visit, z)
+        return self._lp.recall() or bool(len(answer.cuts)) or self._ask_at_vertex(visit, z)

@@ -15,14 +15,14 @@ import numpy as np
 from volcut.integers.big_m import behind_large_m, tighten_master
 from volcut.integers.bounding import Bounding, Visit
 from volcut.integers.state import SearchState
-from volcut.integers.tree import Node, Pseudocosts, Tree, fractional
+from volcut.integers.tree import Pseudocosts, Tree, TreeNode, fractional
 from volcut.verify.bounds import Bound
 from volcut_oracles.oracle.cuts import FLAT
 from volcut_oracles.support.arrays import Array, column_sizes
 
 _MOST_TRIALS = 16  # variables at a node
 _PLUNGE = 0.1  # a child is taken next while its bound lies within this share of the gap
-_ROUNDING_EVERY = 2.0  # the factor in the count of nodes between tries to round
+_HEURISTIC_EVERY = 2.0  # the factor in the count of nodes between tries to round
 _MOST_FAILURES = 1000  # of linear programs; further nodes that fail are given up
 _STEP_ROUNDING = 1e-6  # so that an error in a reduced cost fixes no integer
 
@@ -30,10 +30,10 @@ _STEP_ROUNDING = 1e-6  # so that an error in a reduced cost fixes no integer
 class BranchAndCut:
     def __init__(self, state: SearchState) -> None:
         self._state = state
-        self._standing = state.standing
+        self._bracket = state.bracket
         self._integers = state.oracle.integers
-        linear = state.polyhedron.linear
-        self._tree = Tree(Node(linear.lower[self._integers], linear.upper[self._integers], state.standing.bound))
+        linear = state.pool.linear
+        self._tree = Tree(TreeNode(linear.lower[self._integers], linear.upper[self._integers], state.bracket.bound))
         self._pseudocosts = Pseudocosts(len(self._integers))
         self._largest_coefficients = column_sizes(linear.rows)[self._integers]
         self._next_rounding = 0.0
@@ -43,21 +43,21 @@ class BranchAndCut:
     def run(self, most_rounds: float = np.inf, most_depth: float = np.inf) -> bool:
         """False if these further rounds or this depth do not suffice. The tree is then kept for another run."""
         self._bounding = Bounding(self._state)
-        standing = self._standing
+        bracket = self._bracket
         monitor = self._state.monitor
         last = monitor.counts.rounds + most_rounds
         node = None
         while node or self._tree:
             node = node or self._tree.pop()
-            standing.raise_bound(min(node.bound, self._tree.bound))
-            if standing.is_done:
+            bracket.raise_bound(min(node.bound, self._tree.bound))
+            if bracket.is_done:
                 return True
             if monitor.counts.rounds >= last or node.depth > most_depth:
                 self._tree.push(node)
                 self._bounding.forget_reserve()
                 return False
-            if node.bound >= standing.cutoff:
-                standing.close(node.bound)
+            if node.bound >= bracket.cutoff:
+                bracket.close(node.bound)
                 node = None
                 continue
             monitor.check_nodes()
@@ -65,32 +65,32 @@ class BranchAndCut:
             node = self._next(self._children(node))
             monitor.advance()
             self._tighten()
-        standing.raise_bound(np.inf)
+        bracket.raise_bound(np.inf)
         return True
 
     def _tighten(self) -> None:
         """Behind a large M the fractions are too small to see. Each new incumbent may allow a smaller one."""
         state = self._state
-        if self._tightened_at != state.standing.value:
-            self._tightened_at = state.standing.value
+        if self._tightened_at != state.bracket.value:
+            self._tightened_at = state.bracket.value
             if len(behind_large_m(state)) and tighten_master(state):
                 self._bounding.forget_reserve()
                 self._bounding = Bounding(state)
 
-    def _next(self, children: list[Node]) -> Node | None:
+    def _next(self, children: list[TreeNode]) -> TreeNode | None:
         """The first child, if it is promising: the basis and the cuts at hand suit it."""
         least = min(self._tree.bound, *(child.bound for child in children), np.inf)
-        plunges = bool(children) and children[0].bound <= least + _PLUNGE * (self._standing.value - least)
+        plunges = bool(children) and children[0].bound <= least + _PLUNGE * (self._bracket.value - least)
         for child in children[int(plunges) :]:
             self._tree.push(child)
         return children[0] if plunges else None
 
-    def _children(self, node: Node) -> list[Node]:
+    def _children(self, node: TreeNode) -> list[TreeNode]:
         """The more promising one first; none if the node is closed."""
         state = self._state
         visit = self._visit(node)
-        if visit.bound >= self._standing.cutoff:
-            self._standing.close(visit.bound)
+        if visit.bound >= self._bracket.cutoff:
+            self._bracket.close(visit.bound)
             return []
         node = replace(node, bound=visit.bound, centre=visit.centre)
         if visit.corner is None:
@@ -107,16 +107,16 @@ class BranchAndCut:
             return self._split_beside(node, values)
         z = visit.corner.point.copy()
         z[self._integers] = node.lower
-        self._standing.close(max(state.settle(z), visit.bound))
+        self._bracket.close(max(state.settle(z), visit.bound))
         return []
 
-    def _visit(self, node: Node, is_trial: bool = False) -> Visit:
+    def _visit(self, node: TreeNode, is_trial: bool = False) -> Visit:
         visit = self._bounding.visit(node, is_trial)
-        if node.branch and np.isfinite(rise := min(visit.estimate, self._standing.cutoff) - node.bound):
+        if node.branch and np.isfinite(rise := min(visit.estimate, self._bracket.cutoff) - node.bound):
             self._pseudocosts.record(node.branch, rise)
         return visit
 
-    def _split(self, node: Node, values: Array) -> list[Node]:
+    def _split(self, node: TreeNode, values: Array) -> list[TreeNode]:
         """By pseudocosts. A variable that has none yet gets a trial of both children first."""
         pseudocosts = self._pseudocosts
         candidates = fractional(values)
@@ -130,9 +130,9 @@ class BranchAndCut:
         is_switch = node.upper[index] - node.lower[index] == 1  # switching one on decides more than leaving it off
         return [up, down] if is_switch or values[index] % 1 >= 0.5 else [down, up]
 
-    def _tightened(self, node: Node, proof: Bound) -> Node:
+    def _tightened(self, node: TreeNode, proof: Bound) -> TreeNode:
         """Reduced-cost fixing: an integer may leave its bound only as far as the incumbent allows."""
-        room = self._standing.value - proof.value
+        room = self._bracket.value - proof.value
         if room == np.inf:
             return node
         rates = proof.reduced_costs[self._integers]
@@ -142,13 +142,13 @@ class BranchAndCut:
         lower = np.where((rates < 0) & (least > 0), np.maximum(node.lower, node.upper - steps), node.lower)
         return replace(node, lower=lower, upper=upper)
 
-    def _try_rounding(self, node: Node, values: Array) -> None:
+    def _try_rounding(self, node: TreeNode, values: Array) -> None:
         nodes = self._state.monitor.counts.nodes
         if nodes >= self._next_rounding:
-            self._next_rounding = _ROUNDING_EVERY * nodes
+            self._next_rounding = _HEURISTIC_EVERY * nodes
             self._visit(replace(node, lower=np.round(values), upper=np.round(values), branch=None), is_trial=True)
 
-    def _split_beside(self, node: Node, values: Array) -> list[Node]:
+    def _split_beside(self, node: TreeNode, values: Array) -> list[TreeNode]:
         """At whole values that the cuts fail to close. Beside a big M, the least fraction may be the reason."""
         whole = np.round(values)
         errors = np.abs(values - whole) * self._largest_coefficients
@@ -156,19 +156,19 @@ class BranchAndCut:
         is_below = values[index] < whole[index] or whole[index] == node.upper[index]
         return list(node.split(index, whole[index] + (-0.5 if is_below else 0.5)))
 
-    def _split_blindly(self, node: Node) -> list[Node]:
+    def _split_blindly(self, node: TreeNode) -> list[TreeNode]:
         """After a failure of the linear program: in the middle, or near the incumbent if the node has none."""
         state = self._state
         z = state.oracle.program.start.copy()
-        if self._standing.best is not None:
-            z[: len(self._standing.best)] = self._standing.best
+        if self._bracket.best is not None:
+            z[: len(self._bracket.best)] = self._bracket.best
         middle = np.where(np.isfinite(node.upper - node.lower), (node.lower + node.upper) / 2, z[self._integers])
         z[self._integers] = np.clip(np.floor(middle), node.lower, node.upper)
         self._failures += 1
         if (node.lower == node.upper).all():
-            self._standing.close(max(state.settle(z), node.bound))
+            self._bracket.close(max(state.settle(z), node.bound))
         elif self._failures <= _MOST_FAILURES:
             return self._split_beside(node, z[self._integers])
         else:
-            self._standing.close(node.bound)
+            self._bracket.close(node.bound)
         return []

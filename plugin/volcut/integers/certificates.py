@@ -3,7 +3,7 @@
 import numpy as np
 
 from volcut.integers.oracle import Oracle
-from volcut.integers.pool import Polyhedron
+from volcut.integers.pool import MasterPool
 from volcut.loop.formulation import Form
 from volcut.loop.run import Outcome
 from volcut.proofs.multipliers import Proof
@@ -58,23 +58,23 @@ def _from_oracle(oracle: Oracle, proof: Proof) -> Cuts:
     return proof.cuts[np.array([block == OBJECTIVE or block not in oracle.row_blocks for block in blocks], dtype=bool)]
 
 
-def add_proof(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
+def add_proof(oracle: Oracle, pool: MasterPool, outcome: Outcome) -> None:
     """With these cuts the master, within the solve's bounds, has the bound that the solve proved."""
     if (proof := proof_of(outcome)) is None:
         return
     if outcome.form.program is oracle.program:
-        polyhedron.add(_from_oracle(oracle, proof))
+        pool.add(_from_oracle(oracle, proof))
         return
-    polyhedron.add(_on_cones(oracle, outcome, proof))
+    pool.add(_on_cones(oracle, outcome, proof))
     if _shares_conic_form(oracle, outcome):
         return
     if outcome.bracket.has_feasible_point and not oracle.split.is_whole:
         z = np.nan_to_num(master_point(oracle, outcome))
-        polyhedron.add(oracle.separate(np.pad(z, (0, oracle.program.levels))).cuts)
-    add_sum(oracle, polyhedron, outcome)
+        pool.add(oracle.separate(np.pad(z, (0, oracle.program.levels))).cuts)
+    add_sum(oracle, pool, outcome)
 
 
-def add_sum(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
+def add_sum(oracle: Oracle, pool: MasterPool, outcome: Outcome) -> None:
     """The whole proof as one cut, as in generalised Benders decomposition. It suits any form of the master.
 
     The bound moves with each variable that presses on a bound of the solve's own, at the rate of its reduced cost.
@@ -91,9 +91,9 @@ def add_sum(oracle: Oracle, polyhedron: Polyhedron, outcome: Outcome) -> None:
     normal = np.pad(rates * moves, (0, oracle.program.size - n))
     offset = rates[moves] @ ends[moves] + ERROR * (np.abs(rates[moves]) @ np.abs(ends[moves]))
     if is_farkas:
-        polyhedron.add_derived(normal[None], np.array([offset - 1.0]), "a proof of infeasibility")
+        pool.add_derived(normal[None], np.array([offset - 1.0]), "a proof of infeasibility")
     else:
         offset += oracle.program.constant - proof.bound
-        polyhedron.add_derived(
+        pool.add_derived(
             (normal - oracle.program.cost)[None], np.array([offset]), "the multipliers of a continuous solve"
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from volcut.integers.pool import Polyhedron
+from volcut.integers.pool import MasterPool
 from volcut.proofs.corrections import Balance, Limits, corrected
 from volcut.verify.bounds import Bound, safe_bound
 from volcut.verify.judge import NEGLIGIBLE
@@ -14,11 +14,11 @@ _MOST_DENSE = 200_000  # entries of the model's rows, up to which picking some i
 class NodeBounds:
     """`places` are those of the program's cuts in the pool. The weights are on the model's rows, and then on those."""
 
-    def __init__(self, polyhedron: Polyhedron, feas_tol: float, deadline: float) -> None:
-        self._pool = polyhedron
-        self._linear = linear = polyhedron.linear
+    def __init__(self, pool: MasterPool, feas_tol: float, deadline: float) -> None:
+        self._pool = pool
+        self._linear = linear = pool.linear
         is_small = np.prod(linear.rows.shape) <= _MOST_DENSE
-        self._rows = dense(linear.rows) if is_small or isinstance(polyhedron.normals, np.ndarray) else linear.rows
+        self._rows = dense(linear.rows) if is_small or isinstance(pool.normals, np.ndarray) else linear.rows
         self._is_equality = linear.row_lower == linear.row_upper
         self._feas_tol = feas_tol
         self._deadline = deadline

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from volcut.integers.node_bounds import NodeBounds
-from volcut.integers.pool import Polyhedron
+from volcut.integers.pool import MasterPool
 from volcut.integers.state import SearchState
 from volcut.masters.base import Verdict
 from volcut.masters.highs_tree import Corner, TreeMaster
@@ -22,7 +22,7 @@ _POOL_ROWS = (2000, 20_000)  # within these counts of cuts in reserve
 
 
 class NodeLP:
-    def __init__(self, state: SearchState, pool: Polyhedron) -> None:
+    def __init__(self, state: SearchState, pool: MasterPool) -> None:
         self._state = state
         self._pool = pool
         self._held = self._pool.serials.copy()
@@ -45,11 +45,11 @@ class NodeLP:
     def _load(self) -> None:
         """The tilt keeps a switch as low as it may be, so that its fraction means something. Bounds allow for it."""
         self.scaling = self._state.scaling()
-        self._value = self._state.standing.value
+        self._value = self._state.bracket.value
         program, self._factors = self.scaling.master(self._pool, self._places())
         integers = self._state.oracle.integers
         idle = integers[(program.cost[integers] == 0) & (program.lower[integers] == 0) & (program.upper[integers] == 1)]
-        self._tilt = np.nan_to_num(_TILT * self._state.standing.gap)
+        self._tilt = np.nan_to_num(_TILT * self._state.bracket.gap)
         cost = program.cost.copy()
         cost[idle] = self._tilt / self.scaling.cost / max(len(idle), 1)
         self._master = TreeMaster(replace(program, cost=cost))
@@ -67,8 +67,8 @@ class NodeLP:
 
     def update(self) -> None:
         """Take in the pool's new cuts, and units that suit a new incumbent."""
-        if self._value != self._state.standing.value:
-            self._value = self._state.standing.value
+        if self._value != self._state.bracket.value:
+            self._value = self._state.bracket.value
             if not self.scaling.is_near(self._state.scaling()):
                 self._load()
         if count := self._pool.arrived - self._seen:

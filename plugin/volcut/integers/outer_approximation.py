@@ -20,7 +20,7 @@ import numpy as np
 
 from volcut.integers.big_m import tighten_master
 from volcut.integers.resolution import Spread, spread_of, without_tiny_entries
-from volcut.integers.scaling import RESOLUTION, Scaling
+from volcut.integers.scaling import RESOLUTION, MasterUnits
 from volcut.integers.state import SearchState
 from volcut.masters import highs_mixed, through_cvxpy
 from volcut.masters.base import Aim, LinearProgram, Report, Verdict
@@ -43,7 +43,7 @@ _MOST_REPEATS = {True: 12, False: 3}  # before branch and cut takes over: if a r
 class _Round:
     """One master: what it was given, and what has come of it."""
 
-    scaling: Scaling
+    scaling: MasterUnits
     master: LinearProgram
     cutoff: float
     value_before: float
@@ -57,7 +57,7 @@ class OuterApproximation:
     def __init__(self, state: SearchState, start: Array | None) -> None:
         """`start` has a value or NaN for each of the master's variables."""
         self._state = state
-        self._standing = state.standing
+        self._bracket = state.bracket
         self._oracle = state.oracle
         self._start = start
         self._tolerance = np.inf if state.oracle.is_linear else _TOLERANCES[0]
@@ -71,7 +71,7 @@ class OuterApproximation:
         """SOLVED if the search is done, LIMIT after these further rounds, and else why another search must go on."""
         monitor = self._state.monitor
         last = monitor.counts.rounds + most_rounds
-        while not self._standing.is_done:
+        while not self._bracket.is_done:
             if monitor.counts.rounds >= last:
                 return Verdict.LIMIT
             monitor.check_round()
@@ -81,18 +81,18 @@ class OuterApproximation:
         return Verdict.SOLVED
 
     def _aim(self, current: _Round) -> Aim:
-        standing = self._standing
+        bracket = self._bracket
         scaling = current.scaling
         share = _FINAL_SHARE[self._oracle.is_linear]
-        relative = share * standing.rule.tolerance
-        absolute = share * (standing.rule.asked(0.0) if standing.best is None else standing.gap)
-        distance = standing.value - standing.bound
+        relative = share * bracket.rule.tolerance
+        absolute = share * (bracket.rule.asked(0.0) if bracket.best is None else bracket.gap)
+        distance = bracket.value - bracket.bound
         if not self._is_final:
             relative = max(relative, _LOOSEST_GAP * (distance == np.inf))
             absolute = max(absolute, _GAP_SHARE * distance if distance < np.inf else 0.0)
         start = self._start
-        if standing.best is not None:
-            start = np.pad(standing.best, (0, len(scaling.columns) - len(standing.best)), constant_values=np.nan)
+        if bracket.best is not None:
+            start = np.pad(bracket.best, (0, len(scaling.columns) - len(bracket.best)), constant_values=np.nan)
         most_nodes = self._state.monitor.nodes_left
         if not current.is_believed and (nodes := _PROPOSING_NODES[self._proposals]):
             most_nodes = min(most_nodes or nodes, nodes)
@@ -105,7 +105,7 @@ class OuterApproximation:
             cutoff=current.cutoff / scaling.cost,
             start=None if start is None else scaling.scaled(start),
             tolerance=tolerance,
-            seeks_points=not distance < _CLOSE * abs(standing.value),
+            seeks_points=not distance < _CLOSE * abs(bracket.value),
             most_nodes=most_nodes,
             deadline=self._state.monitor.deadline,
         )
@@ -113,7 +113,7 @@ class OuterApproximation:
     def _reports(self, current: _Round) -> Generator[Report, None, None]:
         state = self._state
         sizes = state.sizes.typical / current.scaling.columns
-        program = without_tiny_entries(current.master, len(state.polyhedron.linear.row_upper), sizes)
+        program = without_tiny_entries(current.master, len(state.pool.linear.row_upper), sizes)
         if (master := state.options.master) == "HIGHS":
             return highs_mixed.solve_mixed(program, self._aim(current))
         return through_cvxpy.solve_mixed(master, program, self._aim(current))
@@ -122,24 +122,24 @@ class OuterApproximation:
         """By the sizes that the variables have shown so far."""
         state = self._state
         scaling = current.scaling
-        count = len(state.polyhedron.linear.row_upper)
+        count = len(state.pool.linear.row_upper)
         sizes = state.sizes.typical / scaling.columns
         return spread_of(current.master, count, sizes, scaling.scaled(state.sizes.centre), self._oracle.integers)
 
     def _is_resolved(self, current: _Round) -> bool:
-        return self._spread(current).is_resolved(_UNDERRATED * self._standing.gap / current.scaling.cost)
+        return self._spread(current).is_resolved(_UNDERRATED * self._bracket.gap / current.scaling.cost)
 
     def _prepared(self) -> _Round:
         """With a smaller M, if the master needs one and the incumbent is new."""
         state = self._state
-        standing = self._standing
+        bracket = self._bracket
         scaling = state.scaling()
-        cutoff = np.inf if standing.best is None else standing.value + _HEADROOM * standing.gap
-        current = _Round(scaling, scaling.master(state.polyhedron)[0], cutoff, standing.value)
+        cutoff = np.inf if bracket.best is None else bracket.value + _HEADROOM * bracket.gap
+        current = _Round(scaling, scaling.master(state.pool)[0], cutoff, bracket.value)
         current.is_believed = self._is_resolved(current)
-        if current.is_believed or self._tightened_at == standing.value:
+        if current.is_believed or self._tightened_at == bracket.value:
             return current
-        self._tightened_at = standing.value
+        self._tightened_at = bracket.value
         tighten_master(state)
         return self._prepared()
 
@@ -148,7 +148,7 @@ class OuterApproximation:
         current = self._prepared()
         if not current.is_believed and self._proposals >= len(_PROPOSING_NODES):
             return Verdict.FAILED
-        state.begin_round(NAME, state.polyhedron.serials)
+        state.begin_round(NAME, state.pool.serials)
         nodes = state.monitor.counts.nodes
         with closing(self._reports(current)) as reports:
             for report in reports:
@@ -168,8 +168,8 @@ class OuterApproximation:
         unit = current.scaling.cost
         has_none = report.verdict in (Verdict.INFEASIBLE, Verdict.CUT_OFF)
         bound = min(np.inf if has_none else report.bound * unit, current.cutoff)
-        if current.is_believed and not RESOLUTION * unit > self._standing.gap_at(bound):
-            self._standing.raise_bound(bound, "master")
+        if current.is_believed and not RESOLUTION * unit > self._bracket.gap_at(bound):
+            self._bracket.raise_bound(bound, "master")
         return bound
 
     def _value(self, z: Array) -> float:
@@ -190,16 +190,16 @@ class OuterApproximation:
             state.separate(z, current.scaling)
             state.offer(z)
             state.settle(z)
-        elif value < self._standing.value:
+        elif value < self._bracket.value:
             loss = state.offer(z) - value  # by rounding its integers
-            if loss > _UNDERRATED * self._standing.gap_at(value):
+            if loss > _UNDERRATED * self._bracket.gap_at(value):
                 state.settle(z)
 
     def _conclude(self, current: _Round, verdict: Verdict | None) -> Verdict:
         """See to it that the next master differs from this one."""
         state = self._state
-        standing = self._standing
-        if verdict is Verdict.LIMIT and not standing.is_done:
+        bracket = self._bracket
+        if verdict is Verdict.LIMIT and not bracket.is_done:
             state.monitor.check_nodes()
             state.monitor.check_time()
             if current.is_believed:
@@ -209,13 +209,13 @@ class OuterApproximation:
             return Verdict.LIMIT
         if verdict is None or verdict in (Verdict.UNBOUNDED, Verdict.FAILED):
             return verdict or Verdict.FAILED
-        if standing.is_done or current.has_news or not current.scaling.cost <= state.scaling().cost:
+        if bracket.is_done or current.has_news or not current.scaling.cost <= state.scaling().cost:
             return verdict
         z = current.best
-        if z is None or self._value(z) >= standing.value - _UNDERRATED * standing.gap:
+        if z is None or self._value(z) >= bracket.value - _UNDERRATED * bracket.gap:
             was_final = self._is_final
             self._is_final = True
-            if was_final and current.value_before == standing.value:
+            if was_final and current.value_before == bracket.value:
                 return Verdict.FAILED
             return verdict
         return verdict if self._rules_out(current, z) else Verdict.FAILED
@@ -223,7 +223,7 @@ class OuterApproximation:
     def _rules_out(self, current: _Round, z: Array) -> bool:
         """For a point whose integers are settled, and which the master still takes for better than it is."""
         state = self._state
-        linear = state.polyhedron.linear
+        linear = state.pool.linear
         integers = self._oracle.integers
         if self._oracle.is_linear or self._repeats:
             self._tolerance = _TOLERANCES[1]
@@ -234,8 +234,8 @@ class OuterApproximation:
         signs = 1.0 * (values == linear.upper[integers]) - (values == linear.lower[integers])
         if ((signs == 0) & (linear.lower[integers] < linear.upper[integers])).any():
             return self._repeats <= _MOST_REPEATS[False]
-        self._standing.close(state.settle(z))
+        self._bracket.close(state.settle(z))
         normal = np.zeros((1, len(z)))
         normal[0, integers] = signs
-        state.polyhedron.add_derived(normal, np.array([signs @ values - 1]), "an assignment that is settled")
+        state.pool.add_derived(normal, np.array([signs @ values - 1]), "an assignment that is settled")
         return self._repeats <= _MOST_REPEATS[True]

@@ -26,7 +26,7 @@ def _whole_bounds(lower: Array, upper: Array, integers: Array) -> tuple[Array, A
     return lower + 0.0, upper + 0.0
 
 
-class Polyhedron(CutPool):
+class MasterPool(CutPool):
     """The model's linear rows, in the user's scale, and the cuts `normals @ z <= offsets`, with no origins."""
 
     def __init__(self, oracle: Oracle) -> None:

@@ -37,7 +37,7 @@ def _of_master(state: SearchState, x: Array) -> Iterator[Array]:
     for _ in range(_MOST_MASTERS):
         state.monitor.check_time()
         scaling = state.scaling()
-        master, _ = scaling.master(state.polyhedron)
+        master, _ = scaling.master(state.pool)
         slope = master.cost / np.abs(master.cost).max()
 
         def recession(ends: Array) -> Array:

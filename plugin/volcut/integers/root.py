@@ -18,7 +18,7 @@ def solve_relaxation(state: SearchState) -> Outcome | None:
     """None if the model is too large for the method, or has lazy constraints, which mislead a continuous one."""
     if state.oracle.is_lazy:
         return None
-    linear = state.polyhedron.linear
+    linear = state.pool.linear
     n = state.oracle.unlifted.n
     try:
         outcome = state.subproblems.solve(linear.lower[:n], linear.upper[:n])
@@ -33,8 +33,8 @@ def solve_relaxation(state: SearchState) -> Outcome | None:
 
 def bound_master(state: SearchState) -> bool:
     """Cut at the corners of a growing box, until the master is bounded without it. False if it stays unbounded."""
-    linear = state.polyhedron.linear
-    program = NodeLP(state, state.polyhedron)
+    linear = state.pool.linear
+    lp = NodeLP(state, state.pool)
     columns = np.arange(len(linear.cost))
     centre = np.clip(state.oracle.program.start, linear.lower, linear.upper)
     is_level = columns >= state.oracle.program.n
@@ -42,15 +42,15 @@ def bound_master(state: SearchState) -> bool:
     rounds = 0
     while radius <= _LARGEST_RADIUS:
         state.monitor.check_time()
-        program.update()
-        if program.solve(columns, linear.lower, linear.upper).verdict in (Verdict.SOLVED, Verdict.INFEASIBLE):
-            state.polyhedron.keep_all_for_good()
+        lp.update()
+        if lp.solve(columns, linear.lower, linear.upper).verdict in (Verdict.SOLVED, Verdict.INFEASIBLE):
+            state.pool.keep_all_for_good()
             return True
-        reach = radius * program.scaling.columns
+        reach = radius * lp.scaling.columns
         upper = np.where(is_level, np.inf, np.minimum(linear.upper, centre + reach))
-        corner = program.solve(columns, np.maximum(linear.lower, centre - reach), upper)
+        corner = lp.solve(columns, np.maximum(linear.lower, centre - reach), upper)
         is_cut = corner.verdict is Verdict.SOLVED and (
-            program.recall() or len(state.separate(corner.point, program.scaling).cuts)
+            lp.recall() or len(state.separate(corner.point, lp.scaling).cuts)
         )
         rounds += 1
         if not is_cut or rounds > _ROUNDS_A_BOX + 2 * state.oracle.unlifted.n:

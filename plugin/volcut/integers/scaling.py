@@ -3,14 +3,15 @@
 They are powers of two, and 1 wherever that will do: a solver finds more structure in a model as it was written.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from volcut.integers.oracle import Oracle
-from volcut.integers.pool import Polyhedron
+from volcut.integers.pool import MasterPool
 from volcut.masters.base import LinearProgram
+from volcut_oracles.linalg.scaling import Units, or_one
 from volcut_oracles.model.audit import NO_LIMIT
 from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_columns, scale_rows, stack_rows
 
@@ -32,8 +33,7 @@ def _power_of_two(sizes: Array | float) -> Array:
 
 
 def _row_factors(rows: Matrix, largest: float) -> Array:
-    sizes = row_sizes(rows)
-    sizes = _power_of_two(np.where(sizes > 0, sizes, 1.0))
+    sizes = _power_of_two(or_one(row_sizes(rows)))
     return np.clip(sizes, 1.0, largest) / sizes
 
 
@@ -61,24 +61,13 @@ def _sizes_by_rows(linear: LinearProgram, known: Array) -> Array:
     return np.exp(sizes)
 
 
-@dataclass(frozen=True)
-class Scaling:
-    """The master's variables are (z - origin) / columns, and its objective is in units of `cost`."""
+class MasterUnits(Units):
+    """Those of the master, whose rows get factors as they come."""
 
-    columns: Array
-    cost: float
-    origin: Array
-
-    def is_near(self, other: "Scaling") -> bool:
+    def is_near(self, other: "MasterUnits") -> bool:
         ratios = np.append(self.columns / other.columns, self.cost / other.cost)
         has_moved = (np.abs(self.origin - other.origin) > _FAR_INTEGER * self.columns).any()
         return bool(ratios.max() <= _STALE and ratios.min() >= 1 / _STALE and not has_moved)
-
-    def scaled(self, z: Array, index: Array | slice = slice(None)) -> Array:
-        return np.asarray((z - self.origin[index]) / self.columns[index])
-
-    def unscaled(self, u: Array) -> Array:
-        return np.asarray(self.origin + u * self.columns)
 
     def cuts(self, normals: Matrix, offsets: Array) -> tuple[Matrix, Array, Array]:
         """With the factors that they were multiplied by."""
@@ -86,13 +75,13 @@ class Scaling:
         factors = _row_factors(rows, 1.0)
         return scale_rows(rows, factors), (offsets - normals @ self.origin) * factors, factors
 
-    def master(self, polyhedron: Polyhedron, chosen: Array | slice = slice(None)) -> tuple[LinearProgram, Array]:
+    def master(self, pool: MasterPool, chosen: Array | slice = slice(None)) -> tuple[LinearProgram, Array]:
         """With the chosen cuts as its last rows; and each row's factor."""
-        linear = polyhedron.linear
+        linear = pool.linear
         rows = scale_columns(linear.rows, self.columns)
         factors = _row_factors(rows, _LARGEST_ENTRY)
         shifts = linear.rows @ self.origin
-        normals, offsets, of_cuts = self.cuts(polyhedron.normals[chosen], polyhedron.offsets[chosen])
+        normals, offsets, of_cuts = self.cuts(pool.normals[chosen], pool.offsets[chosen])
         master = LinearProgram(
             linear.cost * self.columns / self.cost,
             stack_rows([scale_rows(rows, factors), sp.csr_array(normals)]),
@@ -117,8 +106,7 @@ class Sizes:
         self._levels = np.r_[oracle.split.model.columns()[oracle.split.levels], program.n : program.size]
         self._rows = sp.coo_array(abs(linear.rows))
         self._rows.eliminate_zeros()
-        ends = np.maximum(np.abs(linear.lower), np.abs(linear.upper))
-        self._ends = np.where(ends > 0, ends, 1.0)
+        self._ends = or_one(np.maximum(np.abs(linear.lower), np.abs(linear.upper)))
         known = np.full(program.size, np.nan)
         known[oracle.integers] = 1.0
         guesses = _sizes_by_rows(linear, known)
@@ -160,7 +148,7 @@ class Sizes:
         matching = np.minimum(np.where(matching < np.inf, matching, 0.0), self._ends)
         return np.asarray(np.max([self._least, self.seen, matching], axis=0))
 
-    def scaling(self, value: float, gap: float) -> Scaling:
+    def scaling(self, value: float, gap: float) -> MasterUnits:
         """For an objective of about this value, which is wanted within this gap; NaN if they are not known."""
         linear = self._linear
         integers = self._oracle.integers
@@ -175,8 +163,8 @@ class Sizes:
         origin[integers] = np.round(self.centre[integers]) * (np.abs(self.centre[integers]) > _FAR_INTEGER)
         costs = np.abs(linear.cost * columns)
         if not costs.any():
-            return Scaling(columns, 1.0, origin)
+            return MasterUnits(columns, 1.0, origin)
         unit = min(costs[costs > 0].min(), 1.0) if self._oracle.is_linear or np.isnan(gap) else gap / _GAP_IN_UNITS
         if self._oracle.is_linear:
             unit = np.fmin(unit, gap / RESOLUTION)
-        return Scaling(columns, float(_power_of_two(max(unit, costs.max() / _LARGEST_COST))), origin)
+        return MasterUnits(columns, float(_power_of_two(max(unit, costs.max() / _LARGEST_COST))), origin)

@@ -42,10 +42,10 @@ class Search:
     def run(self) -> Claim:
         compiled = self._compiled
         state = self._state
-        standing = state.standing
+        bracket = state.bracket
         form = state.oracle.form
         shown = compiled.presolved, form.model, form.program, form.unlifted
-        state.monitor.begin(Subject(self._turns.search, standing, state.polyhedron, *shown, is_search=True))
+        state.monitor.begin(Subject(self._turns.search, bracket, state.pool, *shown, is_search=True))
         state.begin_round_0()
         with one_blas_thread(not compiled.program.is_opaque):
             ending = self._ending()
@@ -59,11 +59,11 @@ class Search:
             route="master" if is_own_master else search,
             presolved=compiled.presolved,
             program=compiled.program,
-            gap=standing.rule,
-            answer=standing.incumbent,
-            point=standing.best,
-            bound=standing.leaves,
-            prices=standing.prices,
+            gap=bracket.rule,
+            answer=bracket.incumbent,
+            point=bracket.best,
+            bound=bracket.leaves,
+            prices=bracket.prices,
         )
 
     def _ending(self) -> Ending:
@@ -78,13 +78,13 @@ class Search:
 
     def _search(self) -> None:
         state = self._state
-        linear = state.polyhedron.linear
+        linear = state.pool.linear
         if (linear.lower > linear.upper).any():
             state.monitor.log.note("The bounds of an integer variable hold no whole number.")
-            state.standing.raise_bound(np.inf)
+            state.bracket.raise_bound(np.inf)
             return
         if not linear.cost.any():  # any point is the best
-            state.standing.raise_bound(state.oracle.program.constant)
+            state.bracket.raise_bound(state.oracle.program.constant)
         start = self._try_start()
         if not state.oracle.is_linear:
             self._relax()
@@ -114,22 +114,22 @@ class Search:
         if outcome and outcome.ending.status is Status.UNBOUNDED_INACCURATE:
             self._without_bound(outcome.ending.ray)
         if outcome:
-            state.standing.raise_bound(outcome.bracket.bound)
+            state.bracket.raise_bound(outcome.bracket.bound)
         if outcome and outcome.point is not None:
             state.try_rounding(outcome.point)
-        if self._turns.search != bounding.NAME and not state.standing.is_done:
+        if self._turns.search != bounding.NAME and not state.bracket.is_done:
             self._bound_master()
 
     def _without_bound(self, direction: Array | None) -> None:
         """The master is unbounded. Unless the relaxation has a bound, the model is then unbounded or infeasible."""
         state = self._state
-        standing = state.standing
-        if np.isfinite(standing.bound):
-            state.polyhedron.add_floor(standing.bound)
-            state.polyhedron.keep_all_for_good()
+        bracket = state.bracket
+        if np.isfinite(bracket.bound):
+            state.pool.add_floor(bracket.bound)
+            state.pool.keep_all_for_good()
             return
-        x = self._any_point() if standing.best is None else standing.best
-        standing.offer(state.oracle.assess(x))
+        x = self._any_point() if bracket.best is None else bracket.best
+        bracket.offer(state.oracle.assess(x))
         ray = whole_ray(state, x, direction)
         raise Finished(_NO_RAY if ray is None else with_ray(ray))
 
@@ -145,5 +145,5 @@ class Search:
         if claim.point is not None:
             return claim.point
         if isinstance(leaves := claim.bound, Leaves) and leaves.bound == np.inf:
-            self._state.standing.raise_bound(np.inf, leaves.source)
+            self._state.bracket.raise_bound(np.inf, leaves.source)
         raise Finished(claim.ending)

@@ -9,8 +9,8 @@ from volcut.integers.bracket import TreeBracket
 from volcut.integers.certificates import add_proof, master_point
 from volcut.integers.fixing import Fixing
 from volcut.integers.oracle import Oracle
-from volcut.integers.pool import Polyhedron
-from volcut.integers.scaling import Scaling, Sizes
+from volcut.integers.pool import MasterPool
+from volcut.integers.scaling import MasterUnits, Sizes
 from volcut.integers.subproblems import Subproblems
 from volcut.loop.ending import CLOSED, Finished
 from volcut.loop.monitor import Monitor
@@ -39,34 +39,34 @@ class SearchState:
         self.options = compiled.options
         self.subproblems = Subproblems(compiled, oracle, monitor)
         gap = Gap(self.options, compiled.scale, LINEAR_GAP if oracle.is_linear else DEFAULT_TOL)
-        self.standing = TreeBracket(gap, compiled.program.n, oracle.is_linear)
-        self.polyhedron = Polyhedron(oracle)
-        self.sizes = Sizes(oracle, self.polyhedron.linear)
+        self.bracket = TreeBracket(gap, compiled.program.n, oracle.is_linear)
+        self.pool = MasterPool(oracle)
+        self.sizes = Sizes(oracle, self.pool.linear)
         self.relaxed: Array | None = None
         """The optimum of the relaxation, if that was solved."""
         self._is_in_round_0 = False
         self._settled: dict[bytes, float] = {}
         """For each assignment, a bound on the points that have it."""
-        self._model_rows = self.polyhedron.linear
-        self.polyhedron.sizes = self.sizes.known
+        self._model_rows = self.pool.linear
+        self.pool.sizes = self.sizes.known
 
     @cached_property
     def _fixing(self) -> Fixing:
         return Fixing(self._model_rows, self.oracle.integers, self.oracle.unlifted.n)
 
     def _view(self, serials: Array, lower: Array, upper: Array, whole: bool) -> View:
-        rows = self.polyhedron.rows_within(serials, self.oracle.integers, lower, upper) if whole else None
-        return View(polytope=rows, ceiling=self.standing.value)
+        rows = self.pool.rows_within(serials, self.oracle.integers, lower, upper) if whole else None
+        return View(polytope=rows, ceiling=self.bracket.value)
 
     def _whole_limits(self) -> tuple[Array, Array]:
-        linear = self.polyhedron.linear
+        linear = self.pool.linear
         return linear.lower[self.oracle.integers], linear.upper[self.oracle.integers]
 
     def begin_round_0(self) -> None:
         """It holds what comes before the solve's first master: the start, the relaxation, and their cuts."""
         if not self.monitor.counts.rounds:
             self._is_in_round_0 = True
-            none = self.polyhedron.serials[:0]
+            none = self.pool.serials[:0]
             self.monitor.begin_round(
                 "relaxation", none, partial(self._view, none, *self._whole_limits()), is_counted=False
             )
@@ -74,7 +74,7 @@ class SearchState:
     def end_round_0(self) -> None:
         if self._is_in_round_0:
             self._is_in_round_0 = False
-            self.monitor.end_round(self.standing.bound, self.relaxed)
+            self.monitor.end_round(self.bracket.bound, self.relaxed)
 
     def begin_round(self, name: str, serials: Array, limits: tuple[Array, Array] | None = None) -> None:
         """Of a master that holds these cuts, and these bounds on the integers."""
@@ -83,22 +83,22 @@ class SearchState:
         self.monitor.count_rows(len(serials))
         self.monitor.begin_round(name, serials, partial(self._view, serials, *(limits or self._whole_limits())))
 
-    def scaling(self) -> Scaling:
-        return self.sizes.scaling(self.standing.estimate, self.standing.gap)
+    def scaling(self) -> MasterUnits:
+        return self.sizes.scaling(self.bracket.estimate, self.bracket.gap)
 
-    def separate(self, z: Array, scaling: Scaling, vertex: Array | None = None) -> Answer:
+    def separate(self, z: Array, scaling: MasterUnits, vertex: Array | None = None) -> Answer:
         """Ask at z. Keep the cuts that the master will see its `vertex` violate, which is z by default."""
         answer = self.oracle.separate(z)
-        self.standing.rule.scale.note_start(answer)
+        self.bracket.rule.scale.note_start(answer)
         cuts = answer.cuts
         sizes = row_sizes(scale_columns(cuts.normals, scaling.columns))
         answer = replace(answer, cuts=cuts[cuts.violations(z if vertex is None else vertex) > _VISIBLE * sizes])
-        self.polyhedron.add(answer.cuts)
+        self.pool.add(answer.cuts)
         self.monitor.asked([answer])
         return answer
 
     def _assignment(self, z: Array) -> Array:
-        linear = self.polyhedron.linear
+        linear = self.pool.linear
         integers = self.oracle.integers
         return np.clip(np.round(z[integers]), linear.lower[integers], linear.upper[integers]) + 0.0
 
@@ -115,10 +115,10 @@ class SearchState:
 
     def _note_size(self, z: Array) -> None:
         self.sizes.note(z)
-        self.polyhedron.sizes = self.sizes.known
+        self.pool.sizes = self.sizes.known
 
     def _take(self, answer: Answer, prices: Combination | None = None) -> float:
-        if answer.value < np.inf and self.standing.offer(answer, prices):
+        if answer.value < np.inf and self.bracket.offer(answer, prices):
             self._note_size(answer.point[: self.oracle.unlifted.n])
             self.monitor.advance()
         return answer.value
@@ -142,27 +142,25 @@ class SearchState:
     def _solved(self, z: Array, lower: Array, upper: Array) -> float:
         reach = _NEAR * self.sizes.typical[: len(lower)]  # a far vertex would only blur the objective's scale
         start = np.clip(np.clip(np.nan_to_num(z[: len(lower)]), -reach, reach), lower, upper)
-        standing = self.standing
-        cutoff = standing.value + np.nan_to_num(standing.gap)
-        outcome = self.subproblems.solve(lower, upper, _OWN_SHARE * standing.gap_at(0.0), start, cutoff)
-        bracket = outcome.bracket
-        if bracket.incumbent and bracket.has_feasible_point:
-            self._take(
-                bracket.incumbent, bracket.proof.evidence if bracket.proof and outcome.ending is CLOSED else None
-            )
-            self.monitor.asked([bracket.incumbent])
+        bracket = self.bracket
+        cutoff = bracket.value + np.nan_to_num(bracket.gap)
+        outcome = self.subproblems.solve(lower, upper, _OWN_SHARE * bracket.gap_at(0.0), start, cutoff)
+        found = outcome.bracket
+        if found.incumbent and found.has_feasible_point:
+            self._take(found.incumbent, found.proof.evidence if found.proof and outcome.ending is CLOSED else None)
+            self.monitor.asked([found.incumbent])
         if outcome.ending.status is Status.UNBOUNDED_INACCURATE:
             raise Finished(outcome.ending)
         self.learn_from(outcome)
-        return np.inf if outcome.ending.contradiction else bracket.bound
+        return np.inf if outcome.ending.contradiction else found.bound
 
     def learn_from(self, outcome: Outcome) -> None:
-        if outcome.bracket.value <= self.standing.value:
+        if outcome.bracket.value <= self.bracket.value:
             self._note_size(master_point(self.oracle, outcome))
         if not self.oracle.is_linear:
-            add_proof(self.oracle, self.polyhedron, outcome)
+            add_proof(self.oracle, self.pool, outcome)
 
     def replace_rows(self, linear: LinearProgram) -> None:
         """With ones that keep every point that is better than the incumbent."""
-        self.polyhedron.linear = linear
+        self.pool.linear = linear
         self.sizes = self.sizes.of_rows(linear)

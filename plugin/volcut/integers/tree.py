@@ -29,7 +29,7 @@ class Branch:
 
 
 @dataclass(frozen=True)
-class Node:
+class TreeNode:
     lower: Array
     upper: Array
     bound: float
@@ -39,7 +39,7 @@ class Node:
     centre: Sample | None = None
     """The last point that was asked on the way here, near the parent's optimum."""
 
-    def split(self, index: int, at: float) -> tuple["Node", "Node"]:
+    def split(self, index: int, at: float) -> tuple["TreeNode", "TreeNode"]:
         """The children below and above a fractional value."""
         upper = self.upper.copy()
         lower = self.lower.copy()
@@ -52,11 +52,11 @@ class Node:
 class Tree:
     """Gives the node of least bound, or the newest one while memory is short."""
 
-    def __init__(self, root: Node) -> None:
+    def __init__(self, root: TreeNode) -> None:
         self._room = _MOST_BYTES / (_NODE_BYTES + 2 * root.lower.nbytes)
         self._order = count()
-        self._heap: list[tuple[float, int, Node]] = []
-        self._stack: list[Node] = []
+        self._heap: list[tuple[float, int, TreeNode]] = []
+        self._stack: list[TreeNode] = []
         self.push(root)
 
     def __len__(self) -> int:
@@ -66,13 +66,13 @@ class Tree:
     def bound(self) -> float:
         return min([self._heap[0][0] if self._heap else np.inf, *(node.bound for node in self._stack)])
 
-    def push(self, node: Node) -> None:
+    def push(self, node: TreeNode) -> None:
         if len(self._heap) < self._room:
             heapq.heappush(self._heap, (node.bound, -next(self._order), node))
         else:
             self._stack.append(node)
 
-    def pop(self) -> Node:
+    def pop(self) -> TreeNode:
         return self._stack.pop() if self._stack else heapq.heappop(self._heap)[2]
 
 

@@ -12,7 +12,7 @@ from volcut.history import History
 from volcut.loop.ending import STOPPED, Ending, Finished
 from volcut.options import Options
 from volcut.report.events import Counts, Derived, Listener, Subject, Viewer
-from volcut.report.log import Logbook, Table
+from volcut.report.log import Logbook, LogTable
 from volcut.report.recorder import Recorder
 from volcut.report.unknowns import Unknowns
 from volcut.result import Status
@@ -33,7 +33,7 @@ class Monitor:
         self._started = time.perf_counter()
         is_traced = options.history or options.callback is not None
         self._recorder = Recorder(options, unknowns, self.counts) if is_traced else None
-        table = Table(log, self.counts, unknowns.maximises) if log.is_on else None
+        table = LogTable(log, self.counts, unknowns.maximises) if log.is_on else None
         self._listeners: list[Listener] = [each for each in (table, self._recorder) if each]
 
     def inner(self) -> "Monitor":

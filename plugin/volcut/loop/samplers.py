@@ -25,7 +25,7 @@ from volcut_oracles.support.arrays import Array, dense
 from volcut_oracles.support.errors import TooLargeError
 
 _EXTENDED_REACH = 1.5  # the paper's C
-_ROUNDING = 1e-12  # beside a step, an overshoot of a row that does not shorten it
+_HARMLESS_OVERSHOOT = 1e-12  # beside a step, an overshoot of a row that does not shorten it
 
 
 class Sampler:
@@ -93,7 +93,7 @@ class Sampler:
         is_row = rows.tolerances > 0
         room = np.concatenate([-rows.violations(anchor)[is_row], box.upper - anchor, anchor - box.lower])
         needed = np.concatenate([(rows.normals @ step)[is_row], step, -step])
-        blocked = needed > np.maximum(room, 0.0) + _ROUNDING * np.abs(step).max()
+        blocked = needed > np.maximum(room, 0.0) + _HARMLESS_OVERSHOOT * np.abs(step).max()
         return anchor + step * max((room[blocked] / needed[blocked]).min(), 0.0) if blocked.any() else point
 
     def _along(self, last: Array, new: Array, reach: float) -> Array:

@@ -1,14 +1,14 @@
-"""The search for a ray that proves a model unbounded. Any guess will do: the judge checks it."""
+"""Finding a ray that proves a model unbounded. Any guess will do: the judge checks it."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.proofs.corrections import least_norm
 from volcut.proofs.linear import CutLPs
 from volcut.verify.rays import is_ray
 from volcut_oracles.cones import Epigraph, Orthant, Zero
+from volcut_oracles.linalg.least_moves import least_norm
 from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, scale_columns, scale_rows, stack_rows
@@ -29,7 +29,7 @@ def _from_curved_cones(program: Program, cuts: Cuts) -> Array:
 
 
 def first_guesses(lps: CutLPs, cuts: Cuts, n: int, travels: Sequence[Array]) -> list[Array]:
-    """The steepest ray of the cuts, and the ways that the search has come. None if the cuts allow no ray."""
+    """The steepest ray of the cuts, and the ways that the loop has come. None if the cuts allow no ray."""
     steepest = lps.descending_ray(cuts, n)
     return [] if steepest is None else [steepest, *travels]
 

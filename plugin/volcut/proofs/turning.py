@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut.proofs.corrections import is_tied, least_norm
+from volcut.proofs.corrections import is_tied
 from volcut.verify.bounds import Bound
 from volcut.verify.certificate import Combination
 from volcut_oracles.cones import Semidefinite, Separation
+from volcut_oracles.linalg.least_moves import least_norm
 from volcut_oracles.oracle.cuts import OBJECTIVE, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, dense
@@ -49,7 +50,9 @@ def _factors(combination: Combination) -> tuple[list[_Factor], Array]:
             lengths = np.sqrt(combination.weights[members] / origin.scales[cuts.positions[members]])
             found.setdefault(origin.block, []).append((own.index, own.data * lengths[:, None]))
             is_other[members] = False
-    return [_Factor(block, *map(np.concatenate, zip(*parts, strict=True))) for block, parts in found.items()], is_other
+    return [
+        _Factor(block, *map(np.concatenate, zip(*pieces, strict=True))) for block, pieces in found.items()
+    ], is_other
 
 
 def turned(combination: Combination, cost: Array, found: Bound) -> Combination | None:

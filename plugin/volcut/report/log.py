@@ -88,7 +88,7 @@ class Logbook:
                 print(text, file=stream, flush=True)
 
 
-class Table(Listener):
+class LogTable(Listener):
     """Rows of the log, which come further apart as the solve goes on. Values have the user's sign."""
 
     def __init__(self, log: Logbook, counts: Counts, maximises: bool) -> None:

@@ -13,7 +13,7 @@ from volcut.options import DEFAULT_TOL, Options
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Answer, Program
 from volcut_oracles.structure.objective_sizes import term_sizes, terms_at
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import ROUNDING, Array
 
 NOISE = 1e-8
 """Beside the objective's scale."""
@@ -22,8 +22,7 @@ LINEAR_GAP = 1e-4
 
 _RELATIVE = (1e-9, 1.0)  # a `rel_gap` outside this range stands for its end
 _COARSEST = 1e-5
-_ROUNDING = 1e-14  # beside the terms that cancel at the point,
-_MOST_ROUNDING = 1e-10  # but at most this share of those in the units of the data, however far out the point is
+_MOST_ROUNDING = 1e-10  # of the terms in the units of the data, however far out the point is
 
 
 class Scale:
@@ -66,7 +65,7 @@ class Scale:
         program = self._program
         terms = self._median if program.objective_is_opaque else terms_at(program, z)
         terms += 0.0 if program.levels else self._sizes[0]
-        return min(_ROUNDING * terms, self.most_rounding)
+        return min(ROUNDING * terms, self.most_rounding)
 
 
 class Gap:

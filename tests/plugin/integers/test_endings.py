@@ -9,9 +9,8 @@ from cvxpy.reductions.solvers import defines
 import volcut
 from support.integers import solved
 from support.models import maximise, minimise
-from volcut.integers import node_lp as node_program
-from volcut.integers import tree, turns
-from volcut.integers.pool import Polyhedron
+from volcut.integers import node_lp, tree, turns
+from volcut.integers.pool import MasterPool
 from volcut.masters.session import Session
 
 INFEASIBLE = {
@@ -162,14 +161,14 @@ def test_the_searches_take_turns(monkeypatch, capsys):
 def test_little_memory_changes_no_answer(monkeypatch):
     optimum = solved(closest_point()[0], search="outer_approximation").fun
     monkeypatch.setattr(tree, "_MOST_BYTES", 2000)
-    monkeypatch.setattr(node_program, "_POOL_ROWS", (4, 4))
-    monkeypatch.setattr(node_program, "_IDLE_SOLVES", 2)
+    monkeypatch.setattr(node_lp, "_POOL_ROWS", (4, 4))
+    monkeypatch.setattr(node_lp, "_IDLE_SOLVES", 2)
     result = solved(closest_point()[0], search="branch_and_cut")
     assert (result.status, result.fun) == ("optimal", pytest.approx(optimum))
 
 
 def test_a_master_that_learns_nothing_does_not_cycle(monkeypatch):
-    monkeypatch.setattr(Polyhedron, "add", lambda self, cuts: None)
+    monkeypatch.setattr(MasterPool, "add", lambda self, cuts: None)
     x = cp.Variable(2, integer=True, bounds=[0, 2])
     z = cp.Variable()
     result = solved(minimise(cp.sum_squares(x - [0.8, 1.7]) + cp.square(z - x[0])), search="outer_approximation")
@@ -178,13 +177,13 @@ def test_a_master_that_learns_nothing_does_not_cycle(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_leaves_above_the_incumbent_prove_no_optimum(monkeypatch):
-    add = Polyhedron.add
+    add = MasterPool.add
 
     def add_a_false_one(self, cuts):
         add(self, cuts)
         self.add_floor(1e3)
 
-    monkeypatch.setattr(Polyhedron, "add", add_a_false_one)
+    monkeypatch.setattr(MasterPool, "add", add_a_false_one)
     assert solved(closest_point()[0], search="branch_and_cut").status == "stalled"
 
 

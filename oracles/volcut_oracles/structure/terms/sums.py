@@ -19,13 +19,11 @@ from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.structure.terms.curvature import RULES
 from volcut_oracles.structure.terms.remote_terms import RemoteAt, RemoteTerm
 from volcut_oracles.structure.terms.tables import Products, Table
-from volcut_oracles.support.arrays import Array
-
-_ROUNDING = 1e-14
+from volcut_oracles.support.arrays import ROUNDING, Array
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
+class SmoothTerm:
     source: int
     atom: Atom
     table: Table
@@ -39,7 +37,7 @@ class Smooth:
     def count(self) -> int:
         return int(self.weights.shape[1])
 
-    def take(self, index: Array, factors: Array) -> Smooth:
+    def take(self, index: Array, factors: Array) -> SmoothTerm:
         parameters = [parameter[index] for parameter in self.parameters]
         return replace(
             self, table=self.table.take(index), parameters=parameters, weights=self.weights[:, index] * factors
@@ -49,7 +47,7 @@ class Smooth:
 class SmoothAt:
     """A smooth term, evaluated."""
 
-    def __init__(self, term: Smooth, entries: Array, caution: float) -> None:
+    def __init__(self, term: SmoothTerm, entries: Array, caution: float) -> None:
         self.term = term
         self._caution = caution
         atom = term.atom
@@ -160,7 +158,7 @@ class Sums:
     linear: Array
     """By function and variable, levels included."""
     constants: Array
-    smooth: Sequence[Smooth]
+    smooth: Sequence[SmoothTerm]
     kinks: Sequence[Kinks]
     blocks: Sequence[int]
     """Those of the program whose rows are the functions after the first."""
@@ -187,7 +185,7 @@ class Sums:
         return linear, constants
 
 
-class Evaluation:
+class SumsAt:
     """The sums at one point. Outside an atom's domain, its functions are infinite.
 
     `caution`, up to 1, bends the straight stretches of the terms in the Hessian, as reweighting would.
@@ -212,7 +210,7 @@ class Evaluation:
     def rounding(self) -> float:
         """About the error of the objective that its affine part causes."""
         linear, constants = self.sums.affine_part
-        return _ROUNDING * float(np.abs(linear[0]) @ np.abs(self.point) + abs(constants[0]) + abs(self.values[0]))
+        return ROUNDING * float(np.abs(linear[0]) @ np.abs(self.point) + abs(constants[0]) + abs(self.values[0]))
 
     def kinked_values(self, of_kinks: Sequence[Array]) -> Array | float:
         pairs = zip(self.sums.kinks, of_kinks, strict=True)

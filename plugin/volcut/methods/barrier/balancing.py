@@ -25,7 +25,7 @@ _GOOD_ENOUGH = 100.0
 _SHORTER_STEPS = (0.999, 0.99, 0.9, 0.5, 0.1, 0.0)
 
 
-class Balance(NamedTuple):
+class Balanced(NamedTuple):
     x: Array
     """The point of the objective's tangent."""
     z: Array
@@ -54,13 +54,12 @@ def balanced(
     z: Array,
     dropped: Array,
     cancelled: Array | float = 0.0,
-) -> Balance:
+) -> Balanced:
     """With no x, the objective is left out. The `dropped` multipliers end at zero; the metric is that of (s, z).
 
     `cancelled` is the size of the terms that q was summed from, beyond its own.
     """
     cones = problem.cones
-    owners = cones.owners()
     is_cone = np.arange(cones.size) >= cones.equality_count
     is_zero = dropped.copy()
     has_objective = x is not None
@@ -68,7 +67,7 @@ def balanced(
     q = problem.q * has_objective
     terms = np.abs(q) + cancelled + abs(problem.p) @ np.abs(x) + abs(problem.a_transposed) @ np.abs(z)
     allowed = _BALANCED * terms + _NEGLIGIBLE * np.abs(z).max(initial=1.0)
-    first_sizes = np.bincount(owners, np.abs(z), cones.size)
+    first_sizes = cones.totals(np.abs(z))
     zeros = np.zeros(cones.size)
     is_metric_stale = True
     excess = last_excess = np.inf
@@ -85,21 +84,20 @@ def balanced(
             step = system.solve(-residual * (np.abs(residual) > _NOISE * allowed), zeros, zeros)
             x = x + has_objective * step.dx
             z, is_whole = _inside(cones, z, step.dz * ~is_zero)
-            collapsed = (np.bincount(owners, np.abs(z), cones.size) < _COLLAPSED * first_sizes)[owners] & is_cone
+            collapsed = (cones.totals(np.abs(z)) < _COLLAPSED * first_sizes) & is_cone
             is_metric_stale = not is_whole or bool((collapsed & ~is_zero).any())
             is_zero |= collapsed
     except np.linalg.LinAlgError:
         pass  # the multipliers are as good as rounding allows, and the judge will see them
-    return Balance(x, z * ~is_zero, float(excess))
+    return Balanced(x, z * ~is_zero, float(excess))
 
 
 def balanced_without_inactive(
     problem: ConicProblem, system: NewtonSystem, x: Array | None, s: Array, z: Array, cancelled: Array | float = 0.0
-) -> Balance:
+) -> Balanced:
     """First with the multipliers of clearly inactive cones at zero: they are the hardest to balance, and not needed."""
     cones = problem.cones
-    owners = cones.owners()
-    is_inactive = (np.bincount(owners, np.abs(z) - _INACTIVE * np.abs(s), cones.size) < 0)[owners]
+    is_inactive = cones.totals(np.abs(z) - _INACTIVE * np.abs(s)) < 0
     first = balanced(problem, system, x, s, z, is_inactive, cancelled)
     if first.excess <= _GOOD_ENOUGH or not is_inactive.any():
         return first

@@ -16,7 +16,8 @@ import numpy as np
 
 from volcut.methods.newton import kinked_qp
 from volcut.methods.newton.kinked_qp import Goal, KinkedQP
-from volcut_oracles.structure.terms.sums import Evaluation, Kinks
+from volcut_oracles.linalg.gram import weighted_gram
+from volcut_oracles.structure.terms.sums import Kinks, SumsAt
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.tall import is_sampled, least_sample
 
@@ -28,7 +29,7 @@ _BAND = 3  # least samples: the rows that show the curvature
 _NEAR_ENOUGH = 0.15  # of a least sample: once a step takes so few rows across, the kinks themselves take over
 _FOR_EACH_WRONG = 4  # working rows
 _STRETCHES_A_VARIABLE = 4  # each gives its worst constraint, so that those of a fine grid come from all over it
-_ROUNDING = 1e-12  # beside a constraint's largest entry
+_HARMLESS_MISS = 1e-12  # beside a constraint's largest entry, a violation for which no row joins
 _GATHER_COST = 15  # of reading a row out of order
 _LEAST_LEVERAGE = 1e-3
 
@@ -38,13 +39,13 @@ class Move:
     step: Array
     multipliers: Array
     of_rows: Sequence[Array]
-    """For each set of kinks, as in `kinked_qp.Solution`, but for all rows."""
+    """For each set of kinks, as in `kinked_qp.Optimum`, but for all rows."""
     of_equalities: Array
     of_kinks: Sequence[Array]
     """The entries after the step."""
 
 
-class _Sides:
+class _SideSums:
     """The weighted sums of a tall set's rows. From one point to the next, only the rows that cross are read."""
 
     def __init__(self, kinks: Kinks, size: int) -> None:
@@ -73,7 +74,7 @@ class _Sides:
 
 
 class _Folded:
-    def __init__(self, kinks: Kinks, entries: Array, working: Array, size: int, sides: _Sides | None) -> None:
+    def __init__(self, kinks: Kinks, entries: Array, working: Array, size: int, sides: _SideSums | None) -> None:
         self.kinks = kinks
         self.index = np.flatnonzero(working)
         self._is_out = ~working
@@ -107,7 +108,7 @@ class _Folded:
         if len(self.index) == len(entries):
             return np.zeros(0, dtype=np.intp), 0.0
         if self.kinks.weights is None:
-            wrong = np.flatnonzero((entries > _ROUNDING * np.abs(entries).max()) & self._is_out)
+            wrong = np.flatnonzero((entries > _HARMLESS_MISS * np.abs(entries).max()) & self._is_out)
             return wrong, np.inf if len(wrong) else 0.0
         wrong = np.flatnonzero(((entries > 0) != self._is_positive) & self._is_out)
         return wrong, float(multipliers @ self.kinks.weights[:, wrong] @ np.abs(entries[wrong]))
@@ -141,7 +142,7 @@ def _with_rows(qp: KinkedQP, folded: Sequence[_Folded]) -> KinkedQP:
 class Folding:
     """`qp` lacks the rows of the kinks, of which the soft ones must come first."""
 
-    def __init__(self, at: Evaluation, qp: KinkedQP, guess: Array, goal: Goal) -> None:
+    def __init__(self, at: SumsAt, qp: KinkedQP, guess: Array, goal: Goal) -> None:
         self._at = at
         self._sets = at.sums.kinks
         self._size = len(at.point)
@@ -157,7 +158,7 @@ class Folding:
             for k, each in enumerate(self._sets)
             if self._is_tall[k] and each.weights is not None and each.weights.any()
         ]
-        self._sides = {index: _Sides(self._sets[index], self._size) for index in self._tall_terms}
+        self._sides = {index: _SideSums(self._sets[index], self._size) for index in self._tall_terms}
         self._working = [self._first_rows(*each) for each in zip(self._sets, at.of_kinks, self._is_tall, strict=True)]
 
     def _first_rows(self, kinks: Kinks, entries: Array, is_large: bool) -> Array:
@@ -189,9 +190,8 @@ class Folding:
             kinks, entries = self._sets[index], self._entries[index]
             assert kinks.weights is not None
             near, widths = _nearest(kinks, entries, _BAND * self._least)
-            rows = kinks.coefficients(near, self._size)
-            rows *= np.sqrt(self._guess @ kinks.weights[:, near] / (2 * widths))[:, None]
-            hessian += rows.T @ rows
+            bends = self._guess @ kinks.weights[:, near] / (2 * widths)
+            hessian += weighted_gram(kinks.coefficients(near, self._size), bends)
             sides = self._sides[index]
             gradients += np.outer(sides.shares, sides.of(entries > 0))
             values += sides.shares * (sides.profile @ np.maximum(entries, 0.0))
@@ -244,8 +244,8 @@ class Folding:
             after = self._after(step)
             wrong = [each.wrong(entries, found.multipliers) for each, entries in zip(folded, after, strict=True)]
             if sum(cost for _, cost in wrong) <= self._goal.gap(float(self._values(step, after)[0])):
-                parts = np.split(found.of_rows, np.cumsum([len(each.offsets) for each in folded]))
-                of_rows = [each.unfolded(part) for each, part in zip(folded, parts, strict=False)]
+                pieces = np.split(found.of_rows, np.cumsum([len(each.offsets) for each in folded]))
+                of_rows = [each.unfolded(piece) for each, piece in zip(folded, pieces, strict=False)]
                 return Move(step, found.multipliers, of_rows, found.of_equalities, after)
 
             for kinks, working, entries, (rows, _) in zip(self._sets, self._working, after, wrong, strict=True):

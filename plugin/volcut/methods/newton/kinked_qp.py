@@ -17,7 +17,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from volcut_oracles.support.arrays import Array, row_norms
+from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step
+from volcut.proofs.multipliers import BALANCED
+from volcut_oracles.linalg.gram import weighted_gram
+from volcut_oracles.linalg.scaling import or_one
+from volcut_oracles.support.arrays import ROUNDING, Array, row_norms
 from volcut_oracles.support.clock import OutOfTimeError
 
 _MOST_STEPS = 80
@@ -27,8 +31,6 @@ _LEFT_OF_RESIDUALS = 1e-7  # the share of the first ones at which corrections ca
 _DIVERGED = 1e6  # a gap that has grown by this factor
 _BOLDNESS = (1.0, 1e5)  # of each start, as a factor on μ: one too near the boundary may never get away from it
 _CORRECTIONS = 2
-_ROUNDING = 1e-14
-_BALANCED = 2e-15  # a dual residual, beside its terms
 _SOFTENING = 1e6  # the factor by which the stiffest row gives way while that residual is removed
 _JAMMED = 1e-10  # the length of a step that ends the method
 
@@ -68,7 +70,7 @@ class Goal:
         return Goal(lambda value: max(self.gap(value), gap), self.deadline)
 
 
-class Solution(NamedTuple):
+class Optimum(NamedTuple):
     step: Array
     multipliers: Array
     """Of the functions; 1 for the objective."""
@@ -97,10 +99,6 @@ class _Point(NamedTuple):
         return _Point(*(a + (primal if k < 4 else dual) * b for k, (a, b) in enumerate(zip(self, step, strict=True))))
 
 
-def _or_one(sizes: Array) -> Array:
-    return np.where(sizes > 0, sizes, 1.0)
-
-
 def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
     """In which the objective's curvature is about 1, and whether it has any. Rows must do where it has none."""
     soft = qp.rows[: qp.soft]
@@ -111,18 +109,18 @@ def _column_sizes(qp: KinkedQP, caps: Array) -> tuple[Array, bool]:
     plain = row_norms(np.concatenate([qp.rows[qp.soft :], qp.gradients[1:], qp.equalities]).T)
     both = (curved > 0) & (plain > 0)
     ratio = np.exp(np.log(curved[both] / plain[both]).mean()) if both.any() else 1.0
-    return _or_one(np.where(curved > 0, curved, ratio * plain)), bool(curved.any())
+    return or_one(np.where(curved > 0, curved, ratio * plain)), bool(curved.any())
 
 
 def _first_point(qp: KinkedQP, guess: Array, is_curved: bool, boldness: float) -> _Point:
     """Centred, at about the scale of the gain to come."""
     u = qp.offsets[: qp.soft]
-    norms = _or_one(row_norms(qp.rows[qp.soft :]))
+    norms = or_one(row_norms(qp.rows[qp.soft :]))
     hard = qp.offsets[qp.soft :] / norms
     slopes = qp.gradients + (qp.weights * (u > 0)) @ qp.rows[: qp.soft]
     values = qp.values + qp.weights @ np.maximum(u, 0.0)
     force = float(np.linalg.norm(slopes[0]))
-    distance = max(hard.max(initial=0.0), np.abs(qp.targets / _or_one(row_norms(qp.equalities))).max(initial=0.0))
+    distance = max(hard.max(initial=0.0), np.abs(qp.targets / or_one(row_norms(qp.equalities))).max(initial=0.0))
     length = max(distance, force if is_curved else float(np.abs(hard).mean()) if len(hard) else 0.0) or 1.0
     lam = guess[1:]
     caps = guess @ qp.weights
@@ -143,12 +141,15 @@ def _dual_residual(qp: KinkedQP, at: _Point) -> Array:
     return qp.hessian @ at.d + np.append(1.0, at.lam) @ qp.gradients + at.y @ qp.rows + at.nu @ qp.equalities
 
 
-class _Newton:
-    """Newton's equations at one point."""
+class _KinkedEquations(NewtonEquations[_Point]):
+    to_boundary = (_TO_BOUNDARY, _TO_BOUNDARY)
 
-    def __init__(self, qp: KinkedQP, at: _Point) -> None:
+    def __init__(self, qp: KinkedQP, at: _Point, is_linear: bool = False) -> None:
+        self._is_linear = is_linear
+        """Then the primal and the dual variables may go different lengths."""
         self._qp = qp
         self._at = at
+        self.gap = at.gap
         soft = qp.soft
         self._e = at.m / at.y
         self._q = at.p / at.z
@@ -156,21 +157,20 @@ class _Newton:
         spread[:soft] += self._q
         self._inverse = 1 / spread
         self._share = self._q * self._inverse[:soft]
-        scaled = qp.rows * np.sqrt(self._inverse)[:, None]
         weights = qp.weights[1:]
         border = np.concatenate([qp.gradients[1:] + (weights * self._share) @ qp.rows[:soft], qp.equalities])
 
         n = len(at.d)
         functions = slice(n, n + len(weights))
         matrix = np.zeros((n + len(border),) * 2)
-        matrix[:n, :n] = qp.hessian + scaled.T @ scaled
+        matrix[:n, :n] = qp.hessian + weighted_gram(qp.rows, self._inverse)
         matrix[n:, :n] = border
         matrix[:n, n:] = border.T
         matrix[functions, functions] = -(weights * (self._share * self._e[:soft])) @ weights.T - np.diag(at.s / at.lam)
         sizes = np.abs(matrix.diagonal())
-        sizes[:n] = _or_one(sizes[:n])
+        sizes[:n] = or_one(sizes[:n])
         sizes[n:] += np.square(border) @ (1 / sizes[:n])
-        self._scales = 1 / np.sqrt(_or_one(sizes))
+        self._scales = 1 / np.sqrt(or_one(sizes))
         matrix *= np.outer(self._scales, self._scales)
         matrix[np.diag_indices(len(matrix))] += np.where(np.arange(len(matrix)) < n, _REGULARISATION, -_REGULARISATION)
         self._lu, self._pivots, _ = lapack.dgetrf(matrix, overwrite_a=True)
@@ -212,44 +212,48 @@ class _Newton:
         dz = dcaps - dy[:soft] if len(dlam) else -dy[:soft]
         return _Point(dd, of_m - self._e * dy, of_p - self._q * dz, of_s - at.s / at.lam * dlam, dy, dz, dlam, dnu)
 
+    def longest(self, at: _Point, step: _Point) -> Stride[_Point]:
+        limits = [longest_step(change / value) for value, change in zip(at[1:7], step[1:7], strict=True)]
+        primal, dual = (min(limits[:3]), min(limits[3:])) if self._is_linear else (min(limits),) * 2
+        return Stride(step, primal, dual)
 
-def _step_lengths(at: _Point, step: _Point, is_linear: bool) -> tuple[float, float]:
-    falls = [-float((change / value).min(initial=0.0)) for value, change in zip(at[1:7], step[1:7], strict=True)]
-    primal, dual = (_TO_BOUNDARY / max(*side, _TO_BOUNDARY) for side in (falls[:3], falls[3:]))
-    return (primal, dual) if is_linear else (min(primal, dual),) * 2
+    def toward(self, sigma: float, predicted: _Point | None) -> Stride[_Point]:
+        at = self._at
+        mu = sigma * self.gap / (len(at.m) + len(at.p) + len(at.s))
+        aims = [mu if predicted is None else mu - predicted[k] * predicted[k + 3] for k in (1, 2, 3)]
+        pairs = zip(aims, at[1:4], at[4:7], strict=True)
+        return self.longest(at, self.step(*(aim / dual - primal for aim, primal, dual in pairs)))
+
+    def gap_left(self, predicted: Stride[_Point]) -> float:
+        return self._at.moved(*predicted.shortened(_TO_BOUNDARY)).gap / self.gap
 
 
 def _solved(qp: KinkedQP, at: _Point, goal: Goal) -> _Point | None:
     """Mehrotra's steps, and then some that only remove the residuals."""
-    count = len(at.m) + len(at.p) + len(at.s)
     is_linear = not qp.hessian.any()
     left = 1.0
     first_gap = at.gap
     for _ in range(_MOST_STEPS):
         if time.perf_counter() > goal.deadline:
             raise OutOfTimeError
-        newton = _Newton(qp, at)
+        equations = _KinkedEquations(qp, at, is_linear)
         value = at.d @ (qp.hessian @ at.d / 2 + qp.gradients[0]) + qp.values[0] + qp.weights[0] @ at.p
-        if not (np.isfinite(value) and at.gap < _DIVERGED * first_gap):
+        if not (np.isfinite(value) and equations.gap < _DIVERGED * first_gap):
             return None
-        if at.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS:
+        if equations.gap <= goal.gap(float(value)) and left <= _LEFT_OF_RESIDUALS:
             break
-        guess = newton.step(-at.m, -at.p, -at.s)
-        mu = (at.moved(guess, *_step_lengths(at, guess, is_linear)).gap / at.gap) ** 3 * at.gap / count
-        pairs = ((at.m, at.y, guess.m * guess.y), (at.p, at.z, guess.p * guess.z), (at.s, at.lam, guess.s * guess.lam))
-        step = newton.step(*((mu - error) / dual - primal for primal, dual, error in pairs))
-        primal, dual = _step_lengths(at, step, is_linear)
-        if not max(primal, dual) > _JAMMED:
+        stride = mehrotra_step(equations)
+        if not (stride.shortest and max(stride.primal, stride.dual) > _JAMMED):
             break
-        at = at.moved(step, primal, dual)
-        left *= 1 - min(primal, dual)
+        at = at.moved(*stride)
+        left *= 1 - stride.shortest
     if left > _LEFT_OF_RESIDUALS**0.5:
         return None
-    residual = newton.note(at)
+    residual = equations.note(at)
     for _ in range(_CORRECTIONS):
-        step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)
-        corrected = at.moved(step, *_step_lengths(at, step, is_linear))
-        if not (left_over := newton.note(corrected)) <= max(residual, _ROUNDING * np.abs(qp.gradients[0]).max()):
+        step = equations.step(0 * at.m, 0 * at.p, 0 * at.s)
+        corrected = at.moved(*equations.longest(at, step).shortened(_TO_BOUNDARY))
+        if not (left_over := equations.note(corrected)) <= max(residual, ROUNDING * np.abs(qp.gradients[0]).max()):
             break
         at, residual = corrected, left_over
     return _balanced(qp, at) if np.isfinite(at.d.sum() + at.gap) else None
@@ -266,32 +270,32 @@ def _balanced(qp: KinkedQP, at: _Point) -> _Point:
     terms = lam @ np.abs(qp.gradients) + np.abs(at.nu) @ np.abs(qp.equalities) + at.y @ sizes
 
     def excess(point: _Point) -> float:
-        return float((np.abs(_dual_residual(qp, point)) / _or_one(terms)).max())
+        return float((np.abs(_dual_residual(qp, point)) / or_one(terms)).max())
 
-    if excess(at) <= _BALANCED or not len(at.m):
+    if excess(at) <= BALANCED or not len(at.m):
         return at
     spread = at.m / at.y + np.pad(at.p / at.z, (0, len(at.m) - qp.soft))
     lengths = np.square(sizes).sum(axis=1)
     give = _SOFTENING * lengths / ((lengths / spread).max() or 1.0)
-    newton = _Newton(qp, at._replace(m=at.m + give * at.y, p=at.p + give[: qp.soft] * at.z))
+    equations = _KinkedEquations(qp, at._replace(m=at.m + give * at.y, p=at.p + give[: qp.soft] * at.z))
     for _ in range(_CORRECTIONS):
-        newton.note_dual(at)
-        step = newton.step(0 * at.m, 0 * at.p, 0 * at.s)._replace(m=0 * at.m, p=0 * at.p, s=0 * at.s)
-        at = min(at, at.moved(step, *_step_lengths(at, step, is_linear=False)), key=excess)
+        equations.note_dual(at)
+        step = equations.step(0 * at.m, 0 * at.p, 0 * at.s)._replace(m=0 * at.m, p=0 * at.p, s=0 * at.s)
+        at = min(at, at.moved(*equations.longest(at, step).shortened(_TO_BOUNDARY)), key=excess)
     return at
 
 
-def _without_inequalities(qp: KinkedQP) -> Solution | None:
+def _without_inequalities(qp: KinkedQP) -> Optimum | None:
     none = np.zeros(0)
     at = _Point(np.zeros(len(qp.hessian)), none, none, none, none, none, none, np.zeros(len(qp.targets)))
-    newton = _Newton(qp, at)
-    at = newton.step(none, none, none)
-    newton.note(at)
-    at = at.moved(newton.step(none, none, none), 1.0, 1.0)
-    return Solution(at.d, np.ones(1), none, at.nu) if np.isfinite(at.d.sum()) else None
+    equations = _KinkedEquations(qp, at)
+    at = equations.step(none, none, none)
+    equations.note(at)
+    at = at.moved(equations.step(none, none, none), 1.0, 1.0)
+    return Optimum(at.d, np.ones(1), none, at.nu) if np.isfinite(at.d.sum()) else None
 
 
-def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Solution | None:
+def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Optimum | None:
     """`guess` has positive multipliers of the functions."""
     if not len(qp.offsets) and len(guess) == 1:
         return _without_inequalities(qp)
@@ -308,4 +312,4 @@ def solve(qp: KinkedQP, guess: Array, goal: Goal) -> Solution | None:
     if at is None:
         return None
     shares = at.y[: qp.soft] / (at.y[: qp.soft] + at.z)
-    return Solution(at.d / sizes, np.append(1.0, at.lam), np.concatenate([shares, at.y[qp.soft :]]), at.nu)
+    return Optimum(at.d / sizes, np.append(1.0, at.lam), np.concatenate([shares, at.y[qp.soft :]]), at.nu)

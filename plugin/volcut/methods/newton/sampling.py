@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut_oracles.structure.terms.sums import Kinks, Smooth, Sums
+from volcut_oracles.structure.terms.sums import Kinks, SmoothTerm, Sums
 from volcut_oracles.structure.terms.tables import Table
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.tall import is_sampled, least_sample
@@ -21,7 +21,7 @@ def _drawn(table: Table, size: float, rng: np.random.Generator) -> tuple[Array, 
     return index, weights * (table.height / weights.sum())
 
 
-def _of_smooth(term: Smooth, rng: np.random.Generator) -> Smooth:
+def _of_smooth(term: SmoothTerm, rng: np.random.Generator) -> SmoothTerm:
     table = term.table
     variables = table.variables // table.columns
     if term.count != table.height or not is_sampled(term.count, variables) or len(table.offset) * variables < _CHEAP:

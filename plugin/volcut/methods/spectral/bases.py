@@ -1,7 +1,7 @@
 """The few vectors through which a large matrix inequality is seen, and the curvature that they miss.
 
 A dual is held as a factor F, with Y = FᵀF. As S changes by dS, the rows of F turn by -(S⁺ dS Fᵀ)ᵀ, and that gives the
-Lagrangian the curvature 2 <dS Fᵀ, S⁺ dS Fᵀ>. The small program sees the turn within its basis, and is told the rest.
+Lagrangian the curvature 2 <dS Fᵀ, S⁺ dS Fᵀ>. The small SDP sees the turn within its basis, and is told the rest.
 """
 
 import math
@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from volcut_oracles.graph.spectral import extreme_eigenpairs
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.structure.pencils import Pencils
 from volcut_oracles.support.arrays import Array
 
@@ -50,10 +51,9 @@ class Basis:
         if self._is_whole:
             return
         here = self.pencils.at(start)
-        parts = (here, self.pencils.at(start + descent) - here)
-        sizes = [np.linalg.norm(part, axis=(1, 2), keepdims=True) for part in parts]
-        probe = parts[0] / np.where(sizes[0] > 0, sizes[0], 1.0) + parts[1] / np.where(sizes[1] > 0, sizes[1], 1.0)
-        self._span(extreme_eigenpairs(probe, self._most_rank, largest=False)[1])
+        change = self.pencils.at(start + descent) - here
+        here, change = (each / or_one(np.linalg.norm(each, axis=(1, 2), keepdims=True)) for each in (here, change))
+        self._span(extreme_eigenpairs(here + change, self._most_rank, largest=False)[1])
 
     def _span(self, columns: Array) -> Array:
         """Take their span as the basis V. Returns the terms times V."""
@@ -66,7 +66,7 @@ class Basis:
         return leading_rows(factors, _NEGLIGIBLE)[:, : self._most_rank]
 
     def lifted(self, factors: Array) -> Array:
-        """The small program's factors, as factors of the whole matrices' duals."""
+        """The small SDP's factors, as factors of the whole matrices' duals."""
         return factors if self._is_whole else factors @ self._vectors.swapaxes(1, 2)
 
     def visit(self, unknowns: Array, factors: Array, gap: float) -> Array:

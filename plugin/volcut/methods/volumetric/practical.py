@@ -21,12 +21,14 @@ import numpy as np
 from volcut.loop.method import Method, Proposal, View
 from volcut.loop.state import LoopState
 from volcut.methods.frame import NEAR_FACE, Frame, check_dense_size
+from volcut.methods.mehrotra import longest_step, step_length
 from volcut.methods.volumetric.barrier import Ellipsoid
 from volcut.methods.volumetric.probes import Probes
 from volcut_oracles.cones import Orthant
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.linalg.secants import Secants
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, row_sizes
+from volcut_oracles.support.arrays import ROUNDING, Array, row_sizes
 
 _LEAST_WEIGHT = 1e-3  # keeps the multiplier of a row without leverage positive
 _IDLE_LEVERAGE = 0.04  # the paper's ε: a row below it hardly shapes the polytope
@@ -41,19 +43,12 @@ _SPARE_ROWS = 10  # beyond the 2n of a box: so few linear rows cost less than th
 _LEAST_CUT_LIMIT = 4  # with few variables, further cuts cost less than further calls
 _ROUND_OVERHEAD = 3e5  # nanoseconds of a round in Python,
 _ROUND_PER_CUBE = 4  # and in its factorisations, for each n³
-_ROUNDING = 1e-14  # of a point on the equalities, beside its largest entry
 _NEW_WEIGHT = 0.5  # the leverage of a new row whose slack is the ellipsoid's width
 _COLD_WEIGHT = 0.3  # a typical leverage, with about three rows for each variable
 _COLD_SLACK = 0.05  # the least first slack, as a share of how much its row varies across the box
 _MOST_RISE = 1e3  # beside the best value: a steep cut must not put the first level far from it
 _DROPPED_A_ROUND = 3  # idle cuts go a few at a time, so that the centre moves little,
 _CUTS_A_VARIABLE = 4  # but all go that are beyond this many for each variable
-
-
-def _step_length(relative_changes: Array) -> float:
-    """The longest step up to 1 that goes only part of the way to zero."""
-    worst = -relative_changes.min()
-    return 1.0 if worst <= _TO_BOUNDARY else _TO_BOUNDARY / worst
 
 
 class Volumetric(Method):
@@ -147,9 +142,8 @@ class Volumetric(Method):
         """Whether a row that the equalities make constant is violated beyond the tolerance."""
         cuts = self.state.pool.cuts
         tolerance = self.state.bracket.feas_tol
-        of_box = self._frame.box_slacks(z) + tolerance + _ROUNDING * np.abs(z).max(initial=0.0)
-        units = np.where(cuts.tolerances > 0, cuts.tolerances, 1.0)
-        of_cuts = tolerance * units + cuts.rounding(z) - cuts.violations(z)
+        of_box = self._frame.box_slacks(z) + tolerance + ROUNDING * np.abs(z).max(initial=0.0)
+        of_cuts = tolerance * or_one(cuts.tolerances) + cuts.rounding(z) - cuts.violations(z)
         return bool((np.concatenate([of_box, of_cuts])[row_sizes(self._normals[1:]) == 0] < 0).any())
 
     def _settle(self, z: Array) -> float:
@@ -255,8 +249,8 @@ class Volumetric(Method):
             self.newton_steps += 1
             if not np.isfinite(ds.sum()):
                 return None
-            primal = _step_length(ds)
-            dual = _step_length(dy)
+            primal = step_length(longest_step(ds), _TO_BOUNDARY)
+            dual = step_length(longest_step(dy), _TO_BOUNDARY)
             du = primal * ellipsoid.direction(move)
             u[:columns] += du
             r = r - normals @ du
