@@ -13,6 +13,8 @@ from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, Matrix
 
+_COLLAPSED = 1e-6  # what a step leaves of an argument that it aims at zero, since no multiplier opposes its slope
+
 
 def tangent_after(program: Program, z: Array, step: Array) -> Cuts:
     """The objective's tangent at z + step. The step joins the atoms' arguments, where it is not lost in rounding."""
@@ -21,7 +23,8 @@ def tangent_after(program: Program, z: Array, step: Array) -> Cuts:
 
     def moved(node: CompiledNode, args: Sequence[Array]) -> Tangent:
         change = node.args[0].without_offset().apply(moves).reshape(args[0].shape)
-        return node.atom.tangent_from([args[0] + change], args)
+        after = args[0] + change
+        return node.atom.tangent_from([np.where(np.abs(after) < _COLLAPSED * np.abs(change), 0.0, after)], args)
 
     choices = {source: partial(moved, nodes[source - 1]) for source in program.graph.needs(program.objective)}
     return program.objective_tangent(z, program.tape(z, choices=choices))

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from volcut.masters.base import LinearProgram
 from volcut_oracles.support.arrays import Array
 
-LARGEST_M = 1e5
+LARGEST_M = 1e4
 """An integer's coefficient, beside the smallest other term of its row."""
 _WIDEST_ROW = 1e8  # the same for any term
 _LARGEST_INTEGER = 1e6

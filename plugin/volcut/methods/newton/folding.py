@@ -65,7 +65,10 @@ class _SideSums:
     def of(self, is_positive: Array) -> Array:
         changed = np.flatnonzero(is_positive != self._is_positive)
         if _GATHER_COST * len(changed) > len(is_positive):
-            self._positive = self._kinks.pulled(self.profile * is_positive, self._size)
+            # The smaller side is summed. The larger may cancel against the total, whose rounding it must then share.
+            is_most = 2 * np.count_nonzero(is_positive) > len(is_positive)
+            fewer = self._kinks.pulled(self.profile * (is_positive != is_most), self._size)
+            self._positive = self.total - fewer if is_most else fewer
         else:
             weights = np.where(is_positive[changed], 1, -1) * self.profile[changed]
             self._positive = self._positive + weights @ self._kinks.coefficients(changed, self._size)

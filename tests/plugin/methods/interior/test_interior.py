@@ -189,3 +189,12 @@ def test_dispatch_in_megawatts(capsys):
 def test_least_deviation_on_years_and_money(capsys):
     problem = solved_by_the_first_plan("least_deviation (300, 50)", capsys)
     assert problem.value == pytest.approx(cp.Problem(problem.objective).solve(solver="HIGHS"), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_variable_that_only_slack_rows_hold_gets_a_flat_tangent(seed):
+    rng = np.random.default_rng(seed)
+    x, y = cp.Variable(30), cp.Variable(30)
+    problem = minimise(cp.sum_squares(cp.hstack([x, y])), x >= 1, rng.uniform(size=(30, 30)) @ y + x <= 9)
+    assert problem.solve(solver="VOLCUT_ANALYTIC") == pytest.approx(30)
+    assert (problem.status, problem.solver_stats.extra_stats.route) == ("optimal", "interior")

@@ -104,4 +104,4 @@ def test_auto_goes_on_with_another_method_after_a_stall(monkeypatch, capsys):
     assert_matches_clarabel(ordinary_shapes.sparse_lp(np.random.default_rng(0), 400, 100), solver_verbose=True)
     log = capsys.readouterr().out
     assert [plan.method for plan in plans_in(log)] == ["kelley", "analytic"]
-    assert "analytic, in conic form, because the last method ended without a proof" in log
+    assert "(for analytic), in conic form, because the last method ended without a proof" in log

@@ -120,3 +120,16 @@ def test_an_exact_fit_of_large_amounts():
     w = cp.Variable(8)
     result = result_of(minimise(cp.norm1(features @ w - 1e7 * signal)), max_iters=20)
     assert result.status == "optimal" and np.allclose(features @ w.value, 1e7 * signal, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_thin_tail_is_proved_in_one_pass(seed):
+    """Nearly all rows lie on one side, and their long sum cancels against that of all rows."""
+    drift = np.linspace(0.0, 0.1, 20)
+    returns = drift + np.linspace(0.02, 0.4, 20) * np.random.default_rng(seed).standard_t(5, (15_000, 20))
+    w, level, excess = cp.Variable(20, nonneg=True), cp.Variable(), cp.Variable(15_000)
+    limits = [excess >= 0, excess >= -returns @ w - level, level + cp.sum(excess) / 750 <= 0.15, cp.sum(w) == 1]
+    problem = cp.Problem(cp.Maximize(drift @ w), limits)
+    problem.solve(solver="VOLCUT")
+    assert (problem.status, problem.solver_stats.extra_stats.route) == ("optimal", "newton")
+    assert np.sort(-returns @ w.value)[-750:].mean() == pytest.approx(0.15, rel=1e-5)
