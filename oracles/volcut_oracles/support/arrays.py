@@ -21,6 +21,9 @@ _TABLE_A_MEMBER = 10  # entries of a table that cost as much as one binary searc
 _BLOCK = 20_000  # numbers that fit the processor's nearest caches
 _SPARSE_BLOCK = 50_000  # nonzeros that fit the processor's cache, with their indices and a copy
 _THIN = 8  # up to this many rows, a matrix product is slower than one product for each row
+_STRETCH = 1024  # terms of a sum; so many equal ones still round by less than 1e-14 of it
+_SAMPLED_WEIGHTS = 64
+_SPLITTER = 2.0**27 + 1  # parts a double into its leading half and the rest, by Veltkamp's rule
 _GATHER_COST = 4  # of copying a row out of a matrix, beside reading it in place
 
 
@@ -192,8 +195,30 @@ def _narrowed(weights: Matrix, matrix: Matrix) -> Matrix:
     return sp.csr_array((weights.data, weights.indices.astype(kind), weights.indptr.astype(kind)), weights.shape)
 
 
+def _has_ties(weights: Array) -> bool:
+    sample = np.sort(weights[:: len(weights) // _SAMPLED_WEIGHTS])
+    return bool((sample[1:] == sample[:-1]).any())
+
+
+def _without_drift(weights: Array, matrix: Matrix) -> Array:
+    """Equal terms, as the slopes of kinks give on an indicator column, all round the same way in a long sum.
+
+    So dense rows are summed in stretches. With sparse ones, the weights' leading digits go first, and add up exactly.
+    """
+    if not isinstance(matrix, np.ndarray):
+        leading = weights * _SPLITTER
+        leading -= leading - weights
+        return np.asarray((matrix.T @ np.column_stack([leading, weights - leading])).sum(axis=1))
+    end = len(matrix) // _STRETCH * _STRETCH
+    sums = weights[:end].reshape(-1, 1, _STRETCH) @ matrix[:end].reshape(-1, _STRETCH, matrix.shape[1])
+    return np.asarray(sums[:, 0].T.copy().sum(axis=1) + weights[end:] @ matrix[end:])  # NumPy sums rows pairwise
+
+
 def times(weights: Matrix, matrix: Matrix) -> Matrix:
     """`weights @ matrix`, touching only the rows of the matrix that have weight. Sparse if both are."""
+    is_long = matrix.shape[0] > 2 * _STRETCH and matrix.shape[1] > 0
+    if is_long and isinstance(weights, np.ndarray) and len(weights) == 1 and _has_ties(weights[0]):
+        return _without_drift(weights[0], matrix)[None]
     if not isinstance(matrix, np.ndarray):
         return (matrix.T @ weights.T).T if isinstance(weights, np.ndarray) else _narrowed(weights, matrix) @ matrix
     if isinstance(weights, np.ndarray):

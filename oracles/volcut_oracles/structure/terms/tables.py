@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.linalg.gram import weighted_gram
-from volcut_oracles.support.arrays import Array, Matrix, dense, scale_rows, squared
+from volcut_oracles.support.arrays import Array, Matrix, dense, scale_rows, squared, times
 
 _CHUNK_ENTRIES = 60_000  # a chunk of rows should fit the cache
 
@@ -109,12 +109,12 @@ class Table:
     def pulled(self, weights: Array) -> Array:
         """The gradient of the weighted sum of the entries."""
         gradient = np.zeros(self.variables)
-        shaped = weights if self.columns == 1 else weights.reshape(-1, self.columns)
+        shaped = weights.reshape(-1, self.columns)
         for panel in self.panels:
             if isinstance(panel.factors, np.ndarray):
-                sums = panel.matrix.T.dot(shaped * panel.factors)
+                sums = times((shaped * panel.factors[:, None]).T, panel.matrix).T
             else:
-                sums = panel.factors * panel.matrix.T.dot(shaped)
+                sums = panel.factors * times(shaped.T, panel.matrix).T
             gradient += sums.ravel() @ panel.inner.reshape(-1, self.variables)
         return gradient
 

@@ -133,3 +133,15 @@ def test_a_thin_tail_is_proved_in_one_pass(seed):
     problem.solve(solver="VOLCUT")
     assert (problem.status, problem.solver_stats.extra_stats.route) == ("optimal", "newton")
     assert np.sort(-returns @ w.value)[-750:].mean() == pytest.approx(0.15, rel=1e-5)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_an_intercept_over_many_rows_is_proved_in_one_pass(level):
+    groups = np.random.default_rng(0).integers(0, 3, 150_001)
+    target = np.random.default_rng(1).lognormal(groups)
+    w = cp.Variable(3)
+    misses = target - np.asfortranarray(np.c_[groups >= 0, groups == 1, groups == 2], float) @ w
+    problem = minimise(cp.mean(cp.maximum(level * misses, (level - 1) * misses)))
+    problem.solve(solver="VOLCUT")
+    assert (problem.status, problem.solver_stats.extra_stats.route) == ("optimal", "newton")
+    assert w.value[0] == pytest.approx(np.quantile(target[groups == 0], level), rel=1e-2)
