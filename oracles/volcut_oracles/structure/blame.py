@@ -6,14 +6,18 @@ Both are given by dual position, and per unit of the row's own size, so that sca
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut_oracles.cones import Orthant, Zero
-from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compact import zeros
 from volcut_oracles.graph.compiler import fused_nodes
+from volcut_oracles.linalg.intervals import clashing_rows
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.support.arrays import Array
 
+_PASSES = 12  # a longer chain of rows is no smaller a conflict than multipliers give
+_MOST_PROPAGATED = 300_000  # entries of a block; longer rows of data bound nothing
 _DIRECTIONS = 4  # in which a product with data is sampled; each costs a pass over the data
 
 
@@ -35,6 +39,20 @@ def shares(model: Model, farkas: Array) -> Array:
     for constraint in model.grouped(weighted):
         found[constraint.duals] = np.abs(farkas[constraint.duals]) * _row_lengths(constraint.expression)
     return np.nan_to_num(found)
+
+
+def local_contradiction(model: Model) -> Array:
+    """1 for the linear rows behind a contradiction that a few steps from row to row find. It tends to be small."""
+    found = np.zeros(model.dual_count)
+    linear = [each for each in model.grouped() if isinstance(each.cone, Orthant | Zero)]
+    linear = [each for each in linear if each.expression.entries <= _MOST_PROPAGATED]
+    both = [(each.expression.expanded(), each.duals) for each in linear]
+    both += [(-rows, duals) for (rows, duals), each in zip(both, linear, strict=True) if each.cone == Zero()]
+    if both:
+        rows = stack([rows for rows, _ in both]).merged()
+        matrix = sp.coo_array((-rows.coefficients, (rows.rows, rows.slots)), (rows.size, model.slot_count))
+        found[np.concatenate([duals for _, duals in both])[clashing_rows(matrix, rows.offset, _PASSES)]] = 1.0
+    return found
 
 
 class Violations:

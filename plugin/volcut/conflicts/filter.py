@@ -1,9 +1,9 @@
 """The search for an irreducible infeasible subset of conditions. It knows them only by number.
 
-It starts from the conditions that Farkas multipliers weigh most, and adds those that a point of the subset violates
-until the subset is infeasible. Then it filters by deletion, in blocks that it bisects. Weights and violations
-only choose what to try: each subset that is kept was proved infeasible, and each member has a point that meets all
-the others. That point still does as others go, so such a member is not tried again.
+It first tries a few suspects. Else it starts from the conditions that Farkas multipliers weigh most, and adds those
+that a point of the subset violates until the subset is infeasible. Then it filters by deletion, in blocks that it
+bisects. Weights and violations only choose what to try: each subset that is kept was proved infeasible, and each member
+has a point that meets all the others. That point still does as others go, so such a member is not tried again.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,10 @@ from volcut_oracles.support.arrays import Array
 
 _IDLE = 1e-7  # beside the largest weight: what an interior-point method leaves in the place of a zero
 _FIRST_BATCH = 32  # conditions; a solve with fewer is no faster
+_FEW = 0.25  # of the constraints; multipliers that weigh more of them come from no vertex, or from a long conflict
+_LONG = 50  # constraints, each of which will cost a solve; from here on it pays to look for another conflict,
+_DRAWS = 12  # so many times,
+_DRAWN = 4  # each without so many members
 _GROWTH = 0.5  # the share by which a subset grows in a round, at most
 _GUIDED_ROUNDS = 25  # after these it grows by that share even if fewer are violated, as in a long chain
 
@@ -32,6 +36,8 @@ class Decision:
     weights: Array | None = None
     """If infeasible: each condition's weight in the proof. Without multipliers, 1 for each that may have any."""
     has_multipliers: bool = False
+    is_basic: bool = False
+    """Whether the multipliers come from a basis, and so weigh one conflict and no mixture of them."""
     needs_integers: bool = False
     """If infeasible: whether the relaxation was not found to be."""
     violations: Callable[[], Array] | None = None
@@ -61,9 +67,12 @@ class Filter:
         """Whether `kept` is known to be infeasible."""
         return self.proof.finding is Finding.INFEASIBLE
 
-    def run(self) -> None:
+    def run(self, suspects: Array | None = None) -> None:
         """Bounds go last: they keep integers finite, and the convexity of a constraint may rest on them."""
-        self._grow()
+        if suspects is None or not self._tries_few(suspects):
+            self._look_for_shorter()
+            if not self._tries_few(self._weighed(self.proof)):
+                self._grow()
         if not self.has_proof:
             return
         self._delete(np.flatnonzero(self.kept & ~self._is_bound))
@@ -81,6 +90,29 @@ class Filter:
         if decision.finding is Finding.INFEASIBLE:
             self.kept, self.proof = subset, decision
         return decision
+
+    def _weighed(self, proof: Decision) -> Array:
+        """The constraints that its multipliers weigh."""
+        weights = proof.weights if proof.has_multipliers and proof.weights is not None else np.zeros(len(self.kept))
+        return np.asarray((weights > _IDLE * weights.max(initial=0.0)) & ~self._is_bound)
+
+    def _tries_few(self, guess: Array) -> bool:
+        """Whether these constraints are few, and infeasible with the bounds."""
+        is_few = 0 < np.count_nonzero(guess & ~self._is_bound) <= _FEW * np.count_nonzero(~self._is_bound)
+        return is_few and self._try(guess | self._is_bound).finding is Finding.INFEASIBLE
+
+    def _look_for_shorter(self) -> None:
+        """The loss of a few members at random breaks a long conflict, and most likely spares a short one."""
+        rng = np.random.default_rng(0)
+        for _ in range(_DRAWS):
+            members = np.flatnonzero(self._weighed(self.proof))
+            if not self.proof.is_basic or len(members) <= _LONG:
+                return
+            subset = np.ones(len(self.kept), dtype=bool)
+            subset[rng.choice(members, _DRAWN, replace=False)] = False
+            other = self._decide(subset, None)
+            if other.finding is Finding.INFEASIBLE and 0 < np.count_nonzero(self._weighed(other)) < len(members):
+                self.kept, self.proof = subset, other
 
     def _grow(self) -> None:
         """Find a small infeasible subset from below, so that no later solve is of the model's size."""

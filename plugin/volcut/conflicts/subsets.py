@@ -21,7 +21,7 @@ from volcut_oracles.model import Constraint, Model
 from volcut_oracles.model.audit import Measurement, Original
 from volcut_oracles.model.bounds import extract_bounds
 from volcut_oracles.model.conditions import NOBODY, Conditions, Subset, by_owner
-from volcut_oracles.structure.blame import Violations, shares
+from volcut_oracles.structure.blame import Violations, local_contradiction, shares
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.errors import ModelError, NonconvexError, OracleError
@@ -108,6 +108,10 @@ class Subsets:
                 decision = self._guarded(partial(self._at_point, part, solution))
         return self._logged(self._count, decision)
 
+    def suspects(self) -> Array:
+        whole = self._conditions.whole
+        return np.asarray(by_owner(local_contradiction(whole.model), whole.owners, self._count) > 0)
+
     def decide(self, kept: Array, dropped: int | None) -> Decision:
         options = self._options
         if options.node_limit is None:
@@ -176,7 +180,9 @@ class Subsets:
             needs_integers = bool(np.isin(part.slots, part.model.integers).any())
             return Decision(Finding.INFEASIBLE, self._linked(part), needs_integers=needs_integers)
         weights = by_owner(shares(part.model, solution.duals), part.owners, self._count)
-        return Decision(Finding.INFEASIBLE, weights, has_multipliers=bool(weights.any()))
+        return Decision(
+            Finding.INFEASIBLE, weights, bool(weights.any()), is_basic=result.route in ("simplex", "crossover")
+        )
 
     def _at_point(self, part: Subset, solution: Solution) -> Decision:
         point = solution.slot_values

@@ -75,7 +75,7 @@ def _filtered(conditions: Conditions, subsets: Subsets) -> Conflict:
     search = Filter(subsets.decide, conditions.is_bound, whole)
     limit = None
     try:
-        search.run()
+        search.run(subsets.suspects())
     except (OutOfTimeError, KeyboardInterrupt, Stopped) as error:
         if not search.has_proof:
             raise

@@ -28,6 +28,8 @@ _NEAR = (1e-4, 1e-7, 1e-10)  # distances from a bound, beside the variable's siz
 
 def polish(loop: Loop) -> None:
     state = loop.state
+    if not (loop.method.uses_box or loop.method.is_interior):
+        return  # it is at a vertex of the model itself
     cuts_say_all = loop.method.uses_box or not (state.program.levels or state.pool.kept_cones)
     if state.program.size < MANY_VARIABLES and cuts_say_all:
         _finish_at_vertex(loop)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from volcut.masters.highs_whole import LastBasis
 from volcut_oracles.linalg.secants import Secants
 from volcut_oracles.support.arrays import Array
 
@@ -21,6 +22,7 @@ def _extrapolations(past: list[Array]) -> list[Array]:
 class WarmStart:
     optima: list[Array] = field(default_factory=list)
     secants: Secants = field(default_factory=Secants)
+    basis: LastBasis = field(default_factory=LastBasis)
 
     def record(self, x: Array) -> None:
         self.optima = [*self.optima[-3:], x]

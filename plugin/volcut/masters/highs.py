@@ -9,15 +9,13 @@ import time
 import numpy as np
 
 from volcut.masters.base import Sides, Verdict, Vertex
-from volcut.masters.session import Session, is_safe_to_presolve
+from volcut.masters.session import COLD_PIVOTS, LEAST_PIVOTS, Session, is_safe_to_presolve
 from volcut_oracles.support.arrays import Array, Matrix
 
 _HIGHS_INFINITY = 1e20
 _PRIMAL_TOLERANCE = 1e-9  # a hundredth of the default `feas_tol`, so that a vertex keeps the cuts that it was given
 _DUAL_TOLERANCE = 1e-10  # the least that HiGHS takes: what the multipliers miss is charged to the bound
-_LEAST_PIVOTS = 1000  # a run is taken to cycle after this many,
-_COLD_PIVOTS = 50  # and this many more for each row and column,
-_WARM_PIVOTS = 3  # or this many from a basis, which is then given up
+_WARM_PIVOTS = 3  # for each row and column, after which a basis is given up
 
 
 class HighsMaster:
@@ -72,6 +70,6 @@ class HighsMaster:
 
     def _run(self, deadline: float) -> Verdict:
         session = self._session
-        session.limit_pivots(_LEAST_PIVOTS, _WARM_PIVOTS if session.highs.getBasis().valid else _COLD_PIVOTS)
+        session.limit_pivots(LEAST_PIVOTS, _WARM_PIVOTS if session.highs.getBasis().valid else COLD_PIVOTS)
         verdict = Verdict.FAILED if session.has_refused else session.run(deadline)
         return Verdict.FAILED if verdict is Verdict.LIMIT else verdict

@@ -13,6 +13,8 @@ from volcut_oracles.support.clock import NativeThread, OutOfTimeError
 from volcut_oracles.support.errors import ModelError
 
 INTERRUPTIBLE_FROM = 50_000  # rows times columns; a smaller program ends sooner than a check for Ctrl-C would pay
+LEAST_PIVOTS = 1000  # a run from no basis is taken to cycle after this many,
+COLD_PIVOTS = 50  # and this many more for each row and column
 _WIDEST_PRESOLVED = 1e9  # HiGHS's presolve has crashed, and given wrong optima, on wider bounds
 _SMALLEST_ENTRY = 1e-12  # the least that HiGHS takes; it drops smaller ones
 

@@ -15,8 +15,12 @@ from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.model import Model, live_nodes
 from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.tall import forces_cuts, pays_to_lead_with_newton
+from volcut_oracles.support.tall import forces_cuts, overloads_a_master, pays_to_lead_with_newton
 
+FEW_ENTRIES = 6000  # up to here the simplex method is quick
+_FEW_ROWS = 500  # even with this many further rows
+_ROWS_A_VARIABLE = 20  # up to here HiGHS wins on linear models, dense or not
+_DENSE = 0.03  # the share of nonzeros from which dense algebra beats pivots
 _CURVED_BY_EXPONENTIALS = (elementwise.Logistic, reductions.LogSumExp)  # two cones for a term, or more
 
 
@@ -34,6 +38,7 @@ class Shape:
     is_smooth: bool = False
     """Whether quasi-Newton steps apply: a smooth objective, perhaps with an L1 penalty, on linear rows."""
     is_linear: bool = False
+    has_atoms: bool = False
     is_known: bool = True
     """Whether all of it has a kept form."""
     has_large_piece: bool = False
@@ -42,6 +47,18 @@ class Shape:
     @property
     def is_tall(self) -> bool:
         return pays_to_lead_with_newton(self.rows, self.variables)
+
+    @property
+    def is_made_of_data(self) -> bool:
+        """Of a linear model: whether our own methods beat HiGHS, as tests/benchmarks/linear_shapes.py measures.
+
+        They do on many rows for each variable, unless those are short rows of the model's own.
+        """
+        is_small = self.entries <= FEW_ENTRIES
+        if self.rows <= (_ROWS_A_VARIABLE * self.free + _FEW_ROWS if is_small else _ROWS_A_VARIABLE * self.variables):
+            return False
+        is_dense = self.entries >= _DENSE * self.rows * self.variables
+        return self.has_atoms or is_dense or overloads_a_master(self.rows, self.variables)
 
     @property
     def cutting_rounds(self) -> float:
@@ -103,6 +120,7 @@ def shape_of(model: Model, program: Program) -> Shape:
         order=order,
         is_smooth=is_smooth and not program.is_piecewise_linear,
         is_linear=program.is_piecewise_linear,
+        has_atoms=bool(nodes),
         is_known=all(has_kept_form(node.atom) for node in nodes) and not program.can_only_be_cut,
         has_large_piece=has_large_piece,
     )

@@ -18,11 +18,12 @@ from volcut.methods.kelley.practical import Kelley
 from volcut.methods.kelley.textbook import TextbookKelley
 from volcut.methods.newton.across_parts import NewtonAcrossParts
 from volcut.methods.newton.method import NewtonPoints
+from volcut.methods.simplex.method import Simplex
 from volcut.methods.spectral.method import SpectralSteps
 from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.planning.compiled import Compiled
-from volcut.planning.costs import shape_of
+from volcut.planning.costs import FEW_ENTRIES, shape_of
 from volcut_oracles.external.replies import MOST_DENSE
 from volcut_oracles.forms.conic import QUADRATIC
 from volcut_oracles.forms.conic_atoms import has_product
@@ -41,7 +42,6 @@ _OVERDUE = 5.0  # a method gives way after this many times its estimated rounds,
 _OVERDUE_BESIDE_NEXT = 2.0  # if it has also spent this many times what the next one should need
 _LEAST_OVERDUE_SECONDS = 1.5
 _LAST_RESORT_SECONDS = 10.0  # a slower way is no longer worth a try after others have failed
-_SIMPLEX_ENTRIES = 6000  # up to here the simplex method is quick on any linear program, and ends at a vertex
 
 
 class Planner:
@@ -70,7 +70,13 @@ class Planner:
         shape = self._shape
         is_tall = overloads_a_master(shape.rows, shape.free)
         lifts = self._may_reformulate and not self._program.is_opaque and not (is_tall and shape.cutting < np.inf)
-        return [self._plan("kelley", Form.LIFTED if lifts else Form.OWN, reason, master=self._options.master)]
+        cutting = self._plan("kelley", Form.LIFTED if lifts else Form.OWN, reason, master=self._options.master)
+        is_plain = self._options.master == "HIGHS" and self._options.batch == 1
+        if not (shape.is_linear and lifts and is_plain) or shape.is_made_of_data:
+            return [cutting]
+        form = Form.LIFTED if self._program.graph.nodes else Form.OWN
+        whole = Plan(Simplex, form, reason, {"unlifted": self._program, "last": self._request.warm_start.basis})
+        return [whole, replace(cutting, reason=_AFTER)]
 
     def _analytic(self, reason: str) -> list[Plan]:
         """With nothing to cut it is an interior-point method. If that stalls, the box and the relaxations may help."""
@@ -139,15 +145,18 @@ class Planner:
         plans = by_name[first](reason)
         if options.textbook:
             return plans
+        later: list[Plan] = []
+        if plans[0].method is Simplex and self._shape.entries > FEW_ENTRIES:
+            plans, later = plans[:1], plans[1:]  # where HiGHS has failed on a large model, cuts go last
         if first == "volumetric":
             plans = [replace(plans[0], budget=self._cutting_budget(), is_size_a_guess=True)]
-        return plans + [plan for name in self._successors() if name != first for plan in by_name[name](_AFTER)]
+        return plans + [plan for name in self._successors() if name != first for plan in by_name[name](_AFTER)] + later
 
     def _choice(self) -> tuple[str, str]:
         shape = self._shape
         if shape.cutting < np.inf and not (shape.is_known and self._may_reformulate):
             return "volumetric", f"the model is to be cut, and {shape.free} variables are free"
-        if shape.is_linear and shape.entries <= _SIMPLEX_ENTRIES and shape.rows <= 20 * shape.free + 500:
+        if shape.is_linear and not shape.is_made_of_data:
             return "kelley", "the model is a linear program of ordinary shape"
         estimates = f"cuts should take {shape.cutting:.2g} s, and keeping all of it {shape.keeping:.2g} s"
         if shape.cutting < shape.keeping:

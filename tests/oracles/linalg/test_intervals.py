@@ -5,8 +5,11 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
 
-from volcut_oracles.linalg.intervals import outer_bounds
+from volcut_oracles.linalg.intervals import clashing_rows, outer_bounds
 
 NONE = np.zeros(0, dtype=np.intp)
 
@@ -29,3 +32,18 @@ def test_each_pass_carries_a_bound_one_row_further():
     far = np.full(4, np.inf)
     assert outer_bounds(rows, np.full(4, 1.5), -far, far, NONE, 3, 0.5)[1] == pytest.approx([1.5, 3, 4.5, np.inf])
     assert outer_bounds(rows, np.full(4, 1.5), -far, far, np.arange(4), 9, 0.5)[1].tolist() == [1, 2, 3, 4]
+
+
+@given(st.integers(0, 10_000))
+def test_clashing_rows_have_no_solution(seed):
+    rng = np.random.default_rng(seed)
+    rows = np.r_[np.eye(6), -np.eye(6), rng.integers(-3, 4, (12, 6)) * (rng.random((12, 6)) < 0.4)]
+    sides = np.r_[rng.integers(1, 5, 12), rng.integers(-4, 9, 12)].astype(float)
+    found = clashing_rows(sp.coo_array(rows), sides, 8)
+    if len(found):
+        assert linprog(np.zeros(6), rows[found], sides[found], bounds=(None, None)).status == 2
+
+
+def test_the_shortest_chain_clashes_first():
+    rows = np.array([[-1, 0, 0], [1, -1, 0], [0, 1, -1], [0, 0, 1], [0, 1, 0.0]])
+    assert clashing_rows(sp.coo_array(rows), np.array([0, -1, -1, -50, 0.5]), 8).tolist() == [0, 1, 4]

@@ -150,3 +150,19 @@ def test_the_messages_of_a_solve_name_components():
     m = model_of(lambda x, y: [y == 1], cost=lambda x, y: -x)
     m.cost.sense = pyo.maximize
     assert solver.solve(m).solver.message.endswith("rises without end along a feasible ray, on which x goes to -inf.")
+
+
+@pytest.mark.parametrize("week", [0, 1])
+def test_a_short_week_is_named_and_not_the_long_stretch_that_misses_by_more(week):
+    need, m = np.full((4, 30), 5), pyo.ConcreteModel()
+    need[0, week], need[:, 20] = 7 + week, 80
+    items, weeks = range(4), range(30)
+    m.make, m.keep = (pyo.Var(items, weeks, bounds=(0, None)) for _ in range(2))
+    m.flow = pyo.Constraint(
+        items,
+        weeks,
+        rule=lambda m, i, t: (m.keep[i, t - 1] if t else 0) + m.make[i, t] - m.keep[i, t] == int(need[i, t]),
+    )
+    m.room = pyo.Constraint(weeks, rule=lambda m, t: sum(m.make[:, t]) <= 21)
+    conflict = volcut.find_conflict(m)
+    assert conflict.is_irreducible and len(conflict) == 5 * (week + 1) + 4

@@ -15,6 +15,7 @@ from support.models import ORDINARY, maximise, minimise
 from volcut.loop.method import Proposal
 from volcut.masters.through_cvxpy import check_installed
 from volcut.methods.kelley.practical import Kelley
+from volcut.methods.simplex.method import Simplex
 
 HAS_MOSEK = importlib.util.find_spec("mosek") is not None
 
@@ -88,7 +89,7 @@ def test_mosek_as_the_master():
         (lambda rng: ordinary_shapes.lasso(rng, 60, 100), "analytic"),
         (lambda rng: ordinary_shapes.control(rng, 100, 2), "analytic"),
         (lambda rng: ordinary_shapes.nearest_correlation(rng, 10), "analytic"),
-        (lambda rng: ordinary_shapes.sparse_lp(rng, 2000, 500), "analytic"),
+        (lambda rng: ordinary_shapes.sparse_lp(rng, 2000, 500), "kelley"),
         (lambda rng: ordinary_shapes.sparse_lp(rng, 400, 100), "kelley"),
         (ORDINARY["enclosing_ball"], "volumetric"),
     ],
@@ -100,8 +101,9 @@ def test_auto_on_ordinary_shapes(build, method):
 
 
 def test_auto_goes_on_with_another_method_after_a_stall(monkeypatch, capsys):
-    monkeypatch.setattr(Kelley, "propose", lambda self: Proposal(None))
+    for method in (Simplex, Kelley):
+        monkeypatch.setattr(method, "propose", lambda self: Proposal(None))
     assert_matches_clarabel(ordinary_shapes.sparse_lp(np.random.default_rng(0), 400, 100), solver_verbose=True)
     log = capsys.readouterr().out
-    assert [plan.method for plan in plans_in(log)] == ["kelley", "analytic"]
+    assert [plan.method for plan in plans_in(log)] == ["kelley", "kelley", "analytic"]
     assert "(for analytic), in conic form, because the last method ended without a proof" in log

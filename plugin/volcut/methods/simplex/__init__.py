@@ -1,0 +1,1 @@
+"""A linear program is its own master: HiGHS gets it whole."""
