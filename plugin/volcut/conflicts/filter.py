@@ -79,10 +79,8 @@ class Filter:
         self._delete(np.flatnonzero(self.kept & self._is_bound))
         self._settle_doubts()
 
-    def _weights(self) -> Array:
-        weights = self.proof.weights
-        if weights is None:
-            return np.ones(len(self.kept))
+    def _weights(self, proof: Decision) -> Array:
+        weights = np.ones(len(self.kept)) if proof.weights is None else proof.weights
         return np.where(weights > _IDLE * weights.max(initial=0.0), weights, 0.0)
 
     def _try(self, subset: Array, dropped: int | None = None) -> Decision:
@@ -93,13 +91,12 @@ class Filter:
 
     def _weighed(self, proof: Decision) -> Array:
         """The constraints that its multipliers weigh."""
-        weights = proof.weights if proof.has_multipliers and proof.weights is not None else np.zeros(len(self.kept))
-        return np.asarray((weights > _IDLE * weights.max(initial=0.0)) & ~self._is_bound)
+        return np.asarray((self._weights(proof) > 0) & proof.has_multipliers & ~self._is_bound)
 
     def _tries_few(self, guess: Array) -> bool:
         """Whether these constraints are few, and infeasible with the bounds."""
         is_few = 0 < np.count_nonzero(guess & ~self._is_bound) <= _FEW * np.count_nonzero(~self._is_bound)
-        return is_few and self._try(guess | self._is_bound).finding is Finding.INFEASIBLE
+        return bool(is_few) and self._try(guess | self._is_bound).finding is Finding.INFEASIBLE
 
     def _look_for_shorter(self) -> None:
         """The loss of a few members at random breaks a long conflict, and most likely spares a short one."""
@@ -116,7 +113,7 @@ class Filter:
 
     def _grow(self) -> None:
         """Find a small infeasible subset from below, so that no later solve is of the model's size."""
-        weights = self._weights() * self.proof.has_multipliers
+        weights = self._weights(self.proof) * self.proof.has_multipliers
         subset = self._is_bound.copy()
         if np.count_nonzero(~subset) <= _FIRST_BATCH and self.has_proof:
             return
@@ -137,7 +134,7 @@ class Filter:
         """The lightest first. All that have no weight are tried at once, and others in blocks."""
         size = len(pending)
         while len(pending):
-            weights = self._weights()[pending]
+            weights = self._weights(self.proof)[pending]
             pending = pending[np.argsort(weights, kind="stable")]
             size = int(np.count_nonzero(weights == 0)) or max(min(size, len(pending) // 2), 1)
             gone = self._delete_until_needed(pending[:size])
