@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -93,20 +93,33 @@ _CHECKS: dict[str, Check] = {
     "abs_gap": _GAP,
 }
 
-# What other solvers call an option, where the nearest spelling would not find ours.
-_ALIASES = {
-    **dict.fromkeys(("eps", "reltol", "gap"), "tol"),
-    **dict.fromkeys(("mipgap", "mip_gap", "mip_rel_gap", "ratiogap", "ratio"), "rel_gap"),
-    **dict.fromkeys(("abstol", "mip_abs_gap"), "abs_gap"),
+_SYNONYMS = {
+    "eps": "tol",
+    **dict.fromkeys(("max_iter", "maxiter"), "max_iters"),
+    **dict.fromkeys(("mipgap", "mip_gap", "mip_rel_gap"), "rel_gap"),
+    **dict.fromkeys(("mipgapabs", "mip_abs_gap"), "abs_gap"),
+    "timelimit": "time_limit",
+}
+"""What libraries pass to any solver. These are taken in upper or lower case."""
+
+_HINTS = {
+    **dict.fromkeys(("tolerance", "reltol", "eps_rel", "gap"), "tol"),
+    **dict.fromkeys(("ratiogap", "ratio"), "rel_gap"),
+    **dict.fromkeys(("abstol", "eps_abs"), "abs_gap"),
     **dict.fromkeys(("timeout", "tmlim", "sec", "seconds"), "time_limit"),
     **dict.fromkeys(("mip_max_nodes", "maxnodes", "max_nodes"), "node_limit"),
     "method": "algorithm",
 }
+"""What some solvers call an option that is like ours, but may differ in its meaning or its unit."""
+_CLOSE = 0.75  # the likeness of two words of four letters that differ in one
 
 
-def _suggestion(word: Any, known: Any) -> str:
-    near = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.5)
-    return f" Did you mean {near[0]!r}?" if near else ""
+def _unknown(word: Any) -> ValueError:
+    ours = {name: name for name in _CHECKS} | _SYNONYMS
+    lower = str(word).lower()
+    near = _HINTS.get(lower) or next(map(ours.get, difflib.get_close_matches(lower, ours, 1, _CLOSE)), None)
+    hint = f" Did you mean {near!r}?" if near else ""
+    return ValueError(f"VOLCUT has no option {word!r}.{hint} The options are: {', '.join(_CHECKS)}.")
 
 
 def require(name: str, value: Any, check: Check) -> None:
@@ -117,16 +130,22 @@ def require(name: str, value: Any, check: Check) -> None:
 
 def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
     """Check the user's options. None stands for an option's default. `algorithm` is that of the solver's name."""
-    known = [field.name for field in fields(Options)]
     values: dict[str, Any] = {}
-    for name, value in given.items():
-        if name not in known:
-            hint = _suggestion(_ALIASES.get(str(name).lower(), name), known)
-            raise ValueError(f"VOLCUT has no option {name!r}.{hint} The options are: {', '.join(known)}.")
-        if value is not None:
-            values[name] = value.lower() if name == "algorithm" and isinstance(value, str) else value
-            require(f"The option {name}", values[name], _CHECKS[name])
-            values[name] = int(value) if _CHECKS[name] in (COUNT, _BATCH) else values[name]
+    words: dict[str, str] = {}
+    for word, value in given.items():
+        name = _SYNONYMS.get(str(word).lower(), word)
+        if name not in _CHECKS:
+            raise _unknown(word)
+        if value is None:
+            continue
+        value = value.lower() if name == "algorithm" and isinstance(value, str) else value
+        require(f"The option {word}", value, _CHECKS[name])
+        if name in values and values[name] != value:
+            raise ValueError(
+                f"{words[name]}={values[name]!r} and {word}={value!r} are two names for one option. Give one of them."
+            )
+        values[name] = int(value) if _CHECKS[name] in (COUNT, _BATCH) else value
+        words[name] = word
     if "callback" in values:
         values["callback"] = UserCode(values["callback"])
     options = Options(**{"algorithm": algorithm, **values, "master": values.get("master", "HIGHS").upper()})

@@ -11,7 +11,7 @@ from pyomo.core.kernel import conic
 from volcut_oracles.from_pyomo.discrete import Discrete
 from volcut_oracles.from_pyomo.evaluation import Evaluator
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut, Marker, SemidefiniteNeedsVolcut
-from volcut_oracles.from_pyomo.reader import Membership, OrderedSet, Reading
+from volcut_oracles.from_pyomo.reading import Membership, OrderedSet, Reading
 from volcut_oracles.model.audit import Measurement
 from volcut_oracles.support.arrays import Array, smat
 

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 from volcut_oracles.from_pyomo.discrete import INTEGERS, Grid, ValueList, whole_bounds
-from volcut_oracles.from_pyomo.reader import OrderedSet, Reading, implied_by_rows
+from volcut_oracles.from_pyomo.reader import implied_by_rows
+from volcut_oracles.from_pyomo.reading import OrderedSet, Reading
 from volcut_oracles.from_pyomo.terms import Sum, combination
 from volcut_oracles.support.errors import ModelError
 

@@ -33,13 +33,17 @@ _REMEDIES = {
 }
 
 
-def _check_root(block: Any) -> None:
+def check_single(block: Any) -> None:
     if not isinstance(block, BlockData | IBlock):
         if not hasattr(block, "ctype"):
             raise ModelError(f"VOLCUT solves a Pyomo model or block, but got {type(block).__name__}.")
         raise ModelError(f"'{block.name}' is not a single block. Solve one of its members, or the block that holds it.")
     if isinstance(block, BlockData) and not block.parent_component().is_constructed():
         raise ModelError(f"The model '{block.name}' is abstract. Solve what its create_instance() returns.")
+
+
+def _check_root(block: Any) -> None:
+    check_single(block)
     if not block.active:
         raise ModelError(f"The block '{block.name}' is deactivated, so it has nothing to solve. Activate it first.")
     if block.ctype.__name__ == "ExternalGreyBoxBlock":

@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from volcut_oracles.from_pyomo.discrete import INTEGERS
-from volcut_oracles.from_pyomo.reader import OrderedSet
+from volcut_oracles.from_pyomo.reading import OrderedSet
 from volcut_oracles.from_pyomo.scope import Altered, Contents, Selection
 from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.model.audit import audit_point

@@ -7,7 +7,8 @@ from typing import Any
 from volcut_oracles.from_pyomo.definitions import Definition, find_definitions
 from volcut_oracles.from_pyomo.emitter import reachable
 from volcut_oracles.from_pyomo.externals import oriented
-from volcut_oracles.from_pyomo.reader import Reading, Row, read_again
+from volcut_oracles.from_pyomo.reader import read_again
+from volcut_oracles.from_pyomo.reading import Reading, Row
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.from_pyomo.walker import Walker
 from volcut_oracles.support.errors import NonconvexError
@@ -78,7 +79,7 @@ class Verdicts:
         self._walker = walker = reading.walker
         self._box = reading.with_hidden(reading.box)
         self.cost = _convex_low(walker, reading.cost, reading.objective, reading.sign, is_objective=True)
-        rows = [*reading.rows, *reading.links]
+        rows = [*reading.rows, *reading.links, *reading.abbreviations]
         self.lows = [low for row in rows if row.lower != row.upper for low in self._inequalities(row)]
         self.equalities: list[tuple[Sum, Any]] = []
         """The linear ones."""

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from volcut_oracles.from_pyomo.convexity import Verdicts, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine
-from volcut_oracles.from_pyomo.reader import Reading
+from volcut_oracles.from_pyomo.reading import Reading
 from volcut_oracles.from_pyomo.terms import Sum
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Compiler

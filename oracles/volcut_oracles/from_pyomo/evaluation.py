@@ -74,12 +74,25 @@ class Evaluator:
             weight, variable = node.args
             if weight.__class__ in native_types:
                 return _widened(weight) * self._leaf(variable)
+        if node.__class__ is nodes.LinearExpression and id(node) not in self._known:
+            self._known[id(node)] = node._apply_operation(self._terms(node.args))
         if hasattr(node, "is_expression_type") and node.is_expression_type():
             return self._known.get(id(node))
         if getattr(node, "is_indexed", bool)():  # what an expression such as p[i] looks into
             return node
         result = pyomo_value(node, exception=False)
         return math.nan if result is None else _widened(result)
+
+    def _terms(self, terms: Sequence[Any]) -> list[Any]:
+        """Those of a linear expression. Most are a variable, or a float times one."""
+        value_of = self._values.get
+        found: list[Any] = list(map(value_of, map(id, terms)))
+        for index, term in enumerate(terms) if None in found else ():
+            if found[index] is None:
+                weight, variable = term.args if term.__class__ is nodes.MonomialTermExpression else (0, None)
+                value = value_of(id(variable)) if weight.__class__ is float else None
+                found[index] = self._walk(term) if value is None else weight * value
+        return found
 
     def _walk(self, root: Any) -> Any:
         if (leaf := self._leaf(root)) is not None:

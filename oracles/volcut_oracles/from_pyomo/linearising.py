@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from volcut_oracles.from_pyomo.convexity import is_proved_convex, refusal
 from volcut_oracles.from_pyomo.products import Products, ProductWalker, UnboundedFactorError, binaries
-from volcut_oracles.from_pyomo.reader import Reading, implied_by_rows, read_again
+from volcut_oracles.from_pyomo.reader import implied_by_rows, read_again
+from volcut_oracles.from_pyomo.reading import Reading
 from volcut_oracles.from_pyomo.terms import Sum
 
 _OBJECTIVE = -1  # in place of a row's index

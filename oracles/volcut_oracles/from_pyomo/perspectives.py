@@ -12,14 +12,12 @@ from pyomo.core.expr import numeric_expr as nodes
 
 from volcut_oracles.from_pyomo.emitter import reachable
 from volcut_oracles.from_pyomo.quadratics import combinations
-from volcut_oracles.from_pyomo.scope import Scope
 from volcut_oracles.from_pyomo.terms import Applied, Range, Sum, applied
 from volcut_oracles.from_pyomo.walker import Walker
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.perspective import Perspective
 from volcut_oracles.linalg.square_roots import square_root
 from volcut_oracles.support.arrays import EPSILON
-from volcut_oracles.support.clock import Clock
 
 _HOMOGENEOUS: dict[type, int] = {
     **dict.fromkeys((elementwise.Abs, elementwise.Pos, reductions.Max, reductions.GeoMean), 1),
@@ -35,22 +33,18 @@ class _NoPerspectiveError(Exception):
 
 
 class PerspectiveWalker(Walker):
-    def __init__(self, clock: Clock, scope: Scope) -> None:
-        super().__init__(clock, scope)
-        self._divisors: set[frozenset[int]] = set()
-        """The variables of each linear divisor so far. Only these make a second walk worth trying."""
-
     def _combined(self, node: Any, args: list[Sum]) -> Sum:
         if isinstance(node, nodes.DivisionExpression) and args[1].is_affine and args[1].linear:
-            self._divisors.add(frozenset(args[1].linear))
-        elif isinstance(node, nodes.ProductExpression) and self._divisors:
+            self.divisors.add(divisor := frozenset(args[1].linear))
+            self.trace.divisors.add(divisor)
+        elif isinstance(node, nodes.ProductExpression) and self.divisors:
             for scale, other in ((0, 1), (1, 0)):
                 if not args[other].is_affine and (found := self._perspective(args[scale], node.args[other])):
                     return found
         return super()._combined(node, args)
 
     def _perspective(self, scale: Sum, factor: Any) -> Sum | None:
-        if not (scale.is_affine and frozenset(scale.linear) in self._divisors and (sign := self.sign(scale))):
+        if not (scale.is_affine and frozenset(scale.linear) in self.divisors and (sign := self.sign(scale))):
             return None
         ratios = _Ratios(self, scale.times(sign))
         try:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from volcut_oracles.from_pyomo.discrete import whole_bounds
 from volcut_oracles.from_pyomo.emitter import not_finite
 from volcut_oracles.from_pyomo.perspectives import PerspectiveWalker
-from volcut_oracles.from_pyomo.reader import Reading
+from volcut_oracles.from_pyomo.reading import Reading
 from volcut_oracles.from_pyomo.terms import Sum, combination
 
 _MOST_MONOMIALS = 1000  # of a cube or a higher power that is multiplied out; each may become a variable and three rows

@@ -20,14 +20,18 @@ class Contents:
     """Those that count even if nothing uses them."""
 
 
+def contents_of(block: Any, active: bool | None = True) -> Contents:
+    kinds = pyo.Objective, pyo.Constraint, ISOS if isinstance(block, IBlock) else pyo.SOSConstraint
+    objectives, constraints, ordered_sets = (block.component_data_objects(kind, active=active) for kind in kinds)
+    return Contents(list(objectives), constraints, ordered_sets)
+
+
 class Scope:
     """The active components, and the variables as they are."""
 
     def contents(self, block: Any) -> Contents:
         refuse_unknown(block)
-        kinds = pyo.Objective, pyo.Constraint, ISOS if isinstance(block, IBlock) else pyo.SOSConstraint
-        objectives, constraints, ordered_sets = (block.component_data_objects(kind, active=True) for kind in kinds)
-        return Contents(list(objectives), constraints, ordered_sets)
+        return contents_of(block)
 
     def seen(self, variable: Any) -> Any:
         """What tells whether the variable is fixed, and its bounds and domain: itself, or an `Altered`."""

@@ -10,13 +10,15 @@ from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.external.black_boxes import OpaqueFunction, OpaqueSet, require_domain
 from volcut_oracles.from_pyomo.audit import PyomoOriginal
 from volcut_oracles.from_pyomo.choices import link_choices
-from volcut_oracles.from_pyomo.convexity import Low, check_convexity, refusal
+from volcut_oracles.from_pyomo.convexity import Low, Verdicts, check_convexity, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
 from volcut_oracles.from_pyomo.equality_repair import EqualityRepair
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
 from volcut_oracles.from_pyomo.linearising import linearise_products
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
-from volcut_oracles.from_pyomo.reader import Membership, read
+from volcut_oracles.from_pyomo.memory import Walks, lasting
+from volcut_oracles.from_pyomo.reader import read
+from volcut_oracles.from_pyomo.reading import Membership, Reading
 from volcut_oracles.from_pyomo.sampling import find_counterexample
 from volcut_oracles.from_pyomo.scope import AS_IT_STANDS, Scope
 from volcut_oracles.from_pyomo.terms import Sum
@@ -25,18 +27,44 @@ from volcut_oracles.graph.inspection import is_unchanged_by
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.errors import ModelError, NonconvexError
+
+
+def _verdicts(reading: Reading) -> Verdicts:
+    linearise_products(reading)
+    link_choices(reading)
+    return check_convexity(reading)
+
+
+def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Reading, Verdicts]:
+    """With shared expressions abbreviated, unless that leaves a doubt: Σ x[i] * total is convex only written out."""
+    reading = read(block, clock, scope, earlier, abbreviates=True)
+    try:
+        verdicts = _verdicts(reading)
+    except (ModelError, NonconvexError):
+        if not reading.is_abbreviated:
+            raise
+    else:
+        if not (reading.is_abbreviated and (verdicts.undecided or verdicts.relaxed)):
+            return reading, verdicts
+    reading = read(block, clock, scope, {}, abbreviates=False)
+    return reading, _verdicts(reading)
 
 
 class PyomoTranslator:
     """The user's variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
 
-    def __init__(self, block: Any, deadline: float = math.inf, scope: Scope = AS_IT_STANDS) -> None:
-        """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline."""
+    def __init__(
+        self, block: Any, deadline: float = math.inf, scope: Scope = AS_IT_STANDS, earlier: Walks | None = None
+    ) -> None:
+        """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline.
+
+        `earlier` are the `walks` of the block's last translation. They serve once, even if this one fails.
+        """
         self._clock = Clock(deadline)
-        self.reading = reading = read(block, self._clock, scope)
-        linearise_products(reading)
-        link_choices(reading)
-        verdicts = check_convexity(reading)
+        reading, verdicts = _judged(block, self._clock, scope, earlier or {})
+        self.reading = reading
+        self.walks = lasting(reading.walks, reading.walker)
         self.variables = reading.walker.variables
         self.fixed = list(reading.walker.fixed.values())
         """The fixed variables that are in use, each with its value."""
@@ -74,6 +102,9 @@ class PyomoTranslator:
         tested = [low for low in undecided if not any(atom.atom.opaque for atom in reachable([(low.function, None)]))]
         if tested:
             self._sample(tested, verdicts.domains)
+        self._cones = [low for low in self._lows if low.cone_side is not None]
+        sides = [low.cone_side for low in self._cones if low.cone_side]
+        self._roots = as_affine(sides, [low.component for low in self._cones])  # the next translation renumbers atoms
         self.original = PyomoOriginal(reading, self._cone_sides, {})
         self.relaxation = PyomoOriginal(reading, self._cone_sides, verdicts.sides)
         """The original with each nonlinear equality relaxed, as it is in `model`."""
@@ -178,20 +209,19 @@ class PyomoTranslator:
         return float(self._value(self.model.objective, slot_values).sum())
 
     def _cone_sides(self, slot_values: Array) -> dict[tuple[int, int], tuple[float, float]]:
-        cones = [low for low in self._lows if low.cone_side is not None]
+        cones = self._cones
         if not cones:
             return {}
-        roots = as_affine([low.cone_side for low in cones if low.cone_side], [low.component for low in cones])
-        sides = np.maximum(self._value(roots, slot_values), 0.0).tolist()
+        sides = np.maximum(self._value(self._roots, slot_values), 0.0).tolist()
         return {(id(low.component), low.side): (side, low.root) for low, side in zip(cones, sides, strict=True)}
 
     def reduced_costs(self, flat: Array) -> Array:
-        return self.sign * (flat[self.bound_duals[0]] - flat[self.bound_duals[1]]) + 0.0
+        return self.sign * (flat[self.bound_duals[0]] - flat[self.bound_duals[1]])[: len(self.variables)] + 0.0
 
-    def duals(self, flat: Array, slot_values: Array) -> list[tuple[Any, Any]]:
-        """Each constraint and its dual: a number, or an array for a cone."""
+    def duals(self, flat: Array, slot_values: Array | None) -> list[tuple[Any, Any]]:
+        """Each constraint and its dual: a number, or an array for a cone. Farkas multipliers have no point."""
         totals = {id(row.component): 0.0 for row in self.reading.rows}
-        sides = self._cone_sides(slot_values)
+        sides = {} if slot_values is None else self._cone_sides(slot_values)
         for low, dual in zip(self._lows, flat[self._low_duals].tolist(), strict=True):
             side, root = sides.get((id(low.component), low.side), (1.0, 1.0))
             if dual:

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.var import VarData
 from pyomo.core.expr import numeric_expr as nodes
 from pyomo.core.expr.numvalue import value as pyomo_value
 from pyomo.core.expr.visitor import identify_variables
@@ -17,10 +19,45 @@ from volcut_oracles.from_pyomo.evaluation import compound_bounds, constant_value
 from volcut_oracles.from_pyomo.quadratics import NotFiniteError
 from volcut_oracles.from_pyomo.scope import Scope
 from volcut_oracles.from_pyomo.sharp_bounds import SharpBounds
-from volcut_oracles.from_pyomo.terms import Sum, combination
+from volcut_oracles.from_pyomo.terms import Range, Sum, combination
 from volcut_oracles.graph import smooth
 from volcut_oracles.support.clock import Clock
 from volcut_oracles.support.errors import ModelError
+
+_LONG = 64  # terms; a copy of a shorter sum costs about as much as the rest of a row
+_COPIES = 10  # terms of long shared sums that may be copied for each term that the model spells out,
+_FREE_COPIES = 20_000  # and beyond those: a small model keeps the user's variables and no others
+
+
+@dataclass(slots=True)
+class Trace:
+    """All that one walk has read beside the tree itself, and what it has left to later walks."""
+
+    slots: dict[int, Any] = field(default_factory=dict)
+    """Its keys, in the order of first appearance."""
+    numbers: list[tuple[Any, float]] = field(default_factory=list)
+    """Parameters, fixed variables and expressions of them, with their values."""
+    fixed: list[Any] = field(default_factory=list)
+    named: list[tuple[Any, Any]] = field(default_factory=list)
+    """Named expressions, and what they held."""
+    token: object = field(default_factory=object)
+    shared: dict[int, tuple[Any, Sum, object]] = field(default_factory=dict)
+    """By id: a node that other walks may meet, its sum, and the token."""
+    lenders: set[object] = field(default_factory=set)
+    """The tokens of the other walks whose sums it has used."""
+    divisors: set[frozenset[int]] = field(default_factory=set)
+    is_linear: bool = True
+    """Whether each step was linear. The others depend on the variables' bounds."""
+    is_repeatable: bool = True
+    """False if it depends on more than is listed here."""
+
+
+def _is_linear(node: Any, args: list[Sum]) -> bool:
+    if isinstance(node, nodes.SumExpression | nodes.NegationExpression) or node.is_named_expression_type():
+        return True
+    if isinstance(node, nodes.ProductExpression):
+        return args[0].is_constant or args[1].is_constant
+    return all(arg.is_constant for arg in args[isinstance(node, nodes.DivisionExpression) :])
 
 
 def _varies(arg: Any) -> bool:
@@ -45,9 +82,16 @@ class Walker(Algebra):
         """The fixed variables that are in use, and their values, by id."""
         self.component: Any = None
         """What is being walked, for messages."""
-        self._shared: dict[int, Sum] = {}
-        self._alive: list[Any] = []  # an id is only a safe key while its object lives
+        self.trace = Trace()
+        self.shared: dict[int, tuple[Any, Sum, object]] = {}
+        """That of all traces."""
+        self.divisors: set[frozenset[int]] = set()
+        """The variables of each linear divisor so far. Only these make the search for a perspective worth trying."""
+        self.allowance = _FREE_COPIES
+        """How many more terms of long shared sums may be copied."""
+        self.abbreviate: Callable[[Any, Sum], Sum] | None = None
         self._seen: set[int] = set()
+        self._settings: dict[object, tuple[Range, Discrete | None]] = {}
 
     def assume(self, implied: SharpBounds) -> None:
         """Let the walks from now on know what the linear rows imply."""
@@ -55,7 +99,7 @@ class Walker(Algebra):
         self.leans_on_rows = True
         self.lower = implied.lower
         self.upper = implied.upper
-        self._shared.clear()
+        self.shared.clear()
 
     def fault(self, problem: str) -> ModelError:
         return ModelError(f"'{self.component.name}' {problem}")
@@ -71,6 +115,8 @@ class Walker(Algebra):
         result = constant_value(expression)
         if result is None or isinstance(result, complex) or math.isnan(result):
             raise self.fault(f"holds {expression}, whose value is None, complex or NaN. Give it a real value.")
+        if expression.__class__ not in native_numeric_types:
+            self.trace.numbers.append((expression, float(result)))
         return float(result)
 
     def slot(self, variable: Any) -> int:
@@ -78,6 +124,23 @@ class Walker(Algebra):
             return slot
         slot = len(self.variables)
         seen = self.scope.seen(variable)
+        key = (id(seen._domain), id(seen._lb), id(seen._ub)) if seen.__class__ is VarData else slot
+        if key not in self._settings:  # most variables share theirs
+            self._settings[key] = self._read_settings(variable, seen)
+        bounds, domain = self._settings[key]
+        if domain is not None:
+            self.discrete[slot] = domain
+            if domain.is_whole:
+                self.integers.add(slot)
+        self.lower.append(bounds[0])
+        self.upper.append(bounds[1])
+        self.stated.append(bounds)
+        self.variables.append(variable)
+        self.slot_of[id(variable)] = slot
+        return slot
+
+    def _read_settings(self, variable: Any, seen: Any) -> tuple[Range, Discrete | None]:
+        """The bounds, and the domain unless it is continuous."""
         domain = None if seen.is_continuous() else self._domain(seen)
         try:
             is_computed = is_compound(getattr(seen, "_lb", None)) or is_compound(getattr(seen, "_ub", None))
@@ -88,17 +151,7 @@ class Walker(Algebra):
         upper = math.inf if upper is None else float(upper)
         if math.isnan(lower) or math.isnan(upper):
             raise ModelError(f"A bound of variable '{variable.name}' is NaN. Use None for no bound.")
-        if domain is not None:
-            self.discrete[slot] = domain
-            if domain.is_whole:
-                self.integers.add(slot)
-                lower, upper = whole_bounds(lower, upper)
-        self.lower.append(lower)
-        self.upper.append(upper)
-        self.stated.append((lower, upper))
-        self.variables.append(variable)
-        self.slot_of[id(variable)] = slot
-        return slot
+        return whole_bounds(lower, upper) if domain and domain.is_whole else (lower, upper), domain
 
     def _domain(self, variable: Any) -> Discrete:
         key = id(getattr(variable, "domain", None))
@@ -125,36 +178,61 @@ class Walker(Algebra):
             if slot is None and (seen := self.scope.seen(variable)).fixed:
                 self.fixed[id(variable)] = variable, self.number(variable if seen is variable else seen.value)
                 constant += weight * self.fixed[id(variable)][1]
+                self.trace.fixed.append(variable)
             elif slot is None or slot not in linear:
                 linear[self.slot(variable) if slot is None else slot] = weight
             else:
                 linear[slot] += weight
+        self.trace.slots.update(linear)
+        self.allowance += _COPIES * len(terms)
         return Sum(constant, linear if all(linear.values()) else {s: w for s, w in linear.items() if w})
 
     def _leaf(self, node: Any) -> Sum | None:
         kind = node.__class__
-        if kind is nodes.LinearExpression:
-            return self._linear(node.args)
+        if kind is nodes.LinearExpression and id(node) not in self.shared:
+            total = self._linear(node.args)
+            return self._finished(node, total) if len(total.linear) > _LONG else total
         if kind is nodes.MonomialTermExpression or kind in native_numeric_types:
             return self._linear([node])
         if not hasattr(node, "is_expression_type"):
             return Sum(self.number(node))
         if not node.is_expression_type() or not node.is_potentially_variable():
             return self._linear([node])
-        return self._shared.get(id(node))
+        if (known := self.shared.get(id(node))) is None:
+            return None
+        _, total, token = known
+        if token is not self.trace.token:
+            self.trace.lenders.add(token)
+        return self._used(node, total)
+
+    def _finished(self, node: Any, total: Sum) -> Sum:
+        """An affine sum is kept only once it recurs: the stages of a long recurrence would fill the memory."""
+        is_named = node.is_named_expression_type()
+        if is_named or not total.is_affine or id(node) in self._seen:
+            self.shared[id(node)] = self.trace.shared[id(node)] = node, total, self.trace.token
+        else:
+            self._seen.add(id(node))
+        return self._used(node, total) if is_named else total
+
+    def _used(self, node: Any, total: Sum) -> Sum:
+        return self.abbreviate(node, total) if self.abbreviate and total.pieces > _LONG else total
 
     def _is_data(self, variable: Any) -> bool:
         """Whether it is fixed at its own value."""
         return bool(variable.fixed) and self.scope.seen(variable) is variable
 
-    def _children(self, node: Any) -> Sequence[Any]:
+    def children(self, node: Any) -> Sequence[Any]:
         if isinstance(node, nodes.Expr_ifExpression):
+            self.trace.is_repeatable = False
             if not all(map(self._is_data, identify_variables(node.arg(0)))):
                 raise self.fault("uses Expr_if with a variable in its condition, which is not convex. Rewrite it.")
             return [node.arg(1) if pyomo_value(node.arg(0)) else node.arg(2)]
-        if node.is_named_expression_type() and node.expr is None:
-            raise self.fault(f"uses the expression '{node.name}', which has no value.")
+        if node.is_named_expression_type():
+            if node.expr is None:
+                raise self.fault(f"uses the expression '{node.name}', which has no value.")
+            self.trace.named.append((node, node.args[0]))
         if isinstance(node, nodes.ExternalFunctionExpression):
+            self.trace.is_repeatable = False
             return [arg for arg in node.args if _varies(arg)]
         return list(node.args)
 
@@ -175,14 +253,14 @@ class Walker(Algebra):
         self.clock.check()
         if (leaf := self._leaf(root)) is not None:
             return leaf
-        stack: list[tuple[Any, Sequence[Any], list[Sum]]] = [(root, self._children(root), [])]
+        stack: list[tuple[Any, Sequence[Any], list[Sum]]] = [(root, self.children(root), [])]
         while True:
             node, children, done = stack[-1]
             while len(done) < len(children) and (leaf := self._leaf(children[len(done)])) is not None:
                 done.append(leaf)
                 self.clock.check()
             if len(done) < len(children):
-                stack.append((children[len(done)], self._children(children[len(done)]), []))
+                stack.append((children[len(done)], self.children(children[len(done)]), []))
                 continue
             stack.pop()
             self.clock.check()
@@ -192,12 +270,8 @@ class Walker(Algebra):
                 if isinstance(error, ModelError) or isinstance(node, nodes.ExternalFunctionExpression):
                     raise
                 raise self.fault(f"cannot be evaluated: {str(node)[:60]} gives '{error}'. Check its data.") from error
-            # An affine sum is kept only once it recurs: the stages of a long recurrence would fill the memory.
-            if node.is_named_expression_type() or not result.is_affine or id(node) in self._seen:
-                self._shared[id(node)] = result
-                self._alive.append(node)
-            else:
-                self._seen.add(id(node))
+            self.trace.is_linear = self.trace.is_linear and _is_linear(node, done)
+            result = self._finished(node, result)
             if not stack:
                 return result
             stack[-1][2].append(result)

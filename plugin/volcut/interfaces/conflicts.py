@@ -8,7 +8,7 @@ import numpy as np
 
 from volcut.conflicts.filter import Filter, Finding
 from volcut.conflicts.subsets import Stopped, Subsets
-from volcut.interfaces.pyomo_solver import warn_of_undecided
+from volcut.interfaces.pyomo_instance import warn_of_undecided
 from volcut.options import parse_options
 from volcut.report.log import Logbook
 from volcut.result import SHOWN, Conflict, Member

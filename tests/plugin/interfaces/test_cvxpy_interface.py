@@ -109,8 +109,8 @@ def test_bad_data_names_its_constraint_and_leaves_the_values(constraint, message
 @pytest.mark.parametrize(
     ("option", "message"),
     [
-        ({"max_iter": 5}, "Did you mean 'max_iters'"),
-        ({"eps": 1e-3}, "Did you mean 'tol'"),
+        ({"max_itres": 5}, "Did you mean 'max_iters'"),
+        ({"reltol": 1e-3}, "Did you mean 'tol'"),
         ({"tol": -1}, "tol must be a number between 0 and 1"),
         ({"max_iters": 2.5}, "max_iters must be a whole number"),
         ({"algorithm": "simplex"}, "one of 'auto'"),

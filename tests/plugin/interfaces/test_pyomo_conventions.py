@@ -11,7 +11,7 @@ from pyomo.common.timing import HierarchicalTimer
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError
 
-from volcut.interfaces import pyomo_solver
+from volcut.interfaces import pyomo_instance
 from volcut_oracles.from_pyomo.walker import Walker
 
 both = pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["classic", "new"])
@@ -33,14 +33,14 @@ def plan():
 @pytest.fixture
 def calls(monkeypatch):
     """The options, the seconds of translation and the BLAS threads of each solve."""
-    seen, solve = [], pyomo_solver.solve
+    seen, solve = [], pyomo_instance.solve
 
     def spy(model, options, unknowns, request):
         threads = [pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"]
         seen.append((options, request.log.seconds, threads))
         return solve(model, options, unknowns, request)
 
-    monkeypatch.setattr(pyomo_solver, "solve", spy)
+    monkeypatch.setattr(pyomo_instance, "solve", spy)
     return seen
 
 
@@ -145,3 +145,33 @@ def test_the_time_limit_holds_during_translation(monkeypatch):
 def test_ctrl_c_during_translation(monkeypatch):
     m = slow_to_translate(monkeypatch, lambda: signal.default_int_handler(signal.SIGINT, None))
     assert pyo.SolverFactory("volcut").solve(m).volcut.status == "interrupted" and m.x.value is None
+
+
+def test_the_words_of_libraries(calls):
+    solver = pyo.SolverFactory("volcut", solver_io="lp", options={"seed": 3})
+    solver.set_options({"mipgap": 0.01})
+    solver.solve(plan())
+    assert (calls[0][0].rel_gap, calls[0][0].seed) == (0.01, 3)
+    with pytest.raises(ValueError, match="two names for one option"):
+        solver.solve(plan(), rel_gap=0.1)
+    with pytest.raises(TypeError, match="a dict or a string"):
+        solver.set_options(3)
+
+
+@pytest.mark.parametrize("name", ["volcut", "volcut_kelley"])
+def test_benders_knows_the_sign_of_the_duals(name):
+    from pyomo.contrib.benders.benders_cuts import solver_dual_sign_convention
+
+    assert solver_dual_sign_convention[pyo.SolverFactory(name).name] == solver_dual_sign_convention["highs"]
+
+
+def test_the_point_of_a_stalled_solve_can_be_loaded():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3))
+    m.cost = pyo.Objective(expr=sum(pyo.exp(x - i / 3) + (x + 0.3) ** 2 for i, x in m.x.items()))
+    m.ball = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) <= 0.1)
+    results = pyo.SolverFactory("volcut_volumetric").solve(m, load_solutions=False, options={"tol": 1e-16})
+    assert (results.volcut.status, results.solver.status) == ("stalled", "warning")
+    assert not pyo.check_optimal_termination(results)
+    m.solutions.load_from(results)
+    assert pyo.value(m.cost) == pytest.approx(results.volcut.fun)

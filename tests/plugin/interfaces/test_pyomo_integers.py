@@ -264,7 +264,7 @@ def test_unbounded():
 
 
 @pytest.mark.parametrize(
-    ("name", "ours"), [("MIPGap", "rel_gap"), ("mip_rel_gap", "rel_gap"), ("maxNodes", "node_limit")]
+    ("name", "ours"), [("ratioGap", "rel_gap"), ("mip_relgap", "rel_gap"), ("maxNodes", "node_limit")]
 )
 def test_other_solvers_spellings(name, ours):
     with pytest.raises(ValueError, match=f"Did you mean '{ours}'"):

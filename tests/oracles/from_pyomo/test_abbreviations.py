@@ -1,0 +1,118 @@
+"""An expression that many rows share is not copied into each."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import volcut
+from volcut_oracles.from_pyomo import walker
+from volcut_oracles.from_pyomo.translator import PyomoTranslator
+
+
+def base(n):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(n), bounds=(0, 1))
+    m.gain = pyo.Objective(expr=sum((np.sin(i) + 0.2) * x for i, x in m.x.items()), sense=pyo.maximize)
+    m.total = pyo.Expression(expr=sum(m.x.values()))
+    m.dual, m.rc = (pyo.Suffix(direction=pyo.Suffix.IMPORT) for _ in range(2))
+    return m
+
+
+def shares(n):
+    m = base(n)
+    m.rows = pyo.Constraint(range(n), rule=lambda m, i: m.x[i] <= 0.1 + 0.7 / n * m.total)
+    return m
+
+
+def unnamed(n):
+    m = base(n)
+    total = 3 + sum(1e-3 * (2 + np.cos(i)) * x for i, x in m.x.items())
+    m.y = pyo.Var(range(n), bounds=(0, 0.1))  # met only after the sum has been abbreviated
+    m.rows = pyo.Constraint(range(n), rule=lambda m, i: m.x[i] <= 0.2 * total + m.y[i])
+    return m
+
+
+def stocks(n):
+    m = base(n)
+    m.stock = pyo.Expression(range(n), rule=lambda m, t: (m.stock[t - 1] if t else 0) + m.x[t] - 0.3)
+    m.rows = pyo.Constraint(range(n), rule=lambda m, t: m.stock[t] <= 1)
+    return m
+
+
+def spread(n):
+    m = base(n)
+    m.gain.expr -= sum((x - m.total / n) ** 2 for x in m.x.values())
+    return m
+
+
+def signed(n):
+    m = base(n)
+    m.rows = pyo.Constraint(range(n), rule=lambda m, i: 1 / (m.total + 1) + m.x[i] <= 0.9)
+    return m
+
+
+def curved(n):
+    m = base(n)
+    m.wear = pyo.Expression(expr=sum(x**2 + pyo.exp(x) for x in m.x.values()))
+    m.rows = pyo.Constraint(range(n), rule=lambda m, i: m.wear / n + m.x[i] <= 2.2)
+    return m
+
+
+def concave(n):
+    m = base(n)
+    m.joy = pyo.Expression(expr=sum(pyo.log(1 + x) for x in m.x.values()))
+    m.rows = pyo.Constraint(range(n), rule=lambda m, i: m.x[i] <= 0.1 + m.joy / n)
+    return m
+
+
+KINDS = [shares, unnamed, stocks, spread, signed, curved, concave]
+
+
+@pytest.mark.parametrize("build", KINDS)
+def test_the_size_is_in_proportion(build):
+    small, large = (sum(each.entries for each in PyomoTranslator(build(n)).model.expressions) for n in (300, 600))
+    assert large < 2.2 * small  # written out, it is four times as large
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    def from_now_on():
+        for name, value in (("_LONG", 4), ("_COPIES", 0), ("_FREE_COPIES", 30)):
+            monkeypatch.setattr(walker, name, value)
+
+    return from_now_on
+
+
+@pytest.mark.parametrize("build", KINDS)
+def test_values_and_duals_are_those_of_the_model_written_out(build, eager):
+    plain, short = build(12), build(12)
+    assert not PyomoTranslator(plain).reading.is_abbreviated
+    pyo.assert_optimal_termination(pyo.SolverFactory("volcut").solve(plain))
+    eager()
+    assert PyomoTranslator(short).reading.is_abbreviated
+    solver = pyo.SolverFactory("volcut")
+    for _ in range(2):
+        pyo.assert_optimal_termination(solver.solve(short))
+        assert pyo.value(short.gain) == pytest.approx(pyo.value(plain.gain), rel=1e-6)
+        for name in ("dual", "rc"):
+            found, wanted = ({key.name: value for key, value in m.component(name).items()} for m in (short, plain))
+            assert found == pytest.approx(wanted, abs=1e-3)
+
+
+def test_a_form_that_shows_only_when_written_out(eager):
+    eager()
+    m = base(12)
+    m.gain.expr -= sum(x * m.total for x in m.x.values())
+    translator = PyomoTranslator(m)
+    assert not (translator.undecided or translator.reading.is_abbreviated)
+    m.gain.sense = pyo.minimize
+    with pytest.raises(volcut.NonconvexError, match="'gain'"):
+        PyomoTranslator(m)
+
+
+def test_a_conflict_names_only_the_users_own(eager):
+    eager()
+    m = shares(12)
+    m.x[11].setlb(0.3)
+    m.most = pyo.Constraint(expr=m.total <= 2)
+    assert {member.constraint.name for member in volcut.find_conflict(m)} == {"most", "rows[11]", "x[11]"}
