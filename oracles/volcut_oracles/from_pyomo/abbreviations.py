@@ -13,6 +13,8 @@ from pyomo.common.numeric_types import native_types
 from volcut_oracles.from_pyomo.reading import Reading, Row
 from volcut_oracles.from_pyomo.terms import Sum
 
+_CLOSING = 10  # terms that each further copy of a product counts as: it becomes an atom of its own
+
 
 class Abbreviations:
     """`roots` are all expressions that remain to be read, each with its component."""
@@ -20,6 +22,7 @@ class Abbreviations:
     def __init__(self, reading: Reading, roots: Sequence[tuple[Any, Any]]) -> None:
         self._reading = reading
         self._roots = roots
+        self._copied: set[Sum] = set()
         self._short: dict[object, tuple[Any, Sum | None]] = {}
         """Each node, and what stands for it if anything can."""
 
@@ -28,8 +31,10 @@ class Abbreviations:
         walker = self._reading.walker
         key = id(node) if total.is_affine else total  # a second reading may know more of a nonlinear one
         if key not in self._short:
-            if walker.allowance >= total.pieces:
-                walker.allowance -= total.pieces
+            price = total.pieces + _CLOSING * len(total.products) * (total in self._copied)
+            if walker.allowance >= price:
+                walker.allowance -= price
+                self._copied.add(total)
                 return total
             self._short[key] = node, self._variable(node, total) if total.is_affine else self._atom(total)
         walker.trace.is_repeatable = False
