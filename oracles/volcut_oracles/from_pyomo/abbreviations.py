@@ -4,7 +4,7 @@ A linear expression becomes a hidden variable and an equality. A convex or conca
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -17,9 +17,10 @@ _CLOSING = 10  # terms that each further copy of a product counts as: it becomes
 
 
 class Abbreviations:
-    """`roots` are all expressions that remain to be read, each with its component."""
+    """`roots` are all expressions that remain to be read, each with its component. `crowded` nodes are never copied."""
 
-    def __init__(self, reading: Reading, roots: Sequence[tuple[Any, Any]]) -> None:
+    def __init__(self, reading: Reading, roots: Sequence[tuple[Any, Any]], crowded: Set[int]) -> None:
+        self._crowded = crowded
         self._reading = reading
         self._roots = roots
         self._copied: set[Sum] = set()
@@ -32,15 +33,17 @@ class Abbreviations:
         key = id(node) if total.is_affine else total  # a second reading may know more of a nonlinear one
         if key not in self._short:
             price = total.pieces + _CLOSING * len(total.products) * (total in self._copied)
-            if walker.allowance >= price:
+            if walker.allowance >= price and id(node) not in self._crowded:
                 walker.allowance -= price
                 self._copied.add(total)
                 return total
             self._short[key] = node, self._variable(node, total) if total.is_affine else self._atom(total)
         walker.trace.is_repeatable = False
         _, short = self._short[key]
-        self._reading.is_abbreviated |= short is not None
-        return short or total
+        if short is None:
+            return total
+        self._reading.abbreviated.add(id(node))
+        return short
 
     def _variable(self, node: Any, total: Sum) -> Sum | None:
         reading = self._reading

@@ -1,7 +1,7 @@
 """Reading a Pyomo model's active components as sums."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -94,7 +94,8 @@ def _read_objective(reading: Reading, walk: Callable[[Any], Sum]) -> None:
     reading.cost = walk(reading.expression).times(reading.sign)
 
 
-def read(block: Any, clock: Clock, scope: Scope, earlier: Walks, abbreviates: bool) -> Reading:
+def read(block: Any, clock: Clock, scope: Scope, earlier: Walks, crowded: Set[int] | None) -> Reading:
+    """The `crowded` expressions are abbreviated at once, and others when they recur often. With None, none is."""
     contents = scope.contents(block)
     walker = PerspectiveWalker(clock, scope)
     later = []
@@ -128,10 +129,10 @@ def read(block: Any, clock: Clock, scope: Scope, earlier: Walks, abbreviates: bo
             raise ModelError(f"'{reading.objective.name}' has no expression. Give it one, or deactivate it.")
         reading.sign = 1 if reading.objective.is_minimizing() else -1
     ordered_sets = [(constraint, _members(walker, constraint)) for constraint in contents.ordered_sets]
-    if abbreviates:
+    if crowded is not None:
         groups = [*((cone, _entries(kind)) for cone, kind in cones), *ordered_sets, (block, contents.variables)]
         members = [(component, member) for component, group in groups for member in group]
-        walker.abbreviate = Abbreviations(reading, [(reading.objective, reading.expression), *later, *members])
+        walker.abbreviate = Abbreviations(reading, [(reading.objective, reading.expression), *later, *members], crowded)
     _read_objective(reading, memory.walk)
     reading.rows += [_row(walker, memory, constraint, body) for constraint, body in later]
     reading.memberships = [_membership(walker, memory, *cone) for cone in cones]

@@ -88,8 +88,8 @@ class Reading:
     """The linear rows that give the hidden variables their meaning."""
     abbreviations: list[Row] = field(default_factory=list)
     """The equalities that define the hidden variables which stand for shared expressions."""
-    is_abbreviated: bool = False
-    """Whether a variable or an atom stands for a shared expression, and so may hide the form of its users."""
+    abbreviated: set[int] = field(default_factory=set)
+    """The ids of the shared expressions for which a variable or an atom stands. That may hide their users' form."""
     walks: Walks = field(default_factory=dict)
     bounds: Array = field(default_factory=lambda: np.zeros((2, 0)))
     """The variables' own lower and upper bounds."""

@@ -38,16 +38,18 @@ def _verdicts(reading: Reading) -> Verdicts:
 
 def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Reading, Verdicts]:
     """With shared expressions abbreviated, unless that leaves a doubt: Σ x[i] * total is convex only written out."""
-    reading = read(block, clock, scope, earlier, abbreviates=True)
+    reading = read(block, clock, scope, earlier, set())
+    if reading.abbreviated:  # its first users hold copies, whose rows would be dense and nearly parallel
+        reading = read(block, clock, scope, {}, reading.abbreviated)
     try:
         verdicts = _verdicts(reading)
     except (ModelError, NonconvexError):
-        if not reading.is_abbreviated:
+        if not reading.abbreviated:
             raise
     else:
-        if not (reading.is_abbreviated and (verdicts.undecided or verdicts.relaxed)):
+        if not (reading.abbreviated and (verdicts.undecided or verdicts.relaxed)):
             return reading, verdicts
-    reading = read(block, clock, scope, {}, abbreviates=False)
+    reading = read(block, clock, scope, {}, None)
     return reading, _verdicts(reading)
 
 

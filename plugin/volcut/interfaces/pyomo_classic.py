@@ -22,6 +22,17 @@ _IGNORED = ("solnfile", "solver_io", "suffixes", "keepfiles", "warmstart", "writ
 """Classic keywords. No files are written, the model's own suffixes decide, and initial values always are the start."""
 
 
+def _entries(model: Any, loader: Loader) -> dict[str, dict[int, tuple[Any, dict[str, Any]]]]:
+    """For the variables and for the constraints, by id: each with its value and its suffixes."""
+    values = loader.free_values()
+    entries = {"variable": {id(variable): (variable, {"Value": value}) for variable, value in values}, "constraint": {}}
+    for name, read in loader.known_suffixes().items():
+        table = entries["variable" if name == "rc" else "constraint"]
+        for component, value in read().items() if hasattr(model, name) else ():
+            table.setdefault(id(component), (component, {}))[1][name.title()] = np.asarray(value).tolist()
+    return entries
+
+
 class Classic(LegacySolverWrapper):
     """What `pyomo.environ.SolverFactory` returns.
 
@@ -29,7 +40,7 @@ class Classic(LegacySolverWrapper):
     the termination condition, and forgets the arguments of one call before the next.
     """
 
-    def __init__(self, solver_io: str | None = None, **kwargs: Any) -> None:
+    def __init__(self, *, solver_io: str | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         from pyomo.contrib.benders.benders_cuts import solver_dual_sign_convention  # it loads all of `pyomo.environ`
 
@@ -110,31 +121,25 @@ class Classic(LegacySolverWrapper):
         """Loading has been done. `model.solutions` gets a record too, which `pyomo solve` reads."""
         if load and (isinstance(model, IBlock) or not hasattr(model, "solutions")):
             return classic
-        self._record(model, results.solution_loader, classic, solution)
+        loader = results.solution_loader
         if load:
             model.solutions.clear()
-            if len(classic.solution):
-                model.solutions.add_symbol_map(classic._smap)
-                model.solutions.add_solution(classic.solution(0), classic._smap_id)
-                classic.solution.clear()
             classic._smap = classic._smap_id = None
-        return classic
-
-    @staticmethod
-    def _record(model: Any, loader: Loader, classic: Any, solution: Any) -> None:
         if not loader.get_number_of_solutions():
-            return
-        symbols = solution.symbol_map = classic._smap = SymbolMap(NumericLabeler("x"))
-        classic._smap_id = id(symbols)
-        variables, values = loader.free_values()
-        labels = list(map(symbols.default_labeler, variables))
-        symbols.addSymbols(zip(variables, labels, strict=True))
-        solution.variable.update(zip(labels, [{"Value": value} for value in values], strict=True))
-        for name, read in loader.known_suffixes().items():
-            table = solution.variable if name == "rc" else solution.constraint
-            for component, value in read().items() if hasattr(model, name) else ():
-                table.setdefault(symbols.getSymbol(component), {})[name.title()] = np.asarray(value).tolist()
+            return classic
+        entries = _entries(model, loader)
+        symbols = solution.symbol_map = SymbolMap(NumericLabeler("x"))
+        if load:  # to name each variable, only to look it up again, would take as long as a small solve
+            model.solutions.add_symbol_map(symbols)
+            record = model.solutions[model.solutions.add_solution(solution, id(symbols))]
+            for kind, table in entries.items():
+                record._entry[kind].update(table)
+            return classic
+        for kind, table in entries.items():
+            getattr(solution, kind).update((symbols.getSymbol(component), entry) for component, entry in table.values())
+        classic._smap, classic._smap_id = symbols, id(symbols)
         classic.solution.insert(solution)
+        return classic
 
     def _map_results(self, model: Any, results: Results) -> Any:
         classic, solution = super()._map_results(model, results)
@@ -149,9 +154,7 @@ class Classic(LegacySolverWrapper):
         tree.number_of_created_subproblems = tree.number_of_bounded_subproblems = results.extra_info.node_count
         problem = classic.problem
         problem.name = model.name
-        if (
-            objective := results.solution_loader.objective
-        ) is not None:  # it need not be the active one
+        if (objective := results.solution_loader.objective) is not None:  # it need not be the active one
             ends = results.objective_bound, results.incumbent_objective
             problem.lower_bound, problem.upper_bound = ends[:: int(objective.sense)]
             problem.sense = objective.sense

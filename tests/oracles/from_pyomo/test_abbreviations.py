@@ -74,6 +74,11 @@ def test_the_size_is_in_proportion(build):
     assert large < 2.2 * small  # written out, it is four times as large
 
 
+def test_no_row_keeps_a_copy():
+    n = 300
+    assert sum(each.entries for each in PyomoTranslator(shares(n)).model.expressions) < 7 * n
+
+
 @pytest.fixture
 def eager(monkeypatch):
     def from_now_on():
@@ -86,10 +91,10 @@ def eager(monkeypatch):
 @pytest.mark.parametrize("build", KINDS)
 def test_values_and_duals_are_those_of_the_model_written_out(build, eager):
     plain, short = build(12), build(12)
-    assert not PyomoTranslator(plain).reading.is_abbreviated
+    assert not PyomoTranslator(plain).reading.abbreviated
     pyo.assert_optimal_termination(pyo.SolverFactory("volcut").solve(plain))
     eager()
-    assert PyomoTranslator(short).reading.is_abbreviated
+    assert PyomoTranslator(short).reading.abbreviated
     solver = pyo.SolverFactory("volcut")
     for _ in range(2):
         pyo.assert_optimal_termination(solver.solve(short))
@@ -104,7 +109,7 @@ def test_a_form_that_shows_only_when_written_out(eager):
     m = base(12)
     m.gain.expr -= sum(x * m.total for x in m.x.values())
     translator = PyomoTranslator(m)
-    assert not (translator.undecided or translator.reading.is_abbreviated)
+    assert not (translator.undecided or translator.reading.abbreviated)
     m.gain.sense = pyo.minimize
     with pytest.raises(volcut.NonconvexError, match="'gain'"):
         PyomoTranslator(m)

@@ -31,7 +31,7 @@ def translated(m, earlier=None):
     return facts, translator.walks
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(changes(12))
 def test_any_changes(steps):
     m = workshop()

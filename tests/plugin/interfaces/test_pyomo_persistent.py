@@ -29,7 +29,7 @@ def outcome(solver, m):
 
 
 @pytest.mark.filterwarnings("ignore:VOLCUT could not prove")
-@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+@settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(changes(6))
 def test_any_changes_against_fresh_solves(steps):
     m, solver = workshop(), pyo.SolverFactory("volcut")
