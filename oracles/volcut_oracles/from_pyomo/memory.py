@@ -34,7 +34,6 @@ class Walk:
         return (
             all(node.args[0] is held for node, held in trace.named)
             and all(map(_is_fixed, trace.fixed))
-            and not any(map(_is_fixed, self.variables))
             and all(constant_value(expression) == value for expression, value in trace.numbers)
         )
 
@@ -85,6 +84,8 @@ class Memory:
             return None
         slots: list[Any] = list(map(walker.slot_of.get, map(id, walk.variables)))
         if None in slots:
+            if any(map(_is_fixed, walk.variables)):  # one that has a slot is free
+                return None
             slots = list(map(walker.slot, walk.variables))
         total = walk.total
         if slots != list(trace.slots):

@@ -71,12 +71,22 @@ def test_only_what_has_changed_is_walked(walked, change, expected):
     assert walked == expected
 
 
+def test_a_variable_that_is_fixed_and_freed_at_one_value():
+    m = workshop()
+    m.x[1].value = 1
+    _, walks = translated(m)
+    for m.x[1].fixed in (True, False):
+        found, walks = translated(m, walks)
+        assert found == translated(m)[0]
+
+
 def test_a_bound_that_a_row_implied_is_forgotten():
     m = pyo.ConcreteModel()
     m.x, m.y, m.least = pyo.Var(), pyo.Var(bounds=(0, 1)), pyo.Param(initialize=1, mutable=True)
-    m.row = pyo.Constraint(expr=m.x + m.y + 0 * m.least >= m.least)
+    m.row = pyo.Constraint(expr=m.x + m.y >= m.least)
     m.cost = pyo.Objective(expr=m.x**3 + abs(m.x))
     _, walks = translated(m)
+    assert id(m.cost.expr) not in walks and id(m.row.expr) in walks
     m.least = -1
     assert translated(m, walks)[0] == translated(m)[0]
     assert "not convex" in translated(m)[0]
