@@ -6,8 +6,10 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common import util
 from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.core.base.suffix import Suffix
 from pyomo.core.kernel.block import IBlock
 from pyomo.core.kernel.suffix import import_suffix_generator
+from pyomo.core.kernel.suffix import suffix as KernelSuffix
 from pyomo.core.staleflag import StaleFlagManager
 
 from volcut_oracles.from_pyomo.translator import PyomoTranslator
@@ -15,7 +17,7 @@ from volcut_oracles.support.arrays import Array
 
 
 class Loader(SolutionLoader):
-    """Given only the block, it holds no solution."""
+    """Given only the block, it holds no solution. Duals without a point are Farkas multipliers."""
 
     def __init__(
         self,
@@ -27,12 +29,17 @@ class Loader(SolutionLoader):
         self._pyomo_model = block
         self._translator = translator
         self._point = point
-        self._duals = None if point is None else duals
+        self._duals = duals
 
     def _solved(self) -> tuple[PyomoTranslator, Array]:
         if self._translator is None or self._point is None:
             raise util.NoSolutionError()
         return self._translator, self._point
+
+    @property
+    def objective(self) -> Any:
+        """The one that was solved for, or None."""
+        return self._translator and self._translator.objective
 
     def get_number_of_solutions(self) -> int:
         return int(self._point is not None)
@@ -55,17 +62,15 @@ class Loader(SolutionLoader):
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, Any]:
-        if self._duals is None:
+        if self._translator is None or self._duals is None:
             raise util.NoDualsError()
-        translator, point = self._solved()
-        return dict(_chosen(translator.duals(self._duals, point), cons_to_load))
+        return dict(_chosen(self._translator.duals(self._duals, self._point), cons_to_load))
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
-        if self._duals is None:
+        if self._translator is None or self._duals is None:
             raise util.NoReducedCostsError()
-        translator, _ = self._solved()
-        costs = translator.reduced_costs(self._duals).tolist()
-        return _chosen(zip(translator.variables, costs, strict=True), vars_to_load)
+        costs = self._translator.reduced_costs(self._duals).tolist()
+        return _chosen(zip(self._translator.variables, costs, strict=True), vars_to_load)
 
     def get_slacks(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
         translator, point = self._solved()
@@ -75,6 +80,14 @@ class Loader(SolutionLoader):
         """What reads each import suffix that this solve can fill."""
         known: dict[str, Any] = {"slack": self.get_slacks} if self._point is not None else {}
         return known | ({} if self._duals is None else {"dual": self.get_duals, "rc": self.get_reduced_costs})
+
+    def load_suffix(self, name: str, wanted: Sequence[Any] | None) -> None:
+        """As classic persistent solvers do: the suffix is declared if it is missing, and keeps its other entries."""
+        found = {"dual": self.get_duals, "rc": self.get_reduced_costs, "slack": self.get_slacks}[name](wanted)
+        block = self._pyomo_model
+        if not hasattr(block, name):
+            setattr(block, name, (KernelSuffix if isinstance(block, IBlock) else Suffix)(direction=Suffix.IMPORT))
+        getattr(block, name).update(found)
 
     def load_import_suffixes(self) -> None:
         """As Pyomo does, but also for kernel models. What this solve cannot fill is left empty."""
