@@ -22,7 +22,7 @@ from volcut_oracles.oracle.program import Answer, Program
 from volcut_oracles.oracle.repairs import pull_inside
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.presolve.step import Pressure
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, padded
 
 _WITHOUT_POINT = (Status.INFEASIBLE, Status.INFEASIBLE_INACCURATE, Status.TOO_SMALL)
 
@@ -125,7 +125,7 @@ def _inside_domains(program: Program, x: Array, integers: Array) -> Array:
     if len(integers):
         is_integer = np.isin(np.arange(len(x)), integers)
         program = program.within(np.where(is_integer, x, -np.inf), np.where(is_integer, x, np.inf))
-    return pull_inside(program, np.pad(x, (0, program.levels)))[: len(x)]
+    return pull_inside(program, padded(x, program.size))[: len(x)]
 
 
 def _certificate(claim: Claim, integers: Array, unknowns: Unknowns) -> Certificate:

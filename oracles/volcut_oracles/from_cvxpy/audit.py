@@ -6,8 +6,9 @@ partial optimisation or a support function, is evaluated in its rewritten form a
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -15,17 +16,21 @@ import scipy.sparse as sp
 
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
-from volcut_oracles.from_cvxpy.atom_values import EDGES
+from volcut_oracles.from_cvxpy.atom_values import EDGES, Edge
+from volcut_oracles.from_cvxpy.cache import Cache
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
 from volcut_oracles.from_cvxpy.translator import CvxpyTranslator, describe
-from volcut_oracles.from_cvxpy.trees import is_constant, post_order
+from volcut_oracles.from_cvxpy.trees import Constants, is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array
 from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, fractions, least_eigenvalues
 from volcut_oracles.graph.compact import LONG
 from volcut_oracles.model.audit import Measurement
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, is_finite
 
 _HUGE = 1e200  # stands for the infinite value of an atom, so that a weight of zero cancels it
+
+_PLAIN = (np.ndarray, np.float64)
+_FLOAT = np.dtype(float)
 
 _Finding = tuple[Callable[[], str], Any]
 """A name, and the violations that go by it. The name of an array's entry gets its index."""
@@ -62,6 +67,9 @@ def _operand(node: Any, value: Any) -> Any:
 
 def _in_place(node: Any, args: list[Any], is_spare: Sequence[bool]) -> Array | None:
     """A sum or a negation, written over a spare operand: on tall data, each new array would be as large as that."""
+    is_spare = [
+        spare and isinstance(arg, np.ndarray) and arg.flags.writeable for spare, arg in zip(is_spare, args, strict=True)
+    ]
     if type(node) is private.NegExpression and is_spare[0]:
         return np.asarray(np.negative(args[0], out=args[0]))
     # Only the first two operands commute, so that the sum is rounded as CVXPY's is.
@@ -74,14 +82,16 @@ def _in_place(node: Any, args: list[Any], is_spare: Sequence[bool]) -> Array | N
     return total
 
 
-def _is_new(node: Any, children: Sequence[Any], value: Any) -> bool:
-    """Whether the value is an array that the evaluation made, and no view of the user's data or of another value."""
-    is_arithmetic = isinstance(node, private.MulExpression | private.AddExpression) and len(children) > 1
-    is_computed = is_arithmetic or (type(node) is private.NegExpression and len(children) == 1)
-    return is_computed and isinstance(value, np.ndarray) and value.size >= LONG and value.flags.writeable
+def _makes_long_array(node: Any, children: Sequence[Any]) -> bool:
+    """Whether its value is computed anew, and no view of the user's data or of another value."""
+    is_arithmetic = private.is_a(node, private.MulExpression) or private.is_a(node, private.AddExpression)
+    is_computed = len(children) > 1 if is_arithmetic else type(node) is private.NegExpression and len(children) == 1
+    return is_computed and node.size >= LONG
 
 
 def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
+    if type(value) in _PLAIN and value.shape == shape and value.dtype == _FLOAT:
+        return np.asarray(value)
     if sp.issparse(value):
         return value
     value = np.asarray(np.real(value), dtype=float)
@@ -90,9 +100,79 @@ def _shaped(value: Any, shape: tuple[int, ...]) -> Any:
     return value.reshape(shape) if value.size == np.prod(shape) else np.broadcast_to(value, shape)
 
 
+@dataclass(frozen=True)
+class _Evaluation:
+    variables: dict[int, Array]
+    constants: Constants
+    findings: list[_Finding]
+
+
+_Visit = Callable[[Any, list[Any], _Evaluation, Callable[[], str]], Any]
+"""From a node, its children's values and its root's name to its value, or to None for a constraint."""
+
+
+def _last(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> Any:
+    """For a rewritten atom, and for the step that reads the objective."""
+    return _shaped(args[-1], node.shape)
+
+
+def _rewritten_constraint(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> None:
+    """Its children have been measured."""
+
+
+def _constraint(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> None:
+    if (measure := look_up(VIOLATIONS, node)) and any(arg.size for arg in args):
+        violations = measure(node, *args)
+        at.findings.append((name, violations if isinstance(node, ENTRYWISE) else np.max(violations)))
+
+
+def _variable(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> Any:
+    return at.variables[node.id]
+
+
+def _constant(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> Any:
+    return _shaped(at.constants.value(node), node.shape)
+
+
+def _known(value: Any, node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> Any:
+    return value
+
+
+def _affine(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> Any:
+    return _shaped(node.numeric(args), node.shape)
+
+
+def _nonlinear(edge: Edge | None, atom: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> Any:
+    """The distance from its domain joins the findings."""
+    # LAPACK and the user's code must not see a NaN.
+    if any(isinstance(arg, np.ndarray) and not is_finite(arg) and np.isnan(arg).any() for arg in args):
+        value, distance = np.full(atom.shape, np.nan), np.nan
+    else:
+        value, distance = edge(atom, args) if edge else (atom.numeric(args), 0.0)
+        value = _shaped(value, atom.shape)
+        value = value if is_finite(value) else np.clip(value, -_HUGE, _HUGE)
+    at.findings.append((lambda: f"the domain of {name()}", distance))
+    return value
+
+
+class _Step(NamedTuple):
+    node: Any
+    visit: _Visit
+    children: list[int]
+    """The numbers of their steps."""
+    name: Callable[[], str]
+    """Of the first root that holds the node."""
+    last_read: list[int]
+    """The values that no later step reads. On tall data, few long arrays are alive at a time."""
+    is_spare: list[bool]
+    """If not empty: for each child, whether this step alone reads its new long array."""
+
+
 class CvxpyOriginal:
-    def __init__(self, problem: cp.Problem, translator: CvxpyTranslator, parameters: private.Held = ()) -> None:
-        """A parameter that is not among `parameters` counts at its present value."""
+    def __init__(
+        self, problem: cp.Problem, translator: CvxpyTranslator, parameters: private.Held = (), kept: Cache | None = None
+    ) -> None:
+        """A parameter that is not among `parameters` counts at its present value. `kept` holds the order of steps."""
         self._problem = problem
         self._parameters = parameters
         self._placed = translator.placed
@@ -102,71 +182,82 @@ class CvxpyOriginal:
         rewritings = translator.rewritings.items()
         self._rewritings = {key: each for key, each in rewritings if not private.is_a(each.source, private.AffAtom)}
         self._layout: list[tuple[Callable[[], str], tuple[int, ...]]] = []
-        self._steps: list[tuple[Any, Sequence[Any], Callable[[], str]]] = []
-        """Each node after its children, with those and with the name of the first root that holds it."""
+        self._steps: list[_Step] = []
+        """Each node after its children."""
+        if kept and kept.base and self._rewritings.keys() <= kept.base.rewritings.keys():
+            self._steps = kept.audit_steps
 
     def _children(self, node: Any) -> Sequence[Any]:
         if (rewriting := self._rewritings.get(id(node))) is not None:
             return [*rewriting.constraints, *([] if rewriting.value is None else [rewriting.value])]
+        if type(node) is private.NegExpression and not node.shape:
+            return list(node.args)
         return () if private.is_a(node, cp.Expression) and is_constant(node) else node.args
 
-    def _plan(self) -> None:
+    def _visitor(self, node: Any, children: Sequence[Any]) -> _Visit:
+        if (rewriting := self._rewritings.get(id(node))) is not None:
+            return _rewritten_constraint if rewriting.value is None else _last
+        if private.is_a(node, private.Constraint):
+            return _constraint
+        if private.is_a(node, cp.Variable) and node.size:
+            return _variable
+        if private.is_a(node, cp.Constant):
+            value = _shaped(own := self._constants.value(node), node.shape)
+            if value is own or isinstance(own, float):  # never a copy, so that a change in place shows
+                return partial(_known, value)
+        if not children:
+            return _constant
+        return _affine if private.is_a(node, private.AffAtom) else partial(_nonlinear, look_up(EDGES, node))
+
+    def _plan(self) -> list[_Step]:
+        """The last step only reads the objective."""
         roots: list[tuple[Any, Callable[[], str]]] = [
             (each, partial(describe, each, number)) for number, each in enumerate(self._problem.constraints)
         ]
         roots.append((self._problem.objective.expr, lambda: "the objective"))
-        planned: set[int] = set()
+        numbers: dict[int, int] = {}
+        steps: list[_Step] = []
+        is_new: list[bool] = []
         for root, name in roots:
-            for node in post_order([root], self._children, planned):
-                planned.add(id(node))
-                self._steps.append((node, self._children(node), name))
+            for node in post_order([root], self._children, numbers):
+                numbers[id(node)] = len(steps)
+                children = self._children(node)
+                read = [numbers[id(child)] for child in children]
+                steps.append(_Step(node, self._visitor(node, children), read, name, [], []))
+                is_new.append(_makes_long_array(node, children))
+        objective, name = roots[-1]
+        steps.append(_Step(objective, _last, [numbers[id(objective)]], name, [], []))
+        readers = Counter(child for step in steps for child in step.children)
+        last_readers = {child: step for step in steps for child in step.children}
+        for child, step in last_readers.items():
+            step.last_read.append(child)
+            if is_new[child] and readers[child] == 1:
+                step.is_spare[:] = [is_new[each] and readers[each] == 1 for each in step.children]
+        return steps
 
     def evaluate(self, slot_values: Array) -> Measurement:
         if not self._steps:
-            self._plan()
-        objective = self._problem.objective.expr
-        readers = Counter(id(child) for _, children, _ in self._steps for child in children)
-        readers[id(objective)] += 1
+            self._steps += self._plan()
         variables = {key: placed.read(slot_values) for key, placed in self._placed.items()}
-        values: dict[int, Any] = {}
-        spare: set[int] = set()  # new arrays that have one reader, which may write over them
+        values: list[Any] = []
+        has_sparse = False
         with np.errstate(all="ignore"), private.holding(self._parameters):
             findings = [each for key, value in variables.items() for each in _attributes(self._placed[key], value)]
-            for node, children, name in self._steps:
-                args = [_operand(node, values[id(child)]) for child in children]
-                is_spare = [id(child) in spare for child in children]
-                value = _in_place(node, args, is_spare) if any(is_spare) else None
-                values[id(node)] = self._visit(node, args, variables, name, findings) if value is None else value
-                if readers[id(node)] == 1 and _is_new(node, children, values[id(node)]):
-                    spare.add(id(node))
-                for child in children:
-                    readers[id(child)] -= 1
-                    if not readers[id(child)]:
-                        del values[id(child)]  # on tall data, few long arrays are alive at a time
-        self._layout = [(name, np.shape(violations)) for name, violations in findings]
-        violations = np.concatenate([np.zeros(0), *(np.ravel(violations) for _, violations in findings)])
-        return Measurement(self._sign * float(as_array(values[id(objective)]).item()), violations)
-
-    def _visit(
-        self, node: Any, args: list[Any], variables: dict[int, Array], name: Callable[[], str], findings: list[_Finding]
-    ) -> Any:
-        """The node's value, or None for a constraint. What it finds violated joins the findings."""
-        if (rewriting := self._rewritings.get(id(node))) is not None:
-            return None if rewriting.value is None else _shaped(args[-1], node.shape)
-        if private.is_a(node, private.Constraint):
-            if (measure := look_up(VIOLATIONS, node)) and any(arg.size for arg in args):
-                violations = measure(node, *args)
-                findings.append((name, violations if isinstance(node, ENTRYWISE) else np.max(violations)))
-            return None
-        if isinstance(node, cp.Variable) and node.size:
-            return variables[node.id]
-        if not args:
-            return _shaped(self._constants.value(node), node.shape)
-        if private.is_a(node, private.AffAtom):
-            return _shaped(node.numeric(args), node.shape)
-        value, distance = _nonlinear(node, args)
-        findings.append((lambda: f"the domain of {name()}", distance))
-        return value
+            at = _Evaluation(variables, self._constants, findings)
+            for node, visit, children, name, last_read, is_spare in self._steps:
+                args = [values[child] for child in children]
+                if has_sparse:
+                    args = [_operand(node, arg) for arg in args]
+                value = _in_place(node, args, is_spare) if is_spare and visit is _affine else None
+                value = visit(node, args, at, name) if value is None else value
+                has_sparse = has_sparse or not (type(value) is np.ndarray or value is None)
+                values.append(value)
+                for child in last_read:
+                    values[child] = None
+        measured = [np.asarray(violations) for _, violations in findings]
+        self._layout = [(name, each.shape) for (name, _), each in zip(findings, measured, strict=True)]
+        violations = np.concatenate([np.zeros(0), *measured], axis=None)
+        return Measurement(self._sign * float(as_array(values[-1]).item()), violations)
 
     def name(self, index: int) -> str:
         for name, shape in self._layout:
@@ -175,14 +266,3 @@ class CvxpyOriginal:
                 return name() + (f" at {[int(k) for k in np.unravel_index(index, shape)]}" if size > 1 else "")
             index -= size
         raise IndexError(index)
-
-
-def _nonlinear(atom: Any, args: list[Any]) -> tuple[Array, float]:
-    """The value, and the distance from the domain."""
-    # The sum is NaN if any entry is. LAPACK and the user's code must not see one.
-    if any(not sp.issparse(arg) and np.isnan(arg.sum()) and np.isnan(arg).any() for arg in args):
-        return np.full(atom.shape, np.nan), np.nan
-    edge = look_up(EDGES, atom)
-    value, distance = edge(atom, args) if edge else (atom.numeric(args), 0.0)
-    value = _shaped(value, atom.shape)
-    return (value if np.isfinite(value.sum()) else np.clip(value, -_HUGE, _HUGE)), distance

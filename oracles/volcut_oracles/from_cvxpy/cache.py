@@ -1,6 +1,7 @@
 """What is kept of a problem: its data until it is solved, and its translations from one solve to the next."""
 
 import zlib
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -8,7 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.from_cvxpy import private
+from volcut_oracles.from_cvxpy.lasting import LongSum
+from volcut_oracles.from_cvxpy.reader import Rewriting
+from volcut_oracles.from_cvxpy.variables import Placed
 from volcut_oracles.graph.affine import DENSE_FROM, Affine
+from volcut_oracles.model import Model
 from volcut_oracles.support.errors import ModelError
 
 Pieces = dict[int, tuple[Any, Affine]]
@@ -65,19 +70,47 @@ class Snapshot:
                 )
 
 
+@dataclass(frozen=True)
+class Base:
+    """A translator's state when it has done all that holds no parameter. Nothing in it changes afterwards."""
+
+    model: Model
+    """Without the constraints of the variables' attributes, whose bounds are read at each solve."""
+    hidden: dict[int, Placed]
+    entered: dict[int, list[Any]]
+    """By the constraint's number."""
+    rewritings: dict[int, Rewriting]
+    pieces: Pieces
+    sums: dict[int, LongSum]
+
+
 class Cache:
-    """Affine subexpressions that hold no parameter. Ids mean nothing in a pickle or a copy, so it must enter none."""
+    """What holds no parameter. Ids mean nothing in a pickle or a copy, so it must enter none."""
 
     def __init__(self) -> None:
-        self.pieces: Pieces = {}
+        self.base: Base | None = None
+        self.audit_steps: list[Any] = []
+        self._roots: list[Any] = []
+        self._short: list[Any] = []
+        self._others: list[Any] = []
         self._made_for: object = None
 
+    def _state(self) -> object:
+        return [value.tobytes() for value in self._short], [_checksum(value) for value in self._others]
+
+    def keep(self, base: Base, problem: cp.Problem, values: list[Any]) -> None:
+        """`values` are those of the constants that went into it."""
+        self.base = base
+        self._roots = [problem.objective.expr, *problem.constraints]
+        self._short, self._others = [], []
+        for value in values:
+            is_short = isinstance(value, np.ndarray | np.generic) and value.size < DENSE_FROM
+            (self._short if is_short else self._others).append(value)
+        self._made_for = self._state()
+
     def check(self, problem: cp.Problem) -> None:
-        """Forget the pieces if the variables are others, or if the value of a constant was changed in place."""
-        state = (
-            [(variable.id, variable.shape) for variable in problem.variables()],
-            [_checksum(constant.value) for constant in problem.constants()],
-        )
-        if state != self._made_for:
-            self.pieces = {}
-        self._made_for = state
+        """Forget all if the problem is another, or if the value of a constant was changed in place."""
+        roots = [problem.objective.expr, *problem.constraints]
+        if [*map(id, roots)] != [*map(id, self._roots)] or self._state() != self._made_for:
+            self.base = None
+            self.audit_steps = []

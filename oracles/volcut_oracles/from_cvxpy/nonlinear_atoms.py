@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Zero
@@ -66,7 +67,10 @@ def _power(t: Reader, atom: Any) -> Affine:
     p = float(atom.p.value)
     if p in (0, 1):
         return base if p else Affine.constant(np.ones(atom.size))
-    if p > 1 and not private.is_even_power(atom):
+    inner = atom.args[0]
+    if p > 1 and type(inner) is cp.abs and inner.args[0].is_affine():
+        base = t.expression(inner.args[0])  # the atom is even already, and a kink at zero would slow every method
+    elif p > 1 and not private.is_even_power(atom):
         base = _from_zero(t, atom, base)
     return functions.power(t.model, base, p)
 

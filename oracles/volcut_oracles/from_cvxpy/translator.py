@@ -8,19 +8,19 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from volcut_oracles.from_cvxpy import affine_atoms, constraints, nonlinear_atoms, private
+from volcut_oracles.from_cvxpy import affine_atoms, constraints, private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
-from volcut_oracles.from_cvxpy.cache import Pieces
+from volcut_oracles.from_cvxpy.cache import Base, Cache, Pieces
+from volcut_oracles.from_cvxpy.lasting import ATOM_RULES, Lasting, LongSum, long_sum
 from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array, place
 from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.compiler import with_terms_fused
 from volcut_oracles.model.conditions import UNPRINTABLE, shortened
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
 from volcut_oracles.support.errors import ModelError
-
-_ATOM_RULES = {**affine_atoms.RULES, **nonlinear_atoms.RULES}
 
 
 def describe(constraint: Any, number: int) -> str:
@@ -28,15 +28,6 @@ def describe(constraint: Any, number: int) -> str:
         return f"constraint '{constraint.label}'"
     text = shortened(constraint)
     return f"constraint {number}" if text == UNPRINTABLE else f"constraint {number} ({text})"
-
-
-def _varying_args(expression: Any) -> list[Any]:
-    """The arguments that a rule will ask for as expressions. Constants are read as data."""
-    if not private.is_a(expression, private.Atom) or is_constant(expression):
-        return []
-    # A product reads the scalar under a promotion, which saves spreading it over tall data.
-    args = (arg.args[0] if isinstance(arg, private.Promote) else arg for arg in expression.args)
-    return [arg for arg in args if not arg.is_constant()]
 
 
 @dataclass(frozen=True)
@@ -68,11 +59,11 @@ class CvxpyTranslator(Reader):
         self,
         problem: cp.Problem,
         use_values: bool = True,
-        pieces: Pieces | None = None,
+        kept: Cache | None = None,
         deadline: float = np.inf,
         executor: Any = None,
     ) -> None:
-        """`pieces` carries the affine subexpressions that hold no parameter from one translation to the next."""
+        """`kept` carries what holds no parameter from one translation to the next. Then that comes first."""
         super().__init__(executor)
         self.model.clock = Clock(deadline).with_grace()
         self.problem = problem
@@ -80,40 +71,88 @@ class CvxpyTranslator(Reader):
         self.first_duals: list[int] = []
         """For each variable, each constraint and then the objective, the first dual position of what it implies."""
         self.entered: list[Entered] = []
-        self._done: Pieces = dict(pieces or {})
+        self._done: Pieces = {}
+        self._sums: dict[int, LongSum] = {}
         private.reserve_ids(problem.variables())
         for variable in self.model.clock.watched(problem.variables()):
             self.first_duals.append(self.model.dual_count)
             self.placed[variable.id] = place(self.model, variable, use_values)
         self.user_slots = self.model.variables
+        entered = {} if kept is None else self._resume(kept.base) if kept.base else self._begin(kept)
         for number, constraint in enumerate(self.model.clock.watched(problem.constraints)):
             self.model.context = cache(partial(describe, constraint, number))
             self.first_duals.append(self.model.dual_count)
-            self.entered += self._constraint(constraint)
+            self.entered += entered[number] if number in entered else self._constraint(constraint)
         self.first_duals.append(self.model.dual_count)
         self.model.context = partial(str, self.objective_name)
         self.sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self.model.objective = self.finite(self.expression(problem.objective.expr)) * self.sign
         for check in self.last_checks:
             check()
-        if pieces is not None:
-            lasting = self._lasting(problem, pieces)
-            pieces.clear()
-            pieces.update(lasting)
+        self.model.nodes = with_terms_fused(self.model.nodes, self.model.slot_count)
         self._release()
 
-    def _lasting(self, problem: cp.Problem, earlier: Pieces) -> Pieces:
-        """The variables, and the largest trees of affine atoms that hold no parameter and imply no constraint."""
-        roots = [problem.objective.expr, *(arg for constraint in problem.constraints for arg in constraint.args)]
-        fixed = set(earlier)
-        tops = [*roots, *problem.variables()]
-        for node in post_order(roots, lambda node: node.args if private.is_a(node, private.Atom) else (), earlier):
-            is_plain = look_up(affine_atoms.RULES, node) is not None and id(node) not in self.rewritings
-            if isinstance(node, cp.Variable | cp.Constant) or (is_plain and fixed.issuperset(map(id, node.args))):
-                fixed.add(id(node))
-            else:
-                tops += node.args
-        return {id(node): self._done[id(node)] for node in tops if id(node) in fixed and id(node) in self._done}
+    def _begin(self, kept: Cache) -> dict[int, list[Entered]]:
+        """Translate what lasts, and keep it. Returns the constraints that are done, by number."""
+        problem = self.problem
+        placed = dict(self.placed)
+        of_attributes = len(self.model.constraints)
+        lasting = Lasting(problem)
+        pieces: Pieces = {}
+        entered = {}
+        for number, constraint in enumerate(self.model.clock.watched(problem.constraints)):
+            self.model.context = cache(partial(describe, constraint, number))
+            if constraint in lasting:
+                entered[number] = self._constraint(constraint)
+            elif look_up(constraints.RULES, constraint):
+                pieces |= self._lasting_pieces(constraint.args, lasting)
+        self.model.context = partial(str, self.objective_name)
+        pieces |= self._lasting_pieces([problem.objective.expr], lasting)
+        self.model.nodes = with_terms_fused(self.model.nodes, self.model.slot_count)
+        model = self.model.copy()
+        del model.constraints[:of_attributes]
+        hidden = {key: each for key, each in self.placed.items() if key not in placed}
+        if not self.last_checks:  # those read the whole model, and so must run in each solve
+            kept.keep(Base(model, hidden, entered, dict(self.rewritings), pieces, self._sums), problem, lasting.values)
+        return entered
+
+    def _lasting_pieces(self, roots: Sequence[Any], lasting: Lasting) -> Pieces:
+        """The largest lasting trees under these, but for constants, which rules read as data."""
+        pieces: Pieces = {}
+
+        def children(node: Any) -> Sequence[Any]:
+            if node in lasting or is_constant(node):
+                return ()
+            if id(node) not in self._sums and (found := long_sum(self, node, lasting)):
+                self._sums[id(node)] = found
+            return self._varying_args(node)
+
+        for node in self.model.clock.watched(post_order(roots, children)):
+            if node in lasting and not is_constant(node):
+                pieces[id(node)] = (node, self.expression(node))
+        return pieces
+
+    def _resume(self, base: Base) -> dict[int, list[Entered]]:
+        """The same from what was kept, with the variables' values and bounds as they are now."""
+        fresh = self.model
+        self.model = base.model.copy()
+        self.model.clock = fresh.clock
+        self.model.start = np.concatenate([fresh.start, base.model.start[len(fresh.start) :]])
+        self.model.constraints[:0] = fresh.constraints
+        self.placed |= base.hidden
+        self.rewritings |= base.rewritings
+        self._done |= base.pieces
+        self._sums = base.sums
+        return base.entered
+
+    def _varying_args(self, expression: Any) -> list[Any]:
+        """The arguments that a rule will ask for as expressions. Constants are read as data."""
+        if not private.is_a(expression, private.Atom) or is_constant(expression):
+            return []
+        args = self._sums[id(expression)].others if id(expression) in self._sums else expression.args
+        # A product reads the scalar under a promotion, which saves spreading it over tall data.
+        args = (arg.args[0] if private.is_a(arg, private.Promote) else arg for arg in args)
+        return [arg for arg in args if not arg.is_constant()]
 
     def _release(self) -> None:
         """Let go of the subexpressions, which on tall data take more memory than the model."""
@@ -176,22 +215,24 @@ class CvxpyTranslator(Reader):
     def expression(self, expression: Any) -> Affine:
         if id(expression) not in self._done:
             # From the leaves up, so that each rule finds its arguments done and nothing recurses.
-            for node in self.model.clock.watched(post_order([expression], _varying_args, self._done)):
+            for node in self.model.clock.watched(post_order([expression], self._varying_args, self._done)):
                 self._done[id(node)] = (node, self._translated(node))
         return self._done[id(expression)][1]
 
     def _translated(self, expression: Any) -> Affine:
-        if isinstance(expression, cp.Variable):
+        if id(expression) in self._sums:
+            return self._sums[id(expression)].translated(self, expression.shape)
+        if private.is_a(expression, cp.Variable):
             if expression.id not in self.placed:
                 self.placed[expression.id] = place(self.model, expression, use_value=False)
             return self.placed[expression.id].expression()
-        if isinstance(expression, private.PartialProblem):
+        if private.is_a(expression, private.PartialProblem):
             return self.rewritten(expression, expression.args[0].objective.expr, expression.args[0].constraints)
-        if isinstance(expression, cp.transforms.indicator):
+        if private.is_a(expression, cp.transforms.indicator):
             return self.rewritten(expression, cp.Constant(0.0), expression.args)
         if is_constant(expression):
             return Affine.constant(np.broadcast_to(as_array(self.data(expression, finite=False)), expression.shape))
-        rule = look_up(_ATOM_RULES, expression)
+        rule = look_up(ATOM_RULES, expression)
         native = rule(self, expression) if rule else None
         return self._canonicalised(expression) if native is None else native
 

@@ -23,10 +23,14 @@ from volcut_oracles.graph.kernels import (
     SparseKernel,
 )
 from volcut_oracles.support.arrays import Array, Matrix, as_slice, distinct, is_range
+from volcut_oracles.support.memo import Memo
 
 _LIGHT = 4 * DENSE_FROM  # numbers; copying so few costs less than the NumPy calls that fusing saves
+_MANY_NODES = 100  # from which each pass over the nodes of a model costs more than fusing them once
 _LONG = 1000  # slots, from which it pays to look for runs
 _ALWAYS_DENSE = SMALL // 4  # entries; so small a matrix is not worth a look for structure
+
+_sparse_kernels: Memo[Kernel] = Memo(16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +66,9 @@ def is_light(expression: Affine) -> bool:
     return not expression.products and len(expression.slots) + expression.size < _LIGHT
 
 
-def _without_runs(owners: Array) -> Array:
-    """The same set of numbers, and for the slots of a few long nodes a far shorter array."""
-    return owners if len(owners) < _LONG else owners[np.r_[True, owners[1:] != owners[:-1]]]
+def _members(owners: Array) -> set[int]:
+    """The slots of a few long nodes make long runs, which are dropped first."""
+    return set((owners if len(owners) < _LONG else distinct(owners[np.r_[True, owners[1:] != owners[:-1]]])).tolist())
 
 
 def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> dict[int, int]:
@@ -74,8 +78,8 @@ def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> d
         owner[as_slice(node.slots)] = index + 1
 
     def inputs(expressions: Iterable[Affine]) -> set[int]:
-        found = [_without_runs(owner[expression.support]) for expression in expressions]
-        return {index - 1 for index in distinct(np.concatenate([[0], *found])).tolist() if index}
+        found = {index for each in expressions for index in _members(owner[each.support])}
+        return {index - 1 for index in found if index}
 
     depth: dict[int, int] = {}
     below: dict[int, set[int]] = {}
@@ -99,13 +103,29 @@ def fused_nodes(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int)
         fusable = all(map(is_light, node.args))
         groups[(depth[index], node.atom, node.widths) if fusable else index].append(node)
     return [
-        Node(
+        group[0]
+        if len(group) == 1
+        else Node(
             group[0].atom,
             tuple(stack(args) for args in zip(*(node.args for node in group), strict=True)),
-            np.concatenate([node.slots for node in group]) if len(group) > 1 else group[0].slots,
+            np.concatenate([node.slots for node in group]),
         )
         for group in groups.values()
     ]
+
+
+def with_terms_fused(nodes: list[Node], slot_count: int) -> list[Node]:
+    """Of many nodes, as a loop over terms makes them, the elementwise ones of one form are joined."""
+    if len(nodes) < _MANY_NODES:
+        return nodes
+    others = {int(node.slots[0]): node for node in nodes if node.atom.opaque or not node.atom.elementwise}
+    if len(nodes) - len(others) < _MANY_NODES:
+        return nodes
+    joined = []
+    for node in fused_nodes(nodes, [Affine.of(np.array([node.slots[0] for node in nodes]))], slot_count):
+        is_apart = int(node.slots[0]) in others
+        joined += [others[slot] for slot in node.slots.tolist() if slot in others] if is_apart else [node]
+    return joined
 
 
 class Graph:
@@ -155,7 +175,7 @@ class Compiler:
 
     def _compiled(self, expression: Affine, kernel_of: Callable[..., Kernel]) -> Linear:
         owners = self._source[expression.slots]
-        sources = frozenset(distinct(_without_runs(self._source[expression.support])).tolist())
+        sources = frozenset(_members(self._source[expression.support]))
         kernels: list[Kernel] = [self._product(product) for product in _side_by_side(expression.products)]
         for source in sorted(sources):
             if len(found := np.flatnonzero(owners == source)):
@@ -212,5 +232,8 @@ def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, da
 
 
 def _sparse_kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, data: Array) -> Kernel:
-    sparse = sp.csr_array((data, (rows, columns)), shape)
-    return SparseKernel(source, sparse, sparse.T)
+    def kernel() -> Kernel:
+        sparse = sp.csr_array((data, (rows, columns)), shape)
+        return SparseKernel(source, sparse, sparse.T)
+
+    return _sparse_kernels.get((source, shape, rows, columns, data), kernel)

@@ -55,21 +55,30 @@ def spanning_rows(matrix: Array) -> Array:
     return np.sort(order[: pivoted_rank(r, CANCELLED)])
 
 
+def _normalised(matrix: Matrix) -> tuple[Matrix, Array, Matrix]:
+    """Rows of length 1, what each was divided by, and their Gram matrix."""
+    sizes = or_one(row_sizes(matrix))
+    rows = scale_rows(matrix, 1 / sizes)
+    rows = scale_columns(rows, 1 / or_one(column_sizes(rows)))
+    lengths = or_one(row_norms(rows))
+    rows = scale_rows(rows, 1 / lengths)
+    factor = dense(rows) if _FULL_ONE_IN * rows.nnz >= rows.shape[0] * rows.shape[1] else rows
+    return rows, lengths * sizes, factor @ factor.T
+
+
+def may_repeat(matrix: Matrix) -> bool:
+    """Whether `repeated_rows` can find any, for some right sides."""
+    return _may_disagree(_normalised(matrix)[2], np.random.default_rng(0).standard_normal(matrix.shape[0]))
+
+
 def repeated_rows(matrix: Matrix, sides: Array) -> tuple[Array, Array]:
     """Rows of `matrix @ x == sides` that the others imply, and by how much the others' solutions miss each.
 
     None are given if all rows agree up to rounding. The matrix is sparse.
     """
     nothing = np.zeros(0, dtype=np.intp), np.zeros(0)
-    sizes = row_sizes(matrix)
-    rows = scale_rows(matrix, 1 / or_one(sizes))
-    rows = scale_columns(rows, 1 / or_one(column_sizes(rows)))
-    lengths = or_one(row_norms(rows))
-    rows = scale_rows(rows, 1 / lengths)
-    scales = lengths * or_one(sizes)
-    factor = dense(rows) if _FULL_ONE_IN * rows.nnz >= rows.shape[0] * rows.shape[1] else rows
-    gram = factor @ factor.T
-    if not (sizes.any() and _may_disagree(gram, sides / scales)):
+    rows, scales, gram = _normalised(matrix)
+    if not (matrix.data.any() and _may_disagree(gram, sides / scales)):
         return nothing
     combinations = _null_combinations(rows, dense(gram))
     if not (count := combinations.shape[1]):

@@ -51,6 +51,8 @@ class Constraint:
 
 def joined(constraints: Sequence[Constraint]) -> Constraint:
     """One constraint from several with the same cone."""
+    if len(constraints) == 1:
+        return constraints[0]
     expression = stack([c.expression for c in constraints])
     duals = compact(np.concatenate([c.duals for c in constraints]))
     return replace(constraints[0], expression=expression, duals=duals)

@@ -42,9 +42,11 @@ class Bounds:
 def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, coefficients: Array) -> Side:
     """Of equal bounds the first one wins."""
     side = Side(np.full(n, -sign * np.inf), np.zeros(n, dtype=np.intp), np.ones(n))
-    order = np.argsort(-sign * values, kind="stable")
-    found, first = np.unique(columns[order], return_index=True)
-    rows = order[first]
+    order = np.lexsort((-sign * values, columns))
+    is_first = np.ones(len(order), dtype=bool)
+    is_first[1:] = columns[order[1:]] != columns[order[:-1]]
+    rows = order[is_first]
+    found = columns[rows]
     side.values[found] = values[rows]
     side.duals[found] = duals[rows]
     side.coefficients[found] = coefficients[rows]
@@ -85,12 +87,12 @@ def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bou
         usable = ~crossed[table[0]] | (sides > 0)
         lower = side(1, usable)
         upper = side(-1, usable)
-    remaining = list(constraints)
+    remaining: list[Constraint | None] = list(constraints)
     for index in distinct(owners[usable]):
         kept = np.ones(constraints[index].expression.size, dtype=bool)
         kept[rows[usable & (owners == index)]] = False
-        remaining[index] = constraints[index].rows(np.flatnonzero(kept))
-    return Bounds(lower, upper), [constraint for constraint in remaining if constraint.expression.size]
+        remaining[index] = constraints[index].rows(np.flatnonzero(kept)) if kept.any() else None
+    return Bounds(lower, upper), [constraint for constraint in remaining if constraint and constraint.expression.size]
 
 
 def bounds_of(model: Model) -> Bounds:

@@ -25,7 +25,7 @@ from volcut_oracles.model import Constraint, Model
 from volcut_oracles.model.bounds import extract_bounds
 from volcut_oracles.model.kinks import kink_weights
 from volcut_oracles.oracle.stages import WIDE, Block
-from volcut_oracles.support.arrays import Array, Matrix, dense, distinct
+from volcut_oracles.support.arrays import Array, Matrix, dense, distinct, padded
 
 SPARSE_FROM = 150
 """From this many variables on, cuts are sparse matrices."""
@@ -73,11 +73,11 @@ class CompiledModel:
         self.kinks = kink_weights(model)
         self.size = n + self.levels
         self.sparse = self.size >= SPARSE_FROM
-        self.lower = np.r_[self.bounds.lower.values, np.full(self.levels, -np.inf)]
-        self.upper = np.r_[self.bounds.upper.values, np.full(self.levels, np.inf)]
-        start = np.r_[np.where(np.isfinite(model.start), model.start, 0.0), np.zeros(self.levels)]
+        self.lower = padded(self.bounds.lower.values, self.size, -np.inf)
+        self.upper = padded(self.bounds.upper.values, self.size, np.inf)
+        start = padded(np.where(np.isfinite(model.start), model.start, 0.0), self.size)
         self.start = np.clip(start, self.lower, self.upper)
-        self.cost = np.r_[np.zeros(n), np.ones(self.levels)]
+        self.cost = padded(np.zeros(n), self.size, 1.0)
         self.constant = 0.0
         if not self.levels:
             weights = np.ones((1, model.objective.size))
@@ -123,10 +123,11 @@ class CompiledModel:
 
     def within(self, lower: Array, upper: Array, start: Array | None = None) -> Self:
         """The same program with tighter bounds on its first variables, and perhaps another start."""
+        if start is None and not ((lower > self.lower[: len(lower)]) | (upper < self.upper[: len(upper)])).any():
+            return self
         other = copy.copy(self)
-        rest = (0, self.size - len(lower))
-        other.lower = np.maximum(self.lower, np.pad(lower, rest, constant_values=-np.inf))
-        other.upper = np.minimum(self.upper, np.pad(upper, rest, constant_values=np.inf))
+        other.lower = np.maximum(self.lower, padded(lower, self.size, -np.inf))
+        other.upper = np.minimum(self.upper, padded(upper, self.size, np.inf))
         if (other.lower > other.upper).any():
             raise ValueError("The new bounds leave a variable no value.")
         other.bounds = self.bounds.still_binding(other.lower[: self.n], other.upper[: self.n])

@@ -20,6 +20,7 @@ FLAT = 1e-14
 EXCUSED = 2e-14
 """Beside the terms of a cut, a violation that does not count: about a hundred roundings."""
 
+_FEW = 300  # cuts, which a loop groups faster than a sort
 _LEAST_UNIT = 1e-6  # a smaller row is as likely to be noise as to be scaled down
 
 
@@ -107,6 +108,11 @@ class Cuts:
 
     def by_origin(self) -> dict[Origin, Array]:
         """The cuts' indices, grouped by origin."""
+        if len(self) <= _FEW:
+            members: dict[Origin, list[int]] = {}
+            for index, origin in enumerate(self.origins.tolist()):
+                members.setdefault(origin, []).append(index)
+            return {origin: np.array(each) for origin, each in members.items()}
         keys = np.fromiter(map(id, self.origins), dtype=np.int64, count=len(self))
         order = np.argsort(keys, kind="stable")
         groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(self) else []

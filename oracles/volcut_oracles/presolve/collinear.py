@@ -23,6 +23,7 @@ from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.structure.terms.curvature import RULES
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.memo import Memo
 from volcut_oracles.support.tall import pays_to_whiten
 
 _ROWS_A_VARIABLE = 4  # in the sample, so that columns seldom look collinear by chance
@@ -34,7 +35,10 @@ _VERY_COLLINEAR = 1e-4  # or this near, in a sample so short that chance brings 
 _CHEAP_COPY = 2_000_000  # these numbers
 _CORRELATED = 0.5  # columns that are all this far apart are not made orthonormal, however costly a call is
 _ROWS_A_WHITENED_VARIABLE = 300  # so that most rare indicators show
+_MOST_REMEMBERED = 200  # variables; the sample is dense, however sparse the model is
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
+
+_distances: Memo[tuple[Array, Array]] = Memo()
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,18 @@ def _sampled_columns(model: Model, rows_a_variable: int) -> Array:
     most = max(_LEAST_ROWS, rows_a_variable * n)
     largest = sorted(expressions, key=lambda each: -each.entries)[:_MOST_EXPRESSIONS]
     return np.concatenate([np.zeros((0, n)), *(model.sampled_rows(each, most)[:, :-1] for each in largest)])
+
+
+def _sample_and_distances(model: Model, rows_a_variable: int) -> tuple[Array, Array]:
+    def measured() -> tuple[Array, Array]:
+        sample = _sampled_columns(model, rows_a_variable)
+        sample = sample[sample.any(axis=1)]
+        return sample, column_distances(sample)
+
+    if any(remotes(model)) or len(model.variables) > _MOST_REMEMBERED:
+        return measured()
+    slopes = [each.slopes for each in model.expressions[1:]]
+    return _distances.get((slopes, len(model.constraints), model.variables, rows_a_variable), measured)
 
 
 def _free_columns(model: Model) -> Array:
@@ -130,9 +146,7 @@ def _decorrelated(model: Model, entries: int) -> Reduction | None:
     is_dense = 2 * sum(len(expression.slots) for expression in model.expressions) < entries  # sparse data stays sparse
     is_costly = (is_dense and pays_to_whiten(entries, n)) or any(remotes(model))
     whitens = is_costly and not _has_newton_points(model)
-    sample = _sampled_columns(model, _ROWS_A_WHITENED_VARIABLE if whitens else _ROWS_A_VARIABLE)
-    sample = sample[sample.any(axis=1)]
-    distances = column_distances(sample)
+    sample, distances = _sample_and_distances(model, _ROWS_A_WHITENED_VARIABLE if whitens else _ROWS_A_VARIABLE)
     collinear = _COLLINEAR if entries <= _CHEAP_COPY else _VERY_COLLINEAR
     collinear = _VERY_COLLINEAR if len(sample) < 2 * n else _CORRELATED if whitens else collinear
     if not ((distances > _DEPENDENT) & (distances < collinear)).any():

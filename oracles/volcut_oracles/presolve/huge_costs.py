@@ -45,14 +45,16 @@ class _Discount(Reduction):
         return float(self.savings[self.savings != 0] @ (values[self.slots] - self.ends))
 
 
-def _has_wide_coefficients(objective: Affine) -> bool:
+def _has_wide_costs(model: Model, objective: Affine) -> bool:
+    """Only those of variables can be cut down."""
     sizes = np.abs(objective.coefficients)
-    return bool(sizes.max(initial=0.0) >= _SUSPECT * sizes.min(initial=1.0, where=sizes > 0))
+    largest = sizes.max(initial=0.0, where=model.columns()[objective.slots] >= 0)
+    return bool(largest >= _SUSPECT * sizes.min(initial=1.0, where=sizes > 0))
 
 
 def discount_huge_costs(model: Model, aims: Aims) -> Reduction | None:
     objective = model.objective.expanded()
-    if objective.size != 1 or not _has_wide_coefficients(objective):
+    if objective.size != 1 or not _has_wide_costs(model, objective):
         return None
     program = Program(model)
     if program.can_only_be_cut:

@@ -5,7 +5,7 @@ the optimum, so bounds stay valid, and the audit checks the point against the ro
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,12 +15,15 @@ from volcut_oracles.graph.compact import zeros
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import EPSILON, Array
+from volcut_oracles.support.memo import Memo
 
 _CANCELLED = 16 * EPSILON  # a sum this small beside its terms is their rounding error
 _NOISE = 1e-13  # noise from the user's own arithmetic is below this size,
 _BESIDE_OTHERS = 1e-13  # and this small beside the same variable's coefficients in other places
 _SUSPECT = 1e-6  # far above what the noise in a row's coefficients can add up to
 _MOST_EXPANDED = 1_000_000  # entries of a dense block of inequalities; a taller one is cut row by row anyway
+
+_suspected: Memo[bool] = Memo(8)
 
 
 def _largest(index: Array, values: Array, size: int) -> Array:
@@ -75,8 +78,9 @@ def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
         is_equality = constraint.cone == Zero()
         is_small = is_equality or constraint.expression.entries <= _MOST_EXPANDED
         is_read = isinstance(constraint.cone, Orthant | Zero) and is_small and not constraint.is_domain
-        if is_read and _may_have_void_rows(constraint.expression):
-            void = _void(constraint.expression.expanded(), slot_sizes(), is_equality)
+        rows = constraint.expression
+        if is_read and _suspected.get(rows.slopes, partial(_may_have_void_rows, rows)):
+            void = _void(rows.expanded(), slot_sizes(), is_equality)
             dropped += int(void.sum())
             reduced.constraints += constraint.without(void)
         else:

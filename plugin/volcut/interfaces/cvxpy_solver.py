@@ -20,7 +20,7 @@ from volcut.solve import solve
 from volcut.verify.judge import of_bisection
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.audit import CvxpyOriginal
-from volcut_oracles.from_cvxpy.cache import Cache, Pieces, Snapshot
+from volcut_oracles.from_cvxpy.cache import Cache, Snapshot
 from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, refuse_lost_integers
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
@@ -76,7 +76,7 @@ def _attempt(
     data: Snapshot,
     options: Options,
     use_values: bool,
-    pieces: Pieces | None,
+    cache: Cache | None,
     warm_start: WarmStart,
     log: Logbook,
 ) -> _Solved:
@@ -84,9 +84,9 @@ def _attempt(
     try:
         data.check()
         with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
-            translator = CvxpyTranslator(data.problem, use_values, pieces, deadline, options.executor)
+            translator = CvxpyTranslator(data.problem, use_values, cache, deadline, options.executor)
         seconds = log.seconds
-        original = CvxpyOriginal(data.problem, translator, data.parameters)
+        original = CvxpyOriginal(data.problem, translator, data.parameters, cache)
         unknowns = Unknowns(
             translator.user_slots,
             translator.names,
@@ -141,8 +141,8 @@ class CvxpySolver(private.Solver):
                 return _attempt(data, options, warm_start, None, WarmStart(), log)
             memory = solver_cache.setdefault(self.name(), _Memory())
             memory.cache.check(data.problem)
-            is_cached = bool(memory.cache.pieces)
-            solved = _attempt(data, options, True, memory.cache.pieces, memory.warm_start, log)
+            is_cached = memory.cache.base is not None
+            solved = _attempt(data, options, True, memory.cache, memory.warm_start, log)
             if is_cached and solved.solution.failed_audit:
                 del solver_cache[self.name()]
                 return _attempt(data, options, True, None, WarmStart(), log)

@@ -18,7 +18,7 @@ from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Answer, Program
 from volcut_oracles.oracle.repairs import with_zero_numerators
 from volcut_oracles.structure.units import variable_units
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, padded
 
 
 def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Collection[int], eager: bool) -> Answer:
@@ -28,7 +28,7 @@ def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Co
         if program is unlifted and limit:
             return answer
         n = unlifted.n
-        judged = with_zero_numerators(unlifted, np.pad(answer.point[:n], (0, unlifted.levels)))
+        judged = with_zero_numerators(unlifted, padded(answer.point[:n], unlifted.size))
         verdict = unlifted.assess(judged)
     return Answer(
         np.concatenate([judged[:n], answer.point[n:]]), verdict.value, verdict.violation, answer.cuts, answer.gradient

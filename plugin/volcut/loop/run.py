@@ -117,7 +117,8 @@ def _state(task: Task, form: Formulation, plan: Plan, start: Start) -> LoopState
     bracket.offer_proof(floor_proof(form.unlifted.within(task.lower, task.upper), program))
     if start.proof:
         bracket.offer_proof(start.proof)
-    return LoopState(program, pool, box, bracket, min(task.monitor.deadline, time.perf_counter() + plan.budget.seconds))
+    deadline = min(task.monitor.deadline, time.perf_counter() + plan.budget.seconds)
+    return LoopState(program, pool, box, bracket, deadline, task.request.warm_start)
 
 
 def _finished(loop: Loop) -> Ending:

@@ -1,6 +1,7 @@
 """What a solve leaves to the next solve of the same problem: where its optima have been, and its curvature."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,8 @@ def _extrapolations(past: list[Array]) -> list[Array]:
 class WarmStart:
     optima: list[Array] = field(default_factory=list)
     secants: Secants = field(default_factory=Secants)
+    path_end: Any = None
+    """The interior-point method's own: its last iterate, and its Newton system."""
 
     def record(self, x: Array) -> None:
         self.optima = [*self.optima[-3:], x]

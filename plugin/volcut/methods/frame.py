@@ -10,10 +10,13 @@ from volcut_oracles.oracle.fixed_cuts import all_rows
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, dense
 from volcut_oracles.support.errors import TooLargeError
+from volcut_oracles.support.memo import Memo
 
 MAX_DIMENSION = 400  # a Newton step of a dense method costs the cube of it
 NEAR_FACE = 0.03  # a centre within this share of the radius from an artificial face presses on the box
 _CONSISTENT = 1e-7  # equalities that miss by no more than the default `feas_tol` have a solution
+
+_ranks: Memo[int] = Memo()
 
 
 def dimension(program: Program) -> int:
@@ -21,7 +24,9 @@ def dimension(program: Program) -> int:
     movable = np.flatnonzero((program.lower < program.upper)[: program.n])
     count = sum(program.blocks[index].count for index in program.equality_blocks())
     if count > 1 and len(movable) - count <= MAX_DIMENSION:
-        count = estimated_rank(all_rows(program, program.equality_blocks()).normals[:, movable])
+        blocks = program.equality_blocks()
+        inputs = [program.blocks[index].linear.kernels for index in blocks], movable, program.size
+        count = _ranks.get(inputs, lambda: estimated_rank(all_rows(program, blocks).normals[:, movable]))
     return max(len(movable) - count, 0)
 
 

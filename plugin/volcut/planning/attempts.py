@@ -118,6 +118,8 @@ def run_preferred(compiled: Compiled, task: Task, first: Plan, plans: Iterable[P
 
 
 def _warm_start(task: Task, form: Formulation, plan: Plan) -> Start:
+    if not plan.method.uses_box:
+        return Start()
     forecast = task.request.warm_start.forecast(form.unlifted.start[: form.unlifted.n])
     return Start(*forecast) if forecast and plan.method.takes_forecasts and task.options.radius is None else Start()
 

@@ -123,7 +123,7 @@ def test_tall_data_takes_a_few_columns_of_memory():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_wrong_translation_is_not_optimal(monkeypatch):
-    monkeypatch.setitem(translator._ATOM_RULES, cp.norm1, nonlinear_atoms.RULES[cp.norm_inf])
+    monkeypatch.setitem(translator.ATOM_RULES, cp.norm1, nonlinear_atoms.RULES[cp.norm_inf])
     x = cp.Variable(2)
     problem = minimise(-cp.sum(x), (cp.norm1(x) <= 1).set_label("budget"))
     problem.solve(solver="VOLCUT")

@@ -66,7 +66,7 @@ def test_the_cache_in_an_earlier_releases_pickle_is_dropped():
     class Earlier(pickle.Pickler):
         def reducer_override(self, item):
             if isinstance(item, cvxpy_solver._Memory):
-                state = {"pieces": item.cache.pieces, "warm_start": item.warm_start}
+                state = {"pieces": item.cache.base.pieces, "warm_start": item.warm_start}
                 return copyreg.__newobj__, (type(item),), state
             return NotImplemented
 
@@ -74,7 +74,7 @@ def test_the_cache_in_an_earlier_releases_pickle_is_dropped():
     problem.solve(solver="VOLCUT")
     Earlier(file).dump(problem)
     twin = pickle.loads(file.getvalue())
-    assert not twin._solver_cache["VOLCUT"].cache.pieces
+    assert twin._solver_cache["VOLCUT"].cache.base is None
     assert_is_right(twin)
 
 
@@ -105,9 +105,9 @@ def test_bounds_that_are_parameters():
 def test_a_cache_that_fails_the_audit_is_replaced():
     x = cp.Variable(2)
     shifted = x - 1
-    problem = minimise(cp.norm(shifted) + cp.Parameter(value=0.1) * cp.sum(x))
+    problem = minimise(cp.norm(cp.Parameter(value=1.0) * shifted) + 0.1 * cp.sum(x))
     problem.solve(solver="VOLCUT")
-    pieces = problem._solver_cache["VOLCUT"].cache.pieces
+    pieces = problem._solver_cache["VOLCUT"].cache.base.pieces
     pieces[id(shifted)] = (shifted, pieces[id(shifted)][1] + 5.0)
     assert problem.solve(solver="VOLCUT") == pytest.approx(0.2) and problem.status == "optimal"
 

@@ -1,12 +1,13 @@
 """What a method is given to read."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from volcut.loop.state.box import Box
 from volcut.loop.state.bracket import LoopBracket
 from volcut.loop.state.pool import LoopPool
+from volcut.loop.warm_start import WarmStart
 from volcut.proofs.linear import CutLPs
 from volcut.proofs.multipliers import Bounder
 from volcut_oracles.oracle.program import Program
@@ -24,6 +25,7 @@ class LoopState:
     box: Box
     bracket: LoopBracket
     deadline: float
+    warm_start: WarmStart = field(default_factory=WarmStart)
 
     @property
     def is_out_of_time(self) -> bool:

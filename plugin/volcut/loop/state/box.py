@@ -1,6 +1,7 @@
 """The artificial box that keeps the search bounded. It starts modest and grows; no status rests on it."""
 
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Box:
         self._units = units
         self._level = level
         self._added = slice(len(units), program.n)
-        self._typical_unit = float(units.min(initial=1.0) if is_given else np.median(units if len(units) else 1))
+        self._is_given = is_given
         self._reach = 1.0 if is_given else _WORTH_KEEPING
         self._resists_pressure = False
         self.is_forecast = source is RadiusSource.FORECAST
@@ -45,6 +46,11 @@ class Box:
         self.version = 0
         self.has_grown = False
         self._place()
+
+    @cached_property
+    def _typical_unit(self) -> float:
+        units = self._units
+        return float(units.min(initial=1.0) if self._is_given else np.median(units if len(units) else 1))
 
     def _place(self) -> None:
         low, high = self._true

@@ -168,7 +168,7 @@ class Centring:
         problem = self._problem
         mu = self.mu
         share = self._share
-        residuals = -share * (problem.q + problem.a_transposed @ self.z), share * (self._true_slacks() - self.s)
+        residuals = -share * (problem.q + problem.maps.transposed @ self.z), share * (self._true_slacks() - self.s)
         equations = _CentringEquations(self._system, problem.cones, self.s, self.z, mu, residuals)
         stride = mehrotra_step(equations, max(least_mu / mu, float(share < 1)) if mu > 0 else 1.0)
         dx, dz, _ = stride.direction
@@ -189,7 +189,7 @@ class Centring:
 
     def contradiction(self, widths: Array) -> float:
         """How clearly the multipliers show that no point lies within these widths: above 1 they do."""
-        doubt = np.abs(self._problem.a_transposed @ self.z) @ widths[self._movable] + 1e-9 * self.gap
+        doubt = np.abs(self._problem.maps.transposed @ self.z) @ widths[self._movable] + 1e-9 * self.gap
         return float(-(self.z @ self._true_slacks()) / doubt)
 
     @property

@@ -5,6 +5,7 @@ The rows come in this order: equalities, kept cones, upper bounds, lower bounds,
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +24,9 @@ from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.fixed_cuts import dual_cuts
 from volcut_oracles.oracle.stages import Block
 from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.memo import Memo
+
+_selections: Memo[Matrix] = Memo(8)
 
 
 def has_barrier(cone: Cone) -> bool:
@@ -45,7 +49,7 @@ class Assembly:
     def __init__(self, state: LoopState, lower: Array, upper: Array) -> None:
         """Each finite one of these bounds gets a row, unless its variable is fixed."""
         self._program = program = state.program
-        equalities = state.pool.equalities
+        self._equalities = equalities = state.pool.equalities
         self.equality_count = len(equalities)
         kinds: dict[object, list[int]] = defaultdict(list)
         for index in state.pool.kept_cones:
@@ -53,12 +57,10 @@ class Assembly:
             kinds[SecondOrder if isinstance(cone, SecondOrder) else cone].append(index)
         self._members = list(kinds.values())
         self.cones = [_kept_cone([program.blocks[index] for index in members]) for members in self._members]
-        self._selections = [cone.selection() for cone in self.cones]
+        self._selections = [_selections.get(cone.layout, cone.selection) for cone in self.cones]
 
-        rows = [sp.csr_array(equalities.normals)]
         offsets = [equalities.offsets]
         for members, selection in zip(self._members, self._selections, strict=True):
-            rows.append(-(selection @ _stacked([program.jacobian(index) for index in members])))
             offsets.append(selection @ np.concatenate([program.blocks[index].linear.offset for index in members]))
         self._offsets = np.concatenate(offsets)
         self.first_bound = len(self._offsets)
@@ -66,10 +68,24 @@ class Assembly:
         sides = [np.flatnonzero((program.lower < program.upper) & np.isfinite(side)) for side in (upper, lower)]
         self.bounded = np.concatenate(sides)
         self.signs = np.repeat([1.0, -1.0], [len(side) for side in sides])
+        self.first_cut = self.first_bound + len(self.bounded)
+
+    @property
+    def structure(self) -> object:
+        """All that its rows depend on, as the inputs of a `Memo`."""
+        blocks = self._program.blocks
+        cones = [[(blocks[k].cone, blocks[k].count, blocks[k].linear.kernels) for k in each] for each in self._members]
+        return self._equalities.normals, cones, self.bounded, self.signs
+
+    @cached_property
+    def _rows(self) -> Matrix:
+        program = self._program
+        rows = [sp.csr_array(self._equalities.normals)]
+        for members, selection in zip(self._members, self._selections, strict=True):
+            rows.append(-(selection @ _stacked([program.jacobian(index) for index in members])))
         count = len(self.bounded)
         rows.append(sp.csr_array((self.signs, self.bounded, np.arange(count + 1)), (count, program.size)))
-        self._rows = _stacked(rows)
-        self.first_cut = self._rows.shape[0]
+        return _stacked(rows)
 
     def rows(self, normals: Matrix) -> Matrix:
         """With these cuts at the end."""

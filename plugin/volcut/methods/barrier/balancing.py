@@ -65,7 +65,7 @@ def balanced(
     has_objective = x is not None
     x = np.zeros(len(problem.q)) if x is None else x
     q = problem.q * has_objective
-    terms = np.abs(q) + cancelled + abs(problem.p) @ np.abs(x) + abs(problem.a_transposed) @ np.abs(z)
+    terms = np.abs(q) + cancelled + abs(problem.maps.p) @ np.abs(x) + abs(problem.maps.transposed) @ np.abs(z)
     allowed = _BALANCED * terms + _NEGLIGIBLE * np.abs(z).max(initial=1.0)
     first_sizes = cones.totals(np.abs(z))
     zeros = np.zeros(cones.size)
@@ -73,14 +73,13 @@ def balanced(
     excess = last_excess = np.inf
     try:
         for _ in range(_MOST_PASSES):
-            residual = q + problem.p @ x + problem.a_transposed @ (z * ~is_zero)
+            residual = q + problem.maps.p @ x + problem.maps.transposed @ (z * ~is_zero)
             excess = np.abs(residual / allowed).max(initial=0.0)
             if not excess > 1 or (excess > _WORTHWHILE * last_excess and not is_metric_stale):
                 break
             last_excess = excess
             if is_metric_stale:
-                cones.scale(s, z)
-                system.factor(has_objective)
+                system.factor_at(s, z, has_objective)
             step = system.solve(-residual * (np.abs(residual) > _NOISE * allowed), zeros, zeros)
             x = x + has_objective * step.dx
             z, is_whole = _inside(cones, z, step.dz * ~is_zero)

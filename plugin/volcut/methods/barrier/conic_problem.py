@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,7 +10,15 @@ import scipy.sparse as sp
 from volcut.methods.barrier.cones.linear import Inequalities
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut_oracles.linalg.scaling import Units, centring_shifts, or_one
-from volcut_oracles.support.arrays import Array, Matrix, column_sizes, row_sizes, scale_columns, scale_rows
+from volcut_oracles.support.arrays import (
+    Array,
+    Matrix,
+    column_sizes,
+    for_products,
+    row_sizes,
+    scale_columns,
+    scale_rows,
+)
 
 _MEAN_PASSES = 3  # many would let the scales drift apart along a chain of equations
 _MOST_PASSES = 12
@@ -18,6 +27,14 @@ _NO_LIMIT = 1e15  # a limit beyond this stands for infinity
 _DISTANT = 100.0  # an inequality this far away, beside the others, is scaled down until it is no further
 _LOPSIDED = 100.0  # the steps cope with sizes that are off by less, so those are not why a path has failed
 _SIZE_RANGE = (1e-30, 1e30)  # of a row's terms; what lies outside has vanished or run away, and is no unit
+
+
+class Maps(NamedTuple):
+    """P, A and Aᵀ, for products with vectors."""
+
+    p: Matrix
+    a: Matrix
+    transposed: Matrix
 
 
 @dataclass(frozen=True)
@@ -36,8 +53,14 @@ class ConicProblem:
         self.a.sum_duplicates()
 
     @cached_property
-    def a_transposed(self) -> Matrix:
-        return self.a.T
+    def maps(self) -> Maps:
+        a = for_products(self.a)
+        return Maps(for_products(self.p), a, a.T)
+
+    def with_sides(self, q: Array, b: Array) -> "ConicProblem":
+        other = replace(self, q=q, b=b)
+        vars(other)["maps"] = self.maps
+        return other
 
 
 @dataclass(frozen=True)

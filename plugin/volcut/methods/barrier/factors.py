@@ -108,6 +108,8 @@ class Factors:
         self._diagonal = self._triangle.indptr[1:] - 1
         self._ldl: qdldl.Solver | None = None
         self._pivots_sparse_part = False
+        self.checks_pivots = True
+        """On a small matrix that costs more than the factors."""
         self._coupling = None
         if (is_tie := ~row_in & column_in).any():
             is_coupled = np.bincount(rows[is_tie], minlength=size) > 0
@@ -136,7 +138,7 @@ class Factors:
             schur[(slice(places[0], places[-1] + 1),) * 2 if is_run else np.ix_(places, places)] += piece
         if self._coupling:
             schur -= self._coupling.schur(data, self._solve_sparse_part)
-        schur[np.diag_indices(len(schur))] += shifts[self._border]
+        schur.reshape(-1)[:: len(schur) + 1] += shifts[self._border]
         self._scales = scales[self._border]
         schur *= self._scales
         schur *= self._scales[:, None]
@@ -155,7 +157,8 @@ class Factors:
                 self._solve_sparse_part = self._ldl.solve
             else:
                 self._ldl.update(triangle, upper=True)
-                if not self._ldl.factors()[1].all():  # it stops at a zero pivot, silently, and keeps old factors beyond
+                # It stops at a zero pivot, silently, and keeps old factors beyond.
+                if self.checks_pivots and not self._ldl.factors()[1].all():
                     raise ValueError("A pivot is zero.")
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError("The Newton system is singular.") from error

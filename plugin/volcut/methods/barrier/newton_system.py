@@ -8,6 +8,7 @@ The factors are regularised, so that redundant equalities and dependent columns 
 refinement takes the regularisation out again.
 """
 
+import math
 import time
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from volcut.methods.barrier.cones.semidefinite import Condensed, SemidefiniteCon
 from volcut.methods.barrier.factors import Factors, Pieces
 from volcut.methods.barrier.partition import DENSE_OPERATION, crowded_unknowns, partition
 from volcut_oracles.linalg.scaling import or_one
-from volcut_oracles.support.arrays import Array, Matrix, distinct, squared
+from volcut_oracles.support.arrays import Array, Matrix, distinct, for_products, squared
 from volcut_oracles.support.clock import NativeThread, OutOfTimeError
 
 _SMALL_ORDER = 4  # a matrix of up to this order always keeps its rows
@@ -35,6 +36,7 @@ _WORTHWHILE = 0.8  # the share of the error that a refinement may leave
 _SOLVED = 1e-13  # an error of this share of the right side needs no refinement
 _HOPELESS = 1e-3  # an error of this share of the right side calls for pivoting
 _MAY_FILL_FROM = 1000  # unknowns; pivots undo the ordering, so no estimate says how long their factors take
+_MOST_KEPT = 200_000  # entries
 _STOPPABLE_FROM = 0.3  # estimated seconds, from which a factorisation runs on a thread that can be left behind
 
 
@@ -45,6 +47,10 @@ class Direction(NamedTuple):
 
     def plus(self, factor: float, other: "Direction") -> "Direction":
         return Direction(self.dx + factor * other.dx, self.dz + factor * other.dz, self.ds + factor * other.ds)
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(vector.dot(vector))
 
 
 def _share_along(axis: Array, vector: Array) -> float:
@@ -64,9 +70,9 @@ class NewtonSystem:
     ) -> None:
         """A `regularisation` needs equilibrated data. With none, each unknown is taken at its own weight."""
         self._n = rows.shape[1]
-        self._p = curvature if curvature is not None and curvature.nnz else None
-        self._rows = rows
-        self._transposed = rows.T
+        self._p = for_products(curvature) if curvature is not None and curvature.nnz else None
+        self._rows = for_products(rows)
+        self._transposed = self._rows.T
         self._cones = cones
         self._deadline = deadline
         self._explicit: list[tuple[KeptCone, slice]] = []
@@ -85,7 +91,7 @@ class NewtonSystem:
         self._kept_rows = np.flatnonzero(is_explicit) if self._condensed else slice(None)
         explicit = rows[self._kept_rows] if self._condensed else rows
         self._end = self._n + explicit.shape[0]
-        self._squares = squared(explicit)
+        self._squares = for_products(squared(explicit))
         self._squares_transposed = self._squares.T
         self._assemble(curvature, explicit.tocoo())
 
@@ -99,6 +105,8 @@ class NewtonSystem:
         self._factors = Factors(self._matrix, chosen.in_border)
         self._seconds = chosen.seconds + DENSE_OPERATION * sum(layer.operations for layer in self._layers)
         self._last_seconds = 0.0
+        self._is_pivoting = False
+        self._point: tuple[bytes, bytes, bool] | None = None
         self._relative_shifts = np.where(
             is_equality, _EQUALITY_SHIFT, np.where(chosen.in_border, _DENSE_SHIFT, _SPARSE_SHIFT)
         )
@@ -107,8 +115,19 @@ class NewtonSystem:
         self._x_sizes = np.ones(self._n)
         self._s_sizes = np.ones(cones.size)
 
+    @property
+    def is_worth_keeping(self) -> bool:
+        """For another solve: it takes little memory, no thread may still work on it, and its factors have been good."""
+        return self._matrix.nnz <= _MOST_KEPT and self._seconds < _STOPPABLE_FROM and not self._is_pivoting
+
+    def resume(self, deadline: float) -> None:
+        """In a later solve, which falls back on a new system. There, poor factors need only show in the residuals."""
+        self._deadline = deadline
+        self._factors.checks_pivots = False
+
     def note_sizes(self, x: Array, s: Array) -> None:
         """Where a solution turns out far larger than its data, the regularisation and the errors follow suit."""
+        self._point = None
         self._x_sizes = np.maximum(np.abs(x) / _EXPECTED_SIZE, 1.0)
         self._s_sizes = np.maximum(np.abs(s) / _EXPECTED_SIZE, 1.0)
 
@@ -149,6 +168,8 @@ class NewtonSystem:
         """For more digits at more cost, from the next factorisation on. False if nothing changes."""
         if not self._factors.start_pivoting():
             return False
+        self._is_pivoting = True
+        self._point = None
         if self._matrix.shape[0] >= _MAY_FILL_FROM:
             self._seconds = max(self._seconds, _STOPPABLE_FROM)
         if (crowded := crowded_unknowns(self._matrix) & ~self._in_border).any():
@@ -156,8 +177,17 @@ class NewtonSystem:
             self._factors.start_pivoting()
         return True
 
+    def factor_at(self, s: Array, z: Array, with_curvature: bool = True) -> None:
+        """Scale the cones there, and factor; unless that was the last thing done."""
+        if self._point != (point := (s.tobytes(), z.tobytes(), with_curvature)):
+            self._point = None
+            self._cones.scale(s, z)
+            self.factor(with_curvature)
+            self._point = point
+
     def factor(self, with_curvature: bool = True) -> None:
         """At the cones' current scaling."""
+        self._point = None
         data = self._matrix.data
         if with_curvature != self._has_curvature:
             data[self._of_curvature] = self._curvature * with_curvature
@@ -251,8 +281,9 @@ class NewtonSystem:
         direction = self._solve_once(f, g, t)
         residual = np.concatenate([f, g]) - self._image(direction)
         units = self._units
-        error = float(np.linalg.norm(units * residual))
-        size = float(np.linalg.norm(units * np.concatenate([f, g - t])))
+        if (error := _length(units * residual)) <= accuracy:
+            return direction, True
+        size = _length(units * np.concatenate([f, g - t]))
         earlier: list[tuple[Direction, Array]] = []
         while error > max(accuracy, _SOLVED * size) and len(earlier) < _MOST_REFINEMENTS:
             correction = self._solve_once(residual[: self._n], residual[self._n :], np.zeros(len(t)))
@@ -268,7 +299,7 @@ class NewtonSystem:
             direction = direction.plus(length, correction)
             residual -= length * image
             last_error = error
-            error = float(np.linalg.norm(units * residual))
+            error = _length(units * residual)
             if error > _WORTHWHILE * last_error:
                 break
         return direction, error <= max(accuracy, _HOPELESS * size)

@@ -21,6 +21,7 @@ from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehro
 from volcut_oracles.support.arrays import Array
 
 _TO_BOUNDARY = 0.99
+_BOLD = (0.9, 0.9999)
 _SOLVE_ACCURACY = 1e-4  # the error of a Newton solve, beside μ
 _LEAST_SIGMA = 1e-6
 _SHORT_STEP = 0.1  # after a corrected step this short, the plain one is tried too,
@@ -42,15 +43,15 @@ class Iterate:
 
     @cached_property
     def px(self) -> Array:
-        return np.asarray(self.problem.p @ self.x)
+        return np.asarray(self.problem.maps.p @ self.x)
 
     @cached_property
     def r_x(self) -> Array:
-        return self.px + self.problem.a_transposed @ self.z + self.problem.q * self.tau
+        return self.px + self.problem.maps.transposed @ self.z + self.problem.q * self.tau
 
     @cached_property
     def r_z(self) -> Array:
-        return self.problem.a @ self.x + self.s - self.problem.b * self.tau
+        return self.problem.maps.a @ self.x + self.s - self.problem.b * self.tau
 
     @cached_property
     def complementarity(self) -> float:
@@ -58,7 +59,7 @@ class Iterate:
 
     @property
     def mu(self) -> float:
-        return (self.complementarity + self.tau * self.kappa) / (self.problem.cones.degree + 1)
+        return (self.complementarity + self.tau * self.kappa) / (self.problem.cones.degree + bool(self.kappa))
 
     @property
     def value(self) -> float:
@@ -70,7 +71,7 @@ class Iterate:
         worth = np.abs(self.x) @ np.abs(self.r_x) + np.abs(self.z) @ np.abs(self.r_z)
         return float(self.complementarity + worth) / self.tau**2
 
-    @property
+    @cached_property
     def merit(self) -> float:
         """Each step lowers it, whatever the outcome will be, unless rounding errors spoil the step."""
         size = max(np.abs(self.s).max(initial=0.0), np.abs(self.z).max(initial=0.0), self.tau, self.kappa)
@@ -85,7 +86,7 @@ class Iterate:
     def farkas_error(self) -> float:
         """How far z is from proving the problem infeasible; 0 if it does."""
         contradiction = -float(self.problem.b @ self.z)
-        residual = np.abs(self.problem.a_transposed @ self.z).sum()
+        residual = np.abs(self.problem.maps.transposed @ self.z).sum()
         return float(residual) / contradiction if contradiction > 0 else np.inf
 
     @property
@@ -192,6 +193,29 @@ class _EmbeddedEquations(NewtonEquations[_EmbeddedDirection]):
         return max(sigma, _PLAIN_SIGMA) if taken.shortest < _SHORT_STEP else None
 
 
+class _WarmEquations(_EmbeddedEquations):
+    """Near an optimum τ can stay as it is, which saves one solve of three. A cold start follows if there is none."""
+
+    def __init__(self, at: Iterate, system: NewtonSystem) -> None:
+        self._at = at
+        self._system = system
+        self._accuracy = _SOLVE_ACCURACY * min(at.mu, 1.0)
+
+    def toward(self, sigma: float, predicted: _EmbeddedDirection | None) -> _Stride:
+        at = self._at
+        cones = at.problem.cones
+        target = cones.target(sigma * at.mu, predicted and (predicted.ds, predicted.dz)) if sigma else -at.s
+        dx, dz, ds = self._system.solve((sigma - 1) * at.r_x, (sigma - 1) * at.r_z, target, self._accuracy)
+        limit = min(cones.step_limits(ds, dz))
+        return Stride(_EmbeddedDirection(dx, dz, ds, 0.0, 0.0), limit, limit)
+
+
+class _BoldEquations(_WarmEquations):
+    """With no curved cone full steps are then the rule, and so their share of the way is what limits the progress."""
+
+    to_boundary = _BOLD
+
+
 def _moved(at: Iterate, stride: _Stride) -> Iterate:
     (dx, dz, ds, dtau, dkappa), length, _ = stride
     x, s, z = at.x + length * dx, at.s + length * ds, at.z + length * dz
@@ -199,11 +223,12 @@ def _moved(at: Iterate, stride: _Stride) -> Iterate:
 
 
 def advanced(at: Iterate, system: NewtonSystem) -> tuple[Iterate, float]:
-    """The next iterate, and the length of the step."""
-    at.problem.cones.scale(at.s, at.z)
+    """The next iterate, and the length of the step. A warm start has κ = 0, which says that there is an optimum."""
     system.note_sizes(at.x / max(at.tau, at.kappa), at.s / max(at.tau, at.kappa))
+    at.problem.cones.scale(at.s, at.z)
     system.factor()
-    stride = mehrotra_step(_EmbeddedEquations(at, system), _LEAST_SIGMA)
+    equations = _EmbeddedEquations if at.kappa else _BoldEquations if at.problem.cones.is_polyhedral else _WarmEquations
+    stride = mehrotra_step(equations(at, system), _LEAST_SIGMA)
     new = _moved(at, stride)
     is_spoilt = new.residual * new.tau > _SPOILT * at.residual * at.tau and new.merit > _SPOILT * at.merit
     return advanced(at, system) if is_spoilt and system.start_pivoting() else (new, stride.shortest)
@@ -213,7 +238,6 @@ def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:
     """x / τ, moved in the barrier's metric to remove r_z, as far as the cones allow."""
     cones = at.problem.cones
     zeros = np.zeros(cones.size)
-    cones.scale(at.s / at.tau, at.z / at.tau)
-    system.factor()
+    system.factor_at(at.s / at.tau, at.z / at.tau)
     step, _ = system.refined(np.zeros(len(at.x)), -at.r_z / at.tau, zeros)
     return at.x / at.tau + step_length(cones.step_limits(step.ds, zeros)[0], _TO_BOUNDARY) * step.dx

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.loop.method import Proposal
+from volcut.loop.method import SMALL_DATA, Proposal
 from volcut.loop.state import LoopState
 from volcut.methods.barrier.assembly import Assembly
 from volcut.methods.barrier.balancing import balanced_without_inactive
@@ -21,13 +21,15 @@ from volcut.methods.barrier.limits import check_matrix_sizes, has_large_algebra
 from volcut.methods.barrier.newton_system import NewtonSystem
 from volcut.methods.boxless import Boxless
 from volcut.methods.interior.embedding import Iterate, advanced, first_iterate, nearest_feasible, singular_iterate
+from volcut.methods.interior.warm import PathEnd, Setup, path_end
 from volcut.proofs.multipliers import Multipliers
 from volcut.proofs.rays import checked_ray
 from volcut_oracles.oracle.cuts import join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.quadratic import quadratic_objective, tangent_after
-from volcut_oracles.support.arrays import Array, dense
+from volcut_oracles.support.arrays import Array, Matrix, dense
 from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.memo import Memo
 
 T = TypeVar("T")
 
@@ -48,6 +50,9 @@ _WORTH_CHECKING = 1e-3  # the error from which a Farkas vector or a ray is check
 _NEXT_CHECK = 0.03  # the share of that error at which a Farkas vector gets its next chance
 _RAY_NOISE = 1e-9
 
+_rows: Memo[tuple[Matrix, Matrix]] = Memo()
+_curvatures: Memo[Matrix] = Memo()
+
 
 class InteriorPoint(Boxless):
     name = "analytic"
@@ -56,6 +61,14 @@ class InteriorPoint(Boxless):
     def __init__(self, state: LoopState, unlifted: Program) -> None:
         super().__init__(state)
         self._unlifted = unlifted
+        self._end: PathEnd | None = state.warm_start.path_end
+        state.warm_start.path_end = None
+        self._is_brief = self._end is not None and state.program.entries < SMALL_DATA
+        """Whether the end should come so soon that points on the way are not worth a call."""
+
+    @property
+    def first_point(self) -> Array | None:
+        return None if self._is_brief and not self.state.is_out_of_time else super().first_point
 
     @classmethod
     def kept_blocks(cls, program: Program) -> list[int]:
@@ -80,18 +93,27 @@ class InteriorPoint(Boxless):
         self._fixed = np.where(program.lower < program.upper, 0.0, program.lower)
         self.rows_held = len(self._cuts)
 
-        a = assembly.rows(self._cuts.normals)
-        b = assembly.offsets(program.lower, program.upper, self._cuts.offsets) - a @ self._fixed
-        p, q = self._in_time(partial(quadratic_objective, program))
-        q = q + p @ self._fixed
-        if len(self._movable) < program.size:
-            a = a[:, self._movable]
-            p = p[self._movable][:, self._movable]
+        movable = self._movable
+        normals = self._cuts.normals
+        whole, a = _rows.get((assembly.structure, normals, movable), self._matrices)
+        b = assembly.offsets(program.lower, program.upper, self._cuts.offsets)
+        curvature, q = self._in_time(partial(quadratic_objective, program))
+        if self._fixed.any():
+            b = b - whole @ self._fixed
+            q = q + curvature @ self._fixed
+        p = curvature
+        if len(movable) < program.size:
+            p = _curvatures.get((curvature, movable), lambda: curvature[movable][:, movable])
         # A row of fixed variables that holds would only deprive the set of its interior.
         is_constant = np.diff(a.indptr[assembly.first_cut :]) == 0
         holds = b[assembly.first_cut :] >= -0.5 * self.state.bracket.feas_tol * self._cuts.tolerances
         b[assembly.first_cut :][is_constant & holds] = 1.0
         return ConicProblem(p, q[self._movable], a, b, assembly.product(len(self._cuts)))
+
+    def _matrices(self) -> tuple[Matrix, Matrix]:
+        """The rows, in all variables and in the movable ones."""
+        whole = self._assembly.rows(self._cuts.normals)
+        return whole, whole[:, self._movable] if len(self._movable) < whole.shape[1] else whole
 
     def _in_time(self, setup: Callable[[], T]) -> T:
         return Clock(self.state.deadline).run(setup, self.state.program.setup_cost)
@@ -109,6 +131,8 @@ class InteriorPoint(Boxless):
 
     def _paths(self, problem: ConicProblem) -> Iterator[Proposal]:
         """A path that ends far from the units that it was given has found better ones for the next."""
+        if self._end and self._end.suits(problem):
+            yield from self._path(problem, end=self._end)
         near = None
         for _ in range(_MOST_PATHS):
             last = yield from self._path(problem, near)
@@ -116,27 +140,43 @@ class InteriorPoint(Boxless):
                 return
             near = self._scaling.unscaled(last.x) / last.tau
 
-    def _path(self, unscaled: ConicProblem, near: Array | None = None) -> Generator[Proposal, None, Iterate | None]:
-        """Points along the central path. Those near its end come with certificates, as do the best at a stall."""
-        problem, self._scaling = self._in_time(partial(equilibrated, unscaled, near))
-        self._system = self._in_time(
-            partial(NewtonSystem, problem.p, problem.a, problem.cones, _REGULARISATION, self.state.deadline)
-        )
-        round_mu = np.inf
+    def _setup(self, unscaled: ConicProblem, near: Array | None) -> Setup:
+        problem, scaling = self._in_time(partial(equilibrated, unscaled, near))
+        system = partial(NewtonSystem, problem.p, problem.a, problem.cones, _REGULARISATION, self.state.deadline)
+        return Setup(unscaled, problem, scaling, self._in_time(system))
+
+    def _path(
+        self, unscaled: ConicProblem, near: Array | None = None, end: PathEnd | None = None
+    ) -> Generator[Proposal, None, Iterate | None]:
+        """Points along the central path. Those near its end come with certificates, as do the best at a stall.
+
+        From the `end` of an earlier path it gets no more steps than a cold start took, which follows if it fails.
+        """
+        setup = end and end.setup
+        if setup and (problem := setup.fitted(unscaled)):
+            setup.system.resume(self.state.deadline)
+        else:
+            setup = self._setup(unscaled, near)
+            problem = setup.scaled
+        self._scaling, self._system = setup.scaling, setup.system
+        round_mu = 0.0 if end and self._is_brief else np.inf
         round_step = 0
         last = None
         fallbacks: dict[str, Iterate] = {}
         self._doubt = _WORTH_CHECKING
-        for at in self._iterates(problem):
+        first_step = self.newton_steps
+        for at in self._iterates(problem, end):
             if at.tau < at.kappa and (step := self._without_optimum(at)):
                 yield step
                 continue
             if not at.tau:
                 continue
             last = at
-            required, wanted = self._gaps(at)
-            is_close = at.error <= _ENOUGH * required and at.residual <= _SMALL_RESIDUAL
+            required, wanted = self._gaps(at) if at.residual <= _SMALL_RESIDUAL else (-np.inf, -np.inf)
+            is_close = at.error <= _ENOUGH * required
             if (is_close and at.error <= wanted) or self._passes_cutoff(at):
+                cold_steps = end.cold_steps if end else self.newton_steps - first_step
+                self.state.warm_start.path_end = path_end(at, setup, cold_steps)
                 yield self._certified(at)
                 continue
             if is_close:
@@ -146,16 +186,20 @@ class InteriorPoint(Boxless):
                 round_mu = at.mu
                 round_step = self.newton_steps
                 yield Proposal(self._point(at), self._estimate(at))
-        yield from map(self._certified, dict.fromkeys(fallbacks.values()))
+        if end is None:
+            yield from map(self._certified, dict.fromkeys(fallbacks.values()))
         return last
 
-    def _iterates(self, problem: ConicProblem) -> Iterator[Iterate]:
+    def _iterates(self, problem: ConicProblem, end: PathEnd | None) -> Iterator[Iterate]:
         """Until rounding errors end the progress."""
         try:
-            yield singular_iterate(problem, self._system)
-            at = first_iterate(problem, self._system)
+            if end:
+                at = end.iterate(problem, self._scaling)
+            else:
+                yield singular_iterate(problem, self._system)
+                at = first_iterate(problem, self._system)
             merits: list[float] = []
-            while len(merits) < _MOST_STEPS:
+            while len(merits) < (end.cold_steps + 1 if end else _MOST_STEPS):
                 yield at
                 merits.append(at.merit)
                 patience = _FINAL_PATIENCE if min(merits) < _NEAR_THE_END * merits[0] else _PATIENCE
@@ -215,7 +259,7 @@ class InteriorPoint(Boxless):
             gradient, terms = (
                 dense(each(program.objective, ones))[0, self._movable] for each in (tape.pullback, tape.terms)
             )
-            problem = replace(problem, q=gradient * scaling.columns / scaling.cost)
+            problem = problem.with_sides(gradient * scaling.columns / scaling.cost, problem.b)
             cancelled = (terms - np.abs(gradient)) * scaling.columns / scaling.cost
         step, z, _ = balanced_without_inactive(problem, self._system, 0 * at.x, at.s / at.tau, at.z / at.tau, cancelled)
         found = self._assembly.multipliers(scaling.cost * scaling.multipliers(z), self._cuts)

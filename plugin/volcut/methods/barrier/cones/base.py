@@ -27,6 +27,11 @@ class KeptCone:
     extra_signs: Array = np.zeros(0)
     """Unknowns that the cone adds to the Newton system, by the sign of their pivots."""
 
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """Equal for objects that can stand for each other."""
+        return type(self), self.owners.tobytes()
+
     def selection(self) -> Matrix:
         """The map from the entries of the model's constraints to s."""
         return sp.eye_array(self.size, format="csr")

@@ -17,8 +17,10 @@ from volcut.methods.barrier.cones.base import KeptCone
 from volcut_oracles.support.arrays import Array, Matrix
 
 _ON_PATH = 1e-7  # with μ μ̃ this near to 1, the two secant equations are one
-_TRIAL_STEPS = np.r_[1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8 ** np.arange(1, 50)]
+_IDENTITY = np.eye(3)[:, :, None]
+_TRIAL_STEPS = np.r_[1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.72, 0.8 ** np.arange(2, 50)]
 _TRIALS_AT_ONCE = 600  # pairs of a cone and a step, which cost about as much as the call
+_LIKELY_TRIALS = 12  # most steps are among the first so many
 
 
 def dots(a: Array, b: Array) -> Array:
@@ -34,22 +36,25 @@ def _outer(a: Array) -> Array:
 
 
 def _cross(a: Array, b: Array) -> Array:
-    return np.array([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+    (a0, a1, a2), (b0, b1, b2) = a, b
+    return np.array([a1 * b2 - a2 * b1, a2 * b0 - a0 * b2, a0 * b1 - a1 * b0])
 
 
-def _longest_trial(point: Array, step: Array, holds: Callable[[Array, Array], Array]) -> float:
+def _longest_trial(point: Array, step: Array, holds: Callable[[Array, Array | slice], Array]) -> float:
     """Only the cones that a step has left are tried again, and when they are few, with many steps at once."""
     step = step.reshape(3, -1)
-    which = np.arange(step.shape[1])
+    which: Array | slice = slice(None)
     trials = _TRIAL_STEPS
     while len(trials):
-        lengths, trials = np.split(trials, [max(_TRIALS_AT_ONCE // len(which), 1)])
-        moved = point[:, None] + lengths[:, None] * step[:, None]
-        inside = holds(moved.reshape(3, -1), np.tile(which, len(lengths))).reshape(len(lengths), -1)
-        if (fits := inside.all(axis=1)).any():
-            return float(lengths[fits.argmax()])
-        outside = ~inside[-1]
-        point, step, which = point[:, outside], step[:, outside], which[outside]
+        count = min(max(_TRIALS_AT_ONCE // step.shape[1], 1), _LIKELY_TRIALS)
+        lengths, trials = trials[:count], trials[count:]
+        inside = holds(point[:, None] + lengths[:, None] * step[:, None], which)
+        fits = np.asarray(inside.all(axis=1))
+        if fits[first := fits.argmax()]:
+            return float(lengths[first])
+        outside = np.flatnonzero(~inside[-1])
+        point, step = point[:, outside], step[:, outside]
+        which = outside if isinstance(which, slice) else which[outside]
     return 0.0
 
 
@@ -62,7 +67,8 @@ class NonsymmetricCones(KeptCone):
         self.owners = np.tile(np.arange(count), 3)
         self._stride = stride
         self._c = logarithms
-        self._shadowed: tuple[Array, Array] | None = None
+        self._shadowed: tuple[bytes, Array] | None = None
+        self._derived: tuple[bytes, tuple[Array, Array, Array]] | None = None
 
     def _psi(self, z: Array) -> tuple[Array, Array, Array]:
         """ψ, its gradient and its Hessian."""
@@ -76,7 +82,7 @@ class NonsymmetricCones(KeptCone):
         raise NotImplementedError
 
     def _holds(self, s: Array, which: Array | slice) -> Array:
-        """Whether these points are inside the cones with these numbers."""
+        """Whether these points are inside the cones with these numbers, which go with the last axis."""
         raise NotImplementedError
 
     def _dual_holds(self, z: Array, which: Array | slice) -> Array:
@@ -89,13 +95,19 @@ class NonsymmetricCones(KeptCone):
 
     def _shadow_of(self, s: Array) -> Array:
         """The check of a step has often found it already."""
-        if self._shadowed is None or not np.array_equal(self._shadowed[0], s):
-            self._shadowed = s.copy(), self._shadow(s)
+        if self._shadowed is None or self._shadowed[0] != s.tobytes():
+            self._shadowed = s.tobytes(), self._shadow(s)
         return self._shadowed[1]
+
+    def _psi_of(self, z: Array) -> tuple[Array, Array, Array]:
+        """So has this."""
+        if self._derived is None or self._derived[0] != z.tobytes():
+            self._derived = z.tobytes(), self._psi(z)
+        return self._derived[1]
 
     def _differentiate(self, z: Array) -> None:
         """s̃, and ∇²f as g gᵀ + B for g = ∇ψ / ψ. Near the boundary g is huge, so the two are kept apart."""
-        psi, gradient, hessian = self._psi(z)
+        psi, gradient, hessian = self._psi_of(z)
         if not (psi > 0).all():
             raise np.linalg.LinAlgError("A multiplier has reached the boundary of its cone.")
         self._psi_value = psi
@@ -103,7 +115,7 @@ class NonsymmetricCones(KeptCone):
         self._bend = hessian / psi
         self._inverse_z = 1 / np.where(self._c > 0, z, 1.0)
         self._s_shadow = self._g + self._c * self._inverse_z
-        self._b = np.eye(3)[:, :, None] * (self._c * self._inverse_z**2) - self._bend
+        self._b = _IDENTITY * (self._c * self._inverse_z**2) - self._bend
 
     def _solve(self, right: Array) -> Array:
         """(∇²f)⁻¹ times a vector."""
@@ -183,7 +195,7 @@ class NonsymmetricCones(KeptCone):
 
     def is_near_path(self, s: Array, z: Array, least_mu: float) -> bool:
         z = z.reshape(3, -1)
-        psi, gradient, _ = self._psi(z)
+        psi, gradient, _ = self._psi_of(z)
         s_shadow = gradient / psi + self._c / np.where(self._c > 0, z, 1.0)
         return bool((least_mu * dots(s_shadow, self._shadow_of(s.reshape(3, -1))) < 3).all())
 

@@ -10,13 +10,24 @@ from volcut.methods.barrier.cones.nonsymmetric import NonsymmetricCones
 from volcut_oracles.support.arrays import Array, Matrix
 
 _NEWTON_STEPS = 6
+_CONVERGED = 1e-8  # a relative step, whose square is what it leaves
 _DEEPEST = 100.0  # beyond it, t is zero for the purpose of the shadow point
+
+
+def _both(pair: Array) -> Array:
+    """The sum over the first axis, at half the cost of a reduction."""
+    return np.asarray(pair[0] + pair[1])
 
 
 class PowerCones(NonsymmetricCones):
     def __init__(self, alpha: Array) -> None:
         self._exponents = np.array([alpha, 1 - alpha])
+        self._half_ratios = self._exponents[::-1] / self._exponents / 2
         super().__init__(len(alpha), 5, np.array([1 - alpha, alpha, 0 * alpha]))
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        return *super().layout, self._exponents.tobytes()
 
     def levelling(self, sizes: Array) -> Matrix:
         """x and y both become as large as their mean, which stays as it is."""
@@ -28,25 +39,31 @@ class PowerCones(NonsymmetricCones):
         return np.append(np.sqrt(1 + self._exponents), np.zeros(self.size // 3))
 
     def _phi(self, z: Array) -> Array:
-        return np.exp(2 * (self._exponents * np.log(z[:2] / self._exponents)).sum(axis=0))
+        return np.exp(2 * _both(self._exponents * np.log(z[:2] / self._exponents)))
 
     def _psi(self, z: Array) -> tuple[Array, Array, Array]:
         phi = self._phi(z)
         rates = 2 * self._exponents / z[:2]
         hessian = np.zeros((3, *z.shape))
-        hessian[:2, :2] = phi * (rates[:, None] * rates - np.eye(2)[:, :, None] * (rates / z[:2]))
+        gradient = np.empty(z.shape)
+        gradient[:2] = slopes = phi * rates
+        gradient[2] = -2 * z[2]
+        hessian[0, 0], hessian[1, 1] = slopes * (rates - 1 / z[:2])
+        hessian[0, 1] = hessian[1, 0] = slopes[0] * rates[1]
         hessian[2, 2] = -2.0
-        return phi - z[2] ** 2, np.array([*(phi * rates), -2 * z[2]]), hessian
+        return phi - z[2] ** 2, gradient, hessian
 
     def _psi_third(self, z: Array, a: Array, b: Array) -> Array:
         """In steps relative to u and v, whose exponents in φ are p."""
         p = 2 * self._exponents
         a = a[:2] / z[:2]
         b = b[:2] / z[:2]
-        p_a = (p * a).sum(axis=0)
-        p_b = (p * b).sum(axis=0)
-        terms = p_a * p_b - (p * a * b).sum(axis=0) - p_a * b - p_b * a + 2 * a * b
-        return np.array([*(self._phi(z) * p / z[:2] * terms), 0 * p_a])
+        p_a = _both(p * a)
+        p_b = _both(p * b)
+        both = a * b
+        third = np.zeros(z.shape)
+        third[:2] = self._psi_of(z)[1][:2] * (p_a * p_b - _both(p * both) - p_a * b - p_b * a + 2 * both)
+        return third
 
     def _solve(self, right: Array) -> Array:
         """By the Cholesky factor of ∇²f."""
@@ -64,21 +81,27 @@ class PowerCones(NonsymmetricCones):
     def _shadow(self, s: Array) -> Array:
         """With p = 2φ / ψ and m = -ln(1 - 2 / p), the equations come down to one that is concave in m."""
         exponents = self._exponents
-        ratios = exponents[::-1] / exponents
-        depth = np.minimum(2 * ((exponents * np.log(s[:2])).sum(axis=0) - np.log(np.abs(s[2]))), _DEEPEST)
-        most = 2 * (exponents * np.log1p(ratios / 2)).sum(axis=0)
-        m = np.where(depth > 0, np.maximum(depth / 2, depth - most), np.nan)
+        doubled = 2 * exponents
+        logs = np.log(np.abs(s))
+        depth = np.minimum(_both(doubled * logs[:2]) - 2 * logs[2], _DEEPEST)
+        most = _both(doubled * np.log1p(self._half_ratios))
+        m = np.where((depth > 0) & (np.minimum(s[0], s[1]) > 0), np.maximum(depth / 2, depth - most), np.nan)
         for _ in range(_NEWTON_STEPS):
-            terms = ratios * (-np.expm1(-m) / 2)
-            excess = m + 2 * (exponents * np.log1p(terms)).sum(axis=0) - depth
-            m -= excess / (1 + np.exp(-m) * (exponents[::-1] / (1 + terms)).sum(axis=0))
+            fallen = np.expm1(-m)
+            terms = self._half_ratios * -fallen
+            excess = m + _both(doubled * np.log1p(terms)) - depth
+            step = excess / (1 + (1 + fallen) * _both(exponents[::-1] / (1 + terms)))
+            m -= step
+            if np.abs(step / m).max() < _CONVERGED:
+                break
         p = -2 / np.expm1(-m)
         bases = (exponents * p + exponents[::-1]) / s[:2]
         return np.array([*bases, -s[2] * self._phi(bases) / p])
 
     def _holds(self, s: Array, which: Array | slice) -> Array:
-        return (self._exponents[:, which] * np.log(s[:2])).sum(axis=0) > np.log(np.abs(s[2]))
+        alpha, beta = self._exponents[:, which]
+        return np.asarray(alpha * np.log(s[0]) + beta * np.log(s[1]) > np.log(np.abs(s[2])))
 
     def _dual_holds(self, z: Array, which: Array | slice) -> Array:
-        exponents = self._exponents[:, which]
-        return (exponents * np.log(z[:2] / exponents)).sum(axis=0) > np.log(np.abs(z[2]))
+        alpha, beta = self._exponents[:, which]
+        return np.asarray(alpha * np.log(z[0] / alpha) + beta * np.log(z[1] / beta) > np.log(np.abs(z[2])))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.methods.barrier.cones.base import KeptCone
+from volcut.methods.barrier.cones.linear import Inequalities
 from volcut_oracles.support.arrays import Array, Matrix
 
 
@@ -21,10 +22,16 @@ class ConeProduct:
         self.spans = [slice(start, end) for start, end in pairwise(ends)]
         self.size = int(ends[-1])
         self.degree = sum(cone.degree for cone in self.cones)
+        self.is_polyhedral = all(isinstance(cone, Inequalities) for cone in self.cones)
         self.is_symmetric = all(cone.is_symmetric for cone in self.cones)
 
     def __iter__(self) -> Iterator[tuple[KeptCone, slice]]:
         return zip(self.cones, self.spans, strict=True)
+
+    @cached_property
+    def layout(self) -> tuple[object, ...]:
+        """Equal for products of the same cones."""
+        return self.equality_count, *(cone.layout for cone in self.cones)
 
     def joined(self, of_cone: Callable[[KeptCone, slice], Array]) -> Array:
         return np.concatenate([np.zeros(self.equality_count), *(of_cone(cone, span) for cone, span in self)])
@@ -62,8 +69,10 @@ class ConeProduct:
         return self.joined(lambda cone, span: cone.target(mu, predicted and (predicted[0][span], predicted[1][span])))
 
     def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        limits = [(np.inf, np.inf), *(cone.step_limits(ds[span], dz[span]) for cone, span in self)]
-        return min(primal for primal, _ in limits), min(dual for _, dual in limits)
+        primal, dual = zip(
+            (np.inf, np.inf), *[cone.step_limits(ds[span], dz[span]) for cone, span in self], strict=True
+        )
+        return min(primal), min(dual)
 
     def dual_holds(self, z: Array) -> Array:
         """For each entry, whether its cone's z is inside the dual cone."""

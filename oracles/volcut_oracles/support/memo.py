@@ -1,0 +1,62 @@
+"""The results of steps that read only a model's structure, which the next solve of a small model asks for again.
+
+Inputs are compared with copies, bit by bit. So no change of a parameter or of the user's arrays can make a result
+stale, and a solve gives the same answer with a memo as without.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+T = TypeVar("T")
+
+_MOST_BYTES = 400_000  # of the inputs; in a larger model Python's own time hardly counts, and memory does
+_PLAIN = (int, float, str, bytes, slice, frozenset, type, type(None), np.generic)
+
+
+def _copied(inputs: Any) -> list[Any] | None:
+    """A flat copy. None if they are too large, or hold something that it cannot read."""
+    flat: list[Any] = []
+    pending = [inputs]
+    left = _MOST_BYTES
+    while pending:
+        item = pending.pop()
+        if isinstance(item, np.ndarray):
+            if (left := left - item.nbytes) < 0 or item.dtype.hasobject:
+                return None
+            flat += (item.shape, item.dtype.char, item.tobytes())
+        elif isinstance(item, tuple | list):
+            flat.append(len(item))
+            pending += item
+        elif isinstance(item, _PLAIN):
+            flat.append((type(item), item))
+        elif isinstance(item, sp.csr_array | sp.csc_array):
+            pending += (type(item), item.shape, item.data, item.indices, item.indptr)
+        elif is_dataclass(item):
+            pending += (type(item), *(getattr(item, name) for name in item.__dataclass_fields__))
+        else:
+            return None
+    return flat
+
+
+class Memo(Generic[T]):
+    """For one step: its latest results. Those who get one must not change it."""
+
+    def __init__(self, count: int = 4) -> None:
+        """By default, enough for a few models that are solved in turn."""
+        self._entries: deque[tuple[list[Any], T]] = deque(maxlen=count)
+
+    def get(self, inputs: Any, make: Callable[[], T]) -> T:
+        """`inputs` are all that `make` reads: numbers, arrays, and lists and dataclasses of those."""
+        if (key := _copied(inputs)) is None:
+            return make()
+        for known, result in tuple(self._entries):  # another thread may add one
+            if known == key:
+                return result
+        result = make()
+        self._entries.appendleft((key, result))
+        return result
