@@ -218,10 +218,11 @@ class CvxpyOriginal:
         numbers: dict[int, int] = {}
         steps: list[_Step] = []
         is_new: list[bool] = []
+        below: dict[int, Sequence[Any]] = {}
         for root, name in roots:
-            for node in post_order([root], self._children, numbers):
+            for node in post_order([root], lambda each: below.setdefault(id(each), self._children(each)), numbers):
                 numbers[id(node)] = len(steps)
-                children = self._children(node)
+                children = below.pop(id(node))
                 read = [numbers[id(child)] for child in children]
                 steps.append(_Step(node, self._visitor(node, children), read, name, [], []))
                 is_new.append(_makes_long_array(node, children))

@@ -75,7 +75,7 @@ class Reader(ABC):
 
     def broadcast(self, expression: Any, shape: tuple[int, ...]) -> Affine:
         entries = self.expression(expression)
-        if entries.size == np.prod(shape):
+        if expression.shape == shape or entries.size == np.prod(shape):
             return entries
         return entries.take(np.broadcast_to(numbered(expression.shape), shape))
 

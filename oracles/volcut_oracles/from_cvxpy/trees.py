@@ -33,9 +33,9 @@ def post_order(
 
 def is_constant(expression: Any) -> bool:
     """Also true of an empty variable and of an atom of such, which CVXPY does not count as constant."""
-    if not expression.size or expression.is_constant():
+    if 0 in expression.shape or expression.is_constant():
         return True
-    return private.has_formula(expression) and all(not arg.size or arg.is_constant() for arg in expression.args)
+    return private.has_formula(expression) and all(0 in arg.shape or arg.is_constant() for arg in expression.args)
 
 
 def _numeric(atom: Any, operands: list[Any]) -> Any:

@@ -35,6 +35,7 @@ T = TypeVar("T")
 
 _REGULARISATION = 1e-9
 _MOST_STEPS = 200
+_WARM_BUDGET = 2  # times the steps of a cold start; after a large change a warm one needs about as many
 _MOST_PATHS = 4  # each gains some five digits on units that are far off
 _PROGRESS = 0.7  # the merit must fall to this share
 _PATIENCE = 25  # within this many steps;
@@ -61,6 +62,7 @@ class InteriorPoint(Boxless):
     def __init__(self, state: LoopState, unlifted: Program) -> None:
         super().__init__(state)
         self._unlifted = unlifted
+        self._valued: tuple[Iterate, float] | None = None
         self._end: PathEnd | None = state.warm_start.path_end
         state.warm_start.path_end = None
         self._is_brief = self._end is not None and state.program.entries < SMALL_DATA
@@ -150,7 +152,7 @@ class InteriorPoint(Boxless):
     ) -> Generator[Proposal, None, Iterate | None]:
         """Points along the central path. Those near its end come with certificates, as do the best at a stall.
 
-        From the `end` of an earlier path it gets no more steps than a cold start took, which follows if it fails.
+        From the `end` of an earlier path it gets few steps, and no fallbacks: a cold start follows if it fails.
         """
         setup = end and end.setup
         if setup and (problem := setup.fitted(unscaled)):
@@ -199,7 +201,7 @@ class InteriorPoint(Boxless):
                 yield singular_iterate(problem, self._system)
                 at = first_iterate(problem, self._system)
             merits: list[float] = []
-            while len(merits) < (end.cold_steps + 1 if end else _MOST_STEPS):
+            while len(merits) < (_WARM_BUDGET * end.cold_steps + 1 if end else _MOST_STEPS):
                 yield at
                 merits.append(at.merit)
                 patience = _FINAL_PATIENCE if min(merits) < _NEAR_THE_END * merits[0] else _PATIENCE
@@ -224,7 +226,9 @@ class InteriorPoint(Boxless):
         program = self.state.program
         if not (at.problem.p.nnz or at.problem.q.any()):
             return 0.0
-        return float(program.tape(self._point(at)).value(program.objective).sum())
+        if self._valued is None or self._valued[0] is not at:
+            self._valued = at, float(program.tape(self._point(at)).value(program.objective).sum())
+        return self._valued[1]
 
     def _estimate(self, at: Iterate) -> float:
         return self._value(at) - self._scaling.cost * at.error

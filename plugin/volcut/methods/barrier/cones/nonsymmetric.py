@@ -18,7 +18,7 @@ from volcut_oracles.support.arrays import Array, Matrix
 
 _ON_PATH = 1e-7  # with μ μ̃ this near to 1, the two secant equations are one
 _IDENTITY = np.eye(3)[:, :, None]
-_TRIAL_STEPS = np.r_[1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8, 0.72, 0.8 ** np.arange(2, 50)]
+_TRIAL_STEPS = np.r_[1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8 ** np.arange(1, 50)]
 _TRIALS_AT_ONCE = 600  # pairs of a cone and a step, which cost about as much as the call
 _LIKELY_TRIALS = 12  # most steps are among the first so many
 

@@ -16,7 +16,7 @@ _DEEPEST = 100.0  # beyond it, t is zero for the purpose of the shadow point
 
 def _both(pair: Array) -> Array:
     """The sum over the first axis, at half the cost of a reduction."""
-    return np.asarray(pair[0] + pair[1])
+    return pair[0] + pair[1]
 
 
 class PowerCones(NonsymmetricCones):
