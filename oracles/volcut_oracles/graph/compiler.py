@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product, stack
 from volcut_oracles.graph.atom import Atom
-from volcut_oracles.graph.compact import compact
+from volcut_oracles.graph.compact import LONG, compact
 from volcut_oracles.graph.kernels import (
     SMALL,
     Core,
@@ -173,6 +173,10 @@ class Compiler:
             self._linears[expression] = self._compiled(expression, _kernel)
         return self._linears[expression]
 
+    def once(self, expression: Affine) -> Linear:
+        """The same for an expression that nothing else shares."""
+        return self._compiled(expression, _kernel)
+
     def _compiled(self, expression: Affine, kernel_of: Callable[..., Kernel]) -> Linear:
         owners = self._source[expression.slots]
         sources = frozenset(_members(self._source[expression.support]))
@@ -216,6 +220,7 @@ def _kernel(source: int, shape: tuple[int, int], rows: Array, columns: Array, da
     if height * width <= _ALWAYS_DENSE:
         matrix = np.bincount(rows * width + columns, data, height * width).reshape(shape)
         return DenseKernel(source, width, slice(0, width), matrix)
+    data = data.copy() if len(data) < LONG else data  # a small model's kernels may outlive it
     if len(data) == height and is_range(rows) and is_range(columns):
         return DiagonalKernel(source, width, slice(columns[0], columns[0] + height), data)
     if height == 1 and is_range(columns):

@@ -53,8 +53,25 @@ def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, co
     return side
 
 
-def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bounds, list[Constraint]]:
-    """The bounds that these constraints put on the model's variables, and the constraints that remain.
+@dataclass(frozen=True)
+class BoundRows:
+    """The rows that became bounds. A side is 1 for a lower bound, -1 for an upper one, and 0 for both."""
+
+    sides: Array
+    columns: Array
+    duals: Array
+    coefficients: Array
+    have_crossed: bool = False
+
+    def bounds(self, n: int, offsets: Array) -> Bounds:
+        """If the rows have these constants."""
+        table = self.columns, -offsets / self.coefficients + 0.0, self.duals, self.coefficients
+        lower, upper = (_tightest(n, sign, *(each[sign * self.sides >= 0] for each in table)) for sign in (1, -1))
+        return Bounds(lower, upper)
+
+
+def bound_rows(model: Model, constraints: Sequence[Constraint]) -> tuple[BoundRows, Bounds, list[Constraint]]:
+    """Those of these constraints' rows that bound a variable, their bounds, and the constraints that remain.
 
     Bounds that cross stay rows, so that the proof of infeasibility can use them.
     """
@@ -71,28 +88,28 @@ def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bou
             rows = expression.rows[alone]
             coefficients = expression.coefficients[alone]
             sides = np.sign(coefficients) * isinstance(constraint.cone, Orthant)
-            values = -expression.offset[rows] / coefficients + 0.0
+            offsets = expression.offset[rows]
             columns = column_of[expression.slots[alone]]
             owners = np.full(len(rows), index)
-            found.append((owners, rows, sides, columns, values, constraint.duals[rows], coefficients))
-    owners, rows, sides, *table = (np.concatenate(column) for column in zip(*found, strict=True))
-
-    def side(sign: int, usable: Array) -> Side:
-        return _tightest(n, sign, *(column[usable & (sign * sides >= 0)] for column in table))
-
+            found.append((owners, rows, sides, columns, constraint.duals[rows], coefficients, offsets))
+    owners, rows, sides, columns, duals, coefficients, offsets = map(np.concatenate, zip(*found, strict=True))
     usable = np.ones(len(rows), dtype=bool)
-    lower = side(1, usable)
-    upper = side(-1, usable)
-    if (crossed := lower.values > upper.values).any():
-        usable = ~crossed[table[0]] | (sides > 0)
-        lower = side(1, usable)
-        upper = side(-1, usable)
+    table = BoundRows(sides, columns, duals, coefficients)
+    bounds = table.bounds(n, offsets)
+    if (crossed := bounds.lower.values > bounds.upper.values).any():
+        usable = ~crossed[columns] | (sides > 0)
+        table = BoundRows(sides[usable], columns[usable], duals[usable], coefficients[usable], have_crossed=True)
+        bounds = table.bounds(n, offsets[usable])
     remaining: list[Constraint | None] = list(constraints)
     for index in distinct(owners[usable]):
         kept = np.ones(constraints[index].expression.size, dtype=bool)
         kept[rows[usable & (owners == index)]] = False
         remaining[index] = constraints[index].rows(np.flatnonzero(kept)) if kept.any() else None
-    return Bounds(lower, upper), [constraint for constraint in remaining if constraint and constraint.expression.size]
+    return table, bounds, [constraint for constraint in remaining if constraint and constraint.expression.size]
+
+
+def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bounds, list[Constraint]]:
+    return bound_rows(model, constraints)[1:]
 
 
 def bounds_of(model: Model) -> Bounds:

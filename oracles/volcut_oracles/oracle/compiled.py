@@ -15,32 +15,21 @@ import scipy.sparse as sp
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.external.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.external.remote import remotes
-from volcut_oracles.graph.compiler import Compiler
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import Linear
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, QuadForm, SumLargest
 from volcut_oracles.graph.tape import Choices, Tape
 from volcut_oracles.linalg.square_roots import factorisation_cost
-from volcut_oracles.model import Constraint, Model
-from volcut_oracles.model.bounds import extract_bounds
+from volcut_oracles.model import Model
 from volcut_oracles.model.kinks import kink_weights
-from volcut_oracles.oracle.stages import WIDE, Block
-from volcut_oracles.support.arrays import Array, Matrix, dense, distinct, padded
+from volcut_oracles.oracle.compilation import calls_black_box, compiled_parts
+from volcut_oracles.support.arrays import Array, Matrix, dense, padded
 
 SPARSE_FROM = 150
 """From this many variables on, cuts are sparse matrices."""
 
 _SETUP_AN_ENTRY = 1000  # operations of a dense product that take as long as placing one entry in a sparse matrix
 PIECEWISE_LINEAR = (Abs, Pos, Maximum, Max, NormInf, SumLargest, DotSort)
-
-
-def _varying(constraint: Constraint) -> Array | None:
-    expression = constraint.expression
-    width = constraint.cone.width
-    if width < WIDE or expression.products:
-        return None
-    entries = distinct(expression.rows % width)
-    return entries if 4 * len(entries) < width else None
 
 
 class CompiledModel:
@@ -52,21 +41,13 @@ class CompiledModel:
         self.dual_count = model.dual_count
         self.is_lifted = model.is_lifted
         self.is_disciplined = model.is_disciplined
-        grouped = model.grouped()
-        self.bounds, constraints = extract_bounds(model, grouped if find_bounds else [])
-        constraints = constraints if find_bounds else grouped
-        roots = [model.objective, *(constraint.expression for constraint in constraints)]
-        compiler = Compiler(model.variables, model.nodes, roots, model.slot_count)
-        self.graph = compiler.graph
-        self.objective = compiler.linear(model.objective)
-        blocks = [self._block(constraint, compiler.linear(constraint.expression)) for constraint in constraints]
-        self.blocks = sorted(blocks, key=lambda block: block.stage)
+        self.bounds, self.graph, self.objective, self.blocks = compiled_parts(model, find_bounds)
         elsewhere = [remote.entries for remote, _ in remotes(model)]
         self.has_parts = bool(elsewhere)
-        self.entries = sum(root.entries for root in roots) + sum(a.entries for k in model.nodes for a in k.args)
+        self.entries = model.objective.entries + sum(block.entries for block in self.blocks)
         """About how many numbers one call reads."""
-        self.entries += sum(elsewhere)
-        self.objective_is_opaque = self._calls_black_box(self.objective)
+        self.entries += sum(arg.entries for node in model.nodes for arg in node.args) + sum(elsewhere)
+        self.objective_is_opaque = calls_black_box(self.graph, self.objective)
         self.levels = model.objective.size if self.graph.needs(self.objective) else 0
         self.takes_runners_up = runners_up and self.levels == 1 and model.is_disciplined
         """Whether a maximum in the objective gives cuts for its runners-up, too."""
@@ -83,18 +64,6 @@ class CompiledModel:
             weights = np.ones((1, model.objective.size))
             self.cost = dense(Tape(self.graph, self.start).pullback(self.objective, weights))[0]
             self.constant = float(model.objective.offset.sum())
-
-    def _calls_black_box(self, linear: Linear) -> bool:
-        return any(self.graph.nodes[source - 1].atom.opaque for source in self.graph.needs(linear))
-
-    def _block(self, constraint: Constraint, linear: Linear) -> Block:
-        is_affine = not self.graph.needs(linear)
-        is_opaque = constraint.cone.opaque or self._calls_black_box(linear)
-        entries = constraint.expression.entries
-        cone = constraint.cone
-        duals = constraint.duals
-        varying = _varying(constraint)
-        return Block(linear, cone, duals, constraint.is_domain, is_affine, is_opaque, entries, varying)
 
     @property
     def is_opaque(self) -> bool:

@@ -1,6 +1,7 @@
 """Cuts that need no point to separate: floors, linear rows, coarse outer approximations, and those of multipliers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,11 @@ from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.oracle.stages import WIDE
 from volcut_oracles.support.arrays import Array, row_sizes
+from volcut_oracles.support.memo import Memo
+
+_MOST_REMEMBERED = 50_000  # entries of a block's normals
+
+_rows: Memo[Cuts] = Memo(8)
 
 
 def floor_cuts(program: Program) -> Cuts:
@@ -29,14 +35,29 @@ def floor_cuts(program: Program) -> Cuts:
     return join(batches)
 
 
+def _rows_of(program: Program, index: int) -> Cuts:
+    """Their normals are remembered, and their offsets are always this program's."""
+    block = program.blocks[index]
+
+    def cuts() -> Cuts:
+        everything = Separation(np.arange(block.count), np.ones((block.count, 1)))
+        return program.cuts_from(index, program.start, program.tape(program.start), everything)[0]
+
+    linear = block.linear
+    if not block.is_polyhedral or block.entries > _MOST_REMEMBERED or block.count * program.size > _MOST_REMEMBERED:
+        return cuts()
+    known = _rows.get((linear.kernels, block.cone, block.count, block.is_domain, program.size), cuts)
+    if len(known) < block.count or not np.isfinite(linear.offset).all():
+        return cuts()
+    origin = replace(known.origins[0], block=index, point=program.start)
+    origins = np.full(block.count, origin, dtype=object)
+    return Cuts(known.normals.copy(), linear.offset / origin.scales, known.tolerances.copy(), origins, known.positions)
+
+
 def all_rows(program: Program, indices: Sequence[int]) -> Cuts:
     """All rows of these polyhedral blocks. For equalities, `normals @ z == offsets`."""
     batches = [program.no_cuts()]
-    tape = program.tape(program.start)
-    for index in indices:
-        count = program.blocks[index].count
-        everything = Separation(np.arange(count), np.ones((count, 1)))
-        batches.append(program.cuts_from(index, program.start, tape, everything)[0])
+    batches += [_rows_of(program, index) for index in indices]
     return join(batches)
 
 

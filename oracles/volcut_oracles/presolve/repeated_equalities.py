@@ -12,15 +12,16 @@ import numpy as np
 from volcut_oracles.cones import Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.linalg.dependence import may_repeat, repeated_rows
-from volcut_oracles.model import Model, joined
+from volcut_oracles.model import Constraint, Model, joined
 from volcut_oracles.oracle.cuts import violation_units
 from volcut_oracles.presolve.step import Aims, Reduction
-from volcut_oracles.support.arrays import Array, Matrix, row_sizes
+from volcut_oracles.support.arrays import Array, row_sizes
 from volcut_oracles.support.memo import Memo
 
 _MOST_ROWS = 3000  # whose Gram matrix may have to be factored as a dense one, in a third of a second
 _MOST_ENTRIES = 2_000_000  # more would take as long to multiply out as some methods take in all
 _MOST_REMEMBERED = 300  # rows; for more, the test that serves all right sides would cost more than it saves
+_MOST_ENTRIES_REMEMBERED = 10_000
 
 _dependent: Memo[bool] = Memo()
 
@@ -39,13 +40,20 @@ def _is_whole(rows: Affine) -> bool:
     return not (rows.products or (rows.offset % 1).any() or (rows.coefficients % 1).any())
 
 
-def _matrix(rows: Affine) -> Matrix:
-    return rows.expanded().matrix()[0]
+def _may_depend(equalities: list[Constraint]) -> bool:
+    """Whatever their constants are."""
+    rows = joined(equalities).expression
+    if not len(suspects := _without_own_variables(rows)):
+        return False
+    return rows.entries > _MOST_ENTRIES_REMEMBERED or may_repeat(rows.take(suspects).expanded().matrix()[0])
 
 
 def drop_repeated_equalities(model: Model, aims: Aims) -> Reduction | None:
     equalities = [each for each in model.constraints if each.cone == Zero() and not each.is_domain]
-    if sum(len(each.duals) for each in equalities) < 2:
+    if (count := sum(len(each.duals) for each in equalities)) < 2:
+        return None
+    slopes = [each.expression.slopes for each in equalities]
+    if count <= _MOST_REMEMBERED and not _dependent.get(slopes, partial(_may_depend, equalities)):
         return None
     together = joined(equalities)
     rows = together.expression
@@ -54,9 +62,7 @@ def drop_repeated_equalities(model: Model, aims: Aims) -> Reduction | None:
     suspects = _without_own_variables(rows)
     if not 0 < len(suspects) <= _MOST_ROWS or (rows := rows.take(suspects)).entries > _MOST_ENTRIES:
         return None
-    if len(suspects) <= _MOST_REMEMBERED and not _dependent.get(rows.slopes, lambda: may_repeat(_matrix(rows))):
-        return None
-    matrix = _matrix(rows)
+    matrix = rows.expanded().matrix()[0]
     chosen, misses = model.clock.run(partial(repeated_rows, matrix, rows.offset), float(len(suspects)) ** 3)
     chosen = chosen[misses <= aims.feas_tol * violation_units(row_sizes(matrix)[chosen])]
     if not len(chosen):

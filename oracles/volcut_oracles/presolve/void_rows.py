@@ -5,14 +5,14 @@ the optimum, so bounds stay valid, and the audit checks the point against the ro
 """
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compact import zeros
-from volcut_oracles.model import Model
+from volcut_oracles.model import Constraint, Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import EPSILON, Array
 from volcut_oracles.support.memo import Memo
@@ -23,7 +23,7 @@ _BESIDE_OTHERS = 1e-13  # and this small beside the same variable's coefficients
 _SUSPECT = 1e-6  # far above what the noise in a row's coefficients can add up to
 _MOST_EXPANDED = 1_000_000  # entries of a dense block of inequalities; a taller one is cut row by row anyway
 
-_suspected: Memo[bool] = Memo(8)
+_suspected: Memo[list[bool]] = Memo()
 
 
 def _largest(index: Array, values: Array, size: int) -> Array:
@@ -63,24 +63,29 @@ def _hardly_change(rows: Affine, seed: int) -> Array:
     return ~(np.abs(np.bincount(rows.rows, terms, rows.size) + sum(slopes)) > _SUSPECT * (1 + sizes))
 
 
-def _may_have_void_rows(rows: Affine) -> bool:
+def _may_have_void_rows(constraint: Constraint) -> bool:
     """Among very many rows, one direction finds some by chance."""
+    rows = constraint.expression
+    is_small = constraint.cone == Zero() or rows.entries <= _MOST_EXPANDED
+    if not (isinstance(constraint.cone, Orthant | Zero) and is_small) or constraint.is_domain:
+        return False
     suspects = _hardly_change(rows, 0)
     return bool(suspects.any() and (suspects & _hardly_change(rows, 1)).any())
 
 
 def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
-    slot_sizes = cache(lambda: _slot_sizes(model))
+    groups = cache(model.grouped)
+    structure = [(each.cone, each.is_domain, each.expression.slopes) for each in model.constraints]
+    suspected = _suspected.get((structure, model.variables), lambda: [*map(_may_have_void_rows, groups())])
+    if not any(suspected):
+        return None
+    slot_sizes = _slot_sizes(model)
     reduced = model.copy()
     reduced.constraints = []
     dropped = 0
-    for constraint in model.grouped():
-        is_equality = constraint.cone == Zero()
-        is_small = is_equality or constraint.expression.entries <= _MOST_EXPANDED
-        is_read = isinstance(constraint.cone, Orthant | Zero) and is_small and not constraint.is_domain
-        rows = constraint.expression
-        if is_read and _suspected.get(rows.slopes, partial(_may_have_void_rows, rows)):
-            void = _void(rows.expanded(), slot_sizes(), is_equality)
+    for constraint, is_suspect in zip(groups(), suspected, strict=True):
+        if is_suspect:
+            void = _void(constraint.expression.expanded(), slot_sizes, constraint.cone == Zero())
             dropped += int(void.sum())
             reduced.constraints += constraint.without(void)
         else:

@@ -18,7 +18,7 @@ import numpy as np
 from volcut.methods.barrier.conic_problem import ConicProblem
 from volcut.methods.barrier.newton_system import Direction, NewtonSystem
 from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step, step_length
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import EPSILON, Array
 
 _TO_BOUNDARY = 0.99
 _BOLD = (0.9, 0.9999)
@@ -239,5 +239,5 @@ def nearest_feasible(at: Iterate, system: NewtonSystem) -> Array:
     cones = at.problem.cones
     zeros = np.zeros(cones.size)
     system.factor_at(at.s / at.tau, at.z / at.tau)
-    step, _ = system.refined(np.zeros(len(at.x)), -at.r_z / at.tau, zeros)
+    step, _ = system.refined(np.zeros(len(at.x)), -at.r_z / at.tau, zeros, 0.0 if at.kappa else EPSILON)
     return at.x / at.tau + step_length(cones.step_limits(step.ds, zeros)[0], _TO_BOUNDARY) * step.dx

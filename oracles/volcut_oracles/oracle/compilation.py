@@ -1,0 +1,132 @@
+"""From a model to its bounds, graph and blocks.
+
+A small model that differs from a recent one only in its constants and its costs takes over that one's kernels.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from volcut_oracles.external.remote import remotes
+from volcut_oracles.graph.compiler import CompiledNode, Compiler, Graph
+from volcut_oracles.graph.kernels import Linear
+from volcut_oracles.model import Constraint, Model
+from volcut_oracles.model.bounds import BoundRows, Bounds, bound_rows
+from volcut_oracles.oracle.stages import WIDE, Block
+from volcut_oracles.support.arrays import Array, distinct
+from volcut_oracles.support.memo import Memo
+
+
+class Parts(NamedTuple):
+    bounds: Bounds
+    graph: Graph
+    objective: Linear
+    blocks: list[Block]
+
+
+def calls_black_box(graph: Graph, linear: Linear) -> bool:
+    return any(graph.nodes[source - 1].atom.opaque for source in graph.needs(linear))
+
+
+def _varying(constraint: Constraint) -> Array | None:
+    expression = constraint.expression
+    width = constraint.cone.width
+    if width < WIDE or expression.products:
+        return None
+    entries = distinct(expression.rows % width)
+    return entries if 4 * len(entries) < width else None
+
+
+def _block(compiler: Compiler, constraint: Constraint) -> Block:
+    linear = compiler.linear(constraint.expression)
+    is_affine = not compiler.graph.needs(linear)
+    is_opaque = constraint.cone.opaque or calls_black_box(compiler.graph, linear)
+    entries = constraint.expression.entries
+    varying = _varying(constraint)
+    return Block(
+        linear, constraint.cone, constraint.duals, constraint.is_domain, is_affine, is_opaque, entries, varying
+    )
+
+
+@dataclass(frozen=True)
+class _Compilation:
+    """It holds no reference to its model."""
+
+    parts: Parts
+    compiler: Compiler
+    rows: BoundRows
+    first_slots: Sequence[int]
+    """Of the model's nodes."""
+
+    @cached_property
+    def _members(self) -> list[list[int]]:
+        """For each node of the graph, those of the model that it joins."""
+        numbers = {slot: number for number, slot in enumerate(self.first_slots)}
+        return [[numbers[slot] for slot in node.slots.tolist() if slot in numbers] for node in self.parts.graph.nodes]
+
+    @cached_property
+    def _is_reusable(self) -> bool:
+        """Constants are found again by the positions of their duals, and bounds that cross change the blocks."""
+        duals = np.concatenate([self.rows.duals, *(block.duals for block in self.parts.blocks)])
+        return len(distinct(duals)) == len(duals) and not self.rows.have_crossed
+
+    def refreshed(self, model: Model) -> Parts | None:
+        """For a model with the same `_structure`."""
+        offsets = np.zeros(model.dual_count)
+        for constraint in model.constraints:
+            offsets[constraint.duals] = constraint.expression.offset
+        bounds = self.rows.bounds(len(model.variables), offsets[self.rows.duals])
+        if not self._is_reusable or (bounds.lower.values > bounds.upper.values).any():
+            return None
+        linears: dict[tuple[Linear, bytes], Linear] = {}
+
+        def shifted(linear: Linear, offset: Array) -> Linear:
+            """What was one expression stays one."""
+            new = Linear(linear.kernels, offset, bool(offset.any()), linear.sources)
+            return linears.setdefault((linear, offset.tobytes()), new)
+
+        nodes = []
+        for node, members in zip(self.parts.graph.nodes, self._members, strict=True):
+            own = (np.concatenate([model.nodes[k].args[j].offset for k in members]) for j in range(len(node.args)))
+            nodes.append(CompiledNode(node.atom, tuple(map(shifted, node.args, own)), node.slots))
+        blocks = [replace(block, linear=shifted(block.linear, offsets[block.duals])) for block in self.parts.blocks]
+        return Parts(bounds, Graph(model.variables, nodes), self.compiler.once(model.objective), blocks)
+
+
+_compilations: Memo[_Compilation] = Memo(8)
+
+
+def _structure(model: Model, find_bounds: bool) -> object:
+    nodes = [(node.atom, node.slots, [arg.slopes for arg in node.args]) for node in model.nodes]
+    constraints = [(each.cone, each.duals, each.is_domain, each.expression.slopes) for each in model.constraints]
+    return model.slot_count, model.variables, model.objective.support, nodes, constraints, find_bounds
+
+
+def _compiled(model: Model, find_bounds: bool) -> _Compilation:
+    grouped = model.grouped()
+    rows, bounds, constraints = bound_rows(model, grouped if find_bounds else [])
+    constraints = constraints if find_bounds else grouped
+    roots = [model.objective, *(constraint.expression for constraint in constraints)]
+    compiler = Compiler(model.variables, model.nodes, roots, model.slot_count)
+    objective = compiler.linear(model.objective)
+    blocks = sorted((_block(compiler, constraint) for constraint in constraints), key=lambda block: block.stage)
+    first_slots = [int(node.slots[0]) for node in model.nodes]
+    return _Compilation(Parts(bounds, compiler.graph, objective, blocks), compiler, rows, first_slots)
+
+
+def compiled_parts(model: Model, find_bounds: bool) -> Parts:
+    """Products refer to the user's own data, and black boxes and parts have a state. A model with any is not kept."""
+    has_code = any(node.atom.opaque for node in model.nodes) or any(each.cone.opaque for each in model.constraints)
+    if has_code or any(remotes(model)) or any(each.products for each in model.expressions):
+        return _compiled(model, find_bounds).parts
+    new: list[_Compilation] = []
+
+    def compiled() -> _Compilation:
+        new.append(_compiled(model, find_bounds))
+        return new[0]
+
+    known = _compilations.get(_structure(model, find_bounds), compiled)
+    return known.parts if new else known.refreshed(model) or compiled().parts
