@@ -145,11 +145,6 @@ class Affine:
         """How many coefficients the expanded form would have, at most."""
         return len(self.slots) + sum(p.matrix.size * p.columns + p.inner.entries for p in self.products)
 
-    @property
-    def slopes(self) -> tuple[object, ...]:
-        """All but the offset, as the inputs of a `Memo`."""
-        return self.size, self.rows, self.slots, self.coefficients, self.products
-
     @cached_property
     def depth(self) -> int:
         """How many products lie one within the other."""

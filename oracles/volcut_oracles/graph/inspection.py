@@ -59,3 +59,8 @@ def zero_rows(expression: Affine) -> Array:
 def _random_slope(expression: Affine) -> Array:
     slots = np.random.default_rng(0).uniform(1, 2, int(expression.support.max(initial=0)) + 1)
     return replace(expression, offset=np.zeros(expression.size)).at(slots)
+
+
+def linear_part(expression: Affine) -> tuple[object, ...]:
+    """All but the offset, as the inputs of a `Memo`."""
+    return expression.size, expression.rows, expression.slots, expression.coefficients, expression.products

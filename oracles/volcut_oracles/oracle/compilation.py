@@ -12,6 +12,7 @@ import numpy as np
 
 from volcut_oracles.external.remote import remotes
 from volcut_oracles.graph.compiler import CompiledNode, Compiler, Graph
+from volcut_oracles.graph.inspection import linear_part
 from volcut_oracles.graph.kernels import Linear
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.model.bounds import BoundRows, Bounds, bound_rows
@@ -100,8 +101,8 @@ _compilations: Memo[_Compilation] = Memo(8)
 
 
 def _structure(model: Model, find_bounds: bool) -> object:
-    nodes = [(node.atom, node.slots, [arg.slopes for arg in node.args]) for node in model.nodes]
-    constraints = [(each.cone, each.duals, each.is_domain, each.expression.slopes) for each in model.constraints]
+    nodes = [(node.atom, node.slots, [linear_part(arg) for arg in node.args]) for node in model.nodes]
+    constraints = [(each.cone, each.duals, each.is_domain, linear_part(each.expression)) for each in model.constraints]
     return model.slot_count, model.variables, model.objective.support, nodes, constraints, find_bounds
 
 

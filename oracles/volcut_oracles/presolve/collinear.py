@@ -16,6 +16,7 @@ from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.external.remote import remotes, sketches_of
 from volcut_oracles.graph.affine import Affine, Product, total
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
+from volcut_oracles.graph.inspection import linear_part
 from volcut_oracles.linalg.qr import column_distances, qr_triangle, ridged_triangle
 from volcut_oracles.model import Model
 from volcut_oracles.model.bounds import bounds_of
@@ -73,7 +74,7 @@ def _sample_and_distances(model: Model, rows_a_variable: int) -> tuple[Array, Ar
 
     if any(remotes(model)) or len(model.variables) > _MOST_REMEMBERED:
         return measured()
-    slopes = [each.slopes for each in model.expressions[1:]]
+    slopes = [linear_part(each) for each in model.expressions[1:]]
     return _distances.get((slopes, len(model.constraints), model.variables, rows_a_variable), measured)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from volcut_oracles.cones import Zero
 from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.inspection import linear_part
 from volcut_oracles.linalg.dependence import may_repeat, repeated_rows
 from volcut_oracles.model import Constraint, Model, joined
 from volcut_oracles.oracle.cuts import violation_units
@@ -52,7 +53,7 @@ def drop_repeated_equalities(model: Model, aims: Aims) -> Reduction | None:
     equalities = [each for each in model.constraints if each.cone == Zero() and not each.is_domain]
     if (count := sum(len(each.duals) for each in equalities)) < 2:
         return None
-    slopes = [each.expression.slopes for each in equalities]
+    slopes = [linear_part(each.expression) for each in equalities]
     if count <= _MOST_REMEMBERED and not _dependent.get(slopes, partial(_may_depend, equalities)):
         return None
     together = joined(equalities)

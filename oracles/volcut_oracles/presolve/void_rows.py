@@ -12,6 +12,7 @@ import numpy as np
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compact import zeros
+from volcut_oracles.graph.inspection import linear_part
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.presolve.step import Aims, Reduction
 from volcut_oracles.support.arrays import EPSILON, Array
@@ -75,7 +76,7 @@ def _may_have_void_rows(constraint: Constraint) -> bool:
 
 def drop_void_rows(model: Model, aims: Aims) -> Reduction | None:
     groups = cache(model.grouped)
-    structure = [(each.cone, each.is_domain, each.expression.slopes) for each in model.constraints]
+    structure = [(each.cone, each.is_domain, linear_part(each.expression)) for each in model.constraints]
     suspected = _suspected.get((structure, model.variables), lambda: [*map(_may_have_void_rows, groups())])
     if not any(suspected):
         return None
