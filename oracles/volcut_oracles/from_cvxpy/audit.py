@@ -17,9 +17,10 @@ from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.atom_classes import look_up
 from volcut_oracles.from_cvxpy.atom_values import EDGES
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
+from volcut_oracles.from_cvxpy.sparse_values import operands, sparse_value
 from volcut_oracles.from_cvxpy.translator import CvxpyTranslator, describe
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
-from volcut_oracles.from_cvxpy.variables import Placed, as_array
+from volcut_oracles.from_cvxpy.variables import Placed, as_array, marked
 from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, fractions, least_eigenvalues
 from volcut_oracles.graph.compact import LONG
 from volcut_oracles.model.audit import Measurement
@@ -31,33 +32,28 @@ _Finding = tuple[Callable[[], str], Any]
 """A name, and the violations that go by it. The name of an array's entry gets its index."""
 
 
-def _attributes(placed: Placed, value: Array) -> Iterator[_Finding]:
+def _attributes(placed: Placed, stored: Array) -> Iterator[_Finding]:
     """Symmetry and zeros need no check: the entries share their slots, or have none."""
     variable = placed.variable
 
     def named(attribute: str) -> Callable[[], str]:
         return lambda: f"the attribute {attribute} of {variable.name()}"
 
+    def by_entry(attribute: str, violations: Array) -> _Finding:
+        return named(attribute), violations.max(initial=0.0) if placed.is_hollow else placed.filled(violations)
+
     for attribute, sign in (("nonneg", 1), ("pos", 1), ("nonpos", -1), ("neg", -1)):
         if variable.attributes[attribute]:
-            yield named(attribute), excess(-sign * value, 0.0)
+            yield by_entry(attribute, excess(-sign * stored, 0.0))
     for attribute, sign in (("PSD", 1), ("NSD", -1)):
         if variable.attributes[attribute]:
-            yield named(attribute), excess(-least_eigenvalues(sign * value), 0.0)
+            yield named(attribute), excess(-least_eigenvalues(sign * placed.filled(stored)), 0.0)
     for attribute, limits in (("boolean", (0.0, 1.0)), ("integer", (-np.inf, np.inf))):
-        if len(index := getattr(variable, f"{attribute}_idx")) and value.size:
-            yield named(attribute), fractions(value, index, *limits)
+        if len(getattr(variable, f"{attribute}_idx")) and stored.size:
+            yield by_entry(attribute, fractions(stored, marked(placed, attribute), *limits))
     for bound, sign in zip(variable.bounds or (), (1, -1), strict=False):
-        limit = as_array(bound.value if private.is_a(bound, cp.Expression) else bound)
-        yield named("bounds"), np.where(placed.slots >= 0, excess(sign * limit, sign * value), 0.0)
-
-
-def _operand(node: Any, value: Any) -> Any:
-    """Only a product of matrices keeps sparse data sparse: most `numeric` methods cannot take it."""
-    if not sp.issparse(value):
-        return value
-    is_product = type(node) in (private.MulExpression, private.QuadForm)
-    return value if is_product and all(arg.ndim in (1, 2) for arg in node.args) else value.toarray()
+        limit = placed.stored(bound.value if private.is_a(bound, cp.Expression) else bound)
+        yield by_entry("bounds", excess(sign * limit, sign * stored))
 
 
 def _in_place(node: Any, args: list[Any], is_spare: Sequence[bool]) -> Array | None:
@@ -131,12 +127,16 @@ class CvxpyOriginal:
         values: dict[int, Any] = {}
         spare: set[int] = set()  # new arrays that have one reader, which may write over them
         with np.errstate(all="ignore"), private.holding(self._parameters):
-            findings = [each for key, value in variables.items() for each in _attributes(self._placed[key], value)]
+            findings = [each for one in self._placed.values() for each in _attributes(one, slot_values[one.slots])]
             for node, children, name in self._steps:
-                args = [_operand(node, values[id(child)]) for child in children]
-                is_spare = [id(child) in spare for child in children]
-                value = _in_place(node, args, is_spare) if any(is_spare) else None
-                values[id(node)] = self._visit(node, args, variables, name, findings) if value is None else value
+                args = [values[id(child)] for child in children]
+                if args and id(node) not in self._rewritings and (value := sparse_value(node, args)) is not None:
+                    values[id(node)] = _shaped(value, node.shape)
+                else:
+                    args = operands(node, args)
+                    is_spare = [id(child) in spare for child in children]
+                    value = _in_place(node, args, is_spare) if any(is_spare) else None
+                    values[id(node)] = self._visit(node, args, variables, name, findings) if value is None else value
                 if readers[id(node)] == 1 and _is_new(node, children, values[id(node)]):
                     spare.add(id(node))
                 for child in children:

@@ -37,6 +37,7 @@ def naming(name: str) -> Iterator[None]:
 
 class _PartTranslator(CvxpyTranslator):
     objective_name = "the expression"
+    takes_hidden_variables = False
 
 
 class BuiltPart:

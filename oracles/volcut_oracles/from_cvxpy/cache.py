@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.graph.affine import DENSE_FROM, Affine
+from volcut_oracles.graph.hollow import Hollow
 from volcut_oracles.support.errors import ModelError
 
-Pieces = dict[int, tuple[Any, Affine]]
+Pieces = dict[int, tuple[Any, Affine | Hollow]]
 """Expressions and their translations, by `id`. Holding the expression keeps its id from being reused."""
 
 

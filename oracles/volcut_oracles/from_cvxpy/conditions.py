@@ -156,8 +156,7 @@ class CvxpyConditions:
         def copy_values(point: Array, into: Array) -> None:
             for key, placed in translator.placed.items():
                 if (target := self._translator.placed.get(originals.get(key, key))) is not None:
-                    present = target.slots >= 0
-                    into[target.slots[present]] = placed.read(point)[present]
+                    into[target.slots] = target.stored(placed.read(point))
 
         owners = np.full(translator.model.dual_count, NOBODY)
         if not self._is_complex:

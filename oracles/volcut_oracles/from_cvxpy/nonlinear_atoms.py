@@ -1,5 +1,6 @@
 """CVXPY's convex and concave atoms as nodes of the graph."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from volcut_oracles.from_cvxpy.over_parts import SumOver, sum_of_parts
 from volcut_oracles.from_cvxpy.perspectives import perspective
 from volcut_oracles.from_cvxpy.quadratic_forms import quad_form
 from volcut_oracles.from_cvxpy.reader import Reader, Rule, fibres, numbered
+from volcut_oracles.from_cvxpy.sparse_values import ignores_zeros
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.hollow import Hollow
 from volcut_oracles.graph.inspection import is_unchanged_by, zero_rows
 from volcut_oracles.model import functions
 
@@ -31,6 +34,8 @@ def _entrywise(native: Atom) -> Rule:
 
 def _by_fibre(t: Reader, atom: Any) -> Affine:
     """The first argument, with the entries of each reduction next to each other."""
+    if (hollow := t.hollow(atom.args[0])) and hollow.stored.size and ignores_zeros(atom):
+        return t.finite(hollow.stored)
     entries = t.finite(t.expression(atom.args[0]))
     is_in_order = atom.size == 1 or atom.axis in (-1, atom.args[0].ndim - 1)
     return entries if is_in_order else entries.take(fibres(atom.args[0].shape, atom.axis))
@@ -38,6 +43,12 @@ def _by_fibre(t: Reader, atom: Any) -> Affine:
 
 def _reduce(t: Reader, atom: Any, native: Atom) -> Affine:
     return t.model.apply(native, _by_fibre(t, atom), count=atom.size)
+
+
+def _absolute(t: Reader, atom: Any) -> Affine | Hollow:
+    if hollow := t.hollow(atom.args[0]):
+        return replace(hollow, stored=t.model.apply(elementwise.Abs(), t.finite(hollow.stored)))
+    return t.model.apply(elementwise.Abs(), *_args(t, atom))
 
 
 def _extremum(sign: int) -> Rule:
@@ -166,7 +177,7 @@ def _of_symmetric(native: Atom) -> Rule:
 _RULES: dict[type | str, Rule] = {
     ConvexFunction: lambda t, atom: apply_function(t.model, atom.box(), t.finite(t.expression(atom.args[0]))),
     SumOver: sum_of_parts,
-    "abs": _entrywise(elementwise.Abs()),
+    "abs": _absolute,
     "exp": _entrywise(elementwise.Exp()),
     "log": _entrywise(elementwise.Log()),
     "log1p": lambda t, atom: t.model.apply(elementwise.Log(), _args(t, atom)[0] + 1.0),

@@ -34,6 +34,10 @@ class Cut:
     name: str
 
 
+class _OracleTranslator(CvxpyTranslator):
+    takes_hidden_variables = False
+
+
 class CvxpyOracle:
     """Separates points from the set that some real, DCP constraints describe."""
 
@@ -42,7 +46,7 @@ class CvxpyOracle:
         private.check_rules(problem)
         if private.is_complex(problem):
             raise ModelError("CvxpyOracle takes real constraints. Split complex variables into two real ones.")
-        self._translator = translator = CvxpyTranslator(problem, use_values=False)
+        self._translator = translator = _OracleTranslator(problem, use_values=False)
         if len(translator.model.integers):
             raise ModelError(
                 "These constraints hold an integer variable or a FiniteSet, and cuts describe convex sets only. "
@@ -89,14 +93,13 @@ class CvxpyOracle:
             value = as_array(value)
             if value.shape != variable.shape or not np.isfinite(value).all():
                 raise ValueError(f"The value of {variable.name()} must be finite and have shape {variable.shape}.")
-            slots = placed.slots[placed.slots >= 0]
-            np.add.at(x, slots, value[placed.slots >= 0] / np.bincount(slots)[slots])
+            np.add.at(x, placed.slots, placed.stored(value) / np.bincount(placed.slots)[placed.slots])
         return x
 
     def _split(self, normal: Array) -> dict[cp.Variable, Array]:
         """A coefficient that two symmetric entries share is halved between them."""
         coefficients = {}
         for placed in self._translator.placed.values():
-            shares = np.bincount(placed.slots[placed.slots >= 0], minlength=len(normal))
-            coefficients[placed.variable] = placed.read(normal / np.maximum(shares, 1))
+            shares = np.bincount(placed.slots)[placed.slots]
+            coefficients[placed.variable] = placed.filled(normal[placed.slots] / shares)
         return coefficients

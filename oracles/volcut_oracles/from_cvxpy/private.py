@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy, deepcopy
+from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -182,6 +183,11 @@ def current_value(leaf: Any) -> Any:
         return leaf.value
 
 
+def stored_value(variable: Any) -> Any:
+    """As `current_value`, but the zeros of a matrix with a sparsity pattern are not filled in."""
+    return variable.value_sparse if variable.sparse_idx is not None and variable.ndim == 2 else current_value(variable)
+
+
 Held = Sequence[tuple[Any, Any]]
 """Parameters, each with the value that it is to have."""
 
@@ -268,13 +274,16 @@ class _Chain(SolvingChain):
 
 
 def register(
-    solvers: Mapping[str, Any], check_other: Callable[[cp.Problem], None], bisect_ours: Callable[..., Any]
+    solvers: Mapping[str, Any],
+    check_other: Callable[[cp.Problem], None],
+    bisect_ours: Callable[..., Any],
+    fills_zeros: Callable[[Any], bool],
 ) -> None:
     """Make `problem.solve(solver=name)` reach these solvers with the expression tree intact.
 
     CVXPY's own chain always ends in conic form, so for our names we build another, which starts with the solver's
     `first_reductions`. With `qcp=True` they go to `bisect_ours`. Every other name passes through `check_other` and
-    then goes where it always went.
+    then goes where it always went. `fills_zeros` tells of an expression whether its `.value` would be wasteful.
     """
     kinds = tuple({type(solver) for solver in solvers.values()})
 
@@ -302,11 +311,20 @@ def register(
 
     @_transparent
     def unpack_results(problem: cp.Problem, solution: Any, chain: Any, inverse_data: Any) -> None:
-        """CVXPY computes the value from the point, and gets 0 / 0 where an integer divisor is exactly zero."""
+        """CVXPY computes the value from the point. It gets 0 / 0 where an integer divisor is exactly zero."""
         is_ours = isinstance(chain, _Chain)
-        with np.errstate(invalid="ignore" if is_ours else None):
-            _unpack_results(problem, solution, chain, inverse_data)
-        if is_ours and problem.status == cp.OPTIMAL and np.isnan(problem.value):
+        objective = problem.objective
+        if is_skipped := is_ours and fills_zeros(objective.expr):
+            problem._objective = SimpleNamespace(value=None, variables=objective.variables)
+        try:
+            with np.errstate(invalid="ignore" if is_ours else None):
+                _unpack_results(problem, solution, chain, inverse_data)
+        finally:
+            problem._objective = objective
+        if is_skipped and problem.status in cp.settings.SOLUTION_PRESENT:
+            value = problem.solution.opt_val
+            problem._value = np.float64(value) if np.isfinite(value) else objective.value
+        elif is_ours and problem.status == cp.OPTIMAL and np.isnan(problem.value):
             problem._value = problem.solution.opt_val
 
     cp.Problem.unpack_results = unpack_results

@@ -31,7 +31,7 @@ class AttributeLimits:
     def __init__(self, variable: cp.Variable) -> None:
         self.variable = variable
         model = Model()
-        self._slots = place(model, variable, use_value=False).slots
+        self._placed = placed = place(model, variable, use_value=False)
         self._integers = model.integers
         rows = [[each] for each in model.constraints]  # each apart: bounds that cross would stay rows
         sides = [extract_bounds(model, each)[0] for each in rows]
@@ -39,8 +39,7 @@ class AttributeLimits:
         self.lower = np.max([-none, *(each.lower.values for each in sides)], axis=0)
         self.upper = np.min([none, *(each.upper.values for each in sides)], axis=0)
         self.cone = next((name for name in ("PSD", "NSD") if variable.attributes[name]), None)
-        slots, firsts = np.unique(self._slots, return_index=True)
-        self.entries = firsts[slots >= 0]
+        self.entries = placed.positions[np.unique(placed.slots, return_index=True)[1]]
         """For each distinct entry, its first place in the variable."""
 
     @property
@@ -60,7 +59,7 @@ class AttributeLimits:
         if variable.sparse_idx is not None:
             attributes["sparsity"] = variable.sparse_idx
         if len(self._integers):
-            is_whole = np.isin(self._slots, self._integers)
+            is_whole = self._placed.filled(np.isin(self._placed.slots, self._integers))
             attributes["integer"] = True if is_whole.all() else np.nonzero(is_whole)
         return cp.Variable(variable.shape, name=variable.name(), **attributes)
 

@@ -15,6 +15,7 @@ from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array, place
 from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.hollow import Hollow
 from volcut_oracles.model.conditions import UNPRINTABLE, shortened
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
@@ -105,7 +106,7 @@ class CvxpyTranslator(Reader):
     def _lasting(self, problem: cp.Problem, earlier: Pieces) -> Pieces:
         """The variables, and the largest trees of affine atoms that hold no parameter and imply no constraint."""
         roots = [problem.objective.expr, *(arg for constraint in problem.constraints for arg in constraint.args)]
-        fixed = set(earlier)
+        fixed = earlier.keys() - self.rewritings.keys()
         tops = [*roots, *problem.variables()]
         for node in post_order(roots, lambda node: node.args if private.is_a(node, private.Atom) else (), earlier):
             is_plain = look_up(affine_atoms.RULES, node) is not None and id(node) not in self.rewritings
@@ -117,7 +118,8 @@ class CvxpyTranslator(Reader):
 
     def _release(self) -> None:
         """Let go of the subexpressions, which on tall data take more memory than the model."""
-        for table in (self._done, self._arrays, self._finite, self._tables, self.last_checks):
+        of_rules = (self._arrays, self._finite, self._tables, self._coordinates, self._named, self._uses)
+        for table in (self._done, self.last_checks, *of_rules):
             table.clear()
         self.model.forget_applications()
 
@@ -173,14 +175,14 @@ class CvxpyTranslator(Reader):
         has_duals = len(pieces) == len(reduced.constraints)
         return [Entered(constraint, np.arange(first, self.model.dual_count), arrange)] if has_duals else []
 
-    def expression(self, expression: Any) -> Affine:
+    def translation(self, expression: Any) -> Affine | Hollow:
         if id(expression) not in self._done:
             # From the leaves up, so that each rule finds its arguments done and nothing recurses.
             for node in self.model.clock.watched(post_order([expression], _varying_args, self._done)):
                 self._done[id(node)] = (node, self._translated(node))
         return self._done[id(expression)][1]
 
-    def _translated(self, expression: Any) -> Affine:
+    def _translated(self, expression: Any) -> Affine | Hollow:
         if isinstance(expression, cp.Variable):
             if expression.id not in self.placed:
                 self.placed[expression.id] = place(self.model, expression, use_value=False)

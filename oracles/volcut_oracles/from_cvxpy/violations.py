@@ -86,11 +86,8 @@ def _finite_set(constraint: Any, entries: Array, members: Array) -> Array:
     return np.minimum(ends[above] - entries, entries - ends[above - 1])
 
 
-def fractions(value: Array, index: Any, lowest: float, highest: float) -> Array:
-    """How far the entries at `index` are from the integers between two limits. Zero for the other entries."""
-    value = np.atleast_1d(value)
-    marked = np.zeros(value.shape, dtype=bool)
-    marked[tuple(index)] = True
+def fractions(value: Array, marked: Array, lowest: float, highest: float) -> Array:
+    """How far the marked entries are from the integers between two limits. Zero for the other entries."""
     return np.where(marked, np.abs(value - np.clip(np.round(value), lowest, highest)), 0.0)
 
 

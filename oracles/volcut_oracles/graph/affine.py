@@ -6,7 +6,7 @@ products with large dense matrices, or with tall sparse ones. The products refer
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.graph.compact import LONG, compact, is_repeated, is_zeros, zeros
+from volcut_oracles.graph.row_index import RowIndex
 from volcut_oracles.support.arrays import (
     Array,
     Matrix,
@@ -21,7 +22,6 @@ from volcut_oracles.support.arrays import (
     is_range,
     is_rising,
     positions_in,
-    ranges,
     scale_rows,
     times,
 )
@@ -34,7 +34,7 @@ _DEEPEST = 24  # products within products: all that reads them recurses, by up t
 
 _NO_INDEX = np.zeros(0, dtype=np.intp)
 _NO_VALUE = np.zeros(0)
-_COSTLY_INDEX = 10 * DENSE_FROM  # triples, from which sorting them by row costs more than one scan
+_MOST_STACKED = 16  # products; each costs the whole height of a stack, which can be more than its data
 _FEW_TRIPLES = 64  # so few cost less than merging them
 
 
@@ -99,6 +99,8 @@ class Product:
             rows = self.left_matrix() @ (self.matrix @ np.c_[coefficients.toarray(), inner.offset])
             return Affine.from_matrix(rows[:, :-1], slots, rows[:, -1].copy())
         left = self.left_matrix().tocoo()
+        if self.columns == 1 and left.nnz > 2 * self.height:  # sums of rows, which would each be copied
+            return inner.mapped(left.tocsr() @ sp.csr_array(self.matrix))
         width = self.matrix.shape[1]
         row, column = np.divmod(left.col, self.columns)
         data = (left.data[:, None] * self.matrix[row]).ravel()
@@ -157,29 +159,8 @@ class Affine:
         return compact(distinct(np.concatenate([self.slots, *inner]) if inner else self.slots))
 
     @cached_property
-    def _by_row(self) -> tuple[Array, Array, Array]:
-        counts = self.counts()
-        return np.argsort(self.rows, kind="stable"), np.cumsum(counts) - counts, counts
-
-    @cached_property
-    def _picks(self) -> Iterator[bool]:
-        return iter([True] * 3)
-
-    def _pick(self, index: Array) -> tuple[Array, Array]:
-        """The triples of these entries, and the new row of each."""
-        if not len(self.slots):
-            return _NO_INDEX, _NO_INDEX
-        if len(self.slots) == self.size == 1:  # a scalar that is spread over an array
-            return index, np.arange(len(index))
-        # Single entries tend to be taken one after the other, and then an index by row pays.
-        is_one_off = len(self.slots) > _COSTLY_INDEX and (len(index) > 1 or next(self._picks, None))
-        if is_one_off and is_rising(index):
-            wanted = np.zeros(self.size, dtype=bool)  # no sort, and nothing kept
-            wanted[index] = True
-            picked = wanted[self.rows]
-            return picked, positions_in(index, self.rows[picked])
-        order, starts, counts = self._by_row
-        return order[ranges(starts[index], counts[index])], np.repeat(np.arange(len(index)), counts[index])
+    def _index(self) -> RowIndex:
+        return RowIndex(self.rows, self.size)
 
     def at(self, slot_values: Array) -> Array:
         """The value, for one-off use. The compiled graph is the fast way."""
@@ -285,7 +266,7 @@ class Affine:
         index = np.ravel(index)
         if len(index) == self.size and (not self.size or (index[0] == 0 and is_range(index))):
             return self
-        picked, rows = self._pick(index)
+        picked, rows = self._index.pick(index)
         offset = zeros(len(index)) if is_zeros(self.offset) else self.offset[index]
         sparse = Affine(rows, self.slots[picked], self.coefficients[picked], offset)
         return total([sparse, *(p.mapped(p.left_rows(index)) for p in self.products)])
@@ -298,7 +279,7 @@ class Affine:
         """A vector of `size` entries, to whose entry `targets[i]` entry `i` is added."""
         if size == 1:
             return self.sums()
-        offset = np.bincount(targets, self.offset, size).astype(float)
+        offset = np.bincount(targets, self.offset, size).astype(float) if self.offset.any() else zeros(size)
         sparse = Affine(targets[self.rows], self.slots, self.coefficients, offset)
         if not self.products:
             return sparse
@@ -315,6 +296,10 @@ class Affine:
 
     def mapped(self, left: Matrix) -> Affine:
         """`left @ self` for a sparse matrix."""
+        if self.size >= DENSE_FROM and SPARSE_ONE_IN * left.nnz < self.size and not self.products:  # most are not read
+            left = sp.csr_array(left)
+            used, columns = np.unique(left.indices, return_inverse=True)
+            return self.take(used).mapped(sp.csr_array((left.data, columns, left.indptr), (left.shape[0], len(used))))
         matrix, slots = self.matrix()
         sparse = Affine.from_matrix(left @ matrix, slots, left @ self.offset)
         return total([sparse, *(p.mapped(left @ p.left_matrix()) for p in self.products)])
@@ -375,6 +360,8 @@ def stack(pieces: Sequence[Affine]) -> Affine:
     if len(pieces) <= 1:
         return pieces[0] if pieces else Affine.constant(_NO_VALUE)
     ends = np.cumsum([piece.size for piece in pieces])
+    if sum(bool(piece.products) for piece in pieces) > _MOST_STACKED:
+        pieces = [piece.expanded() if piece.entries < ends[-1] else piece for piece in pieces]
     products = []
     for piece, end in zip(pieces, ends, strict=True):
         for product in piece.products:

@@ -18,6 +18,8 @@ _RIDGE = 1e-13
 _NO_RESIDUAL = 1e-12  # a least-distance problem whose dual fits this well is infeasible
 _ROUGH = 1e-6  # the relative error of a move that is checked, and made again if it falls short
 _DAMPING = 1e-14  # lets the rows depend on each other
+_LONG_ROW = 10  # times the root of the order, from which the ordering of columns ignores a row
+_LAST_PIVOT = 2.0**-30  # below the root of the ridge
 
 
 def least_move(rows: Matrix, changes: Array, mobility: Array, error: float = _ROUGH, steps: int | None = None) -> Array:
@@ -30,6 +32,18 @@ def least_move(rows: Matrix, changes: Array, mobility: Array, error: float = _RO
     return np.asarray(mobility * size * move)
 
 
+def _solution(system: Matrix, right: Array) -> Array:
+    """Of a symmetric system. A long row, such as an objective's cut, would fill in the factors as an early pivot.
+
+    So such rows are scaled down until they come last.
+    """
+    is_long = np.diff(system.indptr) > _LONG_ROW * np.sqrt(len(right))
+    factors = np.where(is_long, _LAST_PIVOT, 1.0)
+    solve = scipy.sparse.linalg.splu(sp.csc_array(sp.diags_array(factors) @ system)).solve
+    solution = solve(factors * right)
+    return np.asarray(solution + solve(factors * (right - system @ solution)) if is_long.any() else solution)
+
+
 def factored_least_move(rows: Matrix, changes: Array, mobility: Array) -> Array:
     """To full precision, for sparse rows. Along a chain of them, the iteration would take a step for each link."""
     rows = rows @ sp.diags_array(mobility)
@@ -38,7 +52,7 @@ def factored_least_move(rows: Matrix, changes: Array, mobility: Array) -> Array:
     scaled = sp.diags_array(factors) @ rows
     m, n = rows.shape
     system = sp.block_array([[sp.eye_array(n), scaled.T], [scaled, -_DAMPING * sp.eye_array(m)]], format="csc")
-    return np.asarray(mobility * scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(n), factors * changes))[:n])
+    return np.asarray(mobility * _solution(system, np.append(np.zeros(n), factors * changes))[:n])
 
 
 def least_norm(matrix: Matrix, right: Array) -> Array:
@@ -52,7 +66,7 @@ def least_norm(matrix: Matrix, right: Array) -> Array:
     system = sp.block_array(
         [[ridge * sp.eye_array(height), matrix], [matrix.T, -ridge * sp.eye_array(width)]], format="csc"
     )
-    return np.asarray(scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(height), right))[:height])
+    return _solution(system, np.append(np.zeros(height), right))[:height]
 
 
 def nearest_within(normals: Array, offsets: Array, point: Array, inverse: Array) -> Array | None:

@@ -94,19 +94,26 @@ def _shortened(expression: Affine, clock: Clock) -> Affine:
     return Affine.of(expression.support).premultiplied(triangle[:, :-1]) + triangle[:, -1]
 
 
+def is_worth_compressing(model: Model, rows: Affine) -> bool:
+    columns = len(rows.support)
+    is_tall = pays_to_compress(rows.size, columns)
+    return is_tall and rows.entries > columns**2 and columns <= _MOST_COLUMNS and model.is_affine(rows)
+
+
+def shortened(rows: Affine, clock: Clock) -> Affine:
+    """Few rows with the same norm."""
+    if rows not in _compressed:
+        clock.check()
+        _compressed[rows] = clock.run(partial(_shortened, rows, clock), rows.size * len(rows.support) ** 2)
+    return _compressed[rows]
+
+
 def with_short_norms(model: Model) -> Model:
     compressed = model.copy()
     for index, node in enumerate(model.nodes):
-        if isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1:
-            (rows,) = node.args
-            columns = len(rows.support)
-            is_tall = pays_to_compress(rows.size, columns)
-            is_worth_it = is_tall and rows.entries > columns**2 and columns <= _MOST_COLUMNS
-            if is_worth_it and model.is_affine(rows):
-                if rows not in _compressed:
-                    model.clock.check()
-                    _compressed[rows] = model.clock.run(partial(_shortened, rows, model.clock), rows.size * columns**2)
-                compressed.nodes[index] = replace(node, args=(_compressed[rows],))
+        is_norm = isinstance(node.atom, Norm2 | SumSquares) and len(node.slots) == 1
+        if is_norm and is_worth_compressing(model, node.args[0]):
+            compressed.nodes[index] = replace(node, args=(shortened(node.args[0], model.clock),))
     return compressed
 
 

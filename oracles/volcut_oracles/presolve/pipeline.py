@@ -9,6 +9,7 @@ from volcut_oracles.presolve.absolute_values import open_absolute_values
 from volcut_oracles.presolve.collinear import decorrelate
 from volcut_oracles.presolve.huge_costs import discount_huge_costs
 from volcut_oracles.presolve.least_squares import compress_norms
+from volcut_oracles.presolve.long_cones import compress_cones
 from volcut_oracles.presolve.objective_levels import split_objective
 from volcut_oracles.presolve.parabolas import turn_parabolas
 from volcut_oracles.presolve.repeated_equalities import drop_repeated_equalities
@@ -26,6 +27,7 @@ STEPS: tuple[Step, ...] = (
     drop_repeated_equalities,
     turn_parabolas,
     compress_norms,
+    compress_cones,
     decorrelate,
     split_objective,
 )

@@ -4,6 +4,7 @@ import numpy as np
 
 from volcut_oracles.support.arrays import Array, Matrix, by_rows, dense
 
+MOST_FREE = 400  # variables of a model of few: a Newton step of a dense method costs the cube of it
 SPARSE_ONE_IN = 8  # with fewer nonzeros than one in this many, sparse products are the faster
 _SAMPLED_ROWS = 64  # enough to see that a matrix is dense without reading all of it
 _TABLE_ROW_LENGTH = 2  # nonzeros on average; shorter rows are a mere choice of entries

@@ -25,6 +25,7 @@ from volcut_oracles.from_cvxpy.integers import IntegerAnswers, has_integers, ref
 from volcut_oracles.from_cvxpy.level_sets import with_margins
 from volcut_oracles.from_cvxpy.opaque import refuse_black_boxes
 from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
+from volcut_oracles.from_cvxpy.trees import fills_zeros
 from volcut_oracles.oracle.repairs import off_open_edges
 from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.errors import ModelError
@@ -278,5 +279,5 @@ def _bisect(problem: cp.Problem, solver: CvxpySolver, **keywords: Any) -> Any:
 
 def register() -> None:
     solvers = [CvxpySolver(algorithm) for algorithm in ALGORITHMS]
-    private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes, _bisect)
+    private.register({solver.name(): solver for solver in solvers}, refuse_black_boxes, _bisect, fills_zeros)
     blas_libraries()

@@ -10,8 +10,9 @@ from volcut_oracles.oracle.fixed_cuts import all_rows
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, dense
 from volcut_oracles.support.errors import TooLargeError
+from volcut_oracles.support.tall import MOST_FREE
 
-MAX_DIMENSION = 400  # a Newton step of a dense method costs the cube of it
+MAX_DIMENSION = MOST_FREE
 NEAR_FACE = 0.03  # a centre within this share of the radius from an artificial face presses on the box
 _CONSISTENT = 1e-7  # equalities that miss by no more than the default `feas_tol` have a solution
 
