@@ -16,15 +16,18 @@ from volcut_oracles.support.arrays import Array, Matrix
 _COLLAPSED = 1e-6  # what a step leaves of an argument that it aims at zero, since no multiplier opposes its slope
 
 
-def tangent_after(program: Program, z: Array, step: Array) -> Cuts:
-    """The objective's tangent at z + step. The step joins the atoms' arguments, where it is not lost in rounding."""
+def tangent_after(program: Program, z: Array, *steps: Array) -> Cuts:
+    """The objective's tangent at z plus the steps. They join the atoms' arguments, where none is lost in rounding."""
     nodes = program.graph.nodes
-    moves = program.tape(step)
+    tapes = [program.tape(step) for step in steps]
 
     def moved(node: CompiledNode, args: Sequence[Array]) -> Tangent:
-        change = node.args[0].without_offset().apply(moves).reshape(args[0].shape)
-        after = args[0] + change
-        return node.atom.tangent_from([np.where(np.abs(after) < _COLLAPSED * np.abs(change), 0.0, after)], args)
+        after = args[0]
+        for moves in tapes:
+            change = node.args[0].without_offset().apply(moves).reshape(after.shape)
+            after = after + change
+            after = np.where(np.abs(after) < _COLLAPSED * np.abs(change), 0.0, after)
+        return node.atom.tangent_from([after], args)
 
     choices = {source: partial(moved, nodes[source - 1]) for source in program.graph.needs(program.objective)}
     return program.objective_tangent(z, program.tape(z, choices=choices))

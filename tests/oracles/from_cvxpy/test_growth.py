@@ -245,3 +245,10 @@ def test_a_constant_that_a_loop_indexes_is_computed_once(monkeypatch):
         demand.value = np.full(300, level)
         assert problem.solve(solver="VOLCUT") == pytest.approx(-290 * 5 - 10 * np.exp(level))
         assert len(calls) == solves
+
+
+def test_running_totals_whose_multipliers_die_away():
+    X = cp.Variable((150, 3))
+    problem = minimise(cp.sum_squares(cp.cumsum(X, axis=0) - 1) + cp.sum_squares(X))
+    assert problem.solve(solver="VOLCUT") == pytest.approx(3 * (5**0.5 - 1) / 2)
+    assert problem.status == "optimal" and problem.solver_stats.extra_stats.route == "interior"

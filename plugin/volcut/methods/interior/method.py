@@ -21,9 +21,9 @@ from volcut.methods.barrier.limits import check_matrix_sizes, has_large_algebra
 from volcut.methods.barrier.newton_system import NewtonSystem
 from volcut.methods.boxless import Boxless
 from volcut.methods.interior.embedding import Iterate, advanced, first_iterate, nearest_feasible, singular_iterate
-from volcut.proofs.multipliers import Multipliers
+from volcut.proofs.multipliers import BALANCED, Multipliers
 from volcut.proofs.rays import checked_ray
-from volcut_oracles.oracle.cuts import join
+from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.quadratic import quadratic_objective, tangent_after
 from volcut_oracles.support.arrays import Array, dense
@@ -32,6 +32,7 @@ from volcut_oracles.support.clock import Clock
 T = TypeVar("T")
 
 _REGULARISATION = 1e-9
+_MOST_FINE_STEPS = 3  # each gains ten digits or more, or ends at zero, from where the next is exact
 _MOST_STEPS = 200
 _MOST_PATHS = 4  # each gains some five digits on units that are far off
 _PROGRESS = 0.7  # the merit must fall to this share
@@ -221,10 +222,30 @@ class InteriorPoint(Boxless):
         found = self._assembly.multipliers(scaling.cost * scaling.multipliers(z), self._cuts)
         if not program.levels:
             return found
-        tangent = tangent_after(program, point, self._unscaled(step, 0 * self._fixed))
+        steps = [self._unscaled(step, 0 * self._fixed)]
+        tangent = tangent_after(program, point, *steps)
+        while len(steps) <= _MOST_FINE_STEPS and (fine := self._fine_step(problem, scaling, found, tangent)).any():
+            steps.append(self._unscaled(fine, 0 * self._fixed))
+            tangent = tangent_after(program, point, *steps)
         return Multipliers(
             join([found.cuts, tangent]), np.append(found.weights, tangent.scales), found.equality_weights
         )
+
+    def _fine_step(self, problem: ConicProblem, scaling: Equilibration, found: Multipliers, tangent: Cuts) -> Array:
+        """Multipliers that die away along a chain of equalities end far below the rounding of the tangent's point.
+
+        A variable with a square of its own can take up such a residual, and no other variable feels that.
+        """
+        rows = [found.cuts, self.state.pool.equalities, tangent]
+        weights = [found.weights, found.equality_weights, tangent.scales]
+        pairs = [(weight, each.normals) for weight, each in zip(weights, rows, strict=True)]
+        units = scaling.columns / scaling.cost
+        residual = np.sum([weight @ normals for weight, normals in pairs], axis=0)[self._movable] * units
+        terms = np.sum([np.abs(weight) @ abs(normals) for weight, normals in pairs], axis=0)[self._movable] * units
+        curvatures = problem.p.diagonal()
+        is_alone = (curvatures > 0) & (np.diff(problem.p.indptr) == 1)
+        is_left = (np.abs(residual) > BALANCED * terms) & (np.abs(residual) < BALANCED * terms.max(initial=0.0))
+        return np.divide(-residual, curvatures, out=np.zeros(len(terms)), where=is_alone & is_left)
 
     def _contradiction(self, at: Iterate) -> Multipliers:
         z = balanced_without_inactive(at.problem, self._system, None, at.s, at.z).z
