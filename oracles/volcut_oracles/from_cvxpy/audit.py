@@ -19,9 +19,10 @@ from volcut_oracles.from_cvxpy.atom_classes import look_up
 from volcut_oracles.from_cvxpy.atom_values import EDGES, Edge
 from volcut_oracles.from_cvxpy.cache import Cache
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
+from volcut_oracles.from_cvxpy.sparse_values import operands, sparse_value
 from volcut_oracles.from_cvxpy.translator import CvxpyTranslator, describe
 from volcut_oracles.from_cvxpy.trees import Constants, is_constant, post_order
-from volcut_oracles.from_cvxpy.variables import Placed, as_array
+from volcut_oracles.from_cvxpy.variables import Placed, as_array, marked
 from volcut_oracles.from_cvxpy.violations import VIOLATIONS, excess, fractions, least_eigenvalues
 from volcut_oracles.graph.compact import LONG
 from volcut_oracles.model.audit import Measurement
@@ -36,33 +37,28 @@ _Finding = tuple[Callable[[], str], Any]
 """A name, and the violations that go by it. The name of an array's entry gets its index."""
 
 
-def _attributes(placed: Placed, value: Array) -> Iterator[_Finding]:
+def _attributes(placed: Placed, stored: Array) -> Iterator[_Finding]:
     """Symmetry and zeros need no check: the entries share their slots, or have none."""
     variable = placed.variable
 
     def named(attribute: str) -> Callable[[], str]:
         return lambda: f"the attribute {attribute} of {variable.name()}"
 
+    def by_entry(attribute: str, violations: Array) -> _Finding:
+        return named(attribute), violations.max(initial=0.0) if placed.is_hollow else placed.filled(violations)
+
     for attribute, sign in (("nonneg", 1), ("pos", 1), ("nonpos", -1), ("neg", -1)):
         if variable.attributes[attribute]:
-            yield named(attribute), excess(-sign * value, 0.0)
+            yield by_entry(attribute, excess(-sign * stored, 0.0))
     for attribute, sign in (("PSD", 1), ("NSD", -1)):
         if variable.attributes[attribute]:
-            yield named(attribute), excess(-least_eigenvalues(sign * value), 0.0)
+            yield named(attribute), excess(-least_eigenvalues(sign * placed.filled(stored)), 0.0)
     for attribute, limits in (("boolean", (0.0, 1.0)), ("integer", (-np.inf, np.inf))):
-        if len(index := getattr(variable, f"{attribute}_idx")) and value.size:
-            yield named(attribute), fractions(value, index, *limits)
+        if len(getattr(variable, f"{attribute}_idx")) and stored.size:
+            yield by_entry(attribute, fractions(stored, marked(placed, attribute), *limits))
     for bound, sign in zip(variable.bounds or (), (1, -1), strict=False):
-        limit = as_array(bound.value if private.is_a(bound, cp.Expression) else bound)
-        yield named("bounds"), np.where(placed.slots >= 0, excess(sign * limit, sign * value), 0.0)
-
-
-def _operand(node: Any, value: Any) -> Any:
-    """Only a product of matrices keeps sparse data sparse: most `numeric` methods cannot take it."""
-    if not sp.issparse(value):
-        return value
-    is_product = type(node) in (private.MulExpression, private.QuadForm)
-    return value if is_product and all(arg.ndim in (1, 2) for arg in node.args) else value.toarray()
+        limit = placed.stored(bound.value if private.is_a(bound, cp.Expression) else bound)
+        yield by_entry("bounds", excess(sign * limit, sign * stored))
 
 
 def _in_place(node: Any, args: list[Any], is_spare: Sequence[bool]) -> Array | None:
@@ -166,6 +162,8 @@ class _Step(NamedTuple):
     """The values that no later step reads. On tall data, few long arrays are alive at a time."""
     is_spare: list[bool]
     """If not empty: for each child, whether this step alone reads its new long array."""
+    is_large: bool = False
+    """Whether it may have a sparse value, though its arguments have none."""
 
 
 class CvxpyOriginal:
@@ -224,7 +222,8 @@ class CvxpyOriginal:
                 numbers[id(node)] = len(steps)
                 children = below.pop(id(node))
                 read = [numbers[id(child)] for child in children]
-                steps.append(_Step(node, self._visitor(node, children), read, name, [], []))
+                is_large = private.is_a(node, private.AffAtom) and node.size >= LONG
+                steps.append(_Step(node, self._visitor(node, children), read, name, [], [], is_large))
                 is_new.append(_makes_long_array(node, children))
         objective, name = roots[-1]
         steps.append(_Step(objective, _last, [numbers[id(objective)]], name, [], []))
@@ -243,13 +242,16 @@ class CvxpyOriginal:
         values: list[Any] = []
         has_sparse = False
         with np.errstate(all="ignore"), private.holding(self._parameters):
-            findings = [each for key, value in variables.items() for each in _attributes(self._placed[key], value)]
+            findings = [each for one in self._placed.values() for each in _attributes(one, slot_values[one.slots])]
             at = _Evaluation(variables, self._constants, findings)
-            for node, visit, children, name, last_read, is_spare in self._steps:
+            for node, visit, children, name, last_read, is_spare, is_large in self._steps:
                 args = [values[child] for child in children]
-                if has_sparse:
-                    args = [_operand(node, arg) for arg in args]
-                value = _in_place(node, args, is_spare) if is_spare and visit is _affine else None
+                value = None
+                if args and (has_sparse or is_large):
+                    value = None if visit in (_last, _rewritten_constraint) else sparse_value(node, args)
+                    value, args = (None, operands(node, args)) if value is None else (_shaped(value, node.shape), args)
+                if value is None and is_spare and visit is _affine:
+                    value = _in_place(node, args, is_spare)
                 value = visit(node, args, at, name) if value is None else value
                 has_sparse = has_sparse or not (type(value) is np.ndarray or value is None)
                 values.append(value)

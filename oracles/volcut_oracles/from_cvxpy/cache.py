@@ -13,10 +13,11 @@ from volcut_oracles.from_cvxpy.lasting import LongSum
 from volcut_oracles.from_cvxpy.reader import Rewriting
 from volcut_oracles.from_cvxpy.variables import Placed
 from volcut_oracles.graph.affine import DENSE_FROM, Affine
+from volcut_oracles.graph.hollow import Hollow
 from volcut_oracles.model import Model
 from volcut_oracles.support.errors import ModelError
 
-Pieces = dict[int, tuple[Any, Affine]]
+Pieces = dict[int, tuple[Any, Affine | Hollow]]
 """Expressions and their translations, by `id`. Holding the expression keeps its id from being reused."""
 
 

@@ -13,7 +13,9 @@ from volcut_oracles.from_cvxpy.opaque import ConvexFunction
 from volcut_oracles.from_cvxpy.over_parts import SumOver
 from volcut_oracles.from_cvxpy.reader import Reader
 from volcut_oracles.from_cvxpy.trees import post_order
+from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, stack, total
+from volcut_oracles.graph.compact import LONG
 from volcut_oracles.graph.compiler import is_light
 
 ATOM_RULES = {**affine_atoms.RULES, **nonlinear_atoms.RULES}
@@ -85,13 +87,13 @@ class LongSum:
         terms = [self.lasting, *(t.broadcast(term, shape) for term in self.others)]
         if self.weights:
             size = self.lasting.size
-            factors = np.array([t.factors(weight, ()) for weight in self.weights])[self.owners]
+            factors = np.array([as_array(t.data(weight)).item() for weight in self.weights])[self.owners]
             terms.append((self.weighted * factors).gathered(np.arange(len(factors)) % size, size))
         return total(terms)
 
 
 def long_sum(t: Reader, node: Any, lasting: Lasting) -> LongSum | None:
-    if type(node) is not private.AddExpression or len(node.args) < _LONG_SUM or not node.size:
+    if type(node) is not private.AddExpression or len(node.args) < _LONG_SUM or not 0 < node.size < LONG:
         return None
     fixed = [Affine.constant(np.zeros(node.size))]
     numbers: dict[int, tuple[int, Any]] = {}

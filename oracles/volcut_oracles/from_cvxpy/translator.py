@@ -17,6 +17,7 @@ from volcut_oracles.from_cvxpy.trees import is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array, place
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import with_terms_fused
+from volcut_oracles.graph.hollow import Hollow
 from volcut_oracles.model.conditions import UNPRINTABLE, shortened
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
@@ -129,7 +130,7 @@ class CvxpyTranslator(Reader):
 
         for node in self.model.clock.watched(post_order(roots, children)):
             if node in lasting and not is_constant(node):
-                pieces[id(node)] = (node, self.expression(node))
+                pieces[id(node)] = (node, self.translation(node))
         return pieces
 
     def _resume(self, base: Base) -> dict[int, list[Entered]]:
@@ -156,7 +157,8 @@ class CvxpyTranslator(Reader):
 
     def _release(self) -> None:
         """Let go of the subexpressions, which on tall data take more memory than the model."""
-        for table in (self._done, self._arrays, self._finite, self._tables, self.last_checks):
+        of_rules = (self._arrays, self._finite, self._tables, self._coordinates, self._named, self._uses)
+        for table in (self._done, self.last_checks, *of_rules):
             table.clear()
         self.model.forget_applications()
 
@@ -212,14 +214,14 @@ class CvxpyTranslator(Reader):
         has_duals = len(pieces) == len(reduced.constraints)
         return [Entered(constraint, np.arange(first, self.model.dual_count), arrange)] if has_duals else []
 
-    def expression(self, expression: Any) -> Affine:
+    def translation(self, expression: Any) -> Affine | Hollow:
         if id(expression) not in self._done:
             # From the leaves up, so that each rule finds its arguments done and nothing recurses.
             for node in self.model.clock.watched(post_order([expression], self._varying_args, self._done)):
                 self._done[id(node)] = (node, self._translated(node))
         return self._done[id(expression)][1]
 
-    def _translated(self, expression: Any) -> Affine:
+    def _translated(self, expression: Any) -> Affine | Hollow:
         if id(expression) in self._sums:
             return self._sums[id(expression)].translated(self, expression.shape)
         if private.is_a(expression, cp.Variable):
