@@ -42,17 +42,36 @@ class Bounds:
 def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, coefficients: Array) -> Side:
     """Of equal bounds the first one wins."""
     side = Side(np.full(n, -sign * np.inf), np.zeros(n, dtype=np.intp), np.ones(n))
-    order = np.argsort(-sign * values, kind="stable")
-    found, first = np.unique(columns[order], return_index=True)
-    rows = order[first]
+    order = np.lexsort((-sign * values, columns))
+    is_first = np.ones(len(order), dtype=bool)
+    is_first[1:] = columns[order[1:]] != columns[order[:-1]]
+    rows = order[is_first]
+    found = columns[rows]
     side.values[found] = values[rows]
     side.duals[found] = duals[rows]
     side.coefficients[found] = coefficients[rows]
     return side
 
 
-def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bounds, list[Constraint]]:
-    """The bounds that these constraints put on the model's variables, and the constraints that remain.
+@dataclass(frozen=True)
+class BoundRows:
+    """The rows that became bounds. A side is 1 for a lower bound, -1 for an upper one, and 0 for both."""
+
+    sides: Array
+    columns: Array
+    duals: Array
+    coefficients: Array
+    have_crossed: bool = False
+
+    def bounds(self, n: int, offsets: Array) -> Bounds:
+        """If the rows have these constants."""
+        table = self.columns, -offsets / self.coefficients + 0.0, self.duals, self.coefficients
+        lower, upper = (_tightest(n, sign, *(each[sign * self.sides >= 0] for each in table)) for sign in (1, -1))
+        return Bounds(lower, upper)
+
+
+def bound_rows(model: Model, constraints: Sequence[Constraint]) -> tuple[BoundRows, Bounds, list[Constraint]]:
+    """Those of these constraints' rows that bound a variable, their bounds, and the constraints that remain.
 
     Bounds that cross stay rows, so that the proof of infeasibility can use them.
     """
@@ -69,28 +88,28 @@ def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bou
             rows = expression.rows[alone]
             coefficients = expression.coefficients[alone]
             sides = np.sign(coefficients) * isinstance(constraint.cone, Orthant)
-            values = -expression.offset[rows] / coefficients + 0.0
+            offsets = expression.offset[rows]
             columns = column_of[expression.slots[alone]]
             owners = np.full(len(rows), index)
-            found.append((owners, rows, sides, columns, values, constraint.duals[rows], coefficients))
-    owners, rows, sides, *table = (np.concatenate(column) for column in zip(*found, strict=True))
-
-    def side(sign: int, usable: Array) -> Side:
-        return _tightest(n, sign, *(column[usable & (sign * sides >= 0)] for column in table))
-
+            found.append((owners, rows, sides, columns, constraint.duals[rows], coefficients, offsets))
+    owners, rows, sides, columns, duals, coefficients, offsets = map(np.concatenate, zip(*found, strict=True))
     usable = np.ones(len(rows), dtype=bool)
-    lower = side(1, usable)
-    upper = side(-1, usable)
-    if (crossed := lower.values > upper.values).any():
-        usable = ~crossed[table[0]] | (sides > 0)
-        lower = side(1, usable)
-        upper = side(-1, usable)
-    remaining = list(constraints)
+    table = BoundRows(sides, columns, duals, coefficients)
+    bounds = table.bounds(n, offsets)
+    if (crossed := bounds.lower.values > bounds.upper.values).any():
+        usable = ~crossed[columns] | (sides > 0)
+        table = BoundRows(sides[usable], columns[usable], duals[usable], coefficients[usable], have_crossed=True)
+        bounds = table.bounds(n, offsets[usable])
+    remaining: list[Constraint | None] = list(constraints)
     for index in distinct(owners[usable]):
         kept = np.ones(constraints[index].expression.size, dtype=bool)
         kept[rows[usable & (owners == index)]] = False
-        remaining[index] = constraints[index].rows(np.flatnonzero(kept))
-    return Bounds(lower, upper), [constraint for constraint in remaining if constraint.expression.size]
+        remaining[index] = constraints[index].rows(np.flatnonzero(kept)) if kept.any() else None
+    return table, bounds, [constraint for constraint in remaining if constraint and constraint.expression.size]
+
+
+def extract_bounds(model: Model, constraints: Sequence[Constraint]) -> tuple[Bounds, list[Constraint]]:
+    return bound_rows(model, constraints)[1:]
 
 
 def bounds_of(model: Model) -> Bounds:
