@@ -21,7 +21,7 @@ from volcut_oracles.support.arrays import Array, distinct
 from volcut_oracles.support.memo import Memo
 
 
-class Parts(NamedTuple):
+class Skeleton(NamedTuple):
     bounds: Bounds
     graph: Graph
     objective: Linear
@@ -56,7 +56,7 @@ def _block(compiler: Compiler, constraint: Constraint) -> Block:
 class _Compilation:
     """It holds no reference to its model."""
 
-    parts: Parts
+    skeleton: Skeleton
     compiler: Compiler
     rows: BoundRows
     first_slots: Sequence[int]
@@ -66,15 +66,15 @@ class _Compilation:
     def _members(self) -> list[list[int]]:
         """For each node of the graph, those of the model that it joins."""
         numbers = {slot: number for number, slot in enumerate(self.first_slots)}
-        return [[numbers[slot] for slot in node.slots.tolist() if slot in numbers] for node in self.parts.graph.nodes]
+        return [[numbers[slot] for slot in node.slots.tolist() if slot in numbers] for node in self.skeleton.graph.nodes]
 
     @cached_property
     def _is_reusable(self) -> bool:
         """Constants are found again by the positions of their duals, and bounds that cross change the blocks."""
-        duals = np.concatenate([self.rows.duals, *(block.duals for block in self.parts.blocks)])
+        duals = np.concatenate([self.rows.duals, *(block.duals for block in self.skeleton.blocks)])
         return len(distinct(duals)) == len(duals) and not self.rows.have_crossed
 
-    def refreshed(self, model: Model) -> Parts | None:
+    def refreshed(self, model: Model) -> Skeleton | None:
         """For a model with the same `_structure`."""
         offsets = np.zeros(model.dual_count)
         for constraint in model.constraints:
@@ -90,11 +90,11 @@ class _Compilation:
             return linears.setdefault((linear, offset.tobytes()), new)
 
         nodes = []
-        for node, members in zip(self.parts.graph.nodes, self._members, strict=True):
+        for node, members in zip(self.skeleton.graph.nodes, self._members, strict=True):
             own = (np.concatenate([model.nodes[k].args[j].offset for k in members]) for j in range(len(node.args)))
             nodes.append(CompiledNode(node.atom, tuple(map(shifted, node.args, own)), node.slots))
-        blocks = [replace(block, linear=shifted(block.linear, offsets[block.duals])) for block in self.parts.blocks]
-        return Parts(bounds, Graph(model.variables, nodes), self.compiler.once(model.objective), blocks)
+        blocks = [replace(block, linear=shifted(block.linear, offsets[block.duals])) for block in self.skeleton.blocks]
+        return Skeleton(bounds, Graph(model.variables, nodes), self.compiler.once(model.objective), blocks)
 
 
 _compilations: Memo[_Compilation] = Memo(8)
@@ -115,14 +115,14 @@ def _compiled(model: Model, find_bounds: bool) -> _Compilation:
     objective = compiler.linear(model.objective)
     blocks = sorted((_block(compiler, constraint) for constraint in constraints), key=lambda block: block.stage)
     first_slots = [int(node.slots[0]) for node in model.nodes]
-    return _Compilation(Parts(bounds, compiler.graph, objective, blocks), compiler, rows, first_slots)
+    return _Compilation(Skeleton(bounds, compiler.graph, objective, blocks), compiler, rows, first_slots)
 
 
-def compiled_parts(model: Model, find_bounds: bool) -> Parts:
+def compiled_skeleton(model: Model, find_bounds: bool) -> Skeleton:
     """Products refer to the user's own data, and black boxes and parts have a state. A model with any is not kept."""
     has_code = any(node.atom.opaque for node in model.nodes) or any(each.cone.opaque for each in model.constraints)
     if has_code or any(remotes(model)) or any(each.products for each in model.expressions):
-        return _compiled(model, find_bounds).parts
+        return _compiled(model, find_bounds).skeleton
     new: list[_Compilation] = []
 
     def compiled() -> _Compilation:
@@ -130,4 +130,4 @@ def compiled_parts(model: Model, find_bounds: bool) -> Parts:
         return new[0]
 
     known = _compilations.get(_structure(model, find_bounds), compiled)
-    return known.parts if new else known.refreshed(model) or compiled().parts
+    return known.skeleton if new else known.refreshed(model) or compiled().skeleton

@@ -22,7 +22,7 @@ from volcut_oracles.graph.tape import Choices, Tape
 from volcut_oracles.linalg.square_roots import factorisation_cost
 from volcut_oracles.model import Model
 from volcut_oracles.model.kinks import kink_weights
-from volcut_oracles.oracle.compilation import calls_black_box, compiled_parts
+from volcut_oracles.oracle.compilation import calls_black_box, compiled_skeleton
 from volcut_oracles.support.arrays import Array, Matrix, dense, padded
 
 SPARSE_FROM = 150
@@ -41,7 +41,7 @@ class CompiledModel:
         self.dual_count = model.dual_count
         self.is_lifted = model.is_lifted
         self.is_disciplined = model.is_disciplined
-        self.bounds, self.graph, self.objective, self.blocks = compiled_parts(model, find_bounds)
+        self.bounds, self.graph, self.objective, self.blocks = compiled_skeleton(model, find_bounds)
         elsewhere = [remote.entries for remote, _ in remotes(model)]
         self.has_parts = bool(elsewhere)
         self.entries = model.objective.entries + sum(block.entries for block in self.blocks)
