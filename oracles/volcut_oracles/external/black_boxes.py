@@ -18,6 +18,7 @@ from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import Atom, Tangent
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array, is_masked
+from volcut_oracles.support.clock import oracle_clock
 from volcut_oracles.support.errors import NonconvexError, OracleError, show_point
 from volcut_oracles.support.user_code import UserCode
 
@@ -100,6 +101,7 @@ class BlackBox:
 
     def ask(self, point: Array) -> BoxReply:
         if not self.knows(point):
+            oracle_clock().check()
             self.record(point, self.code(self.argument(point)))
         return self._replies[point.tobytes()]
 

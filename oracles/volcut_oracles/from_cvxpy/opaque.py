@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from volcut_oracles.external.black_boxes import BlackBox, FunctionBox, SetBox, name_of
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.variables import as_array
+from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.user_code import reraises
 
 
@@ -94,7 +95,10 @@ class ConvexFunction(_HoldsCode, OwnConvexAtom):
 
     @reraises
     def numeric(self, values: list[Any]) -> Any:
-        return np.float64(self.box().ask(as_array(values[0]).ravel()).value)
+        try:
+            return np.float64(self.box().ask(as_array(values[0]).ravel()).value)
+        except OutOfTimeError:
+            return np.float64(np.nan)
 
     @reraises
     def _grad(self, values: list[Any]) -> list[Any]:

@@ -16,7 +16,7 @@ from volcut_oracles.from_cvxpy.reader import Reader, numbered
 from volcut_oracles.from_cvxpy.variables import as_array
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.support.arrays import Array, symmetric_positions
-from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.clock import Clock, OutOfTimeError
 
 _ON_THE_EDGE = 1e-6  # a point this near to the domain has the value of the nearest point in it
 
@@ -98,7 +98,10 @@ class SumOver(_OverParts, OwnConvexAtom):
         return [self.parts]
 
     def numeric(self, values: list[Any]) -> Any:
-        audited = self.audited(values)
+        try:
+            audited = self.audited(values)
+        except OutOfTimeError:
+            return np.float64(np.nan)
         return np.float64(audited.value if audited.violation <= _ON_THE_EDGE else np.inf)
 
     def _grad(self, values: list[Any]) -> list[Any]:

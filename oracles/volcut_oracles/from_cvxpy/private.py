@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -11,6 +12,8 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+
+from volcut_oracles.support.clock import in_force
 
 try:
     from cvxpy.atoms.affine.add_expr import AddExpression
@@ -302,11 +305,16 @@ def register(
 
     @_transparent
     def unpack_results(problem: cp.Problem, solution: Any, chain: Any, inverse_data: Any) -> None:
-        """CVXPY computes the value from the point, and gets 0 / 0 where an integer divisor is exactly zero."""
+        """CVXPY computes the value from the point, and gets 0 / 0 where an integer divisor is exactly zero.
+
+        After a limit it gets NaN from black boxes and parts that are slow, too.
+        """
         is_ours = isinstance(chain, _Chain)
-        with np.errstate(invalid="ignore" if is_ours else None):
+        is_late = is_ours and solution.is_cut_short
+        with np.errstate(invalid="ignore" if is_ours else None), in_force(time.perf_counter() if is_late else np.inf):
             _unpack_results(problem, solution, chain, inverse_data)
-        if is_ours and problem.status == cp.OPTIMAL and np.isnan(problem.value):
+        has_value = is_ours and (problem.status == cp.OPTIMAL or (is_late and np.isfinite(problem.solution.opt_val)))
+        if has_value and np.isnan(problem.value):
             problem._value = problem.solution.opt_val
 
     cp.Problem.unpack_results = unpack_results

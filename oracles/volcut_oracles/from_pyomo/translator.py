@@ -24,7 +24,7 @@ from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.inspection import is_unchanged_by
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
-from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.clock import Clock, in_force
 
 
 class PyomoTranslator:
@@ -33,10 +33,11 @@ class PyomoTranslator:
     def __init__(self, block: Any, deadline: float = math.inf, scope: Scope = AS_IT_STANDS) -> None:
         """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline."""
         self._clock = Clock(deadline)
-        self.reading = reading = read(block, self._clock, scope)
-        linearise_products(reading)
-        link_choices(reading)
-        verdicts = check_convexity(reading)
+        with in_force(deadline):
+            self.reading = reading = read(block, self._clock, scope)
+            linearise_products(reading)
+            link_choices(reading)
+            verdicts = check_convexity(reading)
         self.variables = reading.walker.variables
         self.fixed = list(reading.walker.fixed.values())
         """The fixed variables that are in use, each with its value."""

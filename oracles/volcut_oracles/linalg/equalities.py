@@ -1,6 +1,7 @@
 """The solutions of the equalities and the fixed variables, in as few coordinates as they need."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -10,6 +11,7 @@ import scipy.sparse.csgraph
 from volcut_oracles.linalg.qr import CANCELLED, pivoted_rank
 from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.support.arrays import ROUNDING, Array, Matrix, column_sizes, dense, row_sizes
+from volcut_oracles.support.clock import stoppable
 
 MAX_VARIABLES = 4000  # the equalities are solved by a dense QR in this many columns
 _RANK_TOLERANCE = 1e-12  # a pivot this small beside the first belongs to a redundant row
@@ -85,6 +87,11 @@ def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array)
 
     Redundant rows are dropped. So are inconsistent ones: the caller checks the origin.
     """
+    operations = 4.0 * len(near) ** 2 * max(normals.shape) * bool(len(offsets))
+    return stoppable(partial(_subspace, normals, offsets, fixed, near), operations)
+
+
+def _subspace(normals: Matrix, offsets: Array, fixed: Array, near: Array) -> Subspace:
     movable = np.flatnonzero(~fixed)
     matrix = dense(normals[:, movable])
     if not matrix.any():
@@ -108,6 +115,6 @@ def solve_equalities(normals: Matrix, offsets: Array, fixed: Array, near: Array)
         return point
 
     origin = corrected(near)
-    if len(rest):
+    if len(rest) and (origin != near).any():
         origin += basis @ scipy.linalg.lstsq(basis, near - origin, lapack_driver="gelsy")[0]
     return Subspace(corrected(corrected(origin)), movable[rest], basis)

@@ -10,10 +10,13 @@ import scipy.sparse.linalg
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
+from volcut_oracles.linalg.qr import dense_cost
 from volcut_oracles.linalg.scaling import normalised
 from volcut_oracles.support.arrays import Array, Matrix, dense
+from volcut_oracles.support.clock import stoppable
 
 _MOST_DENSE = 100_000  # entries of a system
+_MOST_LOCKED = 2e10  # operations, about a second, for which SciPy's faster routine may hold the interpreter's lock
 _RIDGE = 1e-13
 _NO_RESIDUAL = 1e-12  # a least-distance problem whose dual fits this well is infeasible
 _ROUGH = 1e-6  # the relative error of a move that is checked, and made again if it falls short
@@ -38,11 +41,19 @@ def factored_least_move(rows: Matrix, changes: Array, mobility: Array) -> Array:
     scaled = sp.diags_array(factors) @ rows
     m, n = rows.shape
     system = sp.block_array([[sp.eye_array(n), scaled.T], [scaled, -_DAMPING * sp.eye_array(m)]], format="csc")
-    return np.asarray(mobility * scipy.sparse.linalg.splu(system).solve(np.append(np.zeros(n), factors * changes))[:n])
+    right = np.append(np.zeros(n), factors * changes)
+    solution = stoppable(lambda: scipy.sparse.linalg.splu(system).solve(right), dense_cost(system))
+    return np.asarray(mobility * solution[:n])
 
 
 def least_norm(matrix: Matrix, right: Array) -> Array:
     """The shortest u with `u @ matrix` nearest to `right`."""
+    return stoppable(lambda: _least_norm(matrix, right), dense_cost(matrix))
+
+
+def _least_norm(matrix: Matrix, right: Array) -> Array:
+    if isinstance(matrix, np.ndarray) and dense_cost(matrix) > _MOST_LOCKED:
+        return np.asarray(np.linalg.lstsq(matrix.T, right, _RIDGE)[0])
     if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE or isinstance(matrix, np.ndarray):
         return np.asarray(
             scipy.linalg.lstsq(dense(matrix).T, right, _RIDGE, lapack_driver="gelsy", check_finite=False)[0]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from volcut_oracles.linalg.scaling import or_one
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, Matrix
 
 CHUNK_ENTRIES = 100_000  # a chunk of rows should fit the cache
 LEAST_CHUNK = 4  # rows for each column, or the work on the triangle would be most of a chunk's
@@ -14,6 +14,11 @@ CANCELLED = 1e-13  # a combination of rows this small beside its terms is their 
 
 _CHUNK_WORK = 4e9  # rows times squared columns that take a few tenths of a second, between looks at the clock
 _PANEL = 32  # columns that LAPACK factorises at a time; its usual block size
+
+
+def dense_cost(matrix: Matrix) -> float:
+    """About the operations of a QR factorisation, or of a least-squares solution by one."""
+    return 4.0 * min(matrix.shape) ** 2 * max(matrix.shape)
 
 
 def qr_triangle(matrix: Array) -> Array:

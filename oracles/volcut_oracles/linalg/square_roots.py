@@ -1,16 +1,17 @@
 """Whether a matrix P is semidefinite, and factors F with FᵀF = P, which turn its form into a sum of squares."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 import scipy.sparse.csgraph
-import scipy.sparse.linalg
 from scipy.linalg import lapack
 
 from volcut_oracles.linalg.scaling import unit_diagonal
 from volcut_oracles.support.arrays import EPSILON, Array, Matrix, dense, row_sizes, scale_columns
+from volcut_oracles.support.clock import stoppable
 from volcut_oracles.support.errors import ModelError, TooLargeError
 
 FINE_DATA = 1e-10  # the same as `ROUGH_DATA`, for a matrix that was computed in double precision
@@ -40,22 +41,27 @@ def is_sparse(matrix: Matrix) -> bool:
     return bool(sp.issparse(matrix) and order >= _SPARSE_FROM and _SPARSE_ONE_IN * matrix.nnz < order**2)
 
 
-def eliminated(matrix: Matrix, least_pivot: float) -> Any:
-    """The sparse factors L D Lᵀ as SuperLU's object, or None unless all pivots are above the least."""
+def eliminated(matrix: Matrix, least_pivot: float) -> qdldl.Solver | None:
+    """The sparse factors L D Lᵀ, or None unless all pivots are above the least.
+
+    SuperLU would hold the interpreter's lock while it orders the rows, which can take longer than any time limit.
+    """
+    if not (matrix.diagonal() > least_pivot).all():
+        return None
     try:
-        lu = scipy.sparse.linalg.splu(
-            sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
+        factors = qdldl.Solver(sp.csc_matrix(sp.triu(matrix)), upper=True)
     except RuntimeError:  # exactly singular
         return None
-    return lu if lu.U.diagonal().min() > least_pivot and np.array_equal(lu.perm_r, lu.perm_c) else None
+    return factors if factors.factors()[1].min() > least_pivot else None
 
 
 def sparse_root(matrix: Matrix) -> Matrix | None:
     """By sparse elimination, for a matrix with unit diagonal. None unless it is safely definite."""
-    if (lu := eliminated(matrix, _SAFE_PIVOT)) is None:
+    if (factors := eliminated(matrix, _SAFE_PIVOT)) is None:
         return None
-    return sp.csr_array(sp.diags_array(np.sqrt(lu.U.diagonal())) @ lu.L.T)[:, lu.perm_c]
+    below, pivots, order = factors.factors()
+    lower = sp.csc_array(below) + sp.eye_array(len(order))
+    return sp.csr_array(sp.diags_array(np.sqrt(pivots)) @ lower.T)[:, np.argsort(order)]
 
 
 def _noise(order: int) -> float:
@@ -134,7 +140,8 @@ def square_root(matrix: Matrix) -> Matrix:
     roots = [sp.diags_array(np.sqrt(diagonal[groups[0]]))]
     for label in np.flatnonzero(counts > 1):
         groups.append(np.flatnonzero(labels == label))
-        roots.append(_component_root(matrix[groups[-1]][:, groups[-1]], rounding))
+        component = matrix[groups[-1]][:, groups[-1]]
+        roots.append(stoppable(partial(_component_root, component, rounding), factorisation_cost(component)))
     joined = sp.coo_array(sp.block_diag(roots))
     columns = np.concatenate(groups)[joined.col]
     return sp.csr_array((joined.data, (joined.row, columns)), (joined.shape[0], matrix.shape[0]))
@@ -192,6 +199,13 @@ def semidefinite_repair(matrix: Matrix) -> Repair | None:
     return Repair(repaired, rows, max(float(-values[0]), 0.0), max(float(values[-1]), 0.0))
 
 
+def _component_negativity(unit: Matrix) -> float:
+    if unit.shape[0] > _LARGEST_SPECTRUM:
+        return 0.0 if eliminated(unit + _TEST_SHIFT * sp.eye_array(unit.shape[0]), _SAFE_PIVOT) else np.inf
+    values = np.linalg.eigvalsh(dense(unit))
+    return float(-values[0] / values[-1])
+
+
 def negativity(matrix: Matrix) -> float:
     """-λmin / λmax once the diagonal is scaled to 1, at worst over the connected components; 0 if semidefinite."""
     diagonal = matrix.diagonal()
@@ -204,9 +218,5 @@ def negativity(matrix: Matrix) -> float:
     for label in np.flatnonzero(np.bincount(labels) > 1):
         members = np.flatnonzero(labels == label)
         component = unit[members][:, members]
-        if len(members) <= _LARGEST_SPECTRUM:
-            values = np.linalg.eigvalsh(dense(component))
-            worst = max(worst, -values[0] / values[-1])
-        elif sparse_root(component + _TEST_SHIFT * sp.eye_array(len(members))) is None:
-            return np.inf
-    return float(worst)
+        worst = max(worst, stoppable(partial(_component_negativity, component), factorisation_cost(component)))
+    return worst

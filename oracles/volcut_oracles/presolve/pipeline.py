@@ -17,6 +17,7 @@ from volcut_oracles.presolve.step import Aims, Pressure, Reduction, Step
 from volcut_oracles.presolve.void_rows import drop_void_rows
 from volcut_oracles.presolve.zero_limits import link_whole_limits, open_zero_limits
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import in_force
 
 STEPS: tuple[Step, ...] = (
     discount_huge_costs,
@@ -82,7 +83,9 @@ def without_discounts(steps: Sequence[Step]) -> tuple[Step, ...]:
 def presolve(model: Model, steps: Sequence[Step], aims: Aims) -> Presolved:
     reductions = []
     for step in steps:
-        if reduction := step(model, aims):
+        with in_force(model.clock.deadline):
+            reduction = step(model, aims)
+        if reduction:
             reductions.append(reduction)
             model = reduction.model
     return Presolved(model, reductions)

@@ -1,15 +1,17 @@
-"""The only module that changes settings of the whole process: BLAS threads, and the thresholds of malloc.
+"""The only module that changes settings of the whole process: BLAS threads, malloc's thresholds, and the way it exits.
 
-Solves in several threads share each setting. The last one to leave, however it does, puts it back.
+Solves in several threads share each setting. The last one to leave, however it does, puts it back. A forked child
+has only the thread that forked, so it inherits no other's wishes or locks.
 """
 
 import ctypes
 import os
 import platform
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import cache, cached_property, partial
 from typing import Any, Generic, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -20,6 +22,8 @@ _TRIM, _MMAP = -1, -3  # glibc's numbers for the two thresholds
 _DEFAULT_MMAP = 2**17
 _RAISED = {_TRIM: 2**30, _MMAP: 2**25}  # bytes; glibc takes no higher threshold for mapping
 
+_at_fork = getattr(os, "register_at_fork", lambda **hooks: None)
+
 
 class _Setting(Generic[T]):
     """While there are wishes, the least one holds."""
@@ -28,14 +32,20 @@ class _Setting(Generic[T]):
         self._read = read
         self._write = write
         self._granting = granting
-        self._lock = threading.Lock()
-        self._wishes: dict[object, int] = {}
+        self._lock = threading.RLock()
+        self._wishes: dict[tuple[int, object], int] = {}
         self._granted: int | None = None
         self._saved: T | None = None
+        _at_fork(before=self._lock.acquire, after_in_parent=self._lock.release, after_in_child=self._forked)
+
+    def _forked(self) -> None:
+        self._lock.release()
+        for key in [key for key in self._wishes if key[0] != threading.get_ident()]:
+            self._change(partial(self._wishes.pop, key))
 
     @contextmanager
     def wished(self, wish: int) -> Iterator[None]:
-        key = object()
+        key = threading.get_ident(), object()
         try:
             self._change(lambda: self._wishes.setdefault(key, wish))
             yield
@@ -57,15 +67,26 @@ class _Setting(Generic[T]):
                 self._granted = least
 
 
+def _leaving_no_claim() -> AbstractContextManager[object]:
+    """Threadpoolctl gives OpenBLAS to the thread that sets it, and ignores all others until a limit's block ends."""
+    return _controller().select().limit()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    """Finding the libraries takes the longer the more a process has loaded."""
+    return ThreadpoolController()
+
+
 @cache
 def blas_libraries() -> list[Any]:
-    """Finding them takes the longer the more a process has loaded."""
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    return list(_controller().select(user_api="blas").lib_controllers)
 
 
 def _set_threads(counts: list[int]) -> None:
-    for library, count in zip(blas_libraries(), counts, strict=True):
-        library.set_num_threads(count)
+    with _leaving_no_claim():
+        for library, count in zip(blas_libraries(), counts, strict=True):
+            library.set_num_threads(count)
 
 
 _BLAS = _Setting(
@@ -112,3 +133,32 @@ def reused_heap() -> AbstractContextManager[None]:
     at once. The page faults then take twice as long as a pass over the data. So that waits until the task has ended.
     """
     return _HEAP.wished(1) if _fixed_thresholds() else nullcontext()
+
+
+def exit_despite_threads() -> bool:
+    """Let the process end while native code still runs. False if that is not safe here, as it is only with glibc.
+
+    Python shuts down in full, and C's streams are flushed. But the libraries' destructors, which would free what that
+    code uses or wait for it, do not run. And C++ code that returns meanwhile goes to sleep where it would abort.
+    """
+    if platform.libc_ver()[0] != "glibc":
+        return False
+    libc = ctypes.CDLL(None)
+    libc.on_exit(libc["_exit"], None)  # its first argument is the exit status
+    libc["__cxa_atexit"](libc.fflush, None, None)  # the later handler runs first
+    with suppress(OSError):
+        ctypes.CDLL("libstdc++.so.6")["_ZSt13set_terminatePFvvE"](libc.pause)
+    return True
+
+
+def _unlock_cached_properties() -> None:
+    """Before Python 3.12 each has one lock for all objects, which a thread that is now gone may have held."""
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("volcut") and module]
+    for kind in {each for module in modules for each in vars(module).values() if isinstance(each, type)}:
+        for member in vars(kind).values():
+            if isinstance(member, cached_property):
+                vars(member)["lock"] = threading.RLock()
+
+
+if sys.version_info < (3, 12):
+    _at_fork(after_in_child=_unlock_cached_properties)

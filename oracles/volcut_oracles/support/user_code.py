@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from volcut_oracles.support.clock import in_force
 from volcut_oracles.support.errors import ModelError, NonconvexError, OracleError
 
 P = ParamSpec("P")
@@ -31,7 +32,8 @@ class UserCode:
 
     def __call__(self, *args: Any) -> Any:
         try:
-            return self.function(*args)
+            with in_force(np.inf):  # a solve within it has limits of its own
+                return self.function(*args)
         except _MISTAKABLE as error:
             raise InTransit(error) from error
 

@@ -59,7 +59,8 @@ class Oracle:
             box.is_exact = is_whole
         try:
             limit = max(self.program.size, _LEAST_CUT_LIMIT)
-            return self.form.ask([whole if is_whole else z], limit, self.row_blocks, eager=True)[0]
+            (answer,) = self.form.ask([whole if is_whole else z], limit, self.row_blocks, eager=True)
+            return answer
         finally:
             for box in self._sets:
                 box.is_exact = True

@@ -21,6 +21,7 @@ from volcut.result import Status
 from volcut.verify.certificate import Leaves
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.process import one_blas_thread
 
 _SEARCHED = Ending(Status.STALLED, "Rounding errors left a part of the search open. Rescale the model.")
@@ -70,6 +71,8 @@ class Search:
         try:
             with self._state.monitor.waiting():
                 self._search()
+        except OutOfTimeError:
+            return self._state.monitor.out_of_time
         except Finished as finished:
             return finished.ending
         except KeyboardInterrupt:

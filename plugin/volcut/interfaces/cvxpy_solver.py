@@ -63,6 +63,10 @@ class _Solved:
     solution: Solution
     setup_seconds: float
 
+    @property
+    def is_cut_short(self) -> bool:
+        return self.solution.result.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
+
 
 class _Memory:
     """What is kept from one solve of a problem with parameters to the next. A pickle or a copy starts afresh."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
+from volcut.interfaces.cut_short import cut_short
 from volcut.loop.request import Request
 from volcut.options import COUNT, POSITIVE, Options, parse_options, require
 from volcut.report.log import Logbook
@@ -18,6 +19,7 @@ from volcut_oracles.external.black_boxes import FunctionBox, OpaqueSet, SetBox, 
 from volcut_oracles.graph.affine import Affine, total
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array, is_masked, smat, svec, symmetric_positions
+from volcut_oracles.support.clock import OutOfTimeError
 from volcut_oracles.support.errors import TooLargeError
 from volcut_oracles.support.user_code import reraises
 
@@ -94,7 +96,10 @@ def _unknowns(x: Affine, shape: tuple[int, ...]) -> Unknowns:
 
 def _solved(model: Model, options: Options, unknowns: Unknowns, **wishes: Any) -> Result:
     with Logbook(options.verbose) as log:
-        return solve(model, options, unknowns, Request(log, **wishes)).result
+        try:
+            return solve(model, options, unknowns, Request(log, **wishes)).result
+        except OutOfTimeError:
+            return cut_short(Status.TIME_LIMIT, options, log).result
 
 
 def _as_found(result: Result) -> Result:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from volcut.proofs.multipliers import Proof
 from volcut.result import Status
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import OutOfTimeError
 
 LIMITS = (Status.INTERRUPTED, Status.STOPPED, Status.ITERATION_LIMIT, Status.NODE_LIMIT, Status.TIME_LIMIT)
 UNPROVED = (Status.STALLED, Status.OPTIMAL_INACCURATE, Status.INFEASIBLE_INACCURATE, Status.UNBOUNDED_INACCURATE)
@@ -32,6 +33,9 @@ class Finished(Exception):
     def __init__(self, ending: Ending) -> None:
         self.ending = ending
 
+
+CUT_SHORT = (OutOfTimeError, KeyboardInterrupt, Finished)
+"""What a limit raises in the middle of a step."""
 
 CLOSED = Ending(Status.STALLED, "The gap was closed, but the proof does not hold up. Rescale the model.", True)
 CUT_OFF = Ending(Status.CUT_OFF, "A bound from multipliers shows that no point is better than the cutoff.")

@@ -1,12 +1,14 @@
 """The form of the model that a method works on, and the calls of its oracle."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from enum import Enum
 from functools import cached_property, partial
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
+from volcut.loop.ending import CUT_SHORT
 from volcut.loop.watch import ConvexityWatch
 from volcut.parallel.workers import Workers
 from volcut_oracles.external.black_boxes import detached
@@ -19,6 +21,7 @@ from volcut_oracles.oracle.program import Answer, Program
 from volcut_oracles.oracle.repairs import with_zero_numerators
 from volcut_oracles.structure.units import variable_units
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import oracle_clock
 
 
 def _query(programs: tuple[Program, Program], point: Array, limit: int, kept: Collection[int], eager: bool) -> Answer:
@@ -83,19 +86,31 @@ class Formulation:
     def keep_cuts(self, cuts: Cuts) -> None:
         self.cuts = cuts
 
-    def ask(self, points: list[Array], limit: int, kept: Collection[int], eager: bool) -> list[Answer]:
+    def ask(self, points: list[Array], limit: int, kept: Collection[int], eager: bool) -> Iterator[Answer]:
+        """In order, so that a limit in the middle of a batch loses none that came before it."""
         for box in self._boxes:
             box.forget()
-        if self._workers and not self._boxes:
-            answers = self._workers.map(_query, [(point, limit, kept, eager) for point in points])
-        else:
-            if self._workers:
-                self._call_ahead(self._workers, points)
-            answers = [_query((self.program, self.unlifted), point, limit, kept, eager) for point in points]
-        for answer in answers:
+        for answer in self._answers(points, limit, kept, eager):
             if answer.curved:
                 self._watch.check(answer)
-        return answers
+            yield answer
+
+    def _answers(self, points: list[Array], *wishes: Any) -> Iterator[Answer]:
+        def query(point: Array) -> Answer:
+            return _query((self.program, self.unlifted), point, *wishes)
+
+        if not self._workers:
+            yield query(points[0])
+            yield from map(query, oracle_clock().watched(points[1:]))
+        elif not self._boxes:
+            yield from self._workers.map(_query, [(point, *wishes) for point in points])
+        else:
+            try:
+                self._call_ahead(self._workers, points)
+            except CUT_SHORT:
+                yield from map(query, takewhile(lambda point: not self.program.calls_needed(point), points))
+                raise
+            yield from map(query, points)
 
     def _call_ahead(self, workers: Workers, points: list[Array]) -> None:
         """Make the calls that the queries will need side by side: first the sets, then the functions."""

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from volcut.loop.ending import Ending
+from volcut.loop.ending import CUT_SHORT, Ending
 from volcut.loop.formulation import Formulation
 from volcut.loop.method import Method, Proposal
 from volcut.loop.monitor import Monitor
@@ -53,12 +53,21 @@ class Loop:
         """Ask the oracle, keep its cuts, and update the incumbent."""
         state = self.state
         inside = [np.clip(point, state.program.lower, state.program.upper) for point in (*points, *for_cuts_only)]
-        answers = self.oracle.ask(inside, self.method.cut_limit, state.pool.kept, self.method.eager)
-        state.pool.add(answers)
-        state.bracket.offer(answers[: len(points)])
+        answers: list[Answer] = []
+        try:
+            answers.extend(self.oracle.ask(inside, self.method.cut_limit, state.pool.kept, self.method.eager))
+        except CUT_SHORT:
+            if answers:
+                self._take(answers, len(points))
+            raise
+        self._take(answers, len(points))
+        return answers
+
+    def _take(self, answers: Sequence[Answer], candidates: int) -> None:
+        self.state.pool.add(answers)
+        self.state.bracket.offer(answers[:candidates])
         self.monitor.count_work(calls=len(answers))
         self.monitor.asked(answers)
-        return answers
 
     def _propose(self) -> Proposal:
         step = self.method.propose()

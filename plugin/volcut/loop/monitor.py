@@ -19,7 +19,7 @@ from volcut.result import Status
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.support.arrays import Array
-from volcut_oracles.support.clock import at_each_glance
+from volcut_oracles.support.clock import at_each_glance, in_force
 
 
 class Monitor:
@@ -99,8 +99,8 @@ class Monitor:
 
     @contextmanager
     def waiting(self) -> Iterator[None]:
-        """Within this, the callback is also called in a long native call, and can end it by `Finished`."""
-        with nullcontext() if self._outer else at_each_glance(self._remind):
+        """Within this, long steps end at the time limit. The callback is called in them, and can raise `Finished`."""
+        with in_force(self.deadline), nullcontext() if self._outer else at_each_glance(self._remind):
             yield
 
     def _remind(self) -> None:

@@ -34,7 +34,7 @@ from volcut.verify.gap import Gap
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.support.arrays import Array
-from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.clock import OutOfTimeError, in_force
 from volcut_oracles.support.process import one_blas_thread
 
 
@@ -151,7 +151,8 @@ def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:
     task.presolved.model.clock.stop()
     state = _state(task, form, plan, start)
     unlifted = form.unlifted.within(task.lower, task.upper)
-    method = plan.method(state, **plan.settings)
+    with in_force(monitor.deadline):
+        method = plan.method(state, **plan.settings)
     _announce(monitor.log, plan, method)
     prover = Prover(state, method)
     stalls: Response = WithoutBox(state, unlifted, prover)

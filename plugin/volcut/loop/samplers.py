@@ -14,6 +14,7 @@ Artificial Evolution (2015).
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,9 @@ from volcut.loop.billiard import billiard_walk
 from volcut.loop.method import Method
 from volcut.options import Options
 from volcut_oracles.linalg.equalities import MAX_VARIABLES, solve_equalities
+from volcut_oracles.linalg.qr import dense_cost
 from volcut_oracles.support.arrays import Array, dense
+from volcut_oracles.support.clock import stoppable
 from volcut_oracles.support.errors import TooLargeError
 
 _EXTENDED_REACH = 1.5  # the paper's C
@@ -38,8 +41,6 @@ class Sampler:
         if self._count == 1:
             return
         name = options.sampler or method.sampler
-        program = method.state.program
-        equalities = method.state.pool.equalities
         if name not in method.samplers:
             usable = ", ".join(map(repr, method.samplers)) or "only batch=1"
             form = "textbook " * options.textbook
@@ -55,15 +56,20 @@ class Sampler:
             "special-billiard": self._walk_and_mean,
             "dikin": lambda last, new: method.spread(self._count - 1, self._rng),
         }[name]
-        if "gaussian" in name or "billiard" in name:
-            if program.size > MAX_VARIABLES:
-                raise TooLargeError(f"The sampler {name!r} takes at most {MAX_VARIABLES} variables. Use 'regular'.")
-            subspace = solve_equalities(
-                equalities.normals, equalities.offsets, program.lower == program.upper, program.start
-            )
-            steps = np.eye(program.size)[:, subspace.free] if subspace.basis is None else subspace.basis
-            self._basis = np.linalg.qr(steps[:, : steps.shape[1] - program.levels])[0]
-            """Orthonormal directions in the variables that keep the equalities."""
+        if ("gaussian" in name or "billiard" in name) and self._state.program.size > MAX_VARIABLES:
+            raise TooLargeError(f"The sampler {name!r} takes at most {MAX_VARIABLES} variables. Use 'regular'.")
+
+    @cached_property
+    def _basis(self) -> Array:
+        """Orthonormal directions in the variables that keep the equalities. They wait until a limit has a point."""
+        program = self._state.program
+        equalities = self._state.pool.equalities
+        fixed = program.lower == program.upper
+        subspace = solve_equalities(equalities.normals, np.zeros(len(equalities)), fixed, np.zeros(program.size))
+        count = subspace.dimension - program.levels
+        if (steps := subspace.basis) is None:
+            return np.eye(program.size)[:, subspace.free[:count]]
+        return stoppable(lambda: np.linalg.qr(steps[:, :count])[0], dense_cost(steps))
 
     def points(self, new: Array) -> list[Array]:
         """The method's own point comes first. The first round has no other."""

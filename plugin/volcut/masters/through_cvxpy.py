@@ -1,9 +1,12 @@
 """Master problems on any solver that CVXPY has installed. They are rebuilt for each solve."""
 
+import _thread
 import sys
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -56,19 +59,26 @@ _OWN_ERRORS = {
 }
 """The module and the name of an exception that CVXPY lets through."""
 _MOSEK_LICENCE_CODES = range(1000, 1030)
+_LONGEST_LIMIT = 1e9  # seconds; solvers refuse a limit that is far longer
 
 
 def _time_limit(solver: str, seconds: float) -> dict[str, Any]:
     """In the solver's own words. One that is not listed is left behind at the deadline, and runs to its end."""
     options: dict[str, dict[str, Any]] = {
         "CLARABEL": {"time_limit": seconds},
-        "OSQP": {"time_limit": seconds},
-        "SCS": {"time_limit_secs": seconds},
-        "SCIPY": {"scipy_options": {"method": "highs", "time_limit": seconds}},
-        "SCIP": {"scip_params": {"limits/time": seconds}},
+        "COPT": {"TimeLimit": seconds},
+        "CPLEX": {"cplex_params": {"timelimit": seconds}},
+        "GLOP": {"time_limit_sec": seconds},
+        "GUROBI": {"TimeLimit": seconds},
         "MOSEK": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+        "OSQP": {"time_limit": seconds},
+        "PDLP": {"time_limit_sec": seconds},
+        "SCIP": {"scip_params": {"limits/time": seconds}},
+        "SCIPY": {"scipy_options": {"method": "highs", "time_limit": seconds}},
+        "SCS": {"time_limit_secs": seconds},
+        "XPRESS": {"timelimit": seconds},
     }
-    return options.get(solver, {}) if np.isfinite(seconds) else {}
+    return options.get(solver, {}) if seconds < _LONGEST_LIMIT else {}
 
 
 def _other_solvers() -> list[str]:
@@ -109,19 +119,30 @@ def _failures(solver: str) -> tuple[type[Exception], ...]:
     return (OutOfTimeError, cp.SolverError, own, *((TypeError, KeyError) if solver == "MOSEK" else ()))
 
 
-def _solve(problem: cp.Problem, solver: str, deadline: float, settings: dict[str, Any]) -> Verdict:
+def _called(problem: cp.Problem, solver: str, deadline: float, settings: dict[str, Any]) -> tuple[Any, Any, Any]:
+    data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
     limit = _time_limit(solver, seconds_until(deadline))
     options = limit | {key: limit[key] | value if key in limit else value for key, value in deepcopy(settings).items()}
+    return chain.solve_via_data(problem, data, solver_opts=options), chain, inverse
+
+
+@contextmanager
+def _solved(problem: cp.Problem, solver: str, deadline: float, settings: dict[str, Any]) -> Iterator[Verdict]:
+    """SCIP takes Ctrl-C for itself. The program gets it back at the end of the block, once SCIP's point is used."""
+    took_ctrl_c = False
     try:
-        data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
-        raw = NativeThread().run(lambda: chain.solve_via_data(problem, data, solver_opts=options), deadline)
+        raw, chain, inverse = NativeThread().run(partial(_called, problem, solver, deadline, settings), deadline)
+        took_ctrl_c = solver == "SCIP" and raw["scip_status"] == "userinterrupt"
+        if took_ctrl_c and "primal" in raw:
+            raw["status"] = cp.OPTIMAL_INACCURATE
         solution = chain.invert(raw, inverse)
     except _failures(solver):
-        return Verdict.FAILED
-    if solution.status not in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
-        return Verdict.FAILED
-    problem.unpack(solution)
-    return _VERDICTS.get(problem.status, Verdict.FAILED)
+        solution = None
+    if solution is not None and solution.status in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
+        problem.unpack(solution)
+    yield _VERDICTS.get(problem.status, Verdict.FAILED)
+    if took_ctrl_c:
+        _thread.interrupt_main()
 
 
 def _within(values: cp.Expression, lower: Array, upper: Array) -> list[cp.Constraint]:
@@ -140,18 +161,18 @@ def solve_mixed(solver: str, program: LinearProgram, aim: Aim) -> Generator[Repo
         cp.Minimize(program.cost @ z + aim.constant), [*rows, *_within(z, program.lower, program.upper)]
     )
     gap = _GAPS.get(solver, _UNKNOWN_GAP)
-    verdict = _solve(problem, solver, aim.deadline, gap.settings)
-    points = [] if z.value is None else [z.value]
-    if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
-        verdict = Verdict.UNBOUNDED
-    elif verdict is Verdict.INFEASIBLE and gap.absolute == np.inf:  # that would be the highest bound of all
-        verdict = Verdict.FAILED
-    elif problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
-        verdict = Verdict.LIMIT if time.perf_counter() >= aim.deadline else Verdict.FAILED
-    bound = -np.inf
-    if verdict is Verdict.SOLVED:  # the solver does not see the constant
-        bound = problem.value - gap.absolute - gap.relative * abs(problem.value - aim.constant)
-    yield Report(points, bound, 1, verdict)
+    with _solved(problem, solver, aim.deadline, gap.settings) as verdict:
+        points = [] if z.value is None else [z.value]
+        if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED:
+            verdict = Verdict.UNBOUNDED
+        elif verdict is Verdict.INFEASIBLE and gap.absolute == np.inf:  # that would be the highest bound of all
+            verdict = Verdict.FAILED
+        elif problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+            verdict = Verdict.LIMIT if time.perf_counter() >= aim.deadline else Verdict.FAILED
+        bound = -np.inf
+        if verdict is Verdict.SOLVED:  # the solver does not see the constant
+            bound = problem.value - gap.absolute - gap.relative * abs(problem.value - aim.constant)
+        yield Report(points, bound, 1, verdict)
 
 
 class CvxpyMaster:
@@ -174,7 +195,10 @@ class CvxpyMaster:
         high = np.flatnonzero(np.isfinite(sides.upper))
         constraints = [*rows, z[low] >= sides.lower[low], z[high] <= sides.upper[high]]
         problem = cp.Problem(cp.Minimize(cost / unit @ z), [c for c in constraints if c.size])
-        if (verdict := _solve(problem, self._solver, deadline, {})) is not Verdict.SOLVED:
-            return Vertex.without_point(verdict)
+        with _solved(problem, self._solver, deadline, {}) as verdict:
+            if verdict is not Verdict.SOLVED:
+                return Vertex.without_point(verdict)
+        if any(row.size and row.dual_value is None for row in rows):  # it stopped at its limit, with a point alone
+            return Vertex.without_point(Verdict.FAILED)
         weights, equality_weights = (unit * row.dual_value if row.size else np.zeros(0) for row in rows)
         return Vertex(verdict, z.value, np.maximum(weights, 0.0), equality_weights)

@@ -7,7 +7,6 @@ It goes when its future does.
 import math
 import pickle
 import sys
-import time
 import uuid
 from collections.abc import Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -18,17 +17,17 @@ import cloudpickle
 import dask
 
 from volcut.parallel.hosts import Question, answer, merged, unloadable
+from volcut.parallel.workers import require_blocking
 from volcut_oracles.external.replies import Reply
 from volcut_oracles.from_cvxpy.built_parts import BuiltPart
 from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, Recipe
-from volcut_oracles.support.clock import Clock, OutOfTimeError
+from volcut_oracles.support.clock import Clock
 from volcut_oracles.support.errors import ModelError
 from volcut_oracles.support.process import reused_heap
 
 _FAN_IN = 32  # replies that one task merges; a power of two
 _TASKS_A_THREAD = 4  # at least, in a round, so that the work stays balanced
 _BUNDLE_BYTES = 2**27  # at most, so that Dask can spill and move a bundle
-_LEAST_WAIT = 1e-3  # seconds
 
 
 def _futures_of(value: Any) -> list[Any]:
@@ -80,6 +79,7 @@ class OnCluster:
     def __init__(self, client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe) -> None:
         if client.status != "running":
             raise ValueError(f"The Dask client for {recipe.name} is {client.status}. Pass a running one as executor.")
+        require_blocking(client)
         self.client = client
         self._parts = parts
         self._names = names
@@ -93,10 +93,12 @@ class OnCluster:
 
     @property
     def is_alive(self) -> bool:
-        return self.client.status == "running" and bool(self._futures)
+        """A restart of the cluster cancels all futures."""
+        has_parts = bool(self._futures) and not any(future.cancelled() for future in self._futures)
+        return self.client.status == "running" and has_parts
 
     def serves(self, client: Any) -> bool:
-        return client is self.client and self.is_alive and not any(future.cancelled() for future in self._futures)
+        return client is self.client and self.is_alive
 
     def _map(self, function: Any, label: str, items: Sequence[Any]) -> list[Any]:
         return list(self.client.map(function, items, key=_keys(label, len(items))))
@@ -117,17 +119,17 @@ class OnCluster:
         self._is_bundled = True
 
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply:
-        seconds = None if clock.deadline == math.inf else max(clock.deadline - time.perf_counter(), _LEAST_WAIT)
+        require_blocking(self.client)
+        clock.check()
         root = None
         try:
             root = self._submitted(question)
-            if (error := root.exception(seconds)) is None:
+            clock.wait(root)
+            if (error := root.exception()) is None:
                 reply = root.result()
                 if not self._is_bundled:
                     self._bundle()
                 return reply
-        except TimeoutError:
-            raise OutOfTimeError from None
         except CancelledError as cancelled:
             error = cancelled
         finally:

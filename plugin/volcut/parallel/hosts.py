@@ -4,7 +4,7 @@ Every host merges the replies in the same tree, so the answer does not depend on
 """
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -56,8 +56,11 @@ def unloadable(name: str, error: BaseException) -> ModelError:
     return ModelError(f"Could not load {name}: {type(error).__name__}: {error}")
 
 
-def _built(recipe: Recipe, clock: Clock, part: Any, name: str) -> BuiltPart:
-    clock.check()
+def _mapped(threads: ThreadPoolExecutor | None, clock: Clock, tasks: Iterable[Callable[[], Any]]) -> Iterator[Any]:
+    return clock.results(map(threads.submit, tasks)) if threads else (task() for task in clock.watched(tasks))
+
+
+def _built(recipe: Recipe, part: Any, name: str) -> BuiltPart:
     if dask := sys.modules.get("dask"):
         try:
             (part,) = dask.compute(part, scheduler="sync")
@@ -78,11 +81,11 @@ class InProcess:
         threads: ThreadPoolExecutor | None,
         clock: Clock,
     ) -> None:
-        self._parts = list((threads.map if threads else map)(partial(_built, recipe, clock), parts, names))
+        tasks = (partial(_built, recipe, *each) for each in zip(parts, names, strict=True))
+        self._parts = list(_mapped(threads, clock, tasks))
 
     def serves(self, client: Any) -> bool:
         return client is None
 
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply:
-        replies = (threads.map if threads else map)(partial(answer, question), self._parts)
-        return merged(clock.watched(replies))
+        return merged(_mapped(threads, clock, (partial(answer, question, part) for part in self._parts)))

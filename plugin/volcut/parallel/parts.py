@@ -3,7 +3,7 @@
 import pickle
 import sys
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from functools import partial
@@ -17,7 +17,7 @@ from volcut.parallel.workers import is_dask
 from volcut_oracles.external.remote import Remote
 from volcut_oracles.from_cvxpy.categories import Categories
 from volcut_oracles.from_cvxpy.recipes import Recipe
-from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.clock import Clock, oracle_clock
 
 _REMEMBERED = 6  # replies; the graph asks about one point several times
 
@@ -78,9 +78,16 @@ class HostedParts:
         host: Host = _cluster().OnCluster(client, self._parts, self._names(), recipe)
         return host
 
+    def _last_host(self, clock: Clock) -> Host:
+        """Parts that a cluster has lost are built there again, if it still runs."""
+        if self._host and self._host.is_alive:
+            return self._host
+        client = self._host and self._host.client
+        return self._placed(client if client and client.status == "running" else None, clock)
+
     def _with_common_categories(self, threads: ThreadPoolExecutor | None, clock: Clock) -> Host:
         """Only a loaded part shows its categories. If they differ, the parts are built again."""
-        host = self._host if self._host and self._host.is_alive else self._placed(None, clock)
+        host = self._last_host(clock)
         if self._are_categories_common:
             return host
         categories = host.ask(Question(b"", "categories", ()), threads, clock)
@@ -94,24 +101,24 @@ class HostedParts:
         self._are_categories_common = True
         return host
 
-    def _ask(self, values: bytes, executor: Any, clock: Clock, name: str, *args: Any) -> Any:
+    def _ask(self, values: bytes, executor: Any, clock: Callable[[], Clock], name: str, *args: Any) -> Any:
         question = Question(values, name, args)
         if (key := pickle.dumps(question)) not in self._replies:
-            host = self._with_common_categories(_threads(executor), clock)
-            self._replies[key] = host.ask(question, _threads(executor), clock)
+            host = self._with_common_categories(_threads(executor), clock())
+            self._replies[key] = host.ask(question, _threads(executor), clock())
             if len(self._replies) > _REMEMBERED:
                 self._replies.popitem(last=False)
         self._replies.move_to_end(key)
         return self._replies[key]
 
     def ask(self, question: str, *args: Any) -> Any:
-        return self._ask(self._recipe.values(), None, Clock(), question, *args)
+        return self._ask(self._recipe.values(), None, oracle_clock, question, *args)
 
     def remote(self, executor: Any, clock: Clock) -> Remote:
         values = self._recipe.values()
         self._placed(executor, clock)
-        survey = self._ask(values, executor, clock, "survey")
-        return Remote(partial(self._ask, values, executor, Clock()), survey)
+        survey = self._ask(values, executor, lambda: clock, "survey")
+        return Remote(partial(self._ask, values, executor, oracle_clock), survey)
 
 
 def _cluster() -> Any:

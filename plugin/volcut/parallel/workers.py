@@ -10,10 +10,12 @@ import pickle
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import cloudpickle
+
+from volcut_oracles.support.clock import oracle_clock
 
 _PARCELS_KEPT = 4  # in a worker: enough for a few solves at a time, without keeping the data of all
 
@@ -94,6 +96,14 @@ def is_dask(executor: Any) -> bool:
     return hasattr(executor, "scheduler_info")
 
 
+def require_blocking(client: Any) -> None:
+    if client.asynchronous:
+        raise ValueError(
+            "The Dask client is asynchronous, and a solve would block its event loop. Use a client without "
+            "asynchronous=True, or solve on another thread: await asyncio.to_thread(problem.solve, ...)."
+        )
+
+
 class Workers:
     """The executor stays the user's: it is never shut down."""
 
@@ -101,6 +111,8 @@ class Workers:
         self._executor = executor
         self._parcel = Parcel(content)
         self._is_dask = is_dask(executor)
+        if self._is_dask:
+            require_blocking(executor)
 
     def _submit(self, function: Callable[..., Any], args: Sequence[Any], full: bool) -> Any:
         task = _Task(function, self._parcel, args, full)
@@ -108,19 +120,16 @@ class Workers:
             return self._executor.submit(_run, task, key=f"volcut-{uuid.uuid4().hex}")
         return self._executor.submit(_run, task)
 
-    def map(self, function: Callable[..., Any], arguments: Sequence[Sequence[Any]]) -> list[Any]:
-        """`function(content, *args)` for each entry, in order. A worker's exception is raised here."""
-        futures = [self._submit(function, args, full=False) for args in arguments]
-        try:
-            results = [future.result() for future in futures]
-            missing = [index for index, result in enumerate(results) if isinstance(result, _Missing)]
-            if missing:
+    def map(self, function: Callable[..., Any], arguments: Sequence[Sequence[Any]]) -> Iterator[Any]:
+        """`function(content, *args)` for each entry, in order, until a limit. A worker's exception is raised here."""
+        clock = oracle_clock()
+        results = clock.results(self._submit(function, args, full=False) for args in arguments)
+        for done, result in enumerate(results):
+            if isinstance(result, _Missing):
+                rest = [result, *results]
                 self._parcel.packed()
-            futures = [self._submit(function, arguments[index], full=True) for index in missing]
-            for index, future in zip(missing, futures, strict=True):
-                results[index] = future.result()
-        finally:
-            for future in futures:
-                if not future.done():
-                    future.cancel()
-        return results
+                missing = [arguments[index] for index, each in enumerate(rest, done) if isinstance(each, _Missing)]
+                again = clock.results(self._submit(function, args, full=True) for args in missing)
+                yield from (next(again) if isinstance(each, _Missing) else each for each in rest)
+            else:
+                yield result

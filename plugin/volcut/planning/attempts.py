@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volcut.loop.ending import CLOSED, LIMITS, OVERDUE, UNPROVED
+from volcut.loop.ending import CLOSED, INTERRUPTED, LIMITS, OVERDUE, UNPROVED
 from volcut.loop.formulation import Formulation
 from volcut.loop.plan import Plan
 from volcut.loop.run import Outcome, Start, Task, run
@@ -22,6 +22,7 @@ from volcut.result import Status
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.pipeline import INTEGER_STEPS, SAFE_STEPS, STEPS, without_discounts
 from volcut_oracles.presolve.step import Step
+from volcut_oracles.support.clock import OutOfTimeError, in_force
 from volcut_oracles.support.errors import TooLargeError
 
 
@@ -77,6 +78,8 @@ def best_attempt(attempt: Callable[[Sequence[Step]], Attempt], model: Model, log
         log.note(f"{last.solution.result.message} Solving again {retry.how}.")
         try:
             again = attempt(retry.steps(last.compiled.steps))
+        except OutOfTimeError:
+            break
         except TooLargeError:
             if retry.keeps_last:
                 break
@@ -93,18 +96,32 @@ def run_plans(compiled: Compiled, task: Task, plans: Iterable[Plan], start: Star
     for plan in plans:
         if plan.method.uses_box and any(each.ending.status is Status.UNBOUNDED_INACCURATE for each in outcomes):
             continue  # the largest box has been searched
-        form = compiled.form(plan.form)
+        try:
+            with in_force(task.monitor.deadline):
+                form = compiled.form(plan.form)
+        except (OutOfTimeError, KeyboardInterrupt) as limit:
+            return _best_before(limit, outcomes)
         try:
             outcome = _run_plan(task, form, plan, outcomes[-1] if outcomes else start)
         except TooLargeError:
             if outcomes or plan.is_size_a_guess:
                 continue
             raise
+        except (OutOfTimeError, KeyboardInterrupt) as limit:
+            return _best_before(limit, outcomes)
         form.keep_cuts(outcome.method.state.pool.from_oracle)
         if not outcome.ending.is_unproved:
             return outcome
         outcomes.append(outcome)
     return min(outcomes, key=lambda outcome: outcome.rank)
+
+
+def _best_before(limit: BaseException, outcomes: Sequence[Outcome]) -> Outcome:
+    """For a limit that came while a plan was being set up."""
+    if not outcomes:
+        raise limit
+    best = min(outcomes, key=lambda outcome: outcome.rank)
+    return replace(best, ending=best.task.monitor.out_of_time if isinstance(limit, OutOfTimeError) else INTERRUPTED)
 
 
 def run_preferred(compiled: Compiled, task: Task, first: Plan, plans: Iterable[Plan], start: Start) -> Outcome:
@@ -144,5 +161,8 @@ def _run_plan(task: Task, form: Formulation, plan: Plan, last: Outcome | Start |
     is_stuck = ending.status in (Status.STALLED, Status.OPTIMAL_INACCURATE) and ending not in (CLOSED, OVERDUE)
     if not (is_stuck and (was_warm or outcome.method.took_shortcuts)):
         return outcome
-    cold = run(task, form, plan.without_shortcuts(), Start(np.zeros(form.unlifted.n)) if is_first else start)
+    try:
+        cold = run(task, form, plan.without_shortcuts(), Start(np.zeros(form.unlifted.n)) if is_first else start)
+    except (OutOfTimeError, KeyboardInterrupt) as limit:
+        return _best_before(limit, [outcome])
     return outcome if cold.ending.status in LIMITS and outcome.rank <= cold.rank else cold

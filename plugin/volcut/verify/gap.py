@@ -5,6 +5,7 @@ zero. So without `tol`, the objective's *noise* is enough for a value that is no
 `rel_gap` too, it is enough for any value, up to `_COARSEST` of it.
 """
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -87,6 +88,12 @@ class Gap:
     def tolerance(self) -> float:
         """The relative part of what the options ask for."""
         return max(self._tol, self._relative)
+
+    def without_noise(self) -> "Gap":
+        """No wider, and it never looks at the data."""
+        narrow = copy(self)
+        narrow.counts_noise = False
+        return narrow
 
     def asked(self, value: float) -> float:
         return max(self._tol * max(1.0, abs(value)), self._relative * abs(value), self._absolute)

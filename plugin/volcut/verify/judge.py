@@ -1,6 +1,6 @@
 """From a certificate to a status and a bound. What fails gets a lesser status, and a message that says why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -49,6 +49,9 @@ class Judge:
     @np.errstate(all="ignore")
     def __call__(self, certificate: Certificate, lesser: Status, reason: str) -> Judgement:
         """`lesser` and `reason` say how the work ended. They stand if the certificate proves nothing."""
+        if lesser in (Status.TIME_LIMIT, Status.INTERRUPTED) and self.program.has_parts and self.gap.counts_noise:
+            # Measuring the noise would take further rounds over the parts.
+            return replace(self, gap=self.gap.without_noise())(certificate, lesser, reason)
         bound, source = self._bound(certificate)
         answer = certificate.answer
         if answer is None or not self._is_feasible(answer):

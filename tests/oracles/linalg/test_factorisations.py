@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
-from volcut_oracles.linalg import gram, qr
+from volcut_oracles.linalg import gram, qr, square_roots
 from volcut_oracles.linalg.scaling import balancing_scales, normalised
 
 RNG = np.random.default_rng(0)
@@ -27,6 +27,15 @@ def test_a_shift_makes_a_singular_matrix_solvable(order):
     expected = np.linalg.solve(singular.toarray() + 0.1 * np.eye(order), right)
     assert gram.shifted_solver(singular, 0.1)(right) == pytest.approx(expected)
     assert gram.shifted_solver(singular, -0.1) is None
+
+
+def test_a_sparse_root_and_the_test_of_definiteness():
+    factor = sp.csr_array(np.where(RNG.random((400, 400)) < 0.005, RNG.standard_normal((400, 400)), 0.0))
+    matrix = sp.csr_array(factor @ factor.T + sp.eye_array(400))
+    root = square_roots.sparse_root(matrix)
+    assert np.abs(root.T @ root - matrix).max() < 1e-12
+    lowered = matrix - 0.999 * sp.eye_array(400), matrix - 1.001 * sp.eye_array(400), sp.csr_array(np.ones((2, 2)))
+    assert [square_roots.eliminated(each, 0.0) is not None for each in lowered] == [True, False, False]
 
 
 def test_a_root_is_refused_where_it_would_lose_digits():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from volcut_oracles.linalg import least_moves
 from volcut_oracles.linalg.least_moves import factored_least_move, least_move
 
 
@@ -18,3 +19,11 @@ def test_against_the_pseudoinverse(routine, size):
     scales = 10.0 ** rng.integers(-8, 9, 5)
     move = routine(sp.csr_array(rows[index] * scales[:, None]), size * changes[index] * scales, mobility) / size
     assert move == pytest.approx(expected, abs=1e-5) and not move[:2].any()
+
+
+@pytest.mark.parametrize("most_locked", [0, np.inf])
+def test_the_least_norm_with_repeated_rows(most_locked, monkeypatch):
+    monkeypatch.setattr(least_moves, "_MOST_LOCKED", most_locked)
+    rng = np.random.default_rng(0)
+    matrix, right = rng.normal(size=(3, 5))[[0, 1, 2, 0]], rng.normal(size=5)
+    assert least_moves.least_norm(matrix, right) == pytest.approx(right @ np.linalg.pinv(matrix))

@@ -58,14 +58,14 @@ class LongRun:
 def long_run(request, monkeypatch):
     run = LongRun(request.param)
     clock = time.perf_counter
-    wait = waiting.wait
+    wait = waiting._is_done_soon
 
     def announced_wait(*args):
         run.is_awaited.set()
         return wait(*args)
 
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + run.skipped_seconds)
-    monkeypatch.setattr(waiting, "wait", announced_wait)
+    monkeypatch.setattr(waiting, "_is_done_soon", announced_wait)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     yield run
     run.may_go_on.set()

@@ -1,5 +1,6 @@
 """Data in parts on a local Dask cluster."""
 
+import asyncio
 import gc
 import os
 import pickle
@@ -15,14 +16,16 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from dask.distributed import Client, LocalCluster
+from dask.distributed import Client, Event, LocalCluster
 
 import support.parts
 import volcut
 from support.checks import clarabel
 from support.parts import SALES, SHOPS, Apart, N, by_shop, huber, model, residuals, rows, within
+from volcut.parallel.cluster import OnCluster
 from volcut_oracles.from_cvxpy.built_parts import BuiltPart
 from volcut_oracles.from_cvxpy.recipes import Recipe
+from volcut_oracles.support import clock
 
 DATA = rows()
 PARTS = np.array_split(DATA, 4)
@@ -154,6 +157,43 @@ def test_a_time_limit_ends_the_wait_for_the_parts(client):
     assert np.array_equal(answer(problem, executor=client), answer(fit(PARTS)))
 
 
+def test_a_time_limit_ends_a_round_with_the_best_point(client, monkeypatch):
+    def held_up(host, question):
+        if not rounds:
+            return submitted(host, question)
+        return client.submit(Event.wait, gate, 60, pure=False)
+
+    submitted, rounds, gate = OnCluster._submitted, [], Event(client=client)
+    monkeypatch.setattr(OnCluster, "_submitted", held_up)
+    now, wait = time.perf_counter, clock.Clock.wait
+
+    def late(own, future):
+        if rounds:
+            skipped.append(2000)
+        return wait(own, future)
+
+    skipped = []
+    monkeypatch.setattr(time, "perf_counter", lambda: now() + sum(skipped))
+    monkeypatch.setattr(clock.Clock, "wait", late)
+    problem = fit(PARTS)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve(solver="VOLCUT", executor=client, time_limit=1000, callback=rounds.append)
+    gate.set()
+    assert problem.solver_stats.extra_stats.status == "time_limit"
+    assert problem.value == pytest.approx(huber(DATA, problem.variables()[0]).value)
+
+
+def test_an_asynchronous_client_is_refused_but_for_another_thread(client):
+    async def solve():
+        async with Client(client.scheduler.address, asynchronous=True, set_as_default=False) as own:
+            for problem in (fit(PARTS), cp.Problem(cp.Minimize(cp.norm(cp.Variable(2) - 1)))):
+                with pytest.raises(ValueError, match="asynchronous.*to_thread"):
+                    answer(problem, executor=own, batch=2)
+            return await asyncio.to_thread(answer, fit(PARTS), executor=own)
+
+    assert np.array_equal(asyncio.run(solve()), answer(fit(PARTS)))
+
+
 def test_nothing_stays_on_the_workers(client):
     def held():
         gc.collect()
@@ -218,3 +258,16 @@ def test_stop_iteration_on_a_worker(client):
         volcut.minimize(dry, np.ones(2), executor=client)
     with pytest.raises(volcut.ModelError, match="build raised StopIteration"):
         answer(fit(PARTS, dry), executor=client)
+
+
+def test_parts_are_built_on_the_workers_again_after_a_restart(client):
+    problem, scattered = fit(PARTS, elsewhere()), fit(client.scatter([PARTS[0] + 2]))
+    best = answer(problem, executor=client)
+    answer(scattered, executor=client)
+    client.restart()
+    (x,) = problem.variables()
+    x.value = np.ones(N)
+    assert problem.objective.value == pytest.approx(huber(DATA, x).value)
+    assert np.array_equal(answer(problem, executor=client), best)
+    with pytest.raises(volcut.ModelError, match="lost part 0"):
+        answer(scattered, executor=client)

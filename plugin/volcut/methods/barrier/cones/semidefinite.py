@@ -10,7 +10,9 @@ import scipy.sparse as sp
 
 from volcut.methods.barrier.cones.base import KeptCone
 from volcut.methods.mehrotra import longest_step
+from volcut_oracles.linalg.square_roots import factorisation_cost
 from volcut_oracles.support.arrays import Array, Matrix, dense, svec_weights, symmetric_positions, transposed
+from volcut_oracles.support.clock import stoppable
 
 _CHUNK = 4_000_000  # numbers of a kernel that are held at once
 _GATHERING_COST = 40  # of an entry of a kernel, in multiplications of a matrix product
@@ -76,7 +78,8 @@ class SemidefiniteCones(KeptCone):
         self._s = s
         of_s = np.linalg.cholesky(self._matrices(s))
         of_z = np.linalg.cholesky(self._matrices(z))
-        left, self._lambda, right = np.linalg.svd(transposed(of_z) @ of_s)
+        operations = self.count * factorisation_cost(of_s[0])
+        left, self._lambda, right = stoppable(lambda: np.linalg.svd(transposed(of_z) @ of_s), operations)
         roots = np.sqrt(self._lambda)[:, None, :]
         self.r = of_z @ left / roots
         self._g = of_s @ transposed(right) / roots
