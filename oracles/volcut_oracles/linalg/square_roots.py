@@ -1,12 +1,15 @@
 """Whether a matrix P is semidefinite, and factors F with FᵀF = P, which turn its form into a sum of squares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 import scipy.sparse.csgraph
+import scipy.sparse.linalg
 from scipy.linalg import lapack
 
 from volcut_oracles.linalg.scaling import unit_diagonal
@@ -19,6 +22,7 @@ ROUGH_DATA = 1e-5
 """How far below zero, beside the largest, the eigenvalues of a semidefinite matrix may come out."""
 
 _LARGEST_DENSE = 5000  # the order of a dense factor of 200 MB, whose factorisation cannot be interrupted
+_LARGEST_LOCKED = 6000  # SuperLU is the faster, but holds the interpreter's lock while it orders the rows
 _LARGEST_SPECTRUM = 2000  # the order up to which all eigenvalues take about a second
 _SPECTRUM_COST = 10  # operations for all eigenvectors, over the cube of the order
 _SPARSE_FROM = 300  # below this order a dense factorisation is the faster,
@@ -41,27 +45,45 @@ def is_sparse(matrix: Matrix) -> bool:
     return bool(sp.issparse(matrix) and order >= _SPARSE_FROM and _SPARSE_ONE_IN * matrix.nnz < order**2)
 
 
-def eliminated(matrix: Matrix, least_pivot: float) -> qdldl.Solver | None:
-    """The sparse factors L D Lᵀ, or None unless all pivots are above the least.
+class Elimination(NamedTuple):
+    """Sparse factors L D Lᵀ. `lower` gives L, and the place in it of each row of the matrix."""
 
-    SuperLU would hold the interpreter's lock while it orders the rows, which can take longer than any time limit.
-    """
-    if not (matrix.diagonal() > least_pivot).all():
+    solve: Callable[[Array], Array]
+    pivots: Array
+    lower: Callable[[], tuple[Matrix, Array]]
+
+
+def _by_superlu(matrix: Matrix) -> Elimination | None:
+    lu = scipy.sparse.linalg.splu(
+        sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    )
+    is_symmetric = np.array_equal(lu.perm_r, lu.perm_c)
+    return Elimination(lu.solve, lu.U.diagonal(), lambda: (lu.L, lu.perm_c)) if is_symmetric else None
+
+
+def _by_qdldl(matrix: Matrix) -> Elimination | None:
+    if not matrix.diagonal().all():
         return None
+    factors = qdldl.Solver(sp.csc_matrix(sp.triu(matrix)), upper=True)
+    below, pivots, order = factors.factors()
+    return Elimination(factors.solve, pivots, lambda: (sp.eye_array(len(order)) + below, np.argsort(order)))
+
+
+def eliminated(matrix: Matrix, least_pivot: float) -> Elimination | None:
+    """None unless all pivots are above the least."""
     try:
-        factors = qdldl.Solver(sp.csc_matrix(sp.triu(matrix)), upper=True)
+        factors = _by_superlu(matrix) if matrix.shape[0] <= _LARGEST_LOCKED else _by_qdldl(matrix)
     except RuntimeError:  # exactly singular
         return None
-    return factors if factors.factors()[1].min() > least_pivot else None
+    return factors if factors and factors.pivots.min() > least_pivot else None
 
 
 def sparse_root(matrix: Matrix) -> Matrix | None:
     """By sparse elimination, for a matrix with unit diagonal. None unless it is safely definite."""
     if (factors := eliminated(matrix, _SAFE_PIVOT)) is None:
         return None
-    below, pivots, order = factors.factors()
-    lower = sp.csc_array(below) + sp.eye_array(len(order))
-    return sp.csr_array(sp.diags_array(np.sqrt(pivots)) @ lower.T)[:, np.argsort(order)]
+    lower, places = factors.lower()
+    return sp.csr_array(sp.diags_array(np.sqrt(factors.pivots)) @ lower.T)[:, places]
 
 
 def _noise(order: int) -> float:

@@ -29,7 +29,9 @@ def test_a_shift_makes_a_singular_matrix_solvable(order):
     assert gram.shifted_solver(singular, -0.1) is None
 
 
-def test_a_sparse_root_and_the_test_of_definiteness():
+@pytest.mark.parametrize("largest", [400, 0], ids=["SuperLU", "QDLDL"])
+def test_a_sparse_root_and_the_test_of_definiteness(largest, monkeypatch):
+    monkeypatch.setattr(square_roots, "_LARGEST_LOCKED", largest)
     factor = sp.csr_array(np.where(RNG.random((400, 400)) < 0.005, RNG.standard_normal((400, 400)), 0.0))
     matrix = sp.csr_array(factor @ factor.T + sp.eye_array(400))
     root = square_roots.sparse_root(matrix)

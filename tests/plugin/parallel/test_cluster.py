@@ -187,7 +187,7 @@ def test_an_asynchronous_client_is_refused_but_for_another_thread(client):
     async def solve():
         async with Client(client.scheduler.address, asynchronous=True, set_as_default=False) as own:
             for problem in (fit(PARTS), cp.Problem(cp.Minimize(cp.norm(cp.Variable(2) - 1)))):
-                with pytest.raises(ValueError, match="asynchronous.*to_thread"):
+                with pytest.raises(ValueError, match=r"asynchronous.*to_thread"):
                     answer(problem, executor=own, batch=2)
             return await asyncio.to_thread(answer, fit(PARTS), executor=own)
 
