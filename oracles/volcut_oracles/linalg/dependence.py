@@ -24,10 +24,11 @@ _AGREED = 1e-13  # beside the largest right side, a miss that rounding explains 
 _LEAST_PIVOT = 1e-11  # of that Gram matrix; a row with a smaller one may depend on the others
 _REFINEMENTS = 2  # the Gram matrix has lost half of the digits
 _FULL_ONE_IN = 10  # with a nonzero in this many entries, the dense product is the faster
+_FILLS_IN_FROM = 30  # entries in a row of the Gram matrix, from which its factor is likely to be dense
 
 
 def _may_disagree(gram: Matrix, sides: Array) -> bool:
-    """Whether a part of the right sides lies in the null space. It takes one factorisation, which stays sparse."""
+    """Whether a part of the right sides lies in the null space. It takes one factorisation, sparse if the matrix is."""
     if (solve := shifted_solver(gram, _SHIFT)) is None:
         return True
     rest = sides
@@ -69,6 +70,8 @@ def repeated_rows(matrix: Matrix, sides: Array) -> tuple[Array, Array]:
     scales = lengths * or_one(sizes)
     factor = dense(rows) if _FULL_ONE_IN * rows.nnz >= rows.shape[0] * rows.shape[1] else rows
     gram = factor @ factor.T
+    if not isinstance(gram, np.ndarray) and gram.nnz > _FILLS_IN_FROM * gram.shape[0]:
+        gram = dense(gram)
     if not (sizes.any() and _may_disagree(gram, sides / scales)):
         return nothing
     combinations = _null_combinations(rows, dense(gram))
