@@ -26,7 +26,7 @@ from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.inspection import is_unchanged_by
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
-from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.clock import Clock, in_force
 from volcut_oracles.support.errors import ModelError, NonconvexError
 
 
@@ -64,7 +64,8 @@ class PyomoTranslator:
         `earlier` are the `walks` of the block's last translation. They serve once, even if this one fails.
         """
         self._clock = Clock(deadline)
-        reading, verdicts = _judged(block, self._clock, scope, earlier or {})
+        with in_force(deadline):
+            reading, verdicts = _judged(block, self._clock, scope, earlier or {})
         self.reading = reading
         self.walks = lasting(reading.walks, reading.walker)
         self.variables = reading.walker.variables

@@ -66,7 +66,9 @@ class _Compilation:
     def _members(self) -> list[list[int]]:
         """For each node of the graph, those of the model that it joins."""
         numbers = {slot: number for number, slot in enumerate(self.first_slots)}
-        return [[numbers[slot] for slot in node.slots.tolist() if slot in numbers] for node in self.skeleton.graph.nodes]
+        return [
+            [numbers[slot] for slot in node.slots.tolist() if slot in numbers] for node in self.skeleton.graph.nodes
+        ]
 
     @cached_property
     def _is_reusable(self) -> bool:

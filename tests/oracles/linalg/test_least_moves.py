@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
+from volcut_oracles.linalg import least_moves
 from volcut_oracles.linalg.least_moves import factored_least_move, least_move, least_norm
 
 
@@ -29,3 +30,11 @@ def test_a_long_row_does_not_fill_the_factors(monkeypatch):
     monkeypatch.setattr(scipy.sparse.linalg, "splu", lambda system: factors.append(factorise(system)) or factors[-1])
     assert least_norm(matrix, right) == pytest.approx(np.linalg.lstsq(matrix.toarray().T, right)[0], abs=1e-7)
     assert factors[0].nnz < 15 * n
+
+
+@pytest.mark.parametrize("most_locked", [0, np.inf])
+def test_the_least_norm_with_repeated_rows(most_locked, monkeypatch):
+    monkeypatch.setattr(least_moves, "_MOST_LOCKED", most_locked)
+    rng = np.random.default_rng(0)
+    matrix, right = rng.normal(size=(3, 5))[[0, 1, 2, 0]], rng.normal(size=5)
+    assert least_moves.least_norm(matrix, right) == pytest.approx(right @ np.linalg.pinv(matrix))
