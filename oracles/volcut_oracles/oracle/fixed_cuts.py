@@ -44,7 +44,10 @@ def _rows_of(program: Program, index: int) -> Cuts:
         return program.cuts_from(index, program.start, program.tape(program.start), everything)[0]
 
     linear = block.linear
-    if not block.is_polyhedral or block.entries > _MOST_REMEMBERED or block.count * program.size > _MOST_REMEMBERED:
+    if (
+        not block.is_polyhedral
+        or max(block.entries, block.count * program.size * (not program.sparse)) > _MOST_REMEMBERED
+    ):
         return cuts()
     known = _rows.get((linear.kernels, block.cone, block.count, block.is_domain, program.size), cuts)
     if len(known) < block.count or not np.isfinite(linear.offset).all():

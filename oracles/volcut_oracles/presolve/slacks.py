@@ -341,5 +341,7 @@ def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
         if _candidates(reduced).sum() > aims.least_slacks(1) / 2:
             reduced, more = eliminate(reduced)
             steps += more
+            if eliminate is _by_maxima and not more:
+                break
     left = len(reduced.variables)
     return _Elimination(reduced, f"{n - left} slack variables eliminated", steps) if is_worthwhile(left) else None

@@ -43,7 +43,7 @@ def _rows(model: Model) -> Iterator[Affine]:
                     yield level + arg
 
 
-def implied_ranges(model: Model) -> tuple[Array, Array]:
+def implied_ranges(model: Model, passes: int = _MOST_PASSES) -> tuple[Array, Array]:
     """By slot."""
     lower = np.full(model.slot_count, -np.inf)
     upper = np.full(model.slot_count, np.inf)
@@ -51,7 +51,7 @@ def implied_ranges(model: Model) -> tuple[Array, Array]:
         lower[node.slots], upper[node.slots] = node.atom.span
     rows = stack([each.expanded() for each in _rows(model) if each.entries <= _MOST_ENTRIES]).merged()
     matrix = sp.coo_array((-rows.coefficients, (rows.rows, rows.slots)), (rows.size, model.slot_count))
-    return outer_bounds(matrix, rows.offset, lower, upper, model.integers[:0], _MOST_PASSES, shrinking=1.0)
+    return outer_bounds(matrix, rows.offset, lower, upper, model.integers[:0], passes, shrinking=1.0)
 
 
 def largest_sizes(model: Model, expression: Affine) -> Array:

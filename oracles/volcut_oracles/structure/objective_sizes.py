@@ -11,6 +11,7 @@ from volcut_oracles.structure.units import largest_size, variable_units
 from volcut_oracles.support.arrays import Array, dense
 
 _MOST_ENTRIES = 100_000  # of a model whose rows are read for the ranges that they imply
+_PASSES = 4  # from a bound, through a switch, to the variable that it holds
 _PROBES = (1.0, 0.5, -1.0)  # in units; the last is for terms that are flat, or have no value, on the side of the others
 
 
@@ -19,7 +20,7 @@ def _centre_and_units(model: Model) -> tuple[Array, Array]:
     units = variable_units(model)
     if (units <= 1).all() or sum(each.entries for each in model.expressions) > _MOST_ENTRIES:
         return 0 * units, units
-    lower, upper = (ends[model.variables] for ends in implied_ranges(model))
+    lower, upper = (ends[model.variables] for ends in implied_ranges(model, _PASSES))
     widths = np.maximum(upper - lower, 1.0)
     return np.where(widths < units, lower, 0.0), np.minimum(units, widths)
 
