@@ -15,8 +15,7 @@ from volcut_oracles.linalg.scaling import normalised
 from volcut_oracles.support.arrays import Array, Matrix, dense
 from volcut_oracles.support.clock import stoppable
 
-_MOST_DENSE = (20_000, 100_000)  # entries of a sparse system: of any, and of one with a nonzero
-_FULL_ONE_IN = 20  # in this many
+_MOST_DENSE = 100_000  # entries of a system
 _MOST_LOCKED = 2e10  # operations, about a second, for which SciPy's faster routine may hold the interpreter's lock
 _RIDGE = 1e-13
 _NO_RESIDUAL = 1e-12  # a least-distance problem whose dual fits this well is infeasible
@@ -68,7 +67,7 @@ def least_norm(matrix: Matrix, right: Array) -> Array:
 def _least_norm(matrix: Matrix, right: Array) -> Array:
     if isinstance(matrix, np.ndarray) and dense_cost(matrix) > _MOST_LOCKED:
         return np.asarray(np.linalg.lstsq(matrix.T, right, _RIDGE)[0])
-    if isinstance(matrix, np.ndarray) or np.prod(matrix.shape) <= np.clip(_FULL_ONE_IN * matrix.nnz, *_MOST_DENSE):
+    if matrix.shape[0] * matrix.shape[1] <= _MOST_DENSE or isinstance(matrix, np.ndarray):
         return np.asarray(
             scipy.linalg.lstsq(dense(matrix).T, right, _RIDGE, lapack_driver="gelsy", check_finite=False)[0]
         )
