@@ -199,7 +199,7 @@ def test_nothing_stays_on_the_workers(client):
         gc.collect()
         return sum(type(each).__name__ in ("BuiltPart", "PartOracle") for each in gc.get_objects())
 
-    gc.collect()
+    client.restart()  # other tests share this cluster, and may have left tasks on it
     problem = model("fit_below", Apart(PARTS))
     answer(problem, executor=client, history=True)
     result = problem.solver_stats.extra_stats
