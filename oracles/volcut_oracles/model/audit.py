@@ -113,10 +113,11 @@ def audit_contradiction(original: Original, point: Array, feas_tol: float) -> st
     return "a point that was ruled out keeps all constraints" if holds else None
 
 
-def audit_ray(original: Original, point: Array, ray: Array, feas_tol: float, size: Size) -> str | None:
+def audit_ray(original: Original, point: Array, ray: Array, feas_tol: float) -> str | None:
     """What is wrong with the claim that the objective falls without end along a feasible ray; or None.
 
-    The ray is checked at its start and at two points far along it.
+    The ray is checked at its start and at two points far along it. Far out, the rounding of a point can hide a
+    contradiction. Any feasible start will do, so this one gets only the excuse of ordinary data.
     """
     length = (1 + np.nanmax(np.abs(point))) / np.nanmax(np.abs(ray))
     values = []
@@ -124,9 +125,7 @@ def audit_ray(original: Original, point: Array, ray: Array, feas_tol: float, siz
         move = np.ceil(step * length) * ray  # whole steps keep integers whole
         found = original.evaluate(point + move)
         allowed = LEEWAY * feas_tol + _RAY_SLOPE * np.nanmax(np.abs(move))
-        if fault := _broken_constraint(
-            original, point + move, found, allowed, partial(float, np.inf) if step else size
-        ):
+        if fault := _broken_constraint(original, point + move, found, allowed, partial(float, np.inf if step else 0)):
             return f"along the ray, {fault}"
         values.append(found.objective)
     return None if values[-1] < values[-2] else "the objective rises again along the ray"

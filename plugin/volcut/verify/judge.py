@@ -127,7 +127,7 @@ class Judge:
         point, ray = certificate.slot_values, certificate.slot_ray
         if self.original is not None:
             assert point is not None and ray is not None
-            if fault := audit_ray(self.original, point, ray, self.feas_tol, partial(largest_size, self.model)):
+            if fault := audit_ray(self.original, point, ray, self.feas_tol):
                 return _failed_audit(fault)
         return Judgement(Status.UNBOUNDED, "The objective falls without end along a feasible ray.")
 

@@ -42,6 +42,14 @@ def client():
     cloudpickle.unregister_pickle_by_value(sys.modules[__name__])
 
 
+@pytest.fixture
+def fresh_client(client):
+    """The shared cluster holds other tests' tasks, and workers that they have killed."""
+    cluster = LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with cluster, Client(cluster, set_as_default=False) as own:
+        yield own
+
+
 def fit(parts, build=huber):
     return cp.Problem(cp.Minimize(volcut.sum_over(parts, build, cp.Variable(N))))
 
@@ -194,12 +202,14 @@ def test_an_asynchronous_client_is_refused_but_for_another_thread(client):
     assert np.array_equal(asyncio.run(solve()), answer(fit(PARTS)))
 
 
-def test_nothing_stays_on_the_workers(client):
+def test_nothing_stays_on_the_workers(fresh_client):
+    client = fresh_client
+
     def held():
         gc.collect()
         return sum(type(each).__name__ in ("BuiltPart", "PartOracle") for each in gc.get_objects())
 
-    client.restart()  # other tests share this cluster, and may have left tasks on it
+    gc.collect()
     problem = model("fit_below", Apart(PARTS))
     answer(problem, executor=client, history=True)
     result = problem.solver_stats.extra_stats
@@ -260,7 +270,8 @@ def test_stop_iteration_on_a_worker(client):
         answer(fit(PARTS, dry), executor=client)
 
 
-def test_parts_are_built_on_the_workers_again_after_a_restart(client):
+def test_parts_are_built_on_the_workers_again_after_a_restart(fresh_client):
+    client = fresh_client
     problem, scattered = fit(PARTS, elsewhere()), fit(client.scatter([PARTS[0] + 2]))
     best = answer(problem, executor=client)
     answer(scattered, executor=client)
