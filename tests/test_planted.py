@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -28,6 +29,12 @@ def test_no_claim_is_false_and_few_models_are_undecided(first):
 def test_a_far_row_an_offset_or_a_large_entry_does_not_widen_the_gap(seed):
     _, (verdict, reason) = solve_and_grade(planted(seed), max_iters=100, time_limit=2)
     assert verdict != "false", reason
+
+
+def test_a_far_inequality_excuses_no_point_of_an_infeasible_model(algorithm):
+    problem = cp.Problem(cp.Minimize(0), planted(7341).problem.constraints)
+    problem.solve(solver="VOLCUT", algorithm=algorithm, max_iters=300)
+    assert problem.solver_stats.extra_stats.status != "optimal"
 
 
 def is_moderate(case):

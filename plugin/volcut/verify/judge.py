@@ -13,7 +13,7 @@ from volcut.verify.rays import is_ray
 from volcut_oracles.model import Model
 from volcut_oracles.model.audit import Original, audit_contradiction, audit_point, audit_ray
 from volcut_oracles.oracle.program import Answer, Program
-from volcut_oracles.structure.units import largest_size
+from volcut_oracles.structure.units import largest_demand
 from volcut_oracles.support.arrays import Array
 
 NEGLIGIBLE = 1e-2
@@ -104,7 +104,7 @@ class Judge:
         if self.original is not None:
             assert certificate.slot_values is not None
             admits = partial(self.gap.admits, answer=answer)
-            size = partial(largest_size, self.model)
+            size = partial(largest_demand, self.model)
             if fault := audit_point(self.original, certificate.slot_values, self.feas_tol, answer.value, admits, size):
                 return _failed_audit(fault)
         whose = "the master solver's bound" if source == "master" else "a checked bound"
