@@ -57,6 +57,10 @@ class Cone:
         """Only these entries of each normal."""
         return data[:, entries]
 
+    def term_data(self, data: Array) -> Array | None:
+        """If the entries of its normals are sums: the data whose normals are the sizes of their terms."""
+        return None
+
     def values(self, found: Separation, points: Array) -> Array:
         """Each cut's value at the point of its row."""
         if len(points) == 1:

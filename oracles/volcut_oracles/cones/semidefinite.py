@@ -7,15 +7,21 @@ from scipy.linalg import lapack
 
 from volcut_oracles.cones.base import LEFT_OF_ZERO, NOISE, Cone, Separation, on_every_row
 from volcut_oracles.graph.spectral import extreme_eigenpairs, outer_squares, symmetric_parts
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, transposed
 
 _GRADED = 1e6  # the ratio of diagonal entries from which the small ones lose digits that matter
+_MOST_APART = 32  # cuts for the multiplier of one matrix, in a master
+_SAME = 1e-13
 _SMALL_ORDER = 8  # up to here, a matrix for each cut costs less than a loop over the rows
 
 
 @dataclass(frozen=True)
 class Semidefinite(Cone):
-    """A cut is vᵀXv >= 0 for an eigenvector v with a negative eigenvalue. Its data is v."""
+    """A cut is Σ vᵀXv >= 0, and its data is the vectors v in a row. It is valid whatever they are.
+
+    One that separates has one vector: an eigenvector with a negative eigenvalue. One that stands for a large
+    multiplier has all the rows of its factor, so that a proof takes no more numbers than the matrix.
+    """
 
     order: int
     label = "matrix inequalities"
@@ -52,12 +58,29 @@ class Semidefinite(Cone):
         worst = np.argsort(values[rows, which], kind="stable")[:limit]
         return Separation(rows[worst], vectors[rows[worst], :, which[worst]])
 
+    def is_complex(self, points: Array) -> bool:
+        """Whether each has the form [[A, -B], [B, A]], up to rounding."""
+        (a, b), (c, d) = (np.split(half, 2, axis=2) for half in np.split(symmetric_parts(points), 2, axis=1))
+        return bool(max(np.abs(a - d).max(), np.abs(b + c).max()) <= _SAME * np.abs(points).max())
+
+    def vectors(self, data: Array) -> Array:
+        """For each cut, a matrix with its vectors as rows."""
+        return data.reshape(len(data), -1, self.order)
+
     def normals(self, data: Array) -> Array:
-        return outer_squares(data)
+        if data.shape[1] == self.order:
+            return outer_squares(data)
+        vectors = self.vectors(data)
+        return (transposed(vectors) @ vectors).reshape(len(data), -1)
 
     def normals_at(self, data: Array, entries: Array) -> Array:
+        if data.shape[1] > self.order:
+            return self.normals(data)[:, entries]
         rows, columns = np.divmod(entries, self.order)
         return data[:, rows] * data[:, columns]
+
+    def term_data(self, data: Array) -> Array | None:
+        return np.abs(data) if data.shape[1] > self.order else None
 
     def values(self, found: Separation, points: Array) -> Array:
         matrices = points.reshape(-1, self.order, self.order)
@@ -65,24 +88,36 @@ class Semidefinite(Cone):
             return np.einsum("ki,kij,kj->k", found.data, matrices[found.index], found.data)
         values = np.empty(len(found.index))
         for row in np.unique(found.index):
-            vectors = found.data[found.index == row]
-            values[found.index == row] = np.einsum("ki,ki->k", vectors @ matrices[row], vectors)
+            data = found.data[found.index == row]
+            images = data.reshape(-1, self.order) @ matrices[row]
+            values[found.index == row] = np.einsum("ki,ki->k", images.reshape(data.shape), data)
         return values
 
     def combined(self, found: Separation, weights: Array) -> tuple[Array, Array]:
         if self.order <= _SMALL_ORDER:
             return found.index, outer_squares(found.data) * weights[:, None]
         rows = np.unique(found.index)
-        sums = [(found.data[mine].T * weights[mine]) @ found.data[mine] for mine in found.index == rows[:, None]]
+        pairs = ((found.data[mine] * weights[mine, None], found.data[mine]) for mine in found.index == rows[:, None])
+        sums = [left.reshape(-1, self.order).T @ right.reshape(-1, self.order) for left, right in pairs]
         return rows, np.reshape(sums, (len(rows), -1))
+
+    def _cuts(self, factors: Array, most: int) -> tuple[Separation, Array]:
+        """At most so many for each matrix, from the rows of its factor, and their weights."""
+        each = -(-self.order // most)
+        factors = np.pad(factors, [(0, 0), (0, -self.order % each), (0, 0)]).reshape(len(factors), -1, each * self.order)
+        lengths = np.linalg.norm(factors, axis=2)
+        rows, which = np.nonzero(lengths > 0)
+        return Separation(rows, factors[rows, which] / lengths[rows, which, None]), lengths[rows, which] ** 2
 
     def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
         values, vectors = np.linalg.eigh(symmetric_parts(duals))
-        rows, which = np.nonzero(values > 0)
-        return Separation(rows, vectors[rows, :, which]), values[rows, which]
+        return self._cuts(transposed(vectors) * np.sqrt(np.maximum(values, 0.0))[:, :, None], _MOST_APART)
 
     def proof_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
-        """The columns of a Cholesky factor. Eigenvectors would round each entry beside the largest, and fill zeros."""
+        """A Cholesky factor. Eigenvectors would round each entry beside the largest, and fill zeros.
+
+        The rows of a small one stay apart, so that a correction can weigh each by itself.
+        """
         matrices = symmetric_parts(duals)
         roots = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
         matrices[np.abs(matrices) <= LEFT_OF_ZERO * roots[:, :, None] * roots[:, None, :]] = 0.0
@@ -90,9 +125,7 @@ class Semidefinite(Cone):
         for matrix, factor in zip(matrices, factors, strict=True):
             triangle, order, rank, _ = lapack.dpstrf(matrix, tol=0.0)
             factor[:rank, order - 1] = np.triu(triangle)[:rank]
-        lengths = np.linalg.norm(factors, axis=2)
-        rows, which = np.nonzero(lengths > 0)
-        return Separation(rows, factors[rows, which] / lengths[rows, which, None]), lengths[rows, which] ** 2
+        return self._cuts(factors, self.order if self.order <= _SMALL_ORDER else 1)
 
     def ray_margins(self, points: Array, directions: Array) -> Array:
         """The least eigenvalue, with the diagonal scaled to 1. Rows of zeros are a face, and are left out."""

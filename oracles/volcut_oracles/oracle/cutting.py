@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -48,8 +49,8 @@ class CutMaker(CompiledModel):
         """A block's separation as cuts on z, and the violation that they show."""
         block = self.blocks[index]
         most = block.most_cuts
-        batches = [found[start : start + most] for start in range(0, len(found.index), most)]
-        weights = [block.weights(batch) for batch in batches]
+        starts = range(0, len(found.index), most)
+        weights = [block.weights(found[start : start + most]) for start in starts]
         gradients = stack_rows([tape.pullback(block.linear, each) for each in weights])
         slacks = block.cone.values(found, tape.value(block.linear).reshape(block.count, -1))
         x = z[: self.n]
@@ -61,6 +62,8 @@ class CutMaker(CompiledModel):
         )
         cancelled = None
         if not block.is_polyhedral:
+            if (of_terms := block.cone.term_data(found.data)) is not None:
+                weights = [block.weights(replace(found, data=of_terms)[start : start + most]) for start in starts]
             terms = stack_rows([tape.terms(block.linear, each) for each in weights])
             constants = np.concatenate([abs(each) @ np.abs(block.linear.offset) for each in weights])
             offsets = offsets + ERROR * (

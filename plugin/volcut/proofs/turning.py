@@ -45,10 +45,12 @@ def _factors(combination: Combination) -> tuple[list[_Factor], Array]:
     found: dict[int, list[tuple[Array, Array]]] = {}
     is_other = np.ones(len(cuts), dtype=bool)
     for origin, members in cuts.by_origin().items():
-        if origin.block != OBJECTIVE and isinstance(program.blocks[origin.block].cone, Semidefinite):
+        if origin.block != OBJECTIVE and isinstance(cone := program.blocks[origin.block].cone, Semidefinite):
             own = origin.separation[cuts.positions[members]]
             lengths = np.sqrt(combination.weights[members] / origin.scales[cuts.positions[members]])
-            found.setdefault(origin.block, []).append((own.index, own.data * lengths[:, None]))
+            vectors = cone.vectors(own.data * lengths[:, None])
+            rows, which = np.nonzero(vectors.any(axis=2))
+            found.setdefault(origin.block, []).append((own.index[rows], vectors[rows, which]))
             is_other[members] = False
     return [
         _Factor(block, *map(np.concatenate, zip(*pieces, strict=True))) for block, pieces in found.items()

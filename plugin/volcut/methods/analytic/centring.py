@@ -15,7 +15,8 @@ from volcut.methods.barrier.assembly import Assembly
 from volcut.methods.barrier.balancing import balanced
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.conic_problem import ConicProblem
-from volcut.methods.barrier.newton_system import Direction, NewtonSystem
+from volcut.methods.barrier.newton_system import NewtonSystem
+from volcut.methods.barrier.reduction import Direction
 from volcut.methods.mehrotra import NewtonEquations, Stride, mehrotra_step
 from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.linalg.scaling import or_one

@@ -17,11 +17,13 @@ from volcut.methods.barrier.cones.linear import Inequalities
 from volcut.methods.barrier.cones.power import PowerCones
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.cones.second_order import SecondOrderCones
-from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
+from volcut.methods.barrier.cones.semidefinite import HermitianCones, SemidefiniteCones
+from volcut.methods.barrier.sides import LEAST_ORDER
 from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semidefinite
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.fixed_cuts import dual_cuts
+from volcut_oracles.oracle.program import Program
 from volcut_oracles.oracle.stages import Block
 from volcut_oracles.support.arrays import Array, Matrix
 from volcut_oracles.support.memo import Memo
@@ -33,13 +35,22 @@ def has_barrier(cone: Cone) -> bool:
     return isinstance(cone, SecondOrder | Exponential | Semidefinite) or cone == PowerCone(2)
 
 
-def _kept_cone(blocks: Sequence[Block]) -> KeptCone:
+def _is_hermitian(program: Program, block: Block) -> bool:
+    """Whether its matrices are large, and have the form [[A, -B], [B, A]] at zero and at a random point."""
+    cone = block.cone
+    if not isinstance(cone, Semidefinite) or cone.order < LEAST_ORDER or cone.order % 2:
+        return False
+    anywhere = program.tape(np.random.default_rng(0).uniform(1, 2, program.size)).value(block.linear)
+    return all(cone.is_complex(each.reshape(block.count, -1)) for each in (anywhere, block.linear.offset))
+
+
+def _kept_cone(blocks: Sequence[Block], is_hermitian: bool) -> KeptCone:
     cone = blocks[0].cone
     counts = [block.count for block in blocks]
     if isinstance(cone, SecondOrder):
         return SecondOrderCones(np.repeat([block.cone.width for block in blocks], counts))
     if isinstance(cone, Semidefinite):
-        return SemidefiniteCones(cone.order, sum(counts))
+        return (HermitianCones if is_hermitian else SemidefiniteCones)(cone.order, sum(counts))
     if isinstance(cone, Exponential):
         return ExponentialCones(sum(counts))
     return PowerCones(np.concatenate([block.linear.offset[3 :: cone.width] for block in blocks]))
@@ -51,12 +62,13 @@ class Assembly:
         self._program = program = state.program
         self._equalities = equalities = state.pool.equalities
         self.equality_count = len(equalities)
-        kinds: dict[object, list[int]] = defaultdict(list)
+        kinds: dict[tuple[object, bool], list[int]] = defaultdict(list)
         for index in state.pool.kept_cones:
-            cone = program.blocks[index].cone
-            kinds[SecondOrder if isinstance(cone, SecondOrder) else cone].append(index)
+            block = program.blocks[index]
+            kind = SecondOrder if isinstance(block.cone, SecondOrder) else block.cone
+            kinds[kind, _is_hermitian(program, block)].append(index)
         self._members = list(kinds.values())
-        self.cones = [_kept_cone([program.blocks[index] for index in members]) for members in self._members]
+        self.cones = [_kept_cone([program.blocks[k] for k in members], kind[1]) for kind, members in kinds.items()]
         self._selections = [_selections.get(cone.layout, cone.selection) for cone in self.cones]
 
         offsets = [equalities.offsets]
@@ -75,7 +87,7 @@ class Assembly:
         """All that its rows depend on, as the inputs of a `Memo`."""
         blocks = self._program.blocks
         cones = [[(blocks[k].cone, blocks[k].count, blocks[k].linear.kernels) for k in each] for each in self._members]
-        return self._equalities.normals, cones, self.bounded, self.signs
+        return self._equalities.normals, cones, [type(cone) for cone in self.cones], self.bounded, self.signs
 
     @cached_property
     def _rows(self) -> Matrix:

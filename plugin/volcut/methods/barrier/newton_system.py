@@ -3,29 +3,26 @@
     P dx + Aᵀ dz = f,      A dx + ds = g,      ds + H dz = t.
 
 Eliminating ds leaves the quasi-definite matrix [[P, Aᵀ], [A, -H]]. Its pattern is fixed once, and each step only
-writes the entries of H. For a large matrix inequality dz is eliminated too, which adds a dense AᵀH⁻¹A to P.
+writes the entries of H. A large matrix inequality is reduced to its smaller side first, which adds a dense piece.
 The factors are regularised, so that redundant equalities and dependent columns do no harm, and iterative
 refinement takes the regularisation out again.
 """
 
 import math
 import time
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.methods.barrier.cones.base import KeptCone
 from volcut.methods.barrier.cones.product import ConeProduct
-from volcut.methods.barrier.cones.semidefinite import Condensed, SemidefiniteCones
 from volcut.methods.barrier.factors import Factors, Pieces
-from volcut.methods.barrier.partition import DENSE_OPERATION, crowded_unknowns, partition
+from volcut.methods.barrier.partition import DENSE_OPERATION, crowded_unknowns, dense_pieces, partition
+from volcut.methods.barrier.reduction import Direction, Reduction
 from volcut_oracles.linalg.scaling import or_one
-from volcut_oracles.support.arrays import Array, Matrix, distinct, for_products, squared
+from volcut_oracles.support.arrays import Array, Matrix, for_products, squared
 from volcut_oracles.support.clock import NativeThread, OutOfTimeError
 
-_SMALL_ORDER = 4  # a matrix of up to this order always keeps its rows
-_SPARSE_PENALTY = 40  # how much slower a block is factored in the sparse part than in the border
 _DENSE_SHIFT = 1e-15  # beside an unknown's own weight
 _SPARSE_SHIFT = 1e-15
 _EQUALITY_SHIFT = 1e-13
@@ -40,15 +37,6 @@ _MOST_KEPT = 200_000  # entries
 _STOPPABLE_FROM = 0.3  # estimated seconds, from which a factorisation runs on a thread that can be left behind
 
 
-class Direction(NamedTuple):
-    dx: Array
-    dz: Array
-    ds: Array
-
-    def plus(self, factor: float, other: "Direction") -> "Direction":
-        return Direction(self.dx + factor * other.dx, self.dz + factor * other.dz, self.ds + factor * other.ds)
-
-
 def _length(vector: Array) -> float:
     return math.sqrt(vector.dot(vector))
 
@@ -57,11 +45,16 @@ def _share_along(axis: Array, vector: Array) -> float:
     return float((axis @ vector) / (axis @ axis))
 
 
-def _is_condensed(cone: KeptCone, rows: Matrix, span: slice) -> bool:
-    if not isinstance(cone, SemidefiniteCones) or cone.order <= _SMALL_ORDER:
-        return False
-    variables = len(distinct(rows.indices[rows.indptr[span.start] : rows.indptr[span.stop]]))
-    return variables**3 < _SPARSE_PENALTY * cone.count * cone.width**3
+def _with_places(rows: Array, columns: Array, size: int, may_repeat: bool) -> tuple[Matrix, Array]:
+    """A matrix of zeros with these entries, and the place of each in its data."""
+    if may_repeat:
+        keys, places = np.unique(rows.astype(np.int64) * size + columns, return_inverse=True)
+        return sp.csr_array((np.zeros(len(keys)), np.divmod(keys, size)), (size, size)), places
+    matrix = sp.csr_array((np.arange(1.0, len(rows) + 1), (rows, columns)), (size, size))
+    places = np.empty(len(rows), dtype=np.intp)
+    places[matrix.data.astype(np.intp) - 1] = np.arange(len(rows))
+    matrix.data[:] = 0.0
+    return matrix, places
 
 
 class NewtonSystem:
@@ -75,42 +68,35 @@ class NewtonSystem:
         self._transposed = self._rows.T
         self._cones = cones
         self._deadline = deadline
-        self._explicit: list[tuple[KeptCone, slice]] = []
-        self._condensed: list[tuple[SemidefiniteCones, slice, Matrix, Matrix]] = []
-        self._layers: list[Condensed] = []
-        is_explicit = np.ones(cones.size, dtype=bool)
-        for cone, span in cones:
-            if isinstance(cone, SemidefiniteCones) and _is_condensed(cone, rows, span):
-                own = rows[span]
-                is_explicit[span] = False
-                self._condensed.append((cone, span, own, own.T))
-                layers = [Condensed(cone, k, own[k * cone.width : (k + 1) * cone.width]) for k in range(cone.count)]
-                self._layers += [layer for layer in layers if len(layer.variables)]
-            else:
-                self._explicit.append((cone, span))
-        self._kept_rows = np.flatnonzero(is_explicit) if self._condensed else slice(None)
-        explicit = rows[self._kept_rows] if self._condensed else rows
-        self._end = self._n + explicit.shape[0]
-        self._squares = for_products(squared(explicit))
+        self._reduction = reduction = Reduction(curvature, rows, cones)
+        self._first_row = reduction.rows.shape[1]
+        self._end = self._first_row + reduction.rows.shape[0]
+        self._squares = for_products(squared(reduction.rows))
         self._squares_transposed = self._squares.T
-        self._assemble(curvature, explicit.tocoo())
+        self._is_dense = dense_pieces([piece.unknowns for piece in reduction.pieces])
+        self._assemble(reduction.curvature, reduction.rows.tocoo())
 
         unknowns = np.arange(len(self._signs))
-        is_equality = (unknowns >= self._n) & (unknowns < self._n + cones.equality_count)
         forced = np.zeros(len(unknowns), dtype=bool)
-        for layer in self._layers:
-            forced[layer.variables] = True
+        has_piece = forced.copy()
+        for piece, is_dense in zip(reduction.pieces, self._is_dense, strict=True):
+            forced[piece.unknowns] |= is_dense
+            has_piece[piece.unknowns] = True
+        is_equality = (unknowns >= self._first_row) & (unknowns < self._first_row + cones.equality_count) & ~has_piece
+        self._equalities = np.flatnonzero(is_equality)
+        """Those with nothing on the diagonal."""
         chosen = partition(self._matrix, self._signs, forced, is_equality)
         self._in_border = chosen.in_border
         self._factors = Factors(self._matrix, chosen.in_border)
-        self._seconds = chosen.seconds + DENSE_OPERATION * sum(layer.operations for layer in self._layers)
+        self._seconds = chosen.seconds + DENSE_OPERATION * sum(piece.operations for piece in reduction.pieces)
         self._last_seconds = 0.0
         self._is_pivoting = False
         self._point: tuple[bytes, bytes, bool] | None = None
         self._relative_shifts = np.where(
             is_equality, _EQUALITY_SHIFT, np.where(chosen.in_border, _DENSE_SHIFT, _SPARSE_SHIFT)
         )
-        self._fixed_shifts = regularisation * np.where(chosen.in_border, _BORDER_SHARE, 1.0) * (unknowns < self._end)
+        shares = np.where(chosen.in_border | has_piece, _BORDER_SHARE, 1.0)
+        self._fixed_shifts = regularisation * shares * (unknowns < self._end)
         self._is_equilibrated = regularisation > 0
         self._x_sizes = np.ones(self._n)
         self._s_sizes = np.ones(cones.size)
@@ -118,7 +104,8 @@ class NewtonSystem:
     @property
     def is_worth_keeping(self) -> bool:
         """For another solve: it takes little memory, no thread may still work on it, and its factors have been good."""
-        return self._matrix.nnz <= _MOST_KEPT and self._seconds < _STOPPABLE_FROM and not self._is_pivoting
+        entries = self._matrix.nnz + self._cones.size * bool(self._reduction.pieces)
+        return entries <= _MOST_KEPT and self._seconds < _STOPPABLE_FROM and not self._is_pivoting
 
     def resume(self, deadline: float) -> None:
         """In a later solve, which falls back on a new system. There, poor factors need only show in the residuals."""
@@ -133,36 +120,41 @@ class NewtonSystem:
 
     def _assemble(self, curvature: Matrix | None, explicit: Matrix) -> None:
         """The matrix, and the places in its data of the entries that change."""
-        n = self._n
-        start = n + self._cones.equality_count
+        n = self._first_row
         signs = [np.ones(n), -np.ones(self._end - n)]
         extra = self._end
         patterns = []
-        for cone, _ in self._explicit:
+        places_of_rows = np.arange(self._cones.size)[self._reduction.kept_rows]
+        is_blank = np.ones(self._end, dtype=bool)
+        for cone, span in self._reduction.explicit:
+            start = n + int(np.searchsorted(places_of_rows, span.start))
             patterns.append([np.where(k < cone.size, k + start, k - cone.size + extra) for k in cone.pattern()])
-            start += cone.size
+            is_blank[start : start + cone.size] = False
             extra += len(cone.extra_signs)
             signs.append(cone.extra_signs)
         self._signs = np.concatenate(signs)
 
         curvature = sp.coo_array((n, n) if curvature is None else curvature)
         off = curvature.row != curvature.col
-        diagonal = np.arange(n + self._cones.equality_count)
+        diagonal = np.flatnonzero(is_blank)
         self._curvature = np.concatenate([curvature.data[off], curvature.diagonal(), np.zeros(len(diagonal) - n)])
         patterns += [[curvature.row[off], curvature.col[off]], [diagonal, diagonal]]
         patterns += [[explicit.row + n, explicit.col], [explicit.col, explicit.row + n]]
+        constant = sum(len(each[0]) for each in patterns[:-2])
+        patterns += [
+            [np.repeat(piece.unknowns, len(piece.unknowns)), np.tile(piece.unknowns, len(piece.unknowns))]
+            for piece, is_dense in zip(self._reduction.pieces, self._is_dense, strict=True)
+            if not is_dense
+        ]
         rows, columns = (np.concatenate(each) for each in zip(*patterns, strict=True))
-        self._matrix = sp.csr_array((np.arange(1.0, len(rows) + 1), (rows, columns)), (extra, extra))
-        places = np.empty(len(rows), dtype=np.intp)
-        places[self._matrix.data.astype(np.intp) - 1] = np.arange(len(rows))
-        constant = len(rows) - 2 * explicit.nnz
-        self._matrix.data[places[constant:]] = np.tile(explicit.data, 2)
+        self._matrix, places = _with_places(rows, columns, extra, may_repeat=not self._is_dense.all())
+        of_rows, self._of_pieces = np.split(places[constant:], [2 * explicit.nnz])
+        self._matrix.data[of_rows] = np.tile(explicit.data, 2)
         self._of_curvature = places[constant - len(self._curvature) : constant]
         self._of_cones = places[: constant - len(self._curvature)]
         self._on_diagonal = np.empty(extra, dtype=np.intp)
         self._on_diagonal[rows[rows == columns]] = places[rows == columns]
         self._has_curvature = False
-        self._matrix.data[self._of_curvature] = 0.0
 
     def start_pivoting(self) -> bool:
         """For more digits at more cost, from the next factorisation on. False if nothing changes."""
@@ -192,8 +184,8 @@ class NewtonSystem:
         if with_curvature != self._has_curvature:
             data[self._of_curvature] = self._curvature * with_curvature
             self._has_curvature = with_curvature
-        if self._explicit:
-            data[self._of_cones] = np.concatenate([cone.entries() for cone, _ in self._explicit])
+        if explicit := self._reduction.explicit:
+            data[self._of_cones] = np.concatenate([cone.entries() for cone, _ in explicit])
         self._stoppably_factor()
 
     def _stoppably_factor(self) -> None:
@@ -211,63 +203,60 @@ class NewtonSystem:
     @np.errstate(all="ignore")
     def _factor(self) -> bool:
         """False if it needs pivots, and must be done again."""
-        pieces = [(layer.variables, layer.matrix()) for layer in self._layers]
+        reduction = self._reduction
+        data, pieces = self._with_pieces()
+        x_sizes = self._x_sizes[reduction.kept_variables]
         fixed_shifts = self._fixed_shifts.copy()
-        fixed_shifts[: self._n] /= self._x_sizes**2
-        weights = self._weights(pieces, fixed_shifts)
+        fixed_shifts[: self._first_row] /= x_sizes**2
+        weights = self._weights(data, pieces, fixed_shifts, x_sizes)
         self._scales = 1 / np.sqrt(weights)
         self._units = np.concatenate([self._x_sizes, 1 / self._s_sizes])
-        """In which the equations' errors are compared. Those of a condensed matrix's rows are zero."""
+        """In which the equations' errors are compared. Those of what the reduction has eliminated are zero."""
         if not self._is_equilibrated:
             self._units = np.zeros(self._n + self._cones.size)
-            self._units[: self._n] = self._scales[: self._n]
-            self._units[self._n :][self._kept_rows] = self._scales[self._n : self._end]
+            self._units[: self._n][reduction.kept_variables] = self._scales[: self._first_row]
+            self._units[self._n :][reduction.kept_rows] = self._scales[self._first_row : self._end]
         shifts = self._signs * (fixed_shifts + self._relative_shifts * weights)
         try:
-            self._factors.factor(self._matrix.data, pieces, shifts, self._scales)
+            self._factors.factor(data, pieces, shifts, self._scales)
         except np.linalg.LinAlgError:
             if not self.start_pivoting():
                 raise
             return False
         return True
 
-    def _weights(self, pieces: Pieces, fixed_shifts: Array) -> Array:
+    def _with_pieces(self) -> tuple[Array, Pieces]:
+        """The matrix's data with the small pieces added, and the others."""
+        pieces = [(piece.unknowns, piece.matrix()) for piece in self._reduction.pieces]
+        if not len(self._of_pieces):
+            return self._matrix.data, pieces
+        small = np.concatenate([matrix.ravel() for _, matrix in compress(pieces, ~self._is_dense)])
+        data = self._matrix.data + np.bincount(self._of_pieces, small, self._matrix.nnz)
+        return data, list(compress(pieces, self._is_dense))
+
+    def _weights(self, data: Array, pieces: Pieces, fixed_shifts: Array, x_sizes: Array) -> Array:
         """The diagonal that each unknown would have if it were eliminated last among its neighbours."""
-        n = self._n
-        equalities = slice(n, n + self._cones.equality_count)
-        weights = np.abs(self._matrix.data[self._on_diagonal]) + fixed_shifts
-        for variables, piece in pieces:
-            weights[variables] += piece.diagonal()
+        n = self._first_row
+        equalities = self._equalities
+        weights = np.abs(data[self._on_diagonal]) + fixed_shifts
+        for unknowns, piece in pieces:
+            weights[unknowns] += np.abs(piece.diagonal())
         weights[equalities] = np.inf
         weights[:n] += self._squares_transposed @ (1 / weights[n : self._end])
         weights[:n][weights[:n] == 0] = 1.0
         if self._is_equilibrated:
             weights[equalities] = 1.0
-            weights[:n] = np.maximum(weights[:n], 1 / self._x_sizes**2)
-        elif self._cones.equality_count:
-            weights[equalities] = or_one((self._squares @ (1 / weights[:n]))[: self._cones.equality_count])
+            weights[:n] = np.maximum(weights[:n], 1 / x_sizes**2)
+        elif len(equalities):
+            weights[equalities] = or_one((self._squares @ (1 / weights[:n]))[equalities - n])
         return weights
 
     def _solve_once(self, f: Array, g: Array, t: Array) -> Direction:
-        n = self._n
-        difference = g - t
+        n = self._first_row
         right = np.zeros(len(self._signs))
-        right[:n] = f
-        right[n : self._end] = difference[self._kept_rows]
-        for cone, span, _, transposed in self._condensed:
-            right[:n] += transposed @ cone.inverse_times(difference[span])
+        right[:n], right[n : self._end] = self._reduction.right_sides(f, g - t)
         solution = self._factors.solve(right)
-
-        dx = solution[:n]
-        dz = np.empty(len(g))
-        dz[self._kept_rows] = solution[n : self._end]
-        ds = np.zeros(len(g))
-        for explicit, span in self._explicit:
-            ds[span] = t[span] - explicit.times(dz[span])
-        for cone, span, rows, _ in self._condensed:
-            ds[span] = g[span] - rows @ dx
-            dz[span] = cone.inverse_times(t[span] - ds[span])
-        return Direction(dx, dz, ds)
+        return self._reduction.direction(solution[:n], solution[n : self._end], f, g, t)
 
     def _image(self, direction: Direction) -> Array:
         """The left sides of the first two equations. Its ds has H from the cones, which keep the small eigenvalues."""

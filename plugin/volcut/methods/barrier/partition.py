@@ -5,13 +5,16 @@ data ties together form a *border*. What is left, such as the rows of a loss and
 falls apart into small components, and then the border's Schur complement is one matrix product.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.arrays import Array, Matrix, distinct
 
 _ALL_DENSE = 150  # up to this order, pivoting on the whole system is as fast as anything, and keeps the most digits
 _LARGEST_BORDER = 9000
@@ -20,6 +23,7 @@ _WORTH_A_SECOND_LOOK = 0.05  # seconds
 _CROWDED = 10  # neighbours, times the root of the order, as in the AMD ordering
 _LIGHT_DEGREE = 16
 _LIGHT_ROUNDS = 3
+_HANDLINGS = 8  # of each entry in the sparse part
 _SMALL_FILL = 3000  # up to this order, a system with no heavy unknown is not worth an estimate
 
 # Seconds, as measured on one core. Only their ratios decide anything but the use of a thread.
@@ -39,6 +43,22 @@ class Partition:
 def crowded_unknowns(pattern: Matrix) -> Array:
     """Those that a minimum-degree order takes last. Pivoting may take one early, and then fills all of its factor."""
     return np.asarray(np.diff(pattern.indptr) > _CROWDED * np.sqrt(pattern.shape[0]))
+
+
+def dense_pieces(pieces: Sequence[Array]) -> Array:
+    """Which of these sets of unknowns, each with a dense matrix, go to the border. Many small ones are better apart."""
+    sizes = np.array([len(piece) for piece in pieces], dtype=float)
+    if len(pieces) <= 1 or (most := len(distinct(np.concatenate(pieces)))) <= _ALL_DENSE:
+        return np.ones(len(pieces), dtype=bool)
+    ordered = np.sort(sizes)
+    apart = np.cumsum(ordered**3 / 3 * _SPARSE_OPERATION + _HANDLINGS * ordered**2 * _SCATTERED_ENTRY)
+    borders = np.minimum(sizes.sum() - np.append(0.0, np.cumsum(ordered)), most)
+    costs = np.append(0.0, apart) + _dense_cost(borders)
+    return sizes >= np.append(ordered, np.inf)[costs.argmin()]
+
+
+def _dense_cost(order: Any) -> Any:
+    return order**3 / 3 * DENSE_OPERATION + 3 * order**2 * _SCATTERED_ENTRY
 
 
 def _subgraph(graph: Matrix, chosen: Array) -> Matrix:
@@ -104,9 +124,8 @@ def _costs(graph: Matrix, border: Array) -> tuple[float, float]:
     of_rest = _elimination_cost(rest) * _SPARSE_OPERATION
     solves = min(coupled.max(initial=0.0), order) * (_SOLVE_OVERHEAD + _SCATTERED_ENTRY * rest.nnz)
     product = min(coupled.sum() * order**2 * DENSE_OPERATION, float(coupled @ reach**2) * _SCATTERED_ENTRY)
-    dense = order**3 / 3 * DENSE_OPERATION + 3 * order**2 * _SCATTERED_ENTRY
     fill = float(np.bincount(labels) @ reach**2) / 2 + order**3 / 6
-    return _BORDER_OVERHEAD + of_rest + solves + product + dense, of_rest + fill * _SPARSE_OPERATION
+    return _BORDER_OVERHEAD + of_rest + solves + product + _dense_cost(order), of_rest + fill * _SPARSE_OPERATION
 
 
 def partition(pattern: Matrix, signs: Array, forced: Array, is_equality: Array) -> Partition:

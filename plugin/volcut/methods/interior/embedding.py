@@ -16,7 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from volcut.methods.barrier.conic_problem import ConicProblem
-from volcut.methods.barrier.newton_system import Direction, NewtonSystem
+from volcut.methods.barrier.newton_system import NewtonSystem
+from volcut.methods.barrier.reduction import Direction
 from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step, step_length
 from volcut_oracles.support.arrays import EPSILON, Array
 

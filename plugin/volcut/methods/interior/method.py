@@ -17,7 +17,7 @@ from volcut.loop.state import LoopState
 from volcut.methods.barrier.assembly import Assembly
 from volcut.methods.barrier.balancing import balanced_without_inactive
 from volcut.methods.barrier.conic_problem import ConicProblem, Equilibration, equilibrated, is_lopsided
-from volcut.methods.barrier.limits import check_matrix_sizes, has_large_algebra
+from volcut.methods.barrier.limits import has_large_algebra
 from volcut.methods.barrier.newton_system import NewtonSystem
 from volcut.methods.boxless import Boxless
 from volcut.methods.interior.embedding import Iterate, advanced, first_iterate, nearest_feasible, singular_iterate
@@ -77,10 +77,6 @@ class InteriorPoint(Boxless):
     def kept_blocks(cls, program: Program) -> list[int]:
         equalities = program.equality_blocks()
         return [index for index in range(len(program.blocks)) if index not in equalities]
-
-    @classmethod
-    def check_size(cls, program: Program, free: int | None = None) -> None:
-        check_matrix_sizes(program, range(len(program.blocks)))
 
     @property
     def gains_from_threads(self) -> bool:
