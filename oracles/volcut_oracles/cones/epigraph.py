@@ -1,11 +1,11 @@
 """The epigraph of a convex atom, or the hypograph of a concave one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from volcut_oracles.cones.base import NOISE, Cone, Separation, spread
+from volcut_oracles.cones.base import NOISE, Cone, Separation, one_for_each_row, spread
 from volcut_oracles.graph.atom import ALL, Atom, Tangent
 from volcut_oracles.support.arrays import EPSILON, Array
 
@@ -57,6 +57,14 @@ class Epigraph(Cone):
             return None
         cuts = self._deepest(points[rows])
         return Separation(rows, cuts[:, :-2], cuts[:, -2])
+
+    def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        """For an atom that knows the `intercepts` of its tangents."""
+        sign = self.atom.curvature
+        normals = np.c_[duals[:, :-1], sign * np.maximum(sign * duals[:, -1], 0.0)]
+        found, weights = one_for_each_row(normals)
+        offsets = self.atom.intercepts(found.data[:, :-1], np.abs(found.data[:, -1]))
+        return replace(found, offsets=offsets)[np.isfinite(offsets)], weights[np.isfinite(offsets)]
 
     def first_cuts(self, points: Array) -> Separation:
         cuts = self._cuts(self.atom.tangents(self._args(points), np.ones(len(points)))[:2][-1], points)

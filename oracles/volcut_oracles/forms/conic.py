@@ -4,16 +4,19 @@ The result starts with the model's own variables, and its constraints keep their
 objective uses stay as they are, since a quadratic objective needs no cone.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from volcut_oracles.cones import Orthant, PowerCone, Semidefinite, Zero
+from volcut_oracles.cones import Epigraph, Orthant, PowerCone, Semidefinite, Zero
 from volcut_oracles.forms.conic_atoms import below_mean, has_kept_form, hold_squares, huber_terms, keep
 from volcut_oracles.forms.epigraphs import at_least, copied
+from volcut_oracles.forms.matrix_blocks import with_blocks_apart
 from volcut_oracles.graph import elementwise, reductions, spectral
-from volcut_oracles.graph.affine import Affine
+from volcut_oracles.graph.affine import Affine, side_by_side
+from volcut_oracles.graph.atom import Atom
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.model import Constraint, Model, live_nodes
 from volcut_oracles.support.arrays import Array
@@ -127,7 +130,9 @@ def _add_constraint(model: Model, constraint: Constraint) -> None:
     below_mean(model, copy.take(places[:, :-1]), weights, copy.take(places[:, -1]))
 
 
-def with_cones(model: Model, kept: Sequence[Node], cut: Sequence[Node], keeps_squares: bool) -> Model:
+def with_cones(
+    model: Model, kept: Sequence[Node], cut: Sequence[Node], keeps_squares: bool, keep: Callable[..., None] = keep
+) -> Model:
     """The `kept` nodes as cones. With `keeps_squares`, the objective's own squares stay, as the first nodes."""
     if not kept and not any(map(_needs_rewriting, model.constraints)):
         return model
@@ -158,7 +163,30 @@ def with_cones(model: Model, kept: Sequence[Node], cut: Sequence[Node], keeps_sq
 
 def conic_form(model: Model) -> Model:
     """All of the model as cones and a quadratic objective. Each atom must have a kept form."""
-    return with_cones(model, live_nodes(model), [], keeps_squares=True)
+    return with_blocks_apart(with_cones(model, live_nodes(model), [], keeps_squares=True))
+
+
+def _keep_for_projections(atom: Atom, model: Model, node: Node, level: Affine) -> None:
+    if not isinstance(atom, spectral.LogDet):
+        keep(atom, model, node, level)
+        return
+    (matrices,) = node.args
+    cone = Semidefinite(math.isqrt(node.widths[0]))
+    model.constraints = [c for c in model.constraints if not (c.cone == cone and _is_same(c.expression, matrices))]
+    model.constrain(side_by_side([matrices, level], level.size), Epigraph(atom, node.widths))
+
+
+def _is_same(first: Affine, second: Affine) -> bool:
+    fields = "rows", "slots", "coefficients", "offset"
+    return not (first.products or second.products) and all(
+        np.array_equal(getattr(first, name), getattr(second, name)) for name in fields
+    )
+
+
+def projected_form(model: Model) -> Model:
+    """The same for a method that only projects. It takes `log_det` whole, at half the order and with no further cones."""
+    nodes = live_nodes(model)
+    return with_blocks_apart(with_cones(model, nodes, [], keeps_squares=True, keep=_keep_for_projections))
 
 
 def kept_and_cut(model: Model, is_better_cut: Callable[[Model, Node], bool]) -> tuple[list[Node], list[Node]]:

@@ -73,6 +73,10 @@ class Atom:
         """How near to the edge of the domain a tangent may be taken."""
         return _MARGIN
 
+    def intercepts(self, slopes: Array, weights: Array) -> Array:
+        """For each row, a c with `slopes · args + c + weight · curvature · value >= 0` everywhere; inf if none is found."""
+        raise NotImplementedError
+
     def value(self, *args: Array) -> Array:
         """The value at arguments in the closure of the domain."""
         raise NotImplementedError

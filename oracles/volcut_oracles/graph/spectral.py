@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from volcut_oracles.graph.atom import ALL, Atom, Nonnegative, Tangent, zero_or
 from volcut_oracles.graph.elementwise import Entropy, InversePower, Log
 from volcut_oracles.graph.reductions import SumLargest
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import EPSILON, ROUNDING, Array
 
 _RUNNERS_UP = 3  # further eigenvectors: the largest eigenvalue tends to be multiple at an optimum
 _PARTIAL_FROM = 24  # the order from which a few eigenpairs cost less than all of them
@@ -144,6 +144,19 @@ class LogDet(_Trace):
     @property
     def scalar(self) -> Atom:
         return Log()
+
+    def intercepts(self, slopes: Array, weights: Array) -> Array:
+        """w ln det X <= Z•X - w (n + ln det (Z / w)). Z is first lowered by what its factor's rounding may add."""
+        matrices = symmetric_parts(slopes)
+        order = matrices.shape[1]
+        np.einsum("kii->ki", matrices)[:] *= 1 - 2 * (order + 1) * EPSILON
+        found = np.full(len(matrices), np.inf)
+        for row, (matrix, weight) in enumerate(zip(matrices, weights, strict=True)):
+            factor, failed = lapack.dpotrf(matrix)
+            if not failed:
+                terms = 1 + 2 * np.log(factor.diagonal()) - np.log(weight or 1.0)
+                found[row] = weight * (ROUNDING * (order + np.abs(terms).sum()) - terms.sum())
+        return found
 
 
 @dataclass(frozen=True)

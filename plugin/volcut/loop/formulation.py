@@ -12,7 +12,7 @@ from volcut.loop.ending import CUT_SHORT
 from volcut.loop.watch import ConvexityWatch
 from volcut.parallel.workers import Workers
 from volcut_oracles.external.black_boxes import detached
-from volcut_oracles.forms.conic import conic_form, mixed_form
+from volcut_oracles.forms.conic import conic_form, mixed_form, projected_form
 from volcut_oracles.forms.lifting import lift
 from volcut_oracles.forms.products import product_form
 from volcut_oracles.model import Model
@@ -47,6 +47,7 @@ class Form(Enum):
     LIFTED = "the lifted form"
     CONIC = "conic form"
     PRODUCTS = "conic form, with products as power cones"
+    PROJECTED = "conic form, with log_det whole"
     MIXED = "conic form, but for what is cut"
 
 
@@ -55,6 +56,7 @@ _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
     Form.LIFTED: lift,
     Form.CONIC: conic_form,
     Form.PRODUCTS: product_form,
+    Form.PROJECTED: projected_form,
     Form.MIXED: mixed_form,
 }
 

@@ -38,6 +38,9 @@ from volcut_oracles.support.clock import OutOfTimeError, in_force
 from volcut_oracles.support.process import one_blas_thread
 
 
+_ALL_KEPT = (Form.CONIC, Form.PRODUCTS, Form.PROJECTED)
+
+
 @dataclass(frozen=True)
 class Task:
     """What stays the same for all runs of one solve. The bounds are those of the presolved variables."""
@@ -144,7 +147,7 @@ def _finished(loop: Loop) -> Ending:
 def _announce(log: Logbook, plan: Plan, method: Method) -> None:
     name = method.name if method.route == method.name else f"{method.route} (for {method.name})"
     log.note(f"Method: {name}, in {plan.form.value}, because {plan.reason}.")
-    log.note(describe_kept(method.state.program, method.state.pool.kept, plan.form in (Form.CONIC, Form.PRODUCTS)))
+    log.note(describe_kept(method.state.program, method.state.pool.kept, plan.form in _ALL_KEPT))
 
 
 def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:

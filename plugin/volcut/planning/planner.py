@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from volcut.loop.run import Task
 from volcut.methods import frame
 from volcut.methods.analytic.practical import Analytic, AnalyticWithCones
 from volcut.methods.analytic.textbook import TextbookAnalytic, TextbookMatrixAnalytic
+from volcut.methods.barrier.sides import LEAST_ORDER
 from volcut.methods.interior.method import InteriorPoint
 from volcut.methods.kelley.practical import Kelley
 from volcut.methods.kelley.textbook import TextbookKelley
@@ -20,14 +22,17 @@ from volcut.methods.newton.across_parts import NewtonAcrossParts
 from volcut.methods.newton.method import NewtonPoints
 from volcut.methods.simplex.method import Simplex
 from volcut.methods.spectral.method import SpectralSteps
+from volcut.methods.splitting.method import Splitting
 from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.planning.compiled import Compiled
 from volcut.planning.costs import FEW_ENTRIES, shape_of
+from volcut.planning.matrices import LEAST_VARIABLES, MatrixRoutes, matrix_routes
 from volcut_oracles.external.replies import MOST_DENSE
 from volcut_oracles.forms.conic import QUADRATIC
 from volcut_oracles.forms.conic_atoms import has_product
 from volcut_oracles.structure.terms.reading import sums_of
+from volcut_oracles.support.clock import in_force, stoppable
 from volcut_oracles.support.tall import overloads_a_master
 
 _PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
@@ -41,6 +46,7 @@ _AFTER = "the last method ended without a proof"
 _OVERDUE = 5.0  # a method gives way after this many times its estimated rounds,
 _OVERDUE_BESIDE_NEXT = 2.0  # if it has also spent this many times what the next one should need
 _LEAST_OVERDUE_SECONDS = 1.5
+_MOST_CENTRED = 1500  # variables of a matrix, for a last resort that has only the entries' side
 _LAST_RESORT_SECONDS = 10.0  # a slower way is no longer worth a try after others have failed
 
 
@@ -48,6 +54,8 @@ class Planner:
     def __init__(self, compiled: Compiled, task: Task) -> None:
         presolved = compiled.presolved
         self._program = compiled.program.within(task.lower, task.upper)
+        self._compiled = compiled
+        self._deadline = task.monitor.deadline
         self._options = task.options
         self._request = task.request
         self._shows_cuts = compiled.shows_cuts
@@ -90,12 +98,32 @@ class Planner:
         shape = self._shape
         plans = [mixed]
         if shape.is_known and not shape.has_large_piece:
-            plans[:0] = [interior, *[replace(interior, form=Form.PRODUCTS)] * self._has_products()]
+            whole = [interior, *[replace(interior, form=Form.PRODUCTS)] * self._has_products()]
+            if shape.order >= LEAST_ORDER and (routes := self._matrix_routes()):
+                return self._for_matrices(routes, whole, mixed)
+            plans[:0] = whole
         elif shape.is_known and shape.keeping < _LAST_RESORT_SECONDS:
             plans.append(interior)
         if shape.cutting < _LAST_RESORT_SECONDS and self._program.graph.nodes:
             plans.append(cutting)  # tangents need no multiplier where a slope is infinite
         return [plans[0], *(replace(plan, reason=_AFTER) for plan in plans[1:])]
+
+    def _matrix_routes(self) -> MatrixRoutes | None:
+        if self._shape.variables + self._shape.order**2 * self._shape.has_atoms < LEAST_VARIABLES:
+            return None
+        with in_force(self._deadline):
+            conic = self._compiled.form(Form.CONIC).program
+            return stoppable(partial(matrix_routes, conic), conic.setup_cost)
+
+    def _for_matrices(self, routes: MatrixRoutes, newton: list[Plan], mixed: Plan) -> list[Plan]:
+        splitting = Plan(Splitting, Form.PROJECTED, routes.reason, {"unlifted": self._program})
+        plans = [replace(splitting, settings={**splitting.settings, "most_steps": routes.splitting_steps})]
+        if not routes.splitting_steps:
+            plans = [*newton, splitting]
+        elif routes.has_newton:
+            plans += newton
+        plans += [mixed] * (self._shape.variables <= _MOST_CENTRED)
+        return [replace(plans[0], reason=routes.reason), *(replace(plan, reason=_AFTER) for plan in plans[1:])]
 
     def _has_products(self) -> bool:
         """Whether the conic form is likely to have rotated cones. The objective's own squares need none."""

@@ -70,7 +70,7 @@ class _CentringEquations(NewtonEquations[Direction]):
 class Centring:
     def __init__(self, state: LoopState) -> None:
         self._state = state
-        self._assembly = Assembly(state, *state.box.limits)
+        self._assembly = Assembly(state.program, state.pool, *state.box.limits)
         self.first_cut = self._assembly.first_cut
         self.x = state.program.start
         self.s = self.z = np.zeros(self.first_cut)

@@ -3,6 +3,7 @@
 The rows come in this order: equalities, kept cones, upper bounds, lower bounds, and cuts.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,17 +11,18 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.loop.state import LoopState
+from volcut.loop.state.pool import LoopPool
 from volcut.methods.barrier.cones.base import KeptCone
 from volcut.methods.barrier.cones.exponential import ExponentialCones
 from volcut.methods.barrier.cones.linear import Inequalities
+from volcut.methods.barrier.cones.log_det import LogDetSets
 from volcut.methods.barrier.cones.power import PowerCones
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.cones.second_order import SecondOrderCones
 from volcut.methods.barrier.cones.semidefinite import HermitianCones, SemidefiniteCones
 from volcut.methods.barrier.sides import LEAST_ORDER
 from volcut.proofs.multipliers import Multipliers
-from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semidefinite
+from volcut_oracles.cones import Cone, Epigraph, Exponential, PowerCone, SecondOrder, Semidefinite
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.fixed_cuts import dual_cuts
 from volcut_oracles.oracle.program import Program
@@ -51,19 +53,21 @@ def _kept_cone(blocks: Sequence[Block], is_hermitian: bool) -> KeptCone:
         return SecondOrderCones(np.repeat([block.cone.width for block in blocks], counts))
     if isinstance(cone, Semidefinite):
         return (HermitianCones if is_hermitian else SemidefiniteCones)(cone.order, sum(counts))
+    if isinstance(cone, Epigraph):
+        return LogDetSets(math.isqrt(cone.width - 1), sum(counts))
     if isinstance(cone, Exponential):
         return ExponentialCones(sum(counts))
     return PowerCones(np.concatenate([block.linear.offset[3 :: cone.width] for block in blocks]))
 
 
 class Assembly:
-    def __init__(self, state: LoopState, lower: Array, upper: Array) -> None:
+    def __init__(self, program: Program, pool: LoopPool, lower: Array, upper: Array) -> None:
         """Each finite one of these bounds gets a row, unless its variable is fixed."""
-        self._program = program = state.program
-        self._equalities = equalities = state.pool.equalities
+        self._program = program
+        self._equalities = equalities = pool.equalities
         self.equality_count = len(equalities)
         kinds: dict[tuple[object, bool], list[int]] = defaultdict(list)
-        for index in state.pool.kept_cones:
+        for index in pool.kept_cones:
             block = program.blocks[index]
             kind = SecondOrder if isinstance(block.cone, SecondOrder) else block.cone
             kinds[kind, _is_hermitian(program, block)].append(index)

@@ -1,16 +1,55 @@
-"""The sizes at which a barrier's algebra takes threads, and those that are refused before anything is allocated."""
+"""What a barrier's algebra costs in time and memory, known before anything large is allocated."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
 
 from volcut.loop.method import MANY_VARIABLES
+from volcut.methods.barrier.cones.product import ConeProduct
+from volcut.methods.barrier.congruence import cheapest_split
+from volcut.methods.barrier.partition import DENSE_OPERATION
+from volcut.methods.barrier.sides import choose_sides
 from volcut_oracles.cones import Semidefinite
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import distinct
-from volcut_oracles.support.errors import TooLargeError
+from volcut_oracles.support.arrays import Matrix, distinct
+from volcut_oracles.support.memory import check_memory
 
 MAX_DENSE_VARIABLES = 6000
 _THREADED_ENTRIES = 3_000_000
 _THREADED_ORDER = 60
+_BYTES_AN_ENTRY = 32  # of a Schur complement: itself, its factors, and what it is summed from
+_OF_CONES = 80  # operations of a Newton step on a matrix, beside the cube of its order
+_OF_PROJECTION = 6
+_ON_VECTORS = 2e-7  # seconds that a step of splitting spends on each row
+_ON_NONZEROS = 6e-9
+_STEP_OVERHEAD = 3e-4
+_HALF_SPEED = 2  # LAPACK's products run at twice the speed of `DENSE_OPERATION`
+
+
+class MatrixCost(NamedTuple):
+    size: int
+    """The order of the largest dense matrix in the Newton system."""
+    is_by_entries: bool
+    """Whether it is on the entries' side."""
+    bytes: float
+    newton_seconds: float
+    splitting_seconds: float
+    """Both are for one step."""
+
+
+def matrix_cost(curved: Matrix | None, rows: Matrix, cones: ConeProduct) -> MatrixCost | None:
+    """None if no matrix needs a side."""
+    if not (sides := choose_sides(curved, rows, cones)):
+        return None
+    largest = max(sides, key=lambda side: side.size)
+    sizes = np.array([side.size for side in sides], dtype=float)
+    cubes = sum(float(side.cone.order) ** 3 for side in sides)
+    schur = sum(cheapest_split(side.cone.order, side.lengths).operations for side in sides)
+    both = _STEP_OVERHEAD + _ON_VECTORS * rows.shape[0] + _ON_NONZEROS * rows.nnz
+    newton = 5 * both + DENSE_OPERATION / _HALF_SPEED * (_OF_CONES * cubes + schur + (sizes**3).sum())
+    splitting = both + DENSE_OPERATION * _OF_PROJECTION * cubes
+    return MatrixCost(largest.size, largest.is_by_entries, _BYTES_AN_ENTRY * float(sizes @ sizes), newton, splitting)
 
 
 def has_large_algebra(program: Program) -> bool:
@@ -21,12 +60,13 @@ def has_large_algebra(program: Program) -> bool:
 
 
 def check_matrix_sizes(program: Program, kept: Iterable[int]) -> None:
+    """For a method whose box leaves it only the entries' side."""
     for index in kept:
         block = program.blocks[index]
         if isinstance(block.cone, Semidefinite) and min(block.entries // block.count, program.n) > MAX_DENSE_VARIABLES:
             variables = len(distinct(program.jacobian(index)[: block.cone.width].indices))
-            if variables > MAX_DENSE_VARIABLES:
-                raise TooLargeError(
-                    f"The analytic method takes at most {MAX_DENSE_VARIABLES} variables in one matrix "
-                    f"inequality, and this model has {variables}. Use a first-order solver such as SCS."
-                )
+            check_memory(
+                _BYTES_AN_ENTRY * variables**2,
+                f"With cuts beside it, a matrix inequality in {variables:,} variables",
+                "Write the black boxes and the data in parts as plain expressions, and leave textbook off.",
+            )

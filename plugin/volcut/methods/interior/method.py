@@ -86,7 +86,7 @@ class InteriorPoint(Boxless):
         """Fixed variables are taken out, and so is the objective's level."""
         program = self.state.program
         pool = self.state.pool
-        self._assembly = assembly = Assembly(self.state, program.lower, program.upper)
+        self._assembly = assembly = Assembly(program, pool, program.lower, program.upper)
         self._cuts = pool.cuts[: pool.permanent - len(pool.floor)]
         self._movable = np.flatnonzero((program.lower < program.upper)[: program.n])
         self._fixed = np.where(program.lower < program.upper, 0.0, program.lower)
@@ -301,8 +301,11 @@ class InteriorPoint(Boxless):
             return Proposal(None, np.inf, certificate=partial(self._contradiction, at))
         if at.ray_error > _WORTH_CHECKING:
             return None
+        return self._ray(at.x)
+
+    def _ray(self, x: Array) -> Proposal | None:
         program = self.state.program
-        guess = self._unscaled(at.x * (np.abs(at.x) > _RAY_NOISE * np.abs(at.x).max()), 0 * self._fixed)
+        guess = self._unscaled(x * (np.abs(x) > _RAY_NOISE * np.abs(x).max()), 0 * self._fixed)
         guess = np.clip(
             guess, np.where(program.lower > -np.inf, 0, -np.inf), np.where(program.upper < np.inf, 0, np.inf)
         )

@@ -26,6 +26,11 @@ class PowerCones(NonsymmetricCones):
         super().__init__(len(alpha), 5, np.array([1 - alpha, alpha, 0 * alpha]))
 
     @property
+    def exponents(self) -> Array:
+        """α and β, as two rows."""
+        return self._exponents
+
+    @property
     def layout(self) -> tuple[object, ...]:
         return *super().layout, self._exponents.tobytes()
 

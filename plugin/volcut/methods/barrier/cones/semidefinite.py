@@ -5,6 +5,7 @@ the same with RRᵀ. A large H is never formed: the Newton system takes a `Congr
 All arrays are stacks, with one layer for each matrix.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
@@ -118,13 +119,33 @@ class SemidefiniteCones(KeptCone):
 
     def levelling(self, sizes: Array) -> Matrix:
         """D S D for a diagonal D."""
-        rows, columns = self._places
-        diagonals = np.log(sizes.reshape(self.count, -1)[:, rows == columns])
-        halves = (diagonals.mean(axis=1, keepdims=True) - diagonals) / 2
-        return sp.diags_array(np.exp(halves[:, rows] + halves[:, columns]).ravel())
+        logs = np.log(self.diagonals(sizes))
+        return sp.diags_array(self.by_diagonals(np.exp(logs.mean(axis=1, keepdims=True) - logs)))
 
     def unit(self) -> Array:
         return np.tile((self._weights == 1) * 1.0, self.count)
+
+    def diagonals(self, flat: Array) -> Array:
+        """A row for each layer."""
+        return flat.reshape(self.count, -1)[:, np.equal(*self._places)]
+
+    def by_diagonals(self, diagonals: Array) -> Array:
+        """For each entry, the geometric mean of the two numbers that go with its row and its column."""
+        rows, columns = self._places
+        roots = np.sqrt(diagonals)
+        return (roots[:, rows] * roots[:, columns]).ravel()
+
+    def with_eigenvalues(self, flat: Array, change: Callable[[Array], Array]) -> Array:
+        """They come and go as a row for each layer, ascending. None may be left negative, and the lowest rise most."""
+        matrices = self._matrices(flat)
+        values, vectors = stoppable(partial(np.linalg.eigh, matrices), _DECOMPOSITION_COST * self._product_cost)
+        new = change(values)
+        rank, rest = (int((each > 0).sum(axis=1).max()) for each in (new, new - values))
+        if rest < rank:
+            added = vectors[:, :, :rest] * np.sqrt(np.maximum(new - values, 0.0))[:, None, :rest]
+            return flat + self._flat(added @ transposed(added))
+        roots = (vectors * np.sqrt(new)[:, None, :])[:, :, self.order - rank :]
+        return self._flat(roots @ transposed(roots))
 
     def scale(self, s: Array, z: Array) -> None:
         self._s = s

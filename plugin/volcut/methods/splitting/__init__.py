@@ -1,0 +1,1 @@
+"""Operator splitting, for matrices that are large on both sides. A step costs one eigendecomposition of each."""

@@ -1,0 +1,212 @@
+"""Splitting, for a conic model whose Newton system is too large on both sides of a matrix.
+
+Its steps meet the equations exactly, and the cones only in the limit, while a proof needs both. So near the end the
+cones are shrunk by a *margin*, which costs a share of the gap. Once the steps miss the shrunk cones by less than that,
+they lie inside the true ones. The same gives a Farkas vector or a ray, where the steps run away.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from volcut.loop.method import Proposal
+from volcut.loop.state import LoopState
+from volcut.methods.barrier.cones.linear import Inequalities
+from volcut.methods.barrier.cones.log_det import LogDetSets
+from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
+from volcut.methods.barrier.conic_problem import ConicProblem, equilibrated
+from volcut.methods.barrier.balancing import balanced
+from volcut.methods.interior.embedding import Iterate
+from volcut.methods.interior.method import InteriorPoint
+from volcut.methods.splitting.steps import Steps, WeightedSystem
+from volcut.methods.splitting.weights import Weigher
+from volcut.proofs.multipliers import Multipliers
+from volcut_oracles.oracle.program import Program
+from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import Clock
+
+MOST_STEPS = 50_000
+
+_LOOKS = (5, 10)  # the point is looked at after so many steps at least, or after this part of all
+_ROUND_GAIN = 30.0  # far from the end, a round lasts until the residual has fallen by this factor
+_GAP_SHARE = 0.25  # that each margin may cost
+_WIDEST_MARGIN = 1e-5  # beside the point
+_NEAR = 1e-4  # the residual, beside the point, from which the margins are on
+_PROMISING = 100.0  # the residual, in margins, from which each look is a round
+_REFIT = 2.0  # the factor by which a margin's cost may be off
+_PROGRESS = 0.7  # the residual must fall to this share,
+_PATIENCE = 500  # within so many steps, or as many as came before;
+_PATIENCE_AT_MARGIN = 60  # or so many, or a third, if a margin may be what holds it up
+_RUNAWAY = 1e-4  # the error from which a Farkas vector or a ray is looked for
+_NEXT_RUNAWAY = 1e-3  # the share of that error at which it gets its next chance
+_RUNAWAY_STEPS = 200
+_RUNAWAY_MARGIN = 1e-3  # beside the direction
+_IDLE = 1e-4  # beside the largest entry of that direction, those of a cone that has no part in it
+_LOOSE = 1e-10  # the factor on such a cone's weight
+
+
+class _Progress:
+    def __init__(self, steps: Steps) -> None:
+        self._steps = steps
+        self.restart()
+
+    def restart(self) -> None:
+        self._best, self._since = np.inf, self._steps.count
+
+    def is_stuck(self, patience: int, share: float) -> bool:
+        steps = self._steps
+        if steps.relative_residual < _PROGRESS * self._best:
+            self._best, self._since = steps.relative_residual, steps.count
+        return steps.count - self._since > max(patience, share * self._since)
+
+
+class Splitting(InteriorPoint):
+    route = "splitting"
+
+    def __init__(self, state: LoopState, unlifted: Program, most_steps: float = MOST_STEPS) -> None:
+        super().__init__(state, unlifted)
+        self._most_steps = most_steps
+        self._is_brief = False
+
+    def _all_steps(self) -> Iterator[Proposal]:
+        problem, self._scaling = self._in_time(partial(equilibrated, self._assemble()))
+        self._system = self._in_time(partial(WeightedSystem, problem, self.state.deadline))
+        for step in self._toward_optimum(problem):
+            yield step
+            if step.ray is not None:
+                self._system.weights = np.ones(problem.cones.size)
+                yield from self._toward_optimum(_without_objective(problem))
+                return
+
+    def _looks(self, steps: Steps, most: float, weigher: Weigher | None = None) -> Iterator[None]:
+        while steps.count < most:
+            end = steps.count + max(_LOOKS[0], steps.count // _LOOKS[1])
+            while steps.count < end:
+                Clock(self.state.deadline).check()
+                if weigher:
+                    weigher.look()
+                steps.advance()
+                self.newton_steps += 1
+            yield
+
+    def _toward_optimum(self, problem: ConicProblem) -> Iterator[Proposal]:
+        steps = Steps(problem, self._scaling.rows, self._system)
+        margins = _Margins(steps)
+        progress = _Progress(steps)
+        last_round, doubt = np.inf, _RUNAWAY
+        for _ in self._looks(steps, self._most_steps, Weigher(steps)):
+            x, z, s = steps.balanced
+            away = Iterate(problem, x, steps.s, np.where(steps.is_cone, steps.z, z), 0.0, 1.0)
+            if (error := min(away.farkas_error, away.ray_error)) < doubt:
+                doubt = _NEXT_RUNAWAY * error
+                yield from (self._contradictions if error == away.farkas_error else self._rays)(steps, away)
+                continue
+            at = Iterate(problem, x, s + margins.primal, z + margins.dual, 1.0, 0.0)
+            estimate = self._value(at) - self._scaling.cost * steps.residual * steps.size
+            if margins.are_in_reach:
+                yield self._certified(at, estimate)
+            elif steps.relative_residual < last_round / _ROUND_GAIN:
+                last_round = steps.relative_residual
+                yield Proposal(self._point(at), estimate)
+            if margins.are_in_reach and margins.primal.any() and progress.is_stuck(_PATIENCE_AT_MARGIN, 1 / 3):
+                margins.drop_primal()  # the model may have no interior
+                progress.restart()
+            elif progress.is_stuck(_PATIENCE, 1.0):
+                return
+            if steps.relative_residual < _NEAR:
+                margins.fit(_GAP_SHARE * self._gaps(at)[0])
+
+    def _certified(self, at: Iterate, estimate: float) -> Proposal:
+        def multipliers() -> Multipliers:
+            return self._bound(replace(at, s=0 * at.s), self._scaling)
+
+        is_inside = at.problem.cones.dual_holds(at.z).all()
+        estimate = self._value(at) - self._scaling.cost * abs(at.complementarity) if is_inside else estimate
+        return Proposal(self._point(at), estimate, certificate=multipliers if is_inside else None)
+
+    def _detour(self, steps: Steps, problem: ConicProblem, weights: Array) -> Iterator[Steps]:
+        """Steps on another problem, from where these are."""
+        before = self._system.weights
+        self._system.weights = weights
+        other = Steps(problem, steps.units, self._system)
+        other.change(problem, steps.s, steps.z * (weights == before))
+        for _ in self._looks(other, max(_RUNAWAY_STEPS, steps.count)):
+            yield other
+        self._system.weights = before
+
+    def _contradictions(self, steps: Steps, away: Iterate) -> Iterator[Proposal]:
+        """A variable that no matrix of the contradiction holds, as an epigraph's, leaves its cones no multiplier."""
+        problem = away.problem
+        cones = problem.cones
+        sizes = np.abs(steps.z / steps.roots)
+        is_idle = (cones.largest(sizes) < _IDLE * sizes.max()) & steps.is_cone
+        is_matrix = cones.joined(lambda cone, _: np.full(cone.size, isinstance(cone, SemidefiniteCones | LogDetSets)))
+        is_loose = (is_matrix * cones.largest(np.abs(cones.unit())) * ~is_idle) @ abs(problem.a) == 0
+        dropped = is_idle & (cones.totals(abs(problem.a) @ is_loose) > 0)
+        margin = _RUNAWAY_MARGIN * sizes.max() * cones.unit() * steps.roots * ~dropped
+
+        def multipliers(z: Array) -> Multipliers:
+            z = balanced(problem, self._system, None, 0 * z, z, dropped).z
+            return self._assembly.multipliers(self._scaling.multipliers(z), self._cuts)
+
+        plain = away.z * (np.abs(away.z) > _IDLE * np.abs(away.z).max())
+        yield Proposal(None, np.inf, certificate=partial(multipliers, plain))
+        shrunk = replace(_without_objective(problem), q=margin @ problem.a)
+        for other in self._detour(steps, shrunk, self._system.weights * np.where(dropped, _LOOSE, 1.0)):
+            z = (other.balanced.dz + margin) * ~dropped
+            if problem.b @ z < 0 and (cones.dual_holds(z) | dropped).all():
+                yield Proposal(None, np.inf, certificate=partial(multipliers, z))
+
+    def _rays(self, steps: Steps, away: Iterate) -> Iterator[Proposal]:
+        cones = away.problem.cones
+        if found := self._ray(away.x):
+            yield found
+        sizes = np.abs(steps.s * steps.roots)
+        margin = _RUNAWAY_MARGIN * sizes.max() * cones.unit() / steps.roots * (cones.largest(sizes) > _IDLE * sizes.max())
+        for other in self._detour(steps, replace(away.problem, b=-margin), self._system.weights):
+            if found := self._ray(other.balanced.dx):
+                yield found
+
+
+def _without_objective(problem: ConicProblem) -> ConicProblem:
+    return replace(problem, p=sp.csr_array(problem.p.shape), q=0 * problem.q)
+
+
+class _Margins:
+    """s is to lie in the cones plus `primal`, and z in their duals plus `dual`. A linear row's slack needs none."""
+
+    def __init__(self, steps: Steps) -> None:
+        self._steps = steps
+        self._problem = steps.problem
+        cones = steps.problem.cones
+        self._units = [cones.joined(lambda cone, _: cone.unit() * (not isinstance(cone, Inequalities))), cones.unit()]
+        self.primal, self.dual = np.zeros(cones.size), np.zeros(cones.size)
+        self._widths = np.zeros(2)
+
+    @property
+    def are_in_reach(self) -> bool:
+        return bool(self._steps.residual < _PROMISING * self._widths.max())
+
+    def fit(self, cost: float) -> None:
+        """So that each costs about this much of the gap."""
+        steps = self._steps
+        directions = self._units[0] / steps.roots, self._units[1] * steps.roots
+        rates = np.array([directions[0] @ steps.z, directions[1] @ steps.s])
+        widths = np.fmin(cost / np.abs(rates), _WIDEST_MARGIN * steps.size / np.sqrt(self._problem.cones.degree))
+        now = np.abs([self.primal @ steps.z, self.dual @ steps.s])
+        wanted = widths * np.abs(rates)
+        if not self._widths.any() or (now > _REFIT * cost).any() or (wanted > _REFIT**2 * np.maximum(now, cost / 100)).any():
+            self._widths = widths
+            self._apply(widths[0] * directions[0], widths[1] * directions[1])
+
+    def drop_primal(self) -> None:
+        self._units[0] = 0 * self._units[0]
+        self._apply(self._units[0], self.dual)
+
+    def _apply(self, primal: Array, dual: Array) -> None:
+        self.primal, self.dual = primal, dual
+        problem, steps = self._problem, self._steps
+        steps.change(problem.with_sides(problem.q + problem.maps.transposed @ dual, problem.b - primal), steps.s, steps.z)

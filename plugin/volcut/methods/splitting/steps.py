@@ -1,0 +1,111 @@
+"""Douglas-Rachford steps on a conic problem, with Anderson's acceleration.
+
+With a weight ρ for each row, a point u splits into a slack s in the cones and a multiplier z in their duals, by
+u = √ρ s - z / √ρ. A linear system then gives the nearest x, s̃ and z̃ that meet all equations:
+
+    P x + q + Aᵀz̃ = 0,      A x + s̃ = b,      s̃ + z̃ / ρ = s + z / ρ.
+
+u moves by √ρ (s̃ - s), which is also by how much s̃ and z̃ may lie outside their cones.
+"""
+
+import numpy as np
+
+from volcut.methods.barrier.cones.linear import Inequalities
+from volcut.methods.barrier.cones.product import ConeProduct
+from volcut.methods.barrier.conic_problem import ConicProblem
+from volcut.methods.barrier.newton_system import NewtonSystem
+from volcut.methods.barrier.reduction import Direction
+from volcut.methods.splitting.anderson import Anderson
+from volcut.methods.splitting.projections import projected
+from volcut_oracles.support.arrays import Array
+
+_SETBACK = 2.0  # an accelerated point whose residual has grown by more than this factor is dropped
+_RELAXATION = 1.5
+
+
+class WeightedSystem(NewtonSystem):
+    """The Newton system with H = 1 / ρ. Its factors serve all steps."""
+
+    def __init__(self, problem: ConicProblem, deadline: float) -> None:
+        cones = problem.cones
+        self._plain = ConeProduct(cones.equality_count, [Inequalities(cones.size - cones.equality_count)])
+        super().__init__(problem.p, problem.a, self._plain, 0.0, deadline)
+        self.weights = np.ones(cones.size)
+        self._is_linear = not problem.p.nnz
+        self._factored: tuple[Array, bool] | None = None
+
+    def factor_at(self, s: Array, z: Array, with_curvature: bool = True) -> None:
+        """Its metric is that of its weights, wherever the point is."""
+        with_curvature |= self._is_linear
+        if self._factored is None or self._factored[0] is not self.weights or self._factored[1] != with_curvature:
+            super().factor_at(np.ones(len(self.weights)), self.weights, with_curvature)
+            self._factored = self.weights, with_curvature
+
+
+class Steps:
+    def __init__(self, problem: ConicProblem, units: Array, system: WeightedSystem) -> None:
+        """The problem's rows are the model's, times `units`."""
+        self.problem = problem
+        self.units = units
+        self._system = system
+        size = problem.cones.size
+        self.is_cone = np.arange(size) >= problem.cones.equality_count
+        self._anderson = Anderson(size)
+        self.s, self.z = np.zeros(size), np.zeros(size)
+        """Within the cones."""
+        self.balanced = Direction(np.zeros(len(problem.q)), np.zeros(size), np.zeros(size))
+        """x, z̃ and s̃."""
+        self.count = 0
+        self.reweigh(system.weights)
+
+    @property
+    def size(self) -> float:
+        return float(np.linalg.norm(self._plain))
+
+    @property
+    def relative_residual(self) -> float:
+        return self.residual and self.residual / (self.size or self.residual)
+
+    def reweigh(self, weights: Array) -> None:
+        self._system.weights = weights
+        self.roots = np.sqrt(weights)
+        self._factors = self.roots * self.units
+        self._start_from(self.s, self.z)
+
+    def change(self, problem: ConicProblem, s: Array, z: Array) -> None:
+        """Go on with another q and b, or without P."""
+        self.problem = problem
+        self._start_from(s, z)
+
+    def _start_from(self, s: Array, z: Array) -> None:
+        self._u = self._plain = self.roots * s - z / self.roots
+        self.residual = np.inf
+        self._anderson.forget()
+
+    def _evaluate(self, u: Array) -> Array:
+        """The system is solved for the change since the last step, so that its regularisation leaves no bias."""
+        problem = self.problem
+        nearest = problem.cones.joined(lambda cone, span: projected(cone, u[span], self._factors[span]))
+        self.s = nearest / self.roots
+        self.z = (nearest - u) * self.roots
+        x, z, s = self.balanced
+        f = -(problem.q + problem.maps.p @ x + problem.maps.transposed @ z)
+        g = problem.b - problem.maps.a @ x - s
+        t = ((2 * nearest - u - z / self.roots) / self.roots - s) * self.is_cone
+        self._system.factor_at(s, z, bool(problem.p.nnz))
+        accuracy = 0.0 if self.residual == np.inf else np.inf  # new factors are tried once
+        self.balanced = self.balanced.plus(1.0, self._system.solve(f, g, t, accuracy))
+        self.count += 1
+        return self.roots * self.balanced.ds - nearest
+
+    def advance(self) -> None:
+        move = self._evaluate(self._u)
+        if self._u is not self._plain and not np.linalg.norm(move) <= _SETBACK * self.residual:
+            self._anderson.forget()
+            self._u = self._plain
+            move = self._evaluate(self._u)
+        self.residual = float(np.linalg.norm(move))
+        if not np.isfinite(self.residual):
+            raise np.linalg.LinAlgError("The steps have run away.")
+        self._plain = self._u + _RELAXATION * move
+        self._u = self._anderson.next(self._plain, move)
