@@ -25,16 +25,16 @@ def solve(model: Model, options: Options, unknowns: Unknowns, request: Request) 
     check_master(options.master, has_integers=bool(len(model.integers)))
     monitor = Monitor(options, unknowns, request.log)
 
-    def attempt(steps: Sequence[Step]) -> Attempt:
+    def attempt(timed: Model, steps: Sequence[Step]) -> Attempt:
         with one_blas_thread():
-            compiled = Compiled(model, steps, options, unknowns, request.log)
+            compiled = Compiled(timed, steps, options, unknowns, request.log)
             run = _plan(compiled, request, monitor)
         claim = run()
         with one_blas_thread():
             case = postsolve(claim, model, options, unknowns, monitor)
             return Attempt(compiled, claim, case.judged())
 
-    _, claim, solution = best_attempt(attempt, model, request.log)
+    _, claim, solution = best_attempt(attempt, model, monitor)
     if solution.result.status is Status.OPTIMAL and claim.point is not None and not len(model.integers):
         request.warm_start.record(claim.point)
     solution = explained(solution, model, unknowns)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Constraint, Model
-from volcut_oracles.support.arrays import Array, distinct
+from volcut_oracles.support.arrays import Array, distinct, is_rising
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,12 @@ class Bounds:
 def _tightest(n: int, sign: int, columns: Array, values: Array, duals: Array, coefficients: Array) -> Side:
     """Of equal bounds the first one wins."""
     side = Side(np.full(n, -sign * np.inf), np.zeros(n, dtype=np.intp), np.ones(n))
-    order = np.lexsort((-sign * values, columns))
-    is_first = np.ones(len(order), dtype=bool)
-    is_first[1:] = columns[order[1:]] != columns[order[:-1]]
-    rows = order[is_first]
+    rows: Array | slice = slice(None)
+    if not is_rising(columns):
+        order = np.lexsort((-sign * values, columns))
+        is_first = np.ones(len(order), dtype=bool)
+        is_first[1:] = columns[order[1:]] != columns[order[:-1]]
+        rows = order[is_first]
     found = columns[rows]
     side.values[found] = values[rows]
     side.duals[found] = duals[rows]
@@ -66,8 +69,14 @@ class BoundRows:
     def bounds(self, n: int, offsets: Array) -> Bounds:
         """If the rows have these constants."""
         table = self.columns, -offsets / self.coefficients + 0.0, self.duals, self.coefficients
-        lower, upper = (_tightest(n, sign, *(each[sign * self.sides >= 0] for each in table)) for sign in (1, -1))
+        lower, upper = (_tightest(n, sign, *[each[rows] for each in table]) for sign, rows in self._by_side)
         return Bounds(lower, upper)
+
+    @cached_property
+    def _by_side(self) -> list[tuple[int, Array]]:
+        """The rows of each sign, in the order of their columns."""
+        order = np.argsort(self.columns, kind="stable")
+        return [(sign, order[sign * self.sides[order] >= 0]) for sign in (1, -1)]
 
 
 def bound_rows(model: Model, constraints: Sequence[Constraint]) -> tuple[BoundRows, Bounds, list[Constraint]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse as sp
@@ -64,6 +65,7 @@ class Cuts:
     """Each cut's place in its origin's separation."""
 
     @staticmethod
+    @lru_cache(16)
     def none(width: int, sparse: bool = False) -> Cuts:
         normals = sp.csr_array((0, width)) if sparse else np.zeros((0, width))
         return Cuts(normals, np.zeros(0), np.zeros(0), np.zeros(0, dtype=object), np.zeros(0, dtype=np.intp))
@@ -72,9 +74,9 @@ class Cuts:
         return len(self.offsets)
 
     def __getitem__(self, index: Array | slice) -> Cuts:
-        return Cuts(
-            self.normals[index], self.offsets[index], self.tolerances[index], self.origins[index], self.positions[index]
-        )
+        if not len(offsets := self.offsets[index]):
+            return Cuts.none(self.normals.shape[1], sp.issparse(self.normals))
+        return Cuts(self.normals[index], offsets, self.tolerances[index], self.origins[index], self.positions[index])
 
     @property
     def scales(self) -> Array:

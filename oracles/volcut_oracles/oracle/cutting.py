@@ -14,6 +14,7 @@ from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model.audit import farthest, largest_constant
 from volcut_oracles.oracle.compiled import CompiledModel
 from volcut_oracles.oracle.cuts import ERROR, EXCUSED, FLAT, OBJECTIVE, Cuts, Origin, violation_units
+from volcut_oracles.oracle.stages import Block
 from volcut_oracles.support.arrays import Array, Matrix, dense, row_sizes, scale_rows, stack_rows
 
 _MOST_EXCUSED = 1e-7  # of a curved row: beside an infinite slope the terms are huge, and say nothing about rounding
@@ -23,6 +24,10 @@ def worst_of(violations: Array) -> float:
     """NaN counts as infinite."""
     worst = float(violations.max(initial=0.0))
     return worst if worst >= 0 else np.inf
+
+
+def _scales(sizes: Array) -> Array:
+    return np.where(sizes > 1e-200, sizes, 1.0)
 
 
 def _without_noise(gradients: Matrix, sizes: Matrix, terms: Matrix) -> tuple[Matrix, Matrix | None]:
@@ -37,12 +42,8 @@ def _without_noise(gradients: Matrix, sizes: Matrix, terms: Matrix) -> tuple[Mat
 
 
 class CutMaker(CompiledModel):
-    @cached_property
-    def _empty(self) -> Cuts:
-        return Cuts.none(self.size, self.sparse)
-
     def no_cuts(self) -> Cuts:
-        return self._empty
+        return Cuts.none(self.size, self.sparse)
 
     def cuts_from(self, index: int, z: Array, tape: Tape, found: Separation) -> tuple[Cuts, float]:
         """A block's separation as cuts on z, and the violation that they show."""
@@ -70,8 +71,17 @@ class CutMaker(CompiledModel):
         cuts, units = self.batch(index, z, found, -gradients, offsets, cancelled)
         if block.cone.opaque:
             return cuts, np.inf
+        return cuts, self._worst(block, x, slacks, sizes, units)
+
+    def violation_of_rows(self, block: Block, z: Array, tape: Tape, found: Separation) -> float:
+        """What `cuts_from` says of a polyhedral block, without the cuts."""
+        sizes = abs(tape.pullback(block.linear, block.weights(found)))
+        slacks = block.cone.values(found, tape.value(block.linear).reshape(block.count, -1))
+        return self._worst(block, z[: self.n], slacks, sizes, violation_units(_scales(row_sizes(sizes))))
+
+    def _worst(self, block: Block, x: Array, slacks: Array, sizes: Matrix, units: Array) -> float:
         excused = np.minimum(EXCUSED * (sizes @ self._excused(x)), np.inf if block.is_affine else _MOST_EXCUSED)
-        return cuts, worst_of((-slacks - excused) / units)
+        return worst_of((-slacks - excused) / units)
 
     def _excused(self, x: Array) -> Array:
         """The sizes of the entries, as far as they excuse a violation."""
@@ -133,7 +143,7 @@ class CutMaker(CompiledModel):
         elif (normals := dense(normals)).shape[1] < self.size:
             normals = np.concatenate([normals, np.zeros((count, self.levels))], axis=1)
         sizes = row_sizes(normals)
-        scales = np.where(sizes > 1e-200, sizes, 1.0)
+        scales = _scales(sizes)
         units = violation_units(scales)
         rigid = index == OBJECTIVE or self.blocks[index].is_domain or self.blocks[index].cone.opaque
         origins = np.full(count, Origin(index, z, found, scales, cancelled), dtype=object)

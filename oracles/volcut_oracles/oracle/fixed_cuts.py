@@ -31,7 +31,7 @@ def floor_cuts(program: Program) -> Cuts:
             (low, high) = program.graph.nodes[source - 1].atom.span
             least += (weights[weights > 0] * low).sum() + (weights[weights < 0] * high).sum()
         found = Separation(np.zeros(1, dtype=np.intp), level)
-        batches.append(program.batch(OBJECTIVE, None, found, np.c_[gradient, -level], -least)[0])
+        batches.append(program.batch(OBJECTIVE, None, found, np.concatenate([gradient, -level], axis=1), -least)[0])
     return join(batches)
 
 
@@ -66,6 +66,8 @@ def all_rows(program: Program, indices: Sequence[int]) -> Cuts:
 
 def first_cuts(program: Program, indices: Sequence[int]) -> Cuts:
     """A coarse outer approximation of each of these blocks that has one."""
+    if not indices:
+        return program.no_cuts()
     batches = [program.no_cuts()]
     tape = program.tape(program.start)
     for index in indices:

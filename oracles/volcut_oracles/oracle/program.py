@@ -9,6 +9,7 @@ import numpy as np
 
 from volcut_oracles.external.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.graph.atom import RAY_NOISE
+from volcut_oracles.graph.kernels import SMALL
 from volcut_oracles.graph.ray import Ray
 from volcut_oracles.graph.tape import Tape
 from volcut_oracles.oracle.cuts import OBJECTIVE, Cuts, join
@@ -79,7 +80,7 @@ class Program(CutMaker):
                 return Answer(z, value if abs(value) < _OVERFLOW else np.inf, violation, self.no_cuts())
         if self.is_opaque or not self.is_disciplined:
             return replace(self.query(z, 1, eager=True), cuts=self.no_cuts())
-        violation = self._separate_all(z, tape, 1, ())[1]
+        violation = self._separate_all(z, tape, 1, range(len(self.blocks)))[1]
         value = float(tape.value(self.objective).sum())
         if tape.moved and self.levels:
             value = float(self.tape(z, exact=True).value(self.objective).sum())
@@ -99,10 +100,12 @@ class Program(CutMaker):
             if block.stage > last:
                 violation = max(violation, 1.0)  # unchecked, so beyond any tolerance
                 break
-            cuts, worst = self._separate(index, z, tape, limit)
-            violation = max(violation, worst)
-            if index not in kept:
+            if index in kept:
+                worst = self._violation(index, z, tape, limit)
+            else:
+                cuts, worst = self._separate(index, z, tape, limit)
                 batches.append(cuts)
+            violation = max(violation, worst)
             if self._bars_the_rest(block, worst):
                 last = block.stage
         return batches, violation, last
@@ -157,6 +160,14 @@ class Program(CutMaker):
             if calls or any(self._bars_the_rest(block, self._separate(i, z, tape, 1)[1]) for i, block in blocks):
                 return calls
         return []
+
+    def _violation(self, index: int, z: Array, tape: Tape, limit: int) -> float:
+        """Of a block whose cuts nobody wants. A few linear rows are all measured at once."""
+        block = self.blocks[index]
+        if not block.is_polyhedral or block.count > _MOST_ROWS_CHECKED or block.entries > SMALL:
+            return self._separate(index, z, tape, limit)[1]
+        found = block.cone.separate(tape.value(block.linear).reshape(block.count, -1), block.count)
+        return 0.0 if found is None else self.violation_of_rows(block, z, tape, found)
 
     def _separate(self, index: int, z: Array, tape: Tape, limit: int) -> tuple[Cuts, float]:
         block = self.blocks[index]

@@ -1,5 +1,6 @@
 """Array types, and the few operations that must treat dense and sparse matrices alike."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -63,6 +64,17 @@ def column_sizes(matrix: Matrix) -> Array:
     sizes = np.zeros(matrix.shape[1])
     np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
     return sizes
+
+
+def weighted_sums(weights: Array, matrix: Matrix) -> tuple[Array, Array]:
+    """`weights @ matrix`, and the same of their absolute values. SciPy would first build three new matrices."""
+    if not len(weights):
+        return np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1])
+    if not (isinstance(matrix, sp.csr_array) and 0 < matrix.nnz <= _SPARSE_BLOCK and matrix.has_canonical_format):
+        return weights @ matrix, np.abs(weights) @ abs(matrix)
+    terms = np.repeat(weights, matrix.indptr[1:] - matrix.indptr[:-1]) * matrix.data
+    width = matrix.shape[1]
+    return np.bincount(matrix.indices, terms, width), np.bincount(matrix.indices, np.abs(terms), width)
 
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
@@ -131,6 +143,8 @@ def positions_in(ordered: Array, members: Array) -> Array:
 
 def is_finite(numbers: Array) -> bool:
     """In one pass at the speed of memory, unless the numbers are huge."""
+    if not numbers.ndim:
+        return math.isfinite(numbers)
     if numbers.flags.forc:
         flat = numbers.ravel(order="K")
         if np.isfinite(np.vdot(flat, flat)):

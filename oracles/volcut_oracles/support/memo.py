@@ -7,6 +7,8 @@ stale, and a solve gives the same answer with a memo as without.
 from collections import deque
 from collections.abc import Callable
 from dataclasses import is_dataclass
+from functools import cache
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -15,7 +17,18 @@ import scipy.sparse as sp
 T = TypeVar("T")
 
 _MOST_BYTES = 400_000  # of the inputs; in a larger model Python's own time hardly counts, and memory does
+_SEQUENCES = (tuple, list)
 _PLAIN = (int, float, str, bytes, slice, frozenset, type, type(None), np.generic)
+
+
+@cache
+def _pieces_of(kind: type) -> Callable[[Any], Any] | None:
+    """What reads the pieces of a sparse matrix or of a dataclass."""
+    if issubclass(kind, sp.csr_array | sp.csc_array):
+        return attrgetter("__class__", "shape", "data", "indices", "indptr")
+    if is_dataclass(kind):
+        return attrgetter("__class__", *(kind.__dataclass_fields__ or ["__class__"]))
+    return None
 
 
 def _copied(inputs: Any) -> list[Any] | None:
@@ -25,19 +38,18 @@ def _copied(inputs: Any) -> list[Any] | None:
     left = _MOST_BYTES
     while pending:
         item = pending.pop()
+        kind: type = type(item)
         if isinstance(item, np.ndarray):
-            if (left := left - item.nbytes) < 0 or item.dtype.hasobject:
+            if (left := left - item.nbytes) < 0 or (dtype := item.dtype).hasobject:
                 return None
-            flat += (item.shape, item.dtype.char, item.tobytes())
-        elif isinstance(item, tuple | list):
+            flat += (item.shape, dtype.char, item.tobytes())
+        elif isinstance(item, _SEQUENCES):
             flat.append(len(item))
             pending += item
         elif isinstance(item, _PLAIN):
-            flat.append((type(item), item))
-        elif isinstance(item, sp.csr_array | sp.csc_array):
-            pending += (type(item), item.shape, item.data, item.indices, item.indptr)
-        elif is_dataclass(item):
-            pending += (type(item), *(getattr(item, name) for name in item.__dataclass_fields__))
+            flat.append((kind, item))
+        elif pieces := _pieces_of(kind):
+            pending += pieces(item)
         else:
             return None
     return flat

@@ -36,10 +36,10 @@ class Sampler:
         self._method = method
         self._state = method.state
         self._count = options.batch
-        self._rng = np.random.default_rng(options.seed)
         self._last: Array | None = None
         if self._count == 1:
             return
+        self._rng = np.random.default_rng(options.seed)
         name = options.sampler or method.sampler
         if name not in method.samplers:
             usable = ", ".join(map(repr, method.samplers)) or "only batch=1"

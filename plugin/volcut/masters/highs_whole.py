@@ -13,6 +13,8 @@ _FEW_ROWS = 500  # on fewer, pivots are quick whatever the shape
 _TALL = 10  # rows for each column
 _LONG_ROW = {False: 6, True: 15}  # nonzeros on average from which pivots lose: without dense columns, and with
 _DENSE_COLUMN = 0.1  # of the rows
+_MOST_KEPT = 100_000  # entries, rows and columns; beyond, passing them again is little beside the solve
+_ARRAYS = ("indptr", "indices", "data")
 _FINEST = 1e-10  # the least tolerance that HiGHS takes
 
 
@@ -31,6 +33,16 @@ class LastBasis:
 
     shape: tuple[int, int] = (-1, -1)
     basis: Any = None
+    held: tuple[Matrix, Session] | None = None
+    """The rows of a small program, and the session that has them and their factors."""
+
+    def session_with(self, rows: Matrix) -> Session | None:
+        """Only one caller gets it."""
+        held, self.held = self.held, None
+        if held is None or held[1].has_refused or held[0].shape != rows.shape:
+            return None
+        is_same = all(np.array_equal(getattr(held[0], name), getattr(rows, name)) for name in _ARRAYS)
+        return held[1] if is_same else None
 
 
 class WholeProgram:
@@ -40,16 +52,20 @@ class WholeProgram:
         is_warm = last.shape == self._shape
         self.crosses_over = not is_warm and _pivots_are_slow(program.rows)
         is_safe = is_safe_to_presolve(program.lower, program.upper, program.row_upper)
-        self._session = session = Session(
-            program.lower,
-            program.upper,
-            presolve="on" if is_safe else "off",
-            solver="ipx" if self.crosses_over else "simplex",
-        )
-        session.set_cost(program.cost)
-        session.add_rows(program.rows, program.row_lower, program.row_upper)
-        if is_warm:
-            session.highs.setBasis(last.basis)
+        program.rows.sum_duplicates()
+        self._rows = program.rows if program.rows.nnz + sum(self._shape) <= _MOST_KEPT else None
+        if session := last.session_with(program.rows):
+            session.set_bounds(program.lower, program.upper)
+            session.set_sides(program.row_lower, program.row_upper)
+            session.set_cost(program.cost)
+        else:
+            session = Session(program.lower, program.upper)
+            session.set_cost(program.cost)
+            session.add_rows(program.rows, program.row_lower, program.row_upper)
+            if is_warm:
+                session.highs.setBasis(last.basis)
+        session.set(presolve="on" if is_safe else "off", solver="ipx" if self.crosses_over else "simplex")
+        self._session = session
 
     def solve(self, deadline: float) -> Verdict:
         """After LIMIT this object is of no further use."""
@@ -60,10 +76,14 @@ class WholeProgram:
         verdict = session.run(deadline)
         if verdict is Verdict.SOLVED and (basis := session.highs.getBasis()).valid:
             self._last.shape, self._last.basis = self._shape, basis
+            if self._rows is not None:
+                self._last.held = self._rows, session
+                session.rest()
         return verdict
 
     def by_pivots(self, is_fine: bool = False) -> None:
         """For the next solves: from the basis at hand, and with no presolve, which gives no rays."""
+        self._last.held = self._rows = None  # with other settings, and perhaps no basis, it serves no later solve
         self._session.set(solver="simplex", presolve="off")
         if is_fine:
             self._session.set(primal_feasibility_tolerance=_FINEST, dual_feasibility_tolerance=_FINEST)

@@ -98,6 +98,10 @@ class Session:
     def drop_rows(self, rows: Array) -> None:
         self._check(self.highs.deleteRows(len(rows), rows.astype(np.int32)))
 
+    def rest(self) -> None:
+        """End its thread, before a long wait. The next run starts another."""
+        self._thread = NativeThread()
+
     def forget_basis(self) -> None:
         self._check(self.highs.clearSolver())
 

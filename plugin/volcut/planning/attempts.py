@@ -13,16 +13,16 @@ import numpy as np
 
 from volcut.loop.ending import CLOSED, INTERRUPTED, LIMITS, OVERDUE, UNPROVED
 from volcut.loop.formulation import Formulation
+from volcut.loop.monitor import Monitor
 from volcut.loop.plan import Plan
 from volcut.loop.run import Outcome, Start, Task, run
 from volcut.planning.compiled import Compiled
 from volcut.postsolve import Claim, Solution
-from volcut.report.log import Logbook
 from volcut.result import Status
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.pipeline import INTEGER_STEPS, SAFE_STEPS, STEPS, without_discounts
 from volcut_oracles.presolve.step import Step
-from volcut_oracles.support.clock import OutOfTimeError, in_force
+from volcut_oracles.support.clock import Clock, OutOfTimeError, in_force
 from volcut_oracles.support.errors import TooLargeError
 
 
@@ -71,13 +71,20 @@ _RETRIES = (
 )
 
 
-def best_attempt(attempt: Callable[[Sequence[Step]], Attempt], model: Model, log: Logbook) -> Attempt:
+def _limited(model: Model, deadline: float) -> Model:
+    """The last run has stopped the model's own clock, which must stay so for its answer's sake."""
+    limited = model.copy()
+    limited.clock = Clock(deadline).with_grace()
+    return limited
+
+
+def best_attempt(attempt: Callable[[Model, Sequence[Step]], Attempt], model: Model, monitor: Monitor) -> Attempt:
     """With all steps of presolve, and then with fewer for as long as one of them may be why a proof is missing."""
-    last = attempt(INTEGER_STEPS if len(model.integers) else STEPS)
+    last = attempt(model, INTEGER_STEPS if len(model.integers) else STEPS)
     while retry := next((each for each in _RETRIES if each.applies(last)), None):
-        log.note(f"{last.solution.result.message} Solving again {retry.how}.")
+        monitor.log.note(f"{last.solution.result.message} Solving again {retry.how}.")
         try:
-            again = attempt(retry.steps(last.compiled.steps))
+            again = attempt(_limited(model, monitor.deadline), retry.steps(last.compiled.steps))
         except OutOfTimeError:
             break
         except TooLargeError:

@@ -1,7 +1,7 @@
 """A presolved and compiled model, on which plans can run any number of times."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -28,6 +28,7 @@ _MOST_LEVELS = {"kelley": 300}  # more levels always saved calls, but each costs
 _MOST_LEVELS_FOR_CENTRES = 60
 
 
+@lru_cache(64)
 def _least_slacks(left: int, needs_few_variables: bool) -> float:
     """How many slacks must go for cuts in the variables that are left to beat keeping them all."""
     if needs_few_variables:

@@ -12,7 +12,7 @@ from volcut.verify.certificate import Combination
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.fixed_cuts import floor_cuts
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, padded
 
 BALANCED = 2e-15
 """Beside its terms, a dual residual that a method need not correct: it is well within what the judge calls flat."""
@@ -101,5 +101,5 @@ def floor_proof(unlifted: Program, program: Program) -> Proof:
     floor = floor_cuts(unlifted)
     evidence = Combination(unlifted, floor, floor.scales, np.zeros(unlifted.size))
     found = bounds.lower_bound(evidence)
-    reduced_costs = np.pad(found.reduced_costs[: unlifted.n], (0, program.size - unlifted.n))
+    reduced_costs = padded(found.reduced_costs[: unlifted.n], program.size)
     return Proof(found.value, program.no_cuts(), np.zeros(0), reduced_costs, evidence)

@@ -18,7 +18,7 @@ from volcut_oracles.cones import Zero
 from volcut_oracles.oracle.cuts import ERROR, FLAT, OBJECTIVE
 from volcut_oracles.oracle.duals import constraint_duals, price_of_violations
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.arrays import Array, Matrix, weighted_sums
 
 _OUTWEIGHS = 10.0  # a move that changes the rows by this many times all their terms is beyond a variable's size
 _WIDEST = 1e3  # units; no more of a range is charged, or a loose bound would be worse than none
@@ -56,8 +56,9 @@ def safe_bound(
     `cancelled` is what the oracle says of its own sums in the normals, added up with the same weights.
     """
     lower, upper = limits
-    reduced = cost + weights @ normals
-    terms = np.abs(cost) + np.abs(weights) @ abs(normals) + cancelled
+    sums, sizes = weighted_sums(weights, normals)
+    reduced = cost + sums
+    terms = np.abs(cost) + sizes + cancelled
     is_pressed = np.abs(reduced) > FLAT * terms
     z = np.where(is_pressed, np.where(reduced > 0, lower, upper), np.minimum(np.maximum(near, lower), upper))
     if not np.isfinite(total := float(terms @ np.abs(z) + np.abs(weights) @ np.abs(offsets))):
@@ -103,5 +104,5 @@ def contradiction(combination: Combination, feas_tol: float) -> Bound:
 def price(unlifted: Program, z: Array, combination: Combination) -> float:
     """About how much the objective gains at z by breaking constraints, at these multipliers."""
     program, cuts, weights = combination.program, combination.cuts, combination.weights
-    duals = constraint_duals(program, cuts, weights, program.cost + weights @ cuts.normals)
+    duals = constraint_duals(program, cuts, weights, program.cost + weighted_sums(weights, cuts.normals)[0])
     return price_of_violations(unlifted, z, duals)
