@@ -1,6 +1,7 @@
 """The one entry, for any model: presolve, plan, run, postsolve, verify."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 import numpy as np
 
@@ -26,11 +27,14 @@ def solve(model: Model, options: Options, unknowns: Unknowns, request: Request) 
     monitor = Monitor(options, unknowns, request.log)
 
     def attempt(timed: Model, steps: Sequence[Step]) -> Attempt:
-        with one_blas_thread():
+        with ExitStack() as limited:
+            limited.enter_context(one_blas_thread())
             compiled = Compiled(timed, steps, options, unknowns, request.log)
             run = _plan(compiled, request, monitor)
-        claim = run()
-        with one_blas_thread():
+            if not compiled.is_small:
+                limited.close()
+            claim = run()
+            limited.enter_context(one_blas_thread())
             case = postsolve(claim, model, options, unknowns, monitor)
             return Attempt(compiled, claim, case.judged())
 

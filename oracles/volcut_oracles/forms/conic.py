@@ -67,7 +67,7 @@ def _rows_of(node: Node, rows: Array) -> Node:
     return Node(node.atom, (node.args[0].take(where[rows]),), node.slots[rows])
 
 
-def _limits(model: Model) -> Array:
+def slot_limits(model: Model) -> Array:
     """By slot, the size at which an inequality would hold it if it were alone there; else 1."""
     sizes = np.full(model.slot_count, np.inf)
     for rows in (c.expression for c in model.constraints if c.cone == Orthant()):
@@ -89,7 +89,7 @@ def _with_tame_rows(model: Model, node: Node) -> Node:
 def _keep_squares(model: Model, squares: Sequence[Node], may_stay: bool, cut: Sequence[Node]) -> list[Node]:
     """Returns those that stay in the objective."""
     needs_cone = used_outside_objective(model, [*squares, *cut]) | (not may_stay)
-    limits = _limits(model) if any(needs_cone[node.slots].any() for node in squares) else np.zeros(0)
+    limits = slot_limits(model) if any(needs_cone[node.slots].any() for node in squares) else np.zeros(0)
     staying = []
     for node in squares:
         if len(rows := np.flatnonzero(needs_cone[node.slots])):

@@ -30,6 +30,8 @@ from volcut_oracles.support.arrays import Array, is_finite
 
 _HUGE = 1e200  # stands for the infinite value of an atom, so that a weight of zero cancels it
 
+_MANY_STEPS = 100  # fewer take CVXPY a small part of a solve
+
 _PLAIN = (np.ndarray, np.float64)
 _FLOAT = np.dtype(float)
 
@@ -138,10 +140,14 @@ def _affine(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]
     return _shaped(node.numeric(args), node.shape)
 
 
+def _has_nan(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and not is_finite(value) and bool(np.isnan(value).any())
+
+
 def _nonlinear(edge: Edge | None, atom: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> Any:
     """The distance from its domain joins the findings."""
     # LAPACK and the user's code must not see a NaN.
-    if any(isinstance(arg, np.ndarray) and not is_finite(arg) and np.isnan(arg).any() for arg in args):
+    if any(map(_has_nan, args)):
         value, distance = np.full(atom.shape, np.nan), np.nan
     else:
         value, distance = edge(atom, args) if edge else (atom.numeric(args), 0.0)
@@ -180,6 +186,7 @@ class CvxpyOriginal:
         rewritings = translator.rewritings.items()
         self._rewritings = {key: each for key, each in rewritings if not private.is_a(each.source, private.AffAtom)}
         self._layout: list[tuple[Callable[[], str], tuple[int, ...]]] = []
+        self._last: tuple[Array, float] | None = None
         self._steps: list[_Step] = []
         """Each node after its children."""
         if kept and kept.base and self._rewritings.keys() <= kept.base.rewritings.keys():
@@ -260,7 +267,15 @@ class CvxpyOriginal:
         measured = [np.asarray(violations) for _, violations in findings]
         self._layout = [(name, each.shape) for (name, _), each in zip(findings, measured, strict=True)]
         violations = np.concatenate([np.zeros(0), *measured], axis=None)
-        return Measurement(self._sign * float(as_array(values[-1]).item()), violations)
+        self._last = slot_values, float(as_array(values[-1]).item())
+        return Measurement(self._sign * self._last[1], violations)
+
+    def known_objective(self, slot_values: Array | None) -> float | None:
+        """What CVXPY's `objective.value` would be there, if that takes many steps and the audit has taken the same."""
+        if self._last is None or self._last[0] is not slot_values or len(self._steps) < _MANY_STEPS or self._rewritings:
+            return None
+        has_edge = any(look_up(EDGES, node) for node in {type(step.node): step.node for step in self._steps}.values())
+        return self._last[1] if not has_edge and abs(self._last[1]) < _HUGE**0.5 else None
 
     def name(self, index: int) -> str:
         for name, shape in self._layout:

@@ -59,7 +59,8 @@ class Snapshot:
     def __init__(self, problem: cp.Problem) -> None:
         self.problem = problem
         self.parameters = private.with_values(problem.parameters())
-        self._checksums = _checksums(problem) if private.is_solved_later() else None
+        self.is_solved_later = private.is_solved_later()
+        self._checksums = _checksums(problem) if self.is_solved_later else None
 
     def check(self) -> None:
         if self._checksums is None:

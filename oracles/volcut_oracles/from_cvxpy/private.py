@@ -316,13 +316,16 @@ def register(
     def unpack_results(problem: cp.Problem, solution: Any, chain: Any, inverse_data: Any) -> None:
         """CVXPY computes the value from the point, and gets 0 / 0 where an integer divisor is exactly zero.
 
-        After a limit it gets NaN from black boxes and parts that are slow, too.
+        After a limit it gets NaN from black boxes and parts that are slow, too. A value that the audit has computed in
+        CVXPY's own way is not computed again.
         """
         is_ours = isinstance(chain, _Chain)
         is_late = is_ours and solution.is_cut_short
         objective = problem.objective
-        if is_skipped := is_ours and fills_zeros(objective.expr):
-            problem._objective = SimpleNamespace(value=None, variables=objective.variables)
+        known = solution.objective if is_ours and len(chain.reductions) == 1 else None
+        is_skipped = is_ours and known is None and fills_zeros(objective.expr)
+        if is_skipped or known is not None:
+            problem._objective = SimpleNamespace(value=known, variables=objective.variables)
         try:
             with (
                 np.errstate(invalid="ignore" if is_ours else None),

@@ -73,6 +73,8 @@ def _members(owners: Array) -> set[int]:
 
 def levels(nodes: Sequence[Node], roots: Iterable[Affine], slot_count: int) -> dict[int, int]:
     """The depth of each node that the roots depend on, by the node's index."""
+    if not nodes:
+        return {}
     owner = np.zeros(slot_count, dtype=np.int32)  # 0 for a variable
     for index, node in enumerate(nodes):
         owner[as_slice(node.slots)] = index + 1

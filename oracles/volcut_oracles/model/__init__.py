@@ -205,13 +205,16 @@ class Model:
         context = self.context
         self.constrain(expression, cone, lambda _: f"the domain of {context()}", is_domain=True)
 
-    def constrain(self, expression: Affine, cone: Cone, namer: Namer | None = None, is_domain: bool = False) -> Array:
-        """Add a constraint, and return the positions of its duals."""
+    def new_duals(self, count: int, namer: Namer | None = None) -> Array:
         context = self.context
-        duals = compact(np.arange(self.dual_count, self.dual_count + expression.size))
         self._first_duals.append(self.dual_count)
         self._namers.append(namer or (lambda _: context()))
-        self.dual_count += expression.size
+        self.dual_count += count
+        return compact(np.arange(self.dual_count - count, self.dual_count))
+
+    def constrain(self, expression: Affine, cone: Cone, namer: Namer | None = None, is_domain: bool = False) -> Array:
+        """Add a constraint, and return the positions of its duals."""
+        duals = self.new_duals(expression.size, namer)
         constraint = Constraint(expression, cone, duals, is_domain)
         if not np.isfinite(expression.offset).all():
             constraint = self._without_infinities(constraint)

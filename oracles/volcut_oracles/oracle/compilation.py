@@ -3,6 +3,7 @@
 A small model that differs from a recent one only in its constants and its costs takes over that one's kernels.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from volcut_oracles.model import Constraint, Model
 from volcut_oracles.model.bounds import BoundRows, Bounds, bound_rows
 from volcut_oracles.oracle.stages import WIDE, Block
 from volcut_oracles.support.arrays import Array, distinct
-from volcut_oracles.support.memo import Memo
+from volcut_oracles.support.memo import UNKEPT, Memo
 
 
 class Skeleton(NamedTuple):
@@ -26,6 +27,8 @@ class Skeleton(NamedTuple):
     graph: Graph
     objective: Linear
     blocks: list[Block]
+    structure: object = UNKEPT
+    """Stands for `structure_of` the model among the inputs of a `Memo`."""
 
 
 def calls_black_box(graph: Graph, linear: Linear) -> bool:
@@ -77,7 +80,7 @@ class _Compilation:
         return len(distinct(duals)) == len(duals) and not self.rows.have_crossed
 
     def refreshed(self, model: Model) -> Skeleton | None:
-        """For a model with the same `_structure`."""
+        """For a model with the same structure."""
         offsets = np.zeros(model.dual_count)
         for constraint in model.constraints:
             offsets[constraint.duals] = constraint.expression.offset
@@ -96,16 +99,18 @@ class _Compilation:
             own = (np.concatenate([model.nodes[k].args[j].offset for k in members]) for j in range(len(node.args)))
             nodes.append(CompiledNode(node.atom, tuple(map(shifted, node.args, own)), node.slots))
         blocks = [replace(block, linear=shifted(block.linear, offsets[block.duals])) for block in self.skeleton.blocks]
-        return Skeleton(bounds, Graph(model.variables, nodes), self.compiler.once(model.objective), blocks)
+        graph = Graph(model.variables, nodes)
+        return Skeleton(bounds, graph, self.compiler.once(model.objective), blocks, self.skeleton.structure)
 
 
 _compilations: Memo[_Compilation] = Memo(8)
 
 
-def _structure(model: Model, find_bounds: bool) -> object:
+def structure_of(model: Model) -> object:
+    """All but its constants and its costs, as the inputs of a `Memo`."""
     nodes = [(node.atom, node.slots, [linear_part(arg) for arg in node.args]) for node in model.nodes]
     constraints = [(each.cone, each.duals, each.is_domain, linear_part(each.expression)) for each in model.constraints]
-    return model.slot_count, model.variables, model.objective.support, nodes, constraints, find_bounds
+    return model.slot_count, model.variables, model.objective.support, nodes, constraints
 
 
 def _compiled(model: Model, find_bounds: bool) -> _Compilation:
@@ -125,11 +130,11 @@ def compiled_skeleton(model: Model, find_bounds: bool) -> Skeleton:
     has_code = any(node.atom.opaque for node in model.nodes) or any(each.cone.opaque for each in model.constraints)
     if has_code or any(remotes(model)) or any(each.products for each in model.expressions):
         return _compiled(model, find_bounds).skeleton
-    new: list[_Compilation] = []
-
-    def compiled() -> _Compilation:
-        new.append(_compiled(model, find_bounds))
-        return new[0]
-
-    known = _compilations.get(_structure(model, find_bounds), compiled)
-    return known.skeleton if new else known.refreshed(model) or compiled().skeleton
+    known, keep = _compilations.find((structure_of(model), find_bounds))
+    if known and (skeleton := known.refreshed(model)):
+        return skeleton
+    compiled = _compiled(model, find_bounds)
+    if keep:
+        compiled = replace(compiled, skeleton=compiled.skeleton._replace(structure=os.urandom(16)))
+        keep(compiled)
+    return compiled.skeleton

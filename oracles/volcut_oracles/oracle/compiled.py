@@ -41,7 +41,7 @@ class CompiledModel:
         self.dual_count = model.dual_count
         self.is_lifted = model.is_lifted
         self.is_disciplined = model.is_disciplined
-        self.bounds, self.graph, self.objective, self.blocks = compiled_skeleton(model, find_bounds)
+        self.bounds, self.graph, self.objective, self.blocks, self.structure = compiled_skeleton(model, find_bounds)
         elsewhere = [remote.entries for remote, _ in remotes(model)]
         self.has_parts = bool(elsewhere)
         self.entries = model.objective.entries + sum(block.entries for block in self.blocks)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from volcut_oracles.cones import SecondOrder
 from volcut_oracles.forms.products import Turned, with_products
 from volcut_oracles.graph.reductions import Norm2
 from volcut_oracles.model import Model, live_nodes
+from volcut_oracles.presolve.fruitless import unless_fruitless
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 from volcut_oracles.support.arrays import Array
 
@@ -43,6 +45,10 @@ def turn_parabolas(model: Model, aims: Aims) -> Reduction | None:
         return None
     if sum(each.entries for each in model.expressions) > _MOST_ENTRIES or not _has_wide_data(model):
         return None
+    return unless_fruitless(partial(_turned, model), model, "parabolas")
+
+
+def _turned(model: Model) -> Reduction | None:
     norms = [node for node in live_nodes(model) if type(node.atom) is Norm2 and node.widths[0] > 1]
     reduced, turned = with_products(model, model.constraints, [node for node in norms if model.is_affine(node.args[0])])
     if not turned:

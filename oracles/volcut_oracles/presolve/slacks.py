@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from volcut_oracles.graph.compact import LONG, compact
 from volcut_oracles.graph.compiler import Node, levels
 from volcut_oracles.model import Constraint, Model, joined
 from volcut_oracles.presolve.cone_rows import CurvedRows, RowForm, row_forms, slacks_of, turned, with_rows
+from volcut_oracles.presolve.fruitless import unless_fruitless
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction
 from volcut_oracles.support.arrays import Array, distinct, is_rising, positions_in
 
@@ -325,14 +327,19 @@ def _by_cones(model: Model) -> tuple[Model, list[CurvedRows]]:
     return model, steps
 
 
+def _is_worthwhile(model: Model, left: int, aims: Aims) -> bool:
+    return left <= aims.most_variables and len(model.variables) - left >= aims.least_slacks(left)
+
+
 def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
     n = len(model.variables)
-
-    def is_worthwhile(left: int) -> bool:
-        return left <= aims.most_variables and n - left >= aims.least_slacks(left)
-
-    if n < aims.least_slacks(1) or not is_worthwhile(n - int(_candidates(model).sum())):
+    if n < aims.least_slacks(1) or not _is_worthwhile(model, n - int(_candidates(model).sum()), aims):
         return None
+    inputs = "slacks", aims.most_variables, aims.least_slacks(1)
+    return unless_fruitless(partial(_eliminated, model, aims), model, inputs)
+
+
+def _eliminated(model: Model, aims: Aims) -> Reduction | None:
     reduced = model.copy()
     reduced.constraints = model.grouped()  # each pass costs by the constraint
     steps: list[_Defined | CurvedRows] = []
@@ -344,4 +351,5 @@ def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
             if eliminate is _by_maxima and not more:
                 break
     left = len(reduced.variables)
-    return _Elimination(reduced, f"{n - left} slack variables eliminated", steps) if is_worthwhile(left) else None
+    note = f"{len(model.variables) - left} slack variables eliminated"
+    return _Elimination(reduced, note, steps) if _is_worthwhile(model, left, aims) else None

@@ -16,6 +16,9 @@ import scipy.sparse as sp
 
 T = TypeVar("T")
 
+UNKEPT = ...
+"""With this among its inputs, a result is not kept."""
+
 _MOST_BYTES = 400_000  # of the inputs; in a larger model Python's own time hardly counts, and memory does
 _SEQUENCES = (tuple, list)
 _PLAIN = (int, float, str, bytes, slice, frozenset, type, type(None), np.generic)
@@ -62,13 +65,20 @@ class Memo(Generic[T]):
         """By default, enough for a few models that are solved in turn."""
         self._entries: deque[tuple[list[Any], T]] = deque(maxlen=count)
 
-    def get(self, inputs: Any, make: Callable[[], T]) -> T:
-        """`inputs` are all that `make` reads: numbers, arrays, and lists and dataclasses of those."""
+    def find(self, inputs: Any) -> tuple[T | None, Callable[[T], None] | None]:
+        """The result for these inputs. Or else what takes one in, unless they cannot be kept."""
         if (key := _copied(inputs)) is None:
-            return make()
+            return None, None
         for known, result in tuple(self._entries):  # another thread may add one
             if known == key:
-                return result
-        result = make()
-        self._entries.appendleft((key, result))
+                return result, None
+        return None, lambda result: self._entries.appendleft((key, result))
+
+    def get(self, inputs: Any, make: Callable[[], T]) -> T:
+        """`inputs` are all that `make` reads: numbers, arrays, and lists and dataclasses of those."""
+        result, keep = self.find(inputs)
+        if result is None:
+            result = make()
+        if keep:
+            keep(result)
         return result

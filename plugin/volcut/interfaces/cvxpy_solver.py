@@ -63,6 +63,8 @@ class _Solved:
     """None if the time limit came before a method ran."""
     solution: Solution
     setup_seconds: float
+    objective: np.float64 | None = None
+    """The value of the problem's objective at the optimum, if CVXPY need not compute it."""
 
     @property
     def is_cut_short(self) -> bool:
@@ -105,7 +107,9 @@ def _attempt(
     except OutOfTimeError:
         solution = cut_short(Status.TIME_LIMIT, options, log)
         return _Solved(None, solution, solution.result.seconds)
-    return _Solved(translator, solution, seconds)
+    is_final = solution.result.status is Status.OPTIMAL and not data.is_solved_later
+    objective = original.known_objective(solution.slot_values) if is_final else None
+    return _Solved(translator, solution, seconds, None if objective is None else np.float64(objective))
 
 
 class CvxpySolver(private.Solver):

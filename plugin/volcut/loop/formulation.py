@@ -12,7 +12,8 @@ from volcut.loop.ending import CUT_SHORT
 from volcut.loop.watch import ConvexityWatch
 from volcut.parallel.workers import Workers
 from volcut_oracles.external.black_boxes import detached
-from volcut_oracles.forms.conic import conic_form, mixed_form
+from volcut_oracles.forms.conic import mixed_form
+from volcut_oracles.forms.conic_memo import remembered_conic_form
 from volcut_oracles.forms.lifting import lift
 from volcut_oracles.forms.products import product_form
 from volcut_oracles.model import Model
@@ -53,7 +54,7 @@ class Form(Enum):
 _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
     Form.OWN: lambda model: model,
     Form.LIFTED: lift,
-    Form.CONIC: conic_form,
+    Form.CONIC: remembered_conic_form,
     Form.PRODUCTS: product_form,
     Form.MIXED: mixed_form,
 }

@@ -7,12 +7,13 @@ import numpy as np
 
 from volcut.history import FEW_VARIABLES
 from volcut.loop.formulation import Form, Formulation
+from volcut.loop.method import MANY_VARIABLES, SMALL_DATA
 from volcut.loop.monitor import Monitor
 from volcut.loop.request import Request
 from volcut.loop.run import Task
 from volcut.methods import frame
 from volcut.options import Options
-from volcut.planning.costs import Shape
+from volcut.planning.costs import Shape, shape_of
 from volcut.report.log import Logbook, describe
 from volcut.report.unknowns import Unknowns
 from volcut.verify.gap import Gap, Scale
@@ -21,11 +22,14 @@ from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.pipeline import presolve
 from volcut_oracles.presolve.step import Aims, Step
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.memo import Memo
 
 _LEAST_SLACKS = 500
 _LEAST_SLACKS_FOR_FEW_VARIABLES = 50
 _MOST_LEVELS = {"kelley": 300}  # more levels always saved calls, but each costs a centre method a dimension
 _MOST_LEVELS_FOR_CENTRES = 60
+
+_shapes: Memo[Shape] = Memo()
 
 
 @lru_cache(64)
@@ -68,6 +72,17 @@ class Compiled:
             log.note(f"Presolve: {note}.")
         log.note(describe(self.program))
         log.activity = "setting up the method"
+
+    @property
+    def is_small(self) -> bool:
+        """Whether no method would gain from more than one BLAS thread, and no code of the user's runs."""
+        program = self.program
+        return program.slot_count < MANY_VARIABLES and program.entries < SMALL_DATA and not program.can_only_be_cut
+
+    def shape(self, program: Program) -> Shape:
+        """Of its own program, perhaps within tighter bounds."""
+        inputs = program.structure, program.lower < program.upper, program.kinks != 0, program.entries
+        return _shapes.get(inputs, partial(shape_of, self.presolved.model, program))
 
     def form(self, form: Form) -> Formulation:
         if form not in self._forms:

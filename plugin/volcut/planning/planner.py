@@ -23,7 +23,7 @@ from volcut.methods.spectral.method import SpectralSteps
 from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.planning.compiled import Compiled
-from volcut.planning.costs import FEW_ENTRIES, shape_of
+from volcut.planning.costs import FEW_ENTRIES
 from volcut_oracles.external.replies import MOST_DENSE
 from volcut_oracles.forms.conic import QUADRATIC
 from volcut_oracles.forms.conic_atoms import has_product
@@ -51,7 +51,7 @@ class Planner:
         self._options = task.options
         self._request = task.request
         self._shows_cuts = compiled.shows_cuts
-        self._shape = shape_of(presolved.model, self._program)
+        self._shape = compiled.shape(self._program)
         self._may_reformulate = presolved.model.is_disciplined and not (presolved.replays_cuts or self._shows_cuts)
 
     def _plan(self, name: str, form: Form, reason: str, **settings: Any) -> Plan:

@@ -23,7 +23,7 @@ from volcut_oracles.cones import Cone, Exponential, PowerCone, SecondOrder, Semi
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.fixed_cuts import dual_cuts
 from volcut_oracles.oracle.stages import Block
-from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.arrays import Array, Matrix, weighted_sums
 from volcut_oracles.support.memo import Memo
 
 _selections: Memo[Matrix] = Memo(8)
@@ -107,7 +107,7 @@ class Assembly:
         for cone, members, selection in zip(self.cones, self._members, self._selections, strict=True):
             own = z[start : start + cone.size]
             ends = np.cumsum([len(program.blocks[index].duals) for index in members])
-            for index, duals in zip(members, np.split(own @ selection, ends[:-1]), strict=True):
+            for index, duals in zip(members, np.split(weighted_sums(own, selection)[0], ends[:-1]), strict=True):
                 batch, batch_weights = dual_cuts(program, index, duals, for_proof=True)
                 batches.append(batch)
                 weights.append(batch_weights)

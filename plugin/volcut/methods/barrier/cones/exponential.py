@@ -67,6 +67,6 @@ class ExponentialCones(NonsymmetricCones):
         x, y, t = s
         return (y > 0) & (y * np.log(t / y) > x)
 
-    def _dual_holds(self, z: Array, which: Array | slice) -> Array:
+    def _as_primal(self, z: Array) -> Array:
         u, v, w = z
-        return (u < 0) & (v - u > u * np.log(-w / u))
+        return np.array([u - v, -u, w])

@@ -21,6 +21,7 @@ _IDENTITY = np.eye(3)[:, :, None]
 _TRIAL_STEPS = np.r_[1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8 ** np.arange(1, 50)]
 _TRIALS_AT_ONCE = 600  # pairs of a cone and a step, which cost about as much as the call
 _LIKELY_TRIALS = 12  # most steps are among the first so many
+_LIKELY_STEPS = _TRIAL_STEPS[:_LIKELY_TRIALS, None]
 
 
 def dots(a: Array, b: Array) -> Array:
@@ -42,7 +43,6 @@ def _cross(a: Array, b: Array) -> Array:
 
 def _longest_trial(point: Array, step: Array, holds: Callable[[Array, Array | slice], Array]) -> float:
     """Only the cones that a step has left are tried again, and when they are few, with many steps at once."""
-    step = step.reshape(3, -1)
     which: Array | slice = slice(None)
     trials = _TRIAL_STEPS
     while len(trials):
@@ -85,7 +85,8 @@ class NonsymmetricCones(KeptCone):
         """Whether these points are inside the cones with these numbers, which go with the last axis."""
         raise NotImplementedError
 
-    def _dual_holds(self, z: Array, which: Array | slice) -> Array:
+    def _as_primal(self, z: Array) -> Array:
+        """The linear map that takes the dual cones onto the cones."""
         raise NotImplementedError
 
     def selection(self) -> Matrix:
@@ -124,6 +125,7 @@ class NonsymmetricCones(KeptCone):
     def scale(self, s: Array, z: Array) -> None:
         self._s = s = s.reshape(3, -1)
         self._z = z = z.reshape(3, -1)
+        self._sides = np.array([s, self._as_primal(z)])
         self._differentiate(z)
         z_shadow = self._shadow_of(s)
         self._mu = mu = dots(s, z) / 3
@@ -188,10 +190,21 @@ class NonsymmetricCones(KeptCone):
         return target.ravel()
 
     def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        return _longest_trial(self._s, ds, self._holds), _longest_trial(self._z, dz, self._dual_holds)
+        steps = ds.reshape(3, -1), self._as_primal(dz.reshape(3, -1))
+        if self._sides.shape[2] * _LIKELY_TRIALS > _TRIALS_AT_ONCE:
+            limits = [0.0, 0.0]
+        else:  # both sides at once
+            trials = self._sides[:, :, None] + _LIKELY_STEPS * np.array(steps)[:, :, None]
+            fits = self._holds(trials.swapaxes(0, 1), slice(None)).all(axis=2)
+            limits = (fits * _LIKELY_STEPS.T).max(axis=1).tolist()
+        primal, dual = (
+            limit or _longest_trial(point, step, self._holds)
+            for limit, point, step in zip(limits, self._sides, steps, strict=True)
+        )
+        return primal, dual
 
     def dual_holds(self, z: Array) -> Array:
-        return self._dual_holds(z.reshape(3, -1), slice(None))
+        return self._holds(self._as_primal(z.reshape(3, -1)), slice(None))
 
     def is_near_path(self, s: Array, z: Array, least_mu: float) -> bool:
         z = z.reshape(3, -1)

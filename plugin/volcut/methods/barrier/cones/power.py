@@ -23,6 +23,7 @@ class PowerCones(NonsymmetricCones):
     def __init__(self, alpha: Array) -> None:
         self._exponents = np.array([alpha, 1 - alpha])
         self._half_ratios = self._exponents[::-1] / self._exponents / 2
+        self._divisors = np.array([alpha, 1 - alpha, 1 + 0 * alpha])
         super().__init__(len(alpha), 5, np.array([1 - alpha, alpha, 0 * alpha]))
 
     @property
@@ -65,18 +66,23 @@ class PowerCones(NonsymmetricCones):
         third[:2] = self._psi_of(z)[1][:2] * (p_a * p_b - _both(p * both) - p_a * b - p_b * a + 2 * both)
         return third
 
-    def _solve(self, right: Array) -> Array:
-        """By the Cholesky factor of ∇²f."""
+    def _differentiate(self, z: Array) -> None:
+        """And the Cholesky factor of ∇²f."""
+        super()._differentiate(z)
         m = self._g[:, None] * self._g + self._b
         l10 = m[1, 0] / m[0, 0]
         l20 = m[2, 0] / m[0, 0]
         d1 = m[1, 1] - l10 * m[1, 0]
         l21 = (m[2, 1] - l20 * m[1, 0]) / d1
         d2 = m[2, 2] - l20 * m[2, 0] - l21**2 * d1
+        self._factor = m[0, 0], d1, d2, l10, l20, l21, (d1 > 0) & (d2 > 0)
+
+    def _solve(self, right: Array) -> Array:
+        d0, d1, d2, l10, l20, l21, is_definite = self._factor
         second = right[1] - l10 * right[0]
         w = (right[2] - l20 * right[0] - l21 * second) / d2
         v = second / d1 - l21 * w
-        return np.where((d1 > 0) & (d2 > 0), [right[0] / m[0, 0] - l10 * v - l20 * w, v, w], 0.0)
+        return np.where(is_definite, np.array([right[0] / d0 - l10 * v - l20 * w, v, w]), 0.0)
 
     def _shadow(self, s: Array) -> Array:
         """With p = 2φ / ψ and m = -ln(1 - 2 / p), the equations come down to one that is concave in m."""
@@ -102,6 +108,5 @@ class PowerCones(NonsymmetricCones):
         alpha, beta = self._exponents[:, which]
         return np.asarray(alpha * np.log(s[0]) + beta * np.log(s[1]) > np.log(np.abs(s[2])))
 
-    def _dual_holds(self, z: Array, which: Array | slice) -> Array:
-        alpha, beta = self._exponents[:, which]
-        return np.asarray(alpha * np.log(z[0] / alpha) + beta * np.log(z[1] / beta) > np.log(np.abs(z[2])))
+    def _as_primal(self, z: Array) -> Array:
+        return z / self._divisors

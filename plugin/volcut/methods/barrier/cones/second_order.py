@@ -5,6 +5,8 @@ With J = diag(1, -1, ..., -1), the scaling is H = W² = η² (2 w wᵀ - J) for 
 a diagonal D, and an unknown each for u and v. That keeps the system sparse and quasi-definite.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from volcut.methods.barrier.cones.base import KeptCone
@@ -23,18 +25,21 @@ class SecondOrderCones(KeptCone):
         self._j = np.full(self.size, -1.0)
         self._j[self._heads] = 1.0
         self._tails = (self._j < 0) * 1.0
+        self._widths = widths
+        self.extra_signs = np.array([1.0, -1.0] * np.count_nonzero(widths > _LONGEST_DENSE))
 
-        is_short = (widths <= _LONGEST_DENSE)[self.owners]
+    @cached_property
+    def _places(self) -> tuple[Array, Array, Array, Array]:
+        """The rows and columns in the short cones' blocks, with J's entries there; and the long cones' entries."""
+        is_short = (self._widths <= _LONGEST_DENSE)[self.owners]
         short = np.flatnonzero(is_short)
-        lengths = widths[self.owners[short]]
-        self._rows = np.repeat(short, lengths)
-        self._columns = ranges(self._heads[self.owners[short]], lengths)
-        self._j_entries = self._j[self._rows] * (self._rows == self._columns)
-        self._long = np.flatnonzero(~is_short)
-        self.extra_signs = np.tile([1.0, -1.0], int((widths > _LONGEST_DENSE).sum()))
+        lengths = self._widths[self.owners[short]]
+        rows = np.repeat(short, lengths)
+        columns = ranges(self._heads[self.owners[short]], lengths)
+        return rows, columns, self._j[rows] * (rows == columns), np.flatnonzero(~is_short)
 
     def _sums(self, values: Array) -> Array:
-        return np.add.reduceat(values, self._heads)
+        return np.add.reduceat(values, self._heads, axis=-1)
 
     def _tail_dots(self, a: Array, b: Array) -> Array:
         return self._sums(a * b * self._tails)
@@ -72,17 +77,18 @@ class SecondOrderCones(KeptCone):
         return result
 
     def pattern(self) -> tuple[Array, Array]:
-        long = self._long
+        short_rows, short_columns, _, long = self._places
         u = self.size + 2 * (np.cumsum(self._j[long] > 0) - 1)
         extra = self.size + np.arange(len(self.extra_signs))
-        rows = [self._rows, long, long, u, long, u + 1, extra]
-        columns = [self._columns, long, u, long, u + 1, long, extra]
+        rows = [short_rows, long, long, u, long, u + 1, extra]
+        columns = [short_columns, long, u, long, u + 1, long, extra]
         return np.concatenate(rows), np.concatenate(columns)
 
     def entries(self) -> Array:
         w = self._w
-        short = self._eta[self._rows] ** 2 * (self._j_entries - 2 * w[self._rows] * w[self._columns])
-        if not len(self._long):
+        rows, columns, j_entries, long = self._places
+        short = self._eta[rows] ** 2 * (j_entries - 2 * w[rows] * w[columns]) if len(rows) else j_entries
+        if not len(long):
             return short
         squares = self._sums(w * w)
         d_heads = 0.5 / squares
@@ -92,8 +98,9 @@ class SecondOrderCones(KeptCone):
         u = (2 * w[self._heads] / u_heads)[self.owners] * w
         u[self._heads] = u_heads
         v = np.sqrt((2 + 2 * d_heads) / (squares - d_heads))[self.owners] * w * self._tails
-        eta, d, u, v = (each[self._long] for each in (self._eta, d, u, v))
-        return np.concatenate([short, -(eta**2) * d, eta * u, eta * u, eta * v, eta * v, self.extra_signs])
+        eta = self._eta[long]
+        u, v = eta * u[long], eta * v[long]
+        return np.concatenate([short, -(eta**2) * d[long], u, u, v, v, self.extra_signs])
 
     def times(self, dz: Array) -> Array:
         return self._eta**2 * (2 * self._sums(self._w * dz)[self.owners] * self._w - self._j * dz)
