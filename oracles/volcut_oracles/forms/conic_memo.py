@@ -18,8 +18,7 @@ _MOST_ENTRIES = 50_000  # of the atoms' arguments; a larger form takes much memo
 
 def _own(expression: Affine) -> Affine:
     """A copy, since its arrays may be the user's, which can change in place."""
-    arrays = expression.rows, expression.slots, expression.coefficients, expression.offset
-    return Affine(*(each.copy() for each in arrays))
+    return replace(expression, coefficients=expression.coefficients.copy(), offset=expression.offset.copy())
 
 
 @dataclass(frozen=True)

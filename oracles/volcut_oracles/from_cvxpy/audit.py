@@ -6,7 +6,7 @@ partial optimisation or a support function, is evaluated in its rewritten form a
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -103,6 +103,8 @@ class _Evaluation:
     variables: dict[int, Array]
     constants: Constants
     findings: list[_Finding]
+    off_domain: list[Any] = field(default_factory=list)
+    """The atoms whose values were taken at a nearby point."""
 
 
 _Visit = Callable[[Any, list[Any], _Evaluation, Callable[[], str]], Any]
@@ -153,6 +155,8 @@ def _nonlinear(edge: Edge | None, atom: Any, args: list[Any], at: _Evaluation, n
         value, distance = edge(atom, args) if edge else (atom.numeric(args), 0.0)
         value = _shaped(value, atom.shape)
         value = value if is_finite(value) else np.clip(value, -_HUGE, _HUGE)
+    if distance != 0:
+        at.off_domain.append(atom)
     at.findings.append((lambda: f"the domain of {name()}", distance))
     return value
 
@@ -267,15 +271,15 @@ class CvxpyOriginal:
         measured = [np.asarray(violations) for _, violations in findings]
         self._layout = [(name, each.shape) for (name, _), each in zip(findings, measured, strict=True)]
         violations = np.concatenate([np.zeros(0), *measured], axis=None)
-        self._last = slot_values, float(as_array(values[-1]).item())
-        return Measurement(self._sign * self._last[1], violations)
+        objective = float(as_array(values[-1]).item())
+        self._last = None if at.off_domain else (slot_values, objective)
+        return Measurement(self._sign * objective, violations)
 
     def known_objective(self, slot_values: Array | None) -> float | None:
         """What CVXPY's `objective.value` would be there, if that takes many steps and the audit has taken the same."""
         if self._last is None or self._last[0] is not slot_values or len(self._steps) < _MANY_STEPS or self._rewritings:
             return None
-        has_edge = any(look_up(EDGES, node) for node in {type(step.node): step.node for step in self._steps}.values())
-        return self._last[1] if not has_edge and abs(self._last[1]) < _HUGE**0.5 else None
+        return self._last[1] if abs(self._last[1]) < _HUGE**0.5 else None
 
     def name(self, index: int) -> str:
         for name, shape in self._layout:

@@ -47,7 +47,8 @@ class Placed:
         """The entries at `positions` of a dense or sparse value, which may need a broadcast."""
         if sp.issparse(value) or len(self.slots) < self.variable.size:
             return np.asarray(entries_at(value, self.positions, self.variable.shape), dtype=float)
-        return np.broadcast_to(as_array(value), self.variable.shape).ravel()
+        value = as_array(value)
+        return (value if value.shape == self.variable.shape else np.broadcast_to(value, self.variable.shape)).ravel()
 
     def filled(self, stored: Array) -> Array:
         """The inverse of that."""

@@ -132,7 +132,9 @@ class Affine:
 
     @staticmethod
     def of(slots: Array) -> Affine:
-        return Affine(np.arange(len(slots)), slots, np.broadcast_to(1.0, len(slots)), zeros(len(slots)))
+        count = len(slots)
+        ones = np.ones(count) if count < DENSE_FROM else np.broadcast_to(1.0, count)
+        return Affine(np.arange(count), slots, ones, zeros(count))
 
     @property
     def size(self) -> int:

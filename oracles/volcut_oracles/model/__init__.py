@@ -128,7 +128,7 @@ class Model:
     def declare(self, slots: Array, start: Array | float = np.nan) -> Affine:
         """Make variables of these slots."""
         self.variables = compact(np.concatenate([self.variables, slots]))
-        self.start = np.concatenate([self.start, np.broadcast_to(start, len(slots))])
+        self.start = np.concatenate([self.start, np.full(len(slots), start)])
         return Affine.of(slots)
 
     def new_variables(self, count: int, start: Array | float = np.nan) -> Affine:

@@ -46,6 +46,12 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def largest_size(vector: Array) -> float:
+    """`np.abs(vector).max(initial=0.0)`, in half its time on a short one."""
+    sizes = np.abs(vector)
+    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0
+
+
 def row_sizes(matrix: Matrix) -> Array:
     """The largest absolute entry of each row."""
     if isinstance(matrix, np.ndarray):
@@ -119,7 +125,7 @@ def distinct(indices: Array) -> Array:
 
 
 def is_rising(indices: Array) -> bool:
-    return bool((indices[1:] > indices[:-1]).all())
+    return len(indices) < 2 or not np.count_nonzero(indices[1:] <= indices[:-1])
 
 
 def is_range(indices: Array) -> bool:

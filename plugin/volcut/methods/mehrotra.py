@@ -21,8 +21,8 @@ _MOST_BACKTRACKS = 30
 
 def longest_step(relative_changes: Array) -> float:
     """The step at which the first of these changes reaches -1. It is 0 if one is NaN."""
-    worst = -float(relative_changes.min(initial=0.0))
-    return 1 / worst if worst > 0 else np.inf if worst == 0 else 0.0
+    worst = -relative_changes.item(relative_changes.argmin()) if relative_changes.size else 0.0  # quicker than `min`
+    return 1 / worst if worst > 0 else np.inf if worst <= 0 else 0.0
 
 
 def step_length(longest: float, to_boundary: float) -> float:

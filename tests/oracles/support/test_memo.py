@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from volcut_oracles.graph.affine import Affine
-from volcut_oracles.support.arrays import distinct, padded
+from volcut_oracles.support.arrays import distinct, largest_size, padded, weighted_sums
 from volcut_oracles.support.memo import Memo
 
 
@@ -43,3 +43,8 @@ def test_the_quick_forms_of_numpys_routines(numbers):
     numbers = np.array(numbers, dtype=int)
     assert np.array_equal(distinct(numbers), np.unique(numbers))
     assert np.array_equal(padded(numbers, len(numbers) + 2, 7), np.pad(numbers, (0, 2), constant_values=7))
+    assert largest_size(numbers - 5.0) == np.abs(numbers - 5.0).max(initial=0.0)
+    assert np.isnan(largest_size(np.append(numbers, np.nan)))
+    weights, matrix = numbers - 4.0, np.subtract.outer(numbers, np.arange(3.0))
+    for each in (matrix, sp.csr_array(matrix)):
+        assert np.array_equal(weighted_sums(weights, each), [weights @ matrix, np.abs(weights) @ np.abs(matrix)])

@@ -54,7 +54,7 @@ def _length(vector: Array) -> float:
 
 
 def _share_along(axis: Array, vector: Array) -> float:
-    return float((axis @ vector) / (axis @ axis))
+    return float(axis.dot(vector) / axis.dot(axis))
 
 
 def _is_condensed(cone: KeptCone, rows: Matrix, span: slice) -> bool:

@@ -18,7 +18,7 @@ import numpy as np
 from volcut.methods.barrier.conic_problem import ConicProblem
 from volcut.methods.barrier.newton_system import Direction, NewtonSystem
 from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step, step_length
-from volcut_oracles.support.arrays import EPSILON, Array
+from volcut_oracles.support.arrays import EPSILON, Array, largest_size
 
 _TO_BOUNDARY = 0.99
 _BOLD = (0.9, 0.9999)
@@ -55,7 +55,7 @@ class Iterate:
 
     @cached_property
     def complementarity(self) -> float:
-        return float(self.s @ self.z)
+        return float(self.s.dot(self.z))
 
     @property
     def mu(self) -> float:
@@ -68,19 +68,19 @@ class Iterate:
     @cached_property
     def error(self) -> float:
         """About how far `value` is from the optimum: the gap, and what the residuals are worth."""
-        worth = np.abs(self.x) @ np.abs(self.r_x) + np.abs(self.z) @ np.abs(self.r_z)
+        worth = np.abs(self.x).dot(np.abs(self.r_x)) + np.abs(self.z).dot(np.abs(self.r_z))
         return float(self.complementarity + worth) / self.tau**2
 
     @cached_property
     def merit(self) -> float:
         """Each step lowers it, whatever the outcome will be, unless rounding errors spoil the step."""
-        size = max(np.abs(self.s).max(initial=0.0), np.abs(self.z).max(initial=0.0), self.tau, self.kappa)
+        size = max(largest_size(self.s), largest_size(self.z), self.tau, self.kappa)
         return float((self.error * self.tau**2 + self.tau * self.kappa) / size**2 + self.residual * self.tau / size)
 
     @cached_property
     def residual(self) -> float:
         """The largest entry of r_x and r_z, at τ = 1."""
-        return float(max(np.abs(self.r_x).max(initial=0.0), np.abs(self.r_z).max(initial=0.0))) / self.tau
+        return max(largest_size(self.r_x), largest_size(self.r_z)) / self.tau
 
     @property
     def farkas_error(self) -> float:

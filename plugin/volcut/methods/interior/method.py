@@ -27,7 +27,7 @@ from volcut.proofs.rays import checked_ray
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.quadratic import quadratic_objective, tangent_after
-from volcut_oracles.support.arrays import Array, Matrix, dense
+from volcut_oracles.support.arrays import Array, Matrix, dense, weighted_sums
 from volcut_oracles.support.clock import Clock
 from volcut_oracles.support.memo import Memo
 
@@ -165,6 +165,7 @@ class InteriorPoint(Boxless):
         round_mu = 0.0 if end and self._is_brief else np.inf
         round_step = 0
         last = None
+        is_close = False
         fallbacks: dict[str, Iterate] = {}
         self._doubt = _WORTH_CHECKING
         first_step = self.newton_steps
@@ -175,7 +176,10 @@ class InteriorPoint(Boxless):
             if not at.tau:
                 continue
             last = at
-            required, wanted = self._gaps(at) if at.residual <= _SMALL_RESIDUAL else (-np.inf, -np.inf)
+            if at.residual > _SMALL_RESIDUAL:
+                required = wanted = -np.inf
+            elif not is_close:  # or else the value is known well enough
+                required, wanted = self._gaps(at)
             is_close = at.error <= _ENOUGH * required
             if (is_close and at.error <= wanted) or self._passes_cutoff(at):
                 cold_steps = end.cold_steps if end else self.newton_steps - first_step
@@ -284,14 +288,15 @@ class InteriorPoint(Boxless):
 
         A variable with a square of its own can take up such a residual, and no other variable feels that.
         """
-        rows = [found.cuts, self.state.pool.equalities, tangent]
-        weights = [found.weights, found.equality_weights, tangent.scales]
-        pairs = [(weight, each.normals) for weight, each in zip(weights, rows, strict=True)]
-        units = scaling.columns / scaling.cost
-        residual = np.sum([weight @ normals for weight, normals in pairs], axis=0)[self._movable] * units
-        terms = np.sum([np.abs(weight) @ abs(normals) for weight, normals in pairs], axis=0)[self._movable] * units
         curvatures = problem.p.diagonal()
         is_alone = (curvatures > 0) & (np.diff(problem.p.indptr) == 1)
+        if not is_alone.any():
+            return np.zeros(len(curvatures))
+        rows = [found.cuts, self.state.pool.equalities, tangent]
+        weights = [found.weights, found.equality_weights, tangent.scales]
+        sums = [weighted_sums(weight, each.normals) for weight, each in zip(weights, rows, strict=True)]
+        units = scaling.columns / scaling.cost
+        residual, terms = np.array(sums).sum(axis=0)[:, self._movable] * units
         is_left = (np.abs(residual) > BALANCED * terms) & (np.abs(residual) < BALANCED * terms.max(initial=0.0))
         return np.divide(-residual, curvatures, out=np.zeros(len(terms)), where=is_alone & is_left)
 

@@ -17,7 +17,9 @@ from volcut.methods.barrier.cones.base import KeptCone
 from volcut_oracles.support.arrays import Array, Matrix
 
 _ON_PATH = 1e-7  # with μ μ̃ this near to 1, the two secant equations are one
+_THREE_ONES = np.ones(3)
 _IDENTITY = np.eye(3)[:, :, None]
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 _TRIAL_STEPS = np.r_[1.05, 1.0, 0.997, 0.99, 0.97, 0.94, 0.9, 0.85, 0.8 ** np.arange(1, 50)]
 _TRIALS_AT_ONCE = 600  # pairs of a cone and a step, which cost about as much as the call
 _LIKELY_TRIALS = 12  # most steps are among the first so many
@@ -25,7 +27,7 @@ _LIKELY_STEPS = _TRIAL_STEPS[:_LIKELY_TRIALS, None]
 
 
 def dots(a: Array, b: Array) -> Array:
-    return np.einsum("ik,ik->k", a, b)
+    return _THREE_ONES.dot(a * b)  # in half the time of `einsum`
 
 
 def _applied(matrices: Array, vectors: Array) -> Array:
@@ -37,8 +39,7 @@ def _outer(a: Array) -> Array:
 
 
 def _cross(a: Array, b: Array) -> Array:
-    (a0, a1, a2), (b0, b1, b2) = a, b
-    return np.array([a1 * b2 - a2 * b1, a2 * b0 - a0 * b2, a0 * b1 - a1 * b0])
+    return a.take(_NEXT, 0) * b.take(_LAST, 0) - a.take(_LAST, 0) * b.take(_NEXT, 0)
 
 
 def _longest_trial(point: Array, step: Array, holds: Callable[[Array, Array | slice], Array]) -> float:
@@ -67,6 +68,7 @@ class NonsymmetricCones(KeptCone):
         self.owners = np.tile(np.arange(count), 3)
         self._stride = stride
         self._c = logarithms
+        self._has_logarithm = logarithms > 0
         self._shadowed: tuple[bytes, Array] | None = None
         self._derived: tuple[bytes, tuple[Array, Array, Array]] | None = None
 
@@ -114,7 +116,7 @@ class NonsymmetricCones(KeptCone):
         self._psi_value = psi
         self._g = gradient / psi
         self._bend = hessian / psi
-        self._inverse_z = 1 / np.where(self._c > 0, z, 1.0)
+        self._inverse_z = 1 / np.where(self._has_logarithm, z, 1.0)
         self._s_shadow = self._g + self._c * self._inverse_z
         self._b = _IDENTITY * (self._c * self._inverse_z**2) - self._bend
 
@@ -155,7 +157,7 @@ class NonsymmetricCones(KeptCone):
         large = np.sqrt(2 / 3) * (g - logarithms / 2)
         # Along a direction that is orthogonal to `large`, only the rest counts, and nothing cancels.
         z = self._z[:, which]
-        directions = np.array([_cross(large, axis[:, None]) for axis in np.eye(3)])
+        directions = _cross(large[:, None], _IDENTITY).swapaxes(0, 1)
         images = np.einsum("ijk,djk->dik", rest, directions)
         curvatures = np.einsum("dik,dik->dk", images, directions)
         best = curvatures.argmax(axis=0)
@@ -209,7 +211,7 @@ class NonsymmetricCones(KeptCone):
     def is_near_path(self, s: Array, z: Array, least_mu: float) -> bool:
         z = z.reshape(3, -1)
         psi, gradient, _ = self._psi_of(z)
-        s_shadow = gradient / psi + self._c / np.where(self._c > 0, z, 1.0)
+        s_shadow = gradient / psi + self._c / np.where(self._has_logarithm, z, 1.0)
         return bool((least_mu * dots(s_shadow, self._shadow_of(s.reshape(3, -1))) < 3).all())
 
     def products(self) -> Array:

@@ -7,22 +7,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut.methods.barrier.cones.nonsymmetric import NonsymmetricCones
-from volcut_oracles.support.arrays import Array, Matrix
+from volcut_oracles.support.arrays import Array, Matrix, largest_size
 
+_TWO_ONES = np.ones(2)
 _NEWTON_STEPS = 6
 _CONVERGED = 1e-8  # a relative step, whose square is what it leaves
 _DEEPEST = 100.0  # beyond it, t is zero for the purpose of the shadow point
 
 
 def _both(pair: Array) -> Array:
-    """The sum over the first axis, at half the cost of a reduction."""
-    return pair[0] + pair[1]
+    """The sum over the first axis, at a third of the cost of a reduction."""
+    return _TWO_ONES.dot(pair)
 
 
 class PowerCones(NonsymmetricCones):
     def __init__(self, alpha: Array) -> None:
         self._exponents = np.array([alpha, 1 - alpha])
         self._half_ratios = self._exponents[::-1] / self._exponents / 2
+        self._doubled = 2 * self._exponents
+        self._most_shift = _both(self._doubled * np.log1p(self._half_ratios))
         self._divisors = np.array([alpha, 1 - alpha, 1 + 0 * alpha])
         super().__init__(len(alpha), 5, np.array([1 - alpha, alpha, 0 * alpha]))
 
@@ -40,11 +43,11 @@ class PowerCones(NonsymmetricCones):
         return np.append(np.sqrt(1 + self._exponents), np.zeros(self.size // 3))
 
     def _phi(self, z: Array) -> Array:
-        return np.exp(2 * _both(self._exponents * np.log(z[:2] / self._exponents)))
+        return np.exp(_both(self._doubled * np.log(z[:2] / self._exponents)))
 
     def _psi(self, z: Array) -> tuple[Array, Array, Array]:
         phi = self._phi(z)
-        rates = 2 * self._exponents / z[:2]
+        rates = self._doubled / z[:2]
         hessian = np.zeros((3, *z.shape))
         gradient = np.empty(z.shape)
         gradient[:2] = slopes = phi * rates
@@ -56,7 +59,7 @@ class PowerCones(NonsymmetricCones):
 
     def _psi_third(self, z: Array, a: Array, b: Array) -> Array:
         """In steps relative to u and v, whose exponents in φ are p."""
-        p = 2 * self._exponents
+        p = self._doubled
         a = a[:2] / z[:2]
         b = b[:2] / z[:2]
         p_a = _both(p * a)
@@ -87,18 +90,19 @@ class PowerCones(NonsymmetricCones):
     def _shadow(self, s: Array) -> Array:
         """With p = 2φ / ψ and m = -ln(1 - 2 / p), the equations come down to one that is concave in m."""
         exponents = self._exponents
-        doubled = 2 * exponents
+        doubled = self._doubled
         logs = np.log(np.abs(s))
         depth = np.minimum(_both(doubled * logs[:2]) - 2 * logs[2], _DEEPEST)
-        most = _both(doubled * np.log1p(self._half_ratios))
-        m = np.where((depth > 0) & (np.minimum(s[0], s[1]) > 0), np.maximum(depth / 2, depth - most), np.nan)
+        m = np.where(
+            (depth > 0) & (np.minimum(s[0], s[1]) > 0), np.maximum(depth / 2, depth - self._most_shift), np.nan
+        )
         for _ in range(_NEWTON_STEPS):
             fallen = np.expm1(-m)
             terms = self._half_ratios * -fallen
             excess = m + _both(doubled * np.log1p(terms)) - depth
             step = excess / (1 + (1 + fallen) * _both(exponents[::-1] / (1 + terms)))
             m -= step
-            if np.abs(step / m).max() < _CONVERGED:
+            if largest_size(step / m) < _CONVERGED:
                 break
         p = -2 / np.expm1(-m)
         bases = (exponents * p + exponents[::-1]) / s[:2]
@@ -106,7 +110,8 @@ class PowerCones(NonsymmetricCones):
 
     def _holds(self, s: Array, which: Array | slice) -> Array:
         alpha, beta = self._exponents[:, which]
-        return np.asarray(alpha * np.log(s[0]) + beta * np.log(s[1]) > np.log(np.abs(s[2])))
+        logs = np.log(np.abs(s))  # that of a negative number is slow
+        return np.asarray((alpha * logs[0] + beta * logs[1] > logs[2]) & (np.minimum(s[0], s[1]) > 0))
 
     def _as_primal(self, z: Array) -> Array:
         return z / self._divisors

@@ -69,10 +69,11 @@ class ConeProduct:
         return self.joined(lambda cone, span: cone.target(mu, predicted and (predicted[0][span], predicted[1][span])))
 
     def step_limits(self, ds: Array, dz: Array) -> tuple[float, float]:
-        primal, dual = zip(
-            (np.inf, np.inf), *[cone.step_limits(ds[span], dz[span]) for cone, span in self], strict=True
-        )
-        return min(primal), min(dual)
+        primal = dual = np.inf
+        for cone, span in self:
+            of_s, of_z = cone.step_limits(ds[span], dz[span])
+            primal, dual = min(primal, of_s), min(dual, of_z)
+        return primal, dual
 
     def dual_holds(self, z: Array) -> Array:
         """For each entry, whether its cone's z is inside the dual cone."""
