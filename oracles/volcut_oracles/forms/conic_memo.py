@@ -9,6 +9,7 @@ from volcut_oracles.cones import Exponential, Orthant, SecondOrder, Zero
 from volcut_oracles.forms.conic import QUADRATIC, conic_form, slot_limits, used_outside_objective
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Node
+from volcut_oracles.graph.inspection import linear_part
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.memo import Memo
@@ -76,7 +77,8 @@ def remembered_conic_form(model: Model) -> Model:
     is_used = used_outside_objective(model, [])
     limited = [node.slots for node in model.nodes if isinstance(node.atom, QUADRATIC) and is_used[node.slots].any()]
     limits = slot_limits(model)[np.concatenate(limited)] if limited else None
-    inputs = model.nodes, model.variables, model.slot_count, model.dual_count, model.objective.support, is_used, limits
+    nodes = [(node.atom, node.slots, [(linear_part(arg), arg.offset) for arg in node.args]) for node in model.nodes]
+    inputs = nodes, model.variables, model.slot_count, model.dual_count, model.objective.support, is_used, limits
     known, keep = _growths.find(inputs)
     if known:
         return known.added_to(model)

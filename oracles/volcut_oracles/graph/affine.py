@@ -161,6 +161,11 @@ class Affine:
         return compact(distinct(np.concatenate([self.slots, *inner]) if inner else self.slots))
 
     @cached_property
+    def packed(self) -> bytes:
+        """Its size and its triples, to be compared."""
+        return np.concatenate([(self.size,), self.rows, self.slots, self.coefficients], dtype=float).tobytes()
+
+    @cached_property
     def _index(self) -> RowIndex:
         return RowIndex(self.rows, self.size)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.graph.affine import Affine, Product
+from volcut_oracles.graph.affine import DENSE_FROM, Affine, Product
 from volcut_oracles.support.arrays import Array, as_slice
 
 _UNCHANGED = 1e-12  # beside the largest value, a difference that rounding in the user's data explains
@@ -61,6 +61,8 @@ def _random_slope(expression: Affine) -> Array:
     return replace(expression, offset=np.zeros(expression.size)).at(slots)
 
 
-def linear_part(expression: Affine) -> tuple[object, ...]:
+def linear_part(expression: Affine) -> object:
     """All but the offset, as the inputs of a `Memo`."""
+    if not expression.products and len(expression.slots) < DENSE_FROM:
+        return expression.packed
     return expression.size, expression.rows, expression.slots, expression.coefficients, expression.products

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from volcut_oracles.external.remote import remotes
+from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import CompiledNode, Compiler, Graph
 from volcut_oracles.graph.inspection import linear_part
 from volcut_oracles.graph.kernels import Linear
@@ -64,6 +65,8 @@ class _Compilation:
     rows: BoundRows
     first_slots: Sequence[int]
     """Of the model's nodes."""
+    costs: bytes | None
+    """The objective's triples, if they are few."""
 
     @cached_property
     def _members(self) -> list[list[int]]:
@@ -79,6 +82,11 @@ class _Compilation:
         duals = np.concatenate([self.rows.duals, *(block.duals for block in self.skeleton.blocks)])
         return len(distinct(duals)) == len(duals) and not self.rows.have_crossed
 
+    def _objective(self, objective: Affine) -> Linear:
+        if linear_part(objective) != self.costs:
+            return self.compiler.once(objective)
+        return replace(self.skeleton.objective, offset=objective.offset, shifted=bool(objective.offset.any()))
+
     def refreshed(self, model: Model) -> Skeleton | None:
         """For a model with the same structure."""
         offsets = np.zeros(model.dual_count)
@@ -91,7 +99,7 @@ class _Compilation:
 
         def shifted(linear: Linear, offset: Array) -> Linear:
             """What was one expression stays one."""
-            new = Linear(linear.kernels, offset, bool(offset.any()), linear.sources)
+            new = Linear(linear.kernels, offset, bool(np.count_nonzero(offset)), linear.sources)
             return linears.setdefault((linear, offset.tobytes()), new)
 
         nodes = []
@@ -100,7 +108,7 @@ class _Compilation:
             nodes.append(CompiledNode(node.atom, tuple(map(shifted, node.args, own)), node.slots))
         blocks = [replace(block, linear=shifted(block.linear, offsets[block.duals])) for block in self.skeleton.blocks]
         graph = Graph(model.variables, nodes)
-        return Skeleton(bounds, graph, self.compiler.once(model.objective), blocks, self.skeleton.structure)
+        return Skeleton(bounds, graph, self._objective(model.objective), blocks, self.skeleton.structure)
 
 
 _compilations: Memo[_Compilation] = Memo(8)
@@ -122,7 +130,8 @@ def _compiled(model: Model, find_bounds: bool) -> _Compilation:
     objective = compiler.linear(model.objective)
     blocks = sorted((_block(compiler, constraint) for constraint in constraints), key=lambda block: block.stage)
     first_slots = [int(node.slots[0]) for node in model.nodes]
-    return _Compilation(Skeleton(bounds, compiler.graph, objective, blocks), compiler, rows, first_slots)
+    costs = packed if isinstance(packed := linear_part(model.objective), bytes) else None
+    return _Compilation(Skeleton(bounds, compiler.graph, objective, blocks), compiler, rows, first_slots, costs)
 
 
 def compiled_skeleton(model: Model, find_bounds: bool) -> Skeleton:

@@ -21,7 +21,7 @@ UNKEPT = ...
 
 _MOST_BYTES = 400_000  # of the inputs; in a larger model Python's own time hardly counts, and memory does
 _SEQUENCES = (tuple, list)
-_PLAIN = (int, float, str, bytes, slice, frozenset, type, type(None), np.generic)
+_PLAIN = (int, float, str, slice, frozenset, type, type(None), np.generic)
 
 
 @cache
@@ -42,7 +42,11 @@ def _copied(inputs: Any) -> list[Any] | None:
     while pending:
         item = pending.pop()
         kind: type = type(item)
-        if isinstance(item, np.ndarray):
+        if kind is bytes:
+            if (left := left - len(item)) < 0:
+                return None
+            flat.append(item)
+        elif isinstance(item, np.ndarray):
             if (left := left - item.nbytes) < 0 or (dtype := item.dtype).hasobject:
                 return None
             flat += (item.shape, dtype.char, item.tobytes())
@@ -50,7 +54,7 @@ def _copied(inputs: Any) -> list[Any] | None:
             flat.append(len(item))
             pending += item
         elif isinstance(item, _PLAIN):
-            flat.append((kind, item))
+            flat += (kind, item)
         elif pieces := _pieces_of(kind):
             pending += pieces(item)
         else:

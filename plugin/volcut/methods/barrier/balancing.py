@@ -19,6 +19,7 @@ _BALANCED = 3e-15  # the residual, beside the terms that it is the sum of
 _NEGLIGIBLE = 1e-22  # or beside the largest multiplier
 _NOISE = 0.1  # a smaller share of that is left alone, since its correction would disturb the tiny multipliers
 _WORTHWHILE = 0.5  # the share of the residual that a full step may leave
+_ROUGH = 1e-2  # of what rounding explains, the error of a first step after a warm start; a cold one can follow
 _COLLAPSED = 2e-3  # of a multiplier's size
 _INACTIVE = 1e-6  # a multiplier this small beside its slack, on equilibrated data
 _GOOD_ENOUGH = 100.0
@@ -72,7 +73,7 @@ def balanced(
     is_metric_stale = True
     excess = last_excess = np.inf
     try:
-        for _ in range(_MOST_PASSES):
+        for passes in range(_MOST_PASSES):
             residual = q + problem.maps.p @ x + problem.maps.transposed @ (z * ~is_zero)
             excess = np.abs(residual / allowed).max(initial=0.0)
             if not excess > 1 or (excess > _WORTHWHILE * last_excess and not is_metric_stale):
@@ -80,7 +81,9 @@ def balanced(
             last_excess = excess
             if is_metric_stale:
                 system.factor_at(s, z, has_objective)
-            step = system.solve(-residual * (np.abs(residual) > _NOISE * allowed), zeros, zeros)
+            residual *= np.abs(residual) > _NOISE * allowed
+            accuracy = _ROUGH * np.abs(residual).max() / excess if system.is_resumed and not passes else 0.0
+            step = system.solve(-residual, zeros, zeros, accuracy)
             x = x + has_objective * step.dx
             z, is_whole = _inside(cones, z, step.dz * ~is_zero)
             collapsed = (cones.totals(np.abs(z)) < _COLLAPSED * first_sizes) & is_cone

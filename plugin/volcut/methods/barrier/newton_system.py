@@ -105,7 +105,7 @@ class NewtonSystem:
         self._factors = Factors(self._matrix, chosen.in_border)
         self._seconds = chosen.seconds + DENSE_OPERATION * sum(layer.operations for layer in self._layers)
         self._last_seconds = 0.0
-        self._is_pivoting = False
+        self._is_pivoting = self.is_resumed = False
         self._point: tuple[bytes, bytes, bool] | None = None
         self._relative_shifts = np.where(
             is_equality, _EQUALITY_SHIFT, np.where(chosen.in_border, _DENSE_SHIFT, _SPARSE_SHIFT)
@@ -124,6 +124,7 @@ class NewtonSystem:
         """In a later solve, which falls back on a new system. There, poor factors need only show in the residuals."""
         self._deadline = deadline
         self._factors.checks_pivots = False
+        self.is_resumed = True
 
     def note_sizes(self, x: Array, s: Array) -> None:
         """Where a solution turns out far larger than its data, the regularisation and the errors follow suit."""
