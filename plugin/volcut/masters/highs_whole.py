@@ -14,7 +14,6 @@ _TALL = 10  # rows for each column
 _LONG_ROW = {False: 6, True: 15}  # nonzeros on average from which pivots lose: without dense columns, and with
 _DENSE_COLUMN = 0.1  # of the rows
 _MOST_KEPT = 100_000  # entries, rows and columns; beyond, passing them again is little beside the solve
-_ARRAYS = ("indptr", "indices", "data")
 _FINEST = 1e-10  # the least tolerance that HiGHS takes
 
 
@@ -27,22 +26,34 @@ def _pivots_are_slow(rows: Matrix) -> bool:
     return bool(height >= _TALL * width or rows.nnz >= _LONG_ROW[bool(longest > _DENSE_COLUMN * height)] * height)
 
 
+def _differ(old: object, new: object, *arrays: str) -> bool:
+    return not all(np.array_equal(getattr(old, name), getattr(new, name)) for name in arrays)
+
+
 @dataclass
 class LastBasis:
     """What one solve leaves to the next. Any basis of the right shape is a valid start."""
 
     shape: tuple[int, int] = (-1, -1)
     basis: Any = None
-    held: tuple[Matrix, Session] | None = None
-    """The rows of a small program, and the session that has them and their factors."""
+    held: tuple[LinearProgram, Session] | None = None
+    """A small program, and the session that has it and its factors."""
 
-    def session_with(self, rows: Matrix) -> Session | None:
-        """Only one caller gets it."""
+    def session_for(self, program: LinearProgram) -> Session | None:
+        """The held one with this program's costs and limits, if the rows are the same. Only one caller gets it."""
         held, self.held = self.held, None
-        if held is None or held[1].has_refused or held[0].shape != rows.shape:
+        if held is None:
             return None
-        is_same = all(np.array_equal(getattr(held[0], name), getattr(rows, name)) for name in _ARRAYS)
-        return held[1] if is_same else None
+        old, session = held
+        if old.rows.shape != program.rows.shape or _differ(old.rows, program.rows, "indptr", "indices", "data"):
+            return None
+        if _differ(old, program, "lower", "upper"):
+            session.set_bounds(program.lower, program.upper)
+        if _differ(old, program, "row_lower", "row_upper"):
+            session.set_sides(program.row_lower, program.row_upper)
+        if _differ(old, program, "cost"):
+            session.set_cost(program.cost)
+        return None if session.has_refused else session
 
 
 class WholeProgram:
@@ -53,12 +64,8 @@ class WholeProgram:
         self.crosses_over = not is_warm and _pivots_are_slow(program.rows)
         is_safe = is_safe_to_presolve(program.lower, program.upper, program.row_upper)
         program.rows.sum_duplicates()
-        self._rows = program.rows if program.rows.nnz + sum(self._shape) <= _MOST_KEPT else None
-        if session := last.session_with(program.rows):
-            session.set_bounds(program.lower, program.upper)
-            session.set_sides(program.row_lower, program.row_upper)
-            session.set_cost(program.cost)
-        else:
+        self._kept = program if program.rows.nnz + sum(self._shape) <= _MOST_KEPT else None
+        if (session := last.session_for(program)) is None:
             session = Session(program.lower, program.upper)
             session.set_cost(program.cost)
             session.add_rows(program.rows, program.row_lower, program.row_upper)
@@ -76,14 +83,14 @@ class WholeProgram:
         verdict = session.run(deadline)
         if verdict is Verdict.SOLVED and (basis := session.highs.getBasis()).valid:
             self._last.shape, self._last.basis = self._shape, basis
-            if self._rows is not None:
-                self._last.held = self._rows, session
+            if self._kept is not None:
+                self._last.held = self._kept, session
                 session.rest()
         return verdict
 
     def by_pivots(self, is_fine: bool = False) -> None:
         """For the next solves: from the basis at hand, and with no presolve, which gives no rays."""
-        self._last.held = self._rows = None  # with other settings, and perhaps no basis, it serves no later solve
+        self._last.held = self._kept = None  # with other settings, and perhaps no basis, it serves no later solve
         self._session.set(solver="simplex", presolve="off")
         if is_fine:
             self._session.set(primal_feasibility_tolerance=_FINEST, dual_feasibility_tolerance=_FINEST)
