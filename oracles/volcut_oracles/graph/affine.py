@@ -132,7 +132,9 @@ class Affine:
 
     @staticmethod
     def of(slots: Array) -> Affine:
-        return Affine(np.arange(len(slots)), slots, np.broadcast_to(1.0, len(slots)), zeros(len(slots)))
+        count = len(slots)
+        ones = np.ones(count) if count < DENSE_FROM else np.broadcast_to(1.0, count)
+        return Affine(np.arange(count), slots, ones, zeros(count))
 
     @property
     def size(self) -> int:
@@ -157,6 +159,11 @@ class Affine:
         """The slots that the expression depends on, in order."""
         inner = [product.inner.support for product in self.products]
         return compact(distinct(np.concatenate([self.slots, *inner]) if inner else self.slots))
+
+    @cached_property
+    def packed(self) -> bytes:
+        """Its size and its triples, to be compared."""
+        return np.concatenate([(self.size,), self.rows, self.slots, self.coefficients], dtype=float).tobytes()
 
     @cached_property
     def _index(self) -> RowIndex:

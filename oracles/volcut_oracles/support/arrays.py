@@ -1,5 +1,6 @@
 """Array types, and the few operations that must treat dense and sparse matrices alike."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -45,6 +46,12 @@ def scale_columns(matrix: Matrix, factors: Array) -> Matrix:
     return sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def largest_size(vector: Array) -> float:
+    """`np.abs(vector).max(initial=0.0)`, in half its time on a short one."""
+    sizes = np.abs(vector)
+    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0
+
+
 def row_sizes(matrix: Matrix) -> Array:
     """The largest absolute entry of each row."""
     if isinstance(matrix, np.ndarray):
@@ -63,6 +70,17 @@ def column_sizes(matrix: Matrix) -> Array:
     sizes = np.zeros(matrix.shape[1])
     np.maximum.at(sizes, matrix.indices, np.abs(matrix.data))
     return sizes
+
+
+def weighted_sums(weights: Array, matrix: Matrix) -> tuple[Array, Array]:
+    """`weights @ matrix`, and the same of their absolute values. SciPy would first build three new matrices."""
+    if not len(weights):
+        return np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1])
+    if not (isinstance(matrix, sp.csr_array) and 0 < matrix.nnz <= _SPARSE_BLOCK and matrix.has_canonical_format):
+        return weights @ matrix, np.abs(weights) @ abs(matrix)
+    terms = np.repeat(weights, matrix.indptr[1:] - matrix.indptr[:-1]) * matrix.data
+    width = matrix.shape[1]
+    return np.bincount(matrix.indices, terms, width), np.bincount(matrix.indices, np.abs(terms), width)
 
 
 def stack_rows(matrices: Sequence[Matrix]) -> Matrix:
@@ -107,7 +125,7 @@ def distinct(indices: Array) -> Array:
 
 
 def is_rising(indices: Array) -> bool:
-    return bool((indices[1:] > indices[:-1]).all())
+    return len(indices) < 2 or not np.count_nonzero(indices[1:] <= indices[:-1])
 
 
 def is_range(indices: Array) -> bool:
@@ -131,6 +149,8 @@ def positions_in(ordered: Array, members: Array) -> Array:
 
 def is_finite(numbers: Array) -> bool:
     """In one pass at the speed of memory, unless the numbers are huge."""
+    if not numbers.ndim:
+        return math.isfinite(numbers)
     if numbers.flags.forc:
         flat = numbers.ravel(order="K")
         if np.isfinite(np.vdot(flat, flat)):

@@ -7,6 +7,8 @@ stale, and a solve gives the same answer with a memo as without.
 from collections import deque
 from collections.abc import Callable
 from dataclasses import is_dataclass
+from functools import cache
+from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -14,8 +16,22 @@ import scipy.sparse as sp
 
 T = TypeVar("T")
 
+UNKEPT = ...
+"""With this among its inputs, a result is not kept."""
+
 _MOST_BYTES = 400_000  # of the inputs; in a larger model Python's own time hardly counts, and memory does
-_PLAIN = (int, float, str, bytes, slice, frozenset, type, type(None), np.generic)
+_SEQUENCES = (tuple, list)
+_PLAIN = (int, float, str, slice, frozenset, type, type(None), np.generic)
+
+
+@cache
+def _pieces_of(kind: type) -> Callable[[Any], Any] | None:
+    """What reads the pieces of a sparse matrix or of a dataclass."""
+    if issubclass(kind, sp.csr_array | sp.csc_array):
+        return attrgetter("__class__", "shape", "data", "indices", "indptr")
+    if is_dataclass(kind):
+        return attrgetter("__class__", *(kind.__dataclass_fields__ or ["__class__"]))
+    return None
 
 
 def _copied(inputs: Any) -> list[Any] | None:
@@ -25,19 +41,22 @@ def _copied(inputs: Any) -> list[Any] | None:
     left = _MOST_BYTES
     while pending:
         item = pending.pop()
-        if isinstance(item, np.ndarray):
-            if (left := left - item.nbytes) < 0 or item.dtype.hasobject:
+        kind: type = type(item)
+        if kind is bytes:
+            if (left := left - len(item)) < 0:
                 return None
-            flat += (item.shape, item.dtype.char, item.tobytes())
-        elif isinstance(item, tuple | list):
+            flat.append(item)
+        elif isinstance(item, np.ndarray):
+            if (left := left - item.nbytes) < 0 or (dtype := item.dtype).hasobject:
+                return None
+            flat += (item.shape, dtype.char, item.tobytes())
+        elif isinstance(item, _SEQUENCES):
             flat.append(len(item))
             pending += item
         elif isinstance(item, _PLAIN):
-            flat.append((type(item), item))
-        elif isinstance(item, sp.csr_array | sp.csc_array):
-            pending += (type(item), item.shape, item.data, item.indices, item.indptr)
-        elif is_dataclass(item):
-            pending += (type(item), *(getattr(item, name) for name in item.__dataclass_fields__))
+            flat += (kind, item)
+        elif pieces := _pieces_of(kind):
+            pending += pieces(item)
         else:
             return None
     return flat
@@ -50,13 +69,20 @@ class Memo(Generic[T]):
         """By default, enough for a few models that are solved in turn."""
         self._entries: deque[tuple[list[Any], T]] = deque(maxlen=count)
 
-    def get(self, inputs: Any, make: Callable[[], T]) -> T:
-        """`inputs` are all that `make` reads: numbers, arrays, and lists and dataclasses of those."""
+    def find(self, inputs: Any) -> tuple[T | None, Callable[[T], None] | None]:
+        """The result for these inputs. Or else what takes one in, unless they cannot be kept."""
         if (key := _copied(inputs)) is None:
-            return make()
+            return None, None
         for known, result in tuple(self._entries):  # another thread may add one
             if known == key:
-                return result
-        result = make()
-        self._entries.appendleft((key, result))
+                return result, None
+        return None, lambda result: self._entries.appendleft((key, result))
+
+    def get(self, inputs: Any, make: Callable[[], T]) -> T:
+        """`inputs` are all that `make` reads: numbers, arrays, and lists and dataclasses of those."""
+        result, keep = self.find(inputs)
+        if result is None:
+            result = make()
+        if keep:
+            keep(result)
         return result

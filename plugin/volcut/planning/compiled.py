@@ -1,18 +1,19 @@
 """A presolved and compiled model, on which plans can run any number of times."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
 from volcut.history import FEW_VARIABLES
 from volcut.loop.formulation import Form, Formulation
+from volcut.loop.method import MANY_VARIABLES, SMALL_DATA
 from volcut.loop.monitor import Monitor
 from volcut.loop.request import Request
 from volcut.loop.run import Task
 from volcut.methods import frame
 from volcut.options import Options
-from volcut.planning.costs import Shape
+from volcut.planning.costs import Shape, shape_of
 from volcut.report.log import Logbook, describe
 from volcut.report.unknowns import Unknowns
 from volcut.verify.gap import Gap, Scale
@@ -21,13 +22,17 @@ from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.pipeline import presolve
 from volcut_oracles.presolve.step import Aims, Step
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.memo import Memo
 
 _LEAST_SLACKS = 500
 _LEAST_SLACKS_FOR_FEW_VARIABLES = 50
 _MOST_LEVELS = {"kelley": 300}  # more levels always saved calls, but each costs a centre method a dimension
 _MOST_LEVELS_FOR_CENTRES = 60
 
+_shapes: Memo[Shape] = Memo()
 
+
+@lru_cache(64)
 def _least_slacks(left: int, needs_few_variables: bool) -> float:
     """How many slacks must go for cuts in the variables that are left to beat keeping them all."""
     if needs_few_variables:
@@ -67,6 +72,17 @@ class Compiled:
             log.note(f"Presolve: {note}.")
         log.note(describe(self.program))
         log.activity = "setting up the method"
+
+    @property
+    def is_small(self) -> bool:
+        """Whether no method would gain from more than one BLAS thread, and no code of the user's runs."""
+        program = self.program
+        return program.slot_count < MANY_VARIABLES and program.entries < SMALL_DATA and not program.can_only_be_cut
+
+    def shape(self, program: Program) -> Shape:
+        """Of its own program, perhaps within tighter bounds."""
+        inputs = program.structure, program.lower < program.upper, program.kinks != 0, program.entries
+        return _shapes.get(inputs, partial(shape_of, self.presolved.model, program))
 
     def form(self, form: Form) -> Formulation:
         if form not in self._forms:

@@ -42,7 +42,7 @@ def _length(vector: Array) -> float:
 
 
 def _share_along(axis: Array, vector: Array) -> float:
-    return float((axis @ vector) / (axis @ axis))
+    return float(axis.dot(vector) / axis.dot(axis))
 
 
 def _with_places(rows: Array, columns: Array, size: int, may_repeat: bool) -> tuple[Matrix, Array]:
@@ -90,7 +90,7 @@ class NewtonSystem:
         self._factors = Factors(self._matrix, chosen.in_border)
         self._seconds = chosen.seconds + DENSE_OPERATION * sum(piece.operations for piece in reduction.pieces)
         self._last_seconds = 0.0
-        self._is_pivoting = False
+        self._is_pivoting = self.is_resumed = False
         self._point: tuple[bytes, bytes, bool] | None = None
         self._relative_shifts = np.where(
             is_equality, _EQUALITY_SHIFT, np.where(chosen.in_border, _DENSE_SHIFT, _SPARSE_SHIFT)
@@ -111,6 +111,7 @@ class NewtonSystem:
         """In a later solve, which falls back on a new system. There, poor factors need only show in the residuals."""
         self._deadline = deadline
         self._factors.checks_pivots = False
+        self.is_resumed = True
 
     def note_sizes(self, x: Array, s: Array) -> None:
         """Where a solution turns out far larger than its data, the regularisation and the errors follow suit."""

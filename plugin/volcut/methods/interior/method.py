@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from volcut.loop.method import SMALL_DATA, Proposal
 from volcut.loop.state import LoopState
 from volcut.methods.barrier.assembly import Assembly
-from volcut.methods.barrier.balancing import balanced_without_inactive
+from volcut.methods.barrier.balancing import Balanced, balanced_without_inactive
 from volcut.methods.barrier.conic_problem import ConicProblem, Equilibration, equilibrated, is_lopsided
 from volcut.methods.barrier.limits import has_large_algebra
 from volcut.methods.barrier.newton_system import NewtonSystem
@@ -27,7 +27,7 @@ from volcut.proofs.rays import checked_ray
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.quadratic import quadratic_objective, tangent_after
-from volcut_oracles.support.arrays import Array, Matrix, dense
+from volcut_oracles.support.arrays import Array, Matrix, dense, weighted_sums
 from volcut_oracles.support.clock import Clock
 from volcut_oracles.support.memo import Memo
 
@@ -161,6 +161,7 @@ class InteriorPoint(Boxless):
         round_mu = 0.0 if end and self._is_brief else np.inf
         round_step = 0
         last = None
+        is_close = False
         fallbacks: dict[str, Iterate] = {}
         self._doubt = _WORTH_CHECKING
         first_step = self.newton_steps
@@ -171,7 +172,10 @@ class InteriorPoint(Boxless):
             if not at.tau:
                 continue
             last = at
-            required, wanted = self._gaps(at) if at.residual <= _SMALL_RESIDUAL else (-np.inf, -np.inf)
+            if at.residual > _SMALL_RESIDUAL:
+                required = wanted = -np.inf
+            elif not is_close:  # or else the value is known well enough
+                required, wanted = self._gaps(at)
             is_close = at.error <= _ENOUGH * required
             if (is_close and at.error <= wanted) or self._passes_cutoff(at):
                 cold_steps = end.cold_steps if end else self.newton_steps - first_step
@@ -248,6 +252,9 @@ class InteriorPoint(Boxless):
             point = self._point(at)
         return Proposal(point, self._estimate(at), certificate=partial(self._bound, at, self._scaling))
 
+    def _balanced(self, problem: ConicProblem, at: Iterate, cancelled: Array | float) -> Balanced:
+        return balanced_without_inactive(problem, self._system, 0 * at.x, at.s / at.tau, at.z / at.tau, cancelled)
+
     def _bound(self, at: Iterate, scaling: Equilibration) -> Multipliers:
         """A quadratic objective enters by its tangent. P x + q would lose the digits that its gradient has."""
         program = self.state.program
@@ -262,7 +269,7 @@ class InteriorPoint(Boxless):
             )
             problem = problem.with_sides(gradient * scaling.columns / scaling.cost, problem.b)
             cancelled = (terms - np.abs(gradient)) * scaling.columns / scaling.cost
-        step, z, _ = balanced_without_inactive(problem, self._system, 0 * at.x, at.s / at.tau, at.z / at.tau, cancelled)
+        step, z, _ = self._balanced(problem, at, cancelled)
         found = self._assembly.multipliers(scaling.cost * scaling.multipliers(z), self._cuts)
         if not program.levels:
             return found
@@ -280,14 +287,15 @@ class InteriorPoint(Boxless):
 
         A variable with a square of its own can take up such a residual, and no other variable feels that.
         """
-        rows = [found.cuts, self.state.pool.equalities, tangent]
-        weights = [found.weights, found.equality_weights, tangent.scales]
-        pairs = [(weight, each.normals) for weight, each in zip(weights, rows, strict=True)]
-        units = scaling.columns / scaling.cost
-        residual = np.sum([weight @ normals for weight, normals in pairs], axis=0)[self._movable] * units
-        terms = np.sum([np.abs(weight) @ abs(normals) for weight, normals in pairs], axis=0)[self._movable] * units
         curvatures = problem.p.diagonal()
         is_alone = (curvatures > 0) & (np.diff(problem.p.indptr) == 1)
+        if not is_alone.any():
+            return np.zeros(len(curvatures))
+        rows = [found.cuts, self.state.pool.equalities, tangent]
+        weights = [found.weights, found.equality_weights, tangent.scales]
+        sums = [weighted_sums(weight, each.normals) for weight, each in zip(weights, rows, strict=True)]
+        units = scaling.columns / scaling.cost
+        residual, terms = np.array(sums).sum(axis=0)[:, self._movable] * units
         is_left = (np.abs(residual) > BALANCED * terms) & (np.abs(residual) < BALANCED * terms.max(initial=0.0))
         return np.divide(-residual, curvatures, out=np.zeros(len(terms)), where=is_alone & is_left)
 

@@ -18,7 +18,7 @@ from volcut.methods.barrier.cones.linear import Inequalities
 from volcut.methods.barrier.cones.log_det import LogDetSets
 from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
 from volcut.methods.barrier.conic_problem import ConicProblem, equilibrated
-from volcut.methods.barrier.balancing import balanced
+from volcut.methods.barrier.balancing import Balanced, balanced
 from volcut.methods.interior.embedding import Iterate
 from volcut.methods.interior.method import InteriorPoint
 from volcut.methods.splitting.steps import Steps, WeightedSystem
@@ -120,12 +120,13 @@ class Splitting(InteriorPoint):
                 margins.fit(_GAP_SHARE * self._gaps(at)[0])
 
     def _certified(self, at: Iterate, estimate: float) -> Proposal:
-        def multipliers() -> Multipliers:
-            return self._bound(replace(at, s=0 * at.s), self._scaling)
+        if not at.problem.cones.dual_holds(at.z).all():
+            return Proposal(self._point(at), estimate)
+        estimate = self._value(at) - self._scaling.cost * abs(at.complementarity)
+        return Proposal(self._point(at), estimate, certificate=partial(self._bound, at, self._scaling))
 
-        is_inside = at.problem.cones.dual_holds(at.z).all()
-        estimate = self._value(at) - self._scaling.cost * abs(at.complementarity) if is_inside else estimate
-        return Proposal(self._point(at), estimate, certificate=multipliers if is_inside else None)
+    def _balanced(self, problem: ConicProblem, at: Iterate, cancelled: Array | float) -> Balanced:
+        return balanced(problem, self._system, 0 * at.x, at.s, at.z, _idle_rows(problem), cancelled)
 
     def _detour(self, steps: Steps, problem: ConicProblem, weights: Array) -> Iterator[Steps]:
         """Steps on another problem, from where these are."""
@@ -169,6 +170,12 @@ class Splitting(InteriorPoint):
         for other in self._detour(steps, replace(away.problem, b=-margin), self._system.weights):
             if found := self._ray(other.balanced.dx):
                 yield found
+
+
+def _idle_rows(problem: ConicProblem) -> Array:
+    """Those that alone hold a variable with no cost. Their multipliers must be exactly zero."""
+    is_lone = np.bincount(problem.a.indices, minlength=len(problem.q)) == 1
+    return np.asarray(abs(problem.a) @ (is_lone & (problem.q == 0) & (np.diff(problem.p.indptr) == 0)) > 0)
 
 
 def _without_objective(problem: ConicProblem) -> ConicProblem:
