@@ -7,13 +7,13 @@ objective uses stay as they are, since a quadratic objective needs no cone.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from volcut_oracles.cones import Epigraph, Orthant, PowerCone, Semidefinite, Zero
 from volcut_oracles.forms.conic_atoms import below_mean, has_kept_form, hold_squares, huber_terms, keep
 from volcut_oracles.forms.epigraphs import at_least, copied
-from volcut_oracles.forms.matrix_blocks import with_blocks_apart
 from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine, side_by_side
 from volcut_oracles.graph.atom import Atom
@@ -163,17 +163,17 @@ def with_cones(
 
 def conic_form(model: Model) -> Model:
     """All of the model as cones and a quadratic objective. Each atom must have a kept form."""
-    return with_blocks_apart(with_cones(model, live_nodes(model), [], keeps_squares=True))
+    return with_cones(model, live_nodes(model), [], keeps_squares=True)
 
 
-def _keep_for_projections(atom: Atom, model: Model, node: Node, level: Affine) -> None:
-    if not isinstance(atom, spectral.LogDet):
+def _keep_for_projections(objective_terms: Array, atom: Atom, model: Model, node: Node, level: Affine) -> None:
+    if isinstance(atom, spectral.LogDet):
+        cone = Semidefinite(math.isqrt(node.widths[0]))
+        model.constraints = [c for c in model.constraints if not (c.cone == cone and _is_same(c.expression, *node.args))]
+    elif not (isinstance(atom, elementwise.Abs) and np.isin(node.slots, objective_terms).all()):
         keep(atom, model, node, level)
         return
-    (matrices,) = node.args
-    cone = Semidefinite(math.isqrt(node.widths[0]))
-    model.constraints = [c for c in model.constraints if not (c.cone == cone and _is_same(c.expression, matrices))]
-    model.constrain(side_by_side([matrices, level], level.size), Epigraph(atom, node.widths))
+    model.constrain(side_by_side([*node.args, level], level.size), Epigraph(atom, node.widths))
 
 
 def _is_same(first: Affine, second: Affine) -> bool:
@@ -184,9 +184,10 @@ def _is_same(first: Affine, second: Affine) -> bool:
 
 
 def projected_form(model: Model) -> Model:
-    """The same for a method that only projects. It takes `log_det` whole, at half the order and with no further cones."""
+    """The same for a method that only projects. It takes `log_det` whole, at half the order, and the objective's `abs`."""
     nodes = live_nodes(model)
-    return with_blocks_apart(with_cones(model, nodes, [], keeps_squares=True, keep=_keep_for_projections))
+    objective_terms = np.flatnonzero(~used_outside_objective(model, nodes))
+    return with_cones(model, nodes, [], keeps_squares=True, keep=partial(_keep_for_projections, objective_terms))
 
 
 def kept_and_cut(model: Model, is_better_cut: Callable[[Model, Node], bool]) -> tuple[list[Node], list[Node]]:

@@ -15,6 +15,7 @@ from volcut_oracles.graph.hollow import Hollow, entries_at, is_hollow, scattered
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array, is_masked, symmetric_positions
 from volcut_oracles.support.errors import ModelError
+from volcut_oracles.support.memory import check_matrix_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +112,8 @@ def place(model: Model, variable: cp.Variable, use_value: bool) -> Placed:
     """Add a variable and the constraints of its attributes to the model."""
     attributes = variable.attributes
     name = variable.name()
+    if attributes["PSD"] or attributes["NSD"] or attributes["symmetric"]:
+        check_matrix_memory(variable.size, f"The matrix variable {name}, of order {variable.shape[-1]:,},")
     positions, numbers = _layout(variable)
     placed = Placed(variable, positions, compact(numbers + model.slot_count))
     start = np.full(int(numbers.max(initial=-1)) + 1, np.nan)

@@ -18,6 +18,9 @@ _QUOTIENT_MARGIN = 1e-20  # wider than other atoms' margins, since a high power 
 class Abs(Nonnegative):
     elementwise = True
 
+    def intercepts(self, slopes: Array, weights: Array) -> Array:
+        return np.where(np.abs(slopes[:, 0]) <= weights, 0.0, np.inf)
+
     def value(self, *args: Array) -> Array:
         return np.abs(args[0])
 

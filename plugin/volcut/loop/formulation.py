@@ -15,6 +15,7 @@ from volcut_oracles.external.black_boxes import detached
 from volcut_oracles.forms.conic import mixed_form, projected_form
 from volcut_oracles.forms.conic_memo import remembered_conic_form
 from volcut_oracles.forms.lifting import lift
+from volcut_oracles.forms.matrix_blocks import with_blocks_apart
 from volcut_oracles.forms.products import product_form
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.cuts import Cuts
@@ -48,8 +49,12 @@ class Form(Enum):
     LIFTED = "the lifted form"
     CONIC = "conic form"
     PRODUCTS = "conic form, with products as power cones"
-    PROJECTED = "conic form, with log_det whole"
+    PROJECTED = "conic form, with the epigraphs that it can project on"
     MIXED = "conic form, but for what is cut"
+
+    @property
+    def cuts_nothing(self) -> bool:
+        return self in (Form.CONIC, Form.PRODUCTS, Form.PROJECTED)
 
 
 _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
@@ -62,12 +67,17 @@ _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
 }
 
 
+def _reformulated(model: Model, form: Form) -> Model:
+    model = _REFORMULATIONS[form](model)
+    return with_blocks_apart(model) if form.cuts_nothing else model
+
+
 class Formulation:
     def __init__(self, model: Model, unlifted: Program, form: Form, executor: Any = None) -> None:
         self.unlifted = unlifted
         self.form = form
         work = 0 if form is Form.OWN else unlifted.setup_cost
-        self.model = model.clock.run(partial(_REFORMULATIONS[form], model), work)
+        self.model = model.clock.run(partial(_reformulated, model, form), work)
         self.program = unlifted if self.model is model else Program(self.model)
         """The source of cuts. Its first variables are those of `unlifted`, which decides about points."""
         self._watch = ConvexityWatch(model, unlifted)

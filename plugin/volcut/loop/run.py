@@ -38,8 +38,6 @@ from volcut_oracles.support.clock import OutOfTimeError, in_force
 from volcut_oracles.support.process import one_blas_thread
 
 
-_ALL_KEPT = (Form.CONIC, Form.PRODUCTS, Form.PROJECTED)
-
 
 @dataclass(frozen=True)
 class Task:
@@ -147,7 +145,7 @@ def _finished(loop: Loop) -> Ending:
 def _announce(log: Logbook, plan: Plan, method: Method) -> None:
     name = method.name if method.route == method.name else f"{method.route} (for {method.name})"
     log.note(f"Method: {name}, in {plan.form.value}, because {plan.reason}.")
-    log.note(describe_kept(method.state.program, method.state.pool.kept, plan.form in _ALL_KEPT))
+    log.note(describe_kept(method.state.program, method.state.pool.kept, plan.form.cuts_nothing))
 
 
 def run(task: Task, form: Formulation, plan: Plan, start: Start) -> Outcome:

@@ -11,7 +11,8 @@ from volcut.methods import frame
 from volcut_oracles.cones import Orthant, Semidefinite, Zero
 from volcut_oracles.forms.conic import QUADRATIC, is_large_matrix, matrix_order, variables_under
 from volcut_oracles.forms.conic_atoms import has_kept_form
-from volcut_oracles.graph import elementwise, reductions
+from volcut_oracles.graph import elementwise, reductions, spectral
+from volcut_oracles.graph.atom import Atom
 from volcut_oracles.model import Model, live_nodes
 from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
 from volcut_oracles.oracle.program import Program
@@ -35,6 +36,8 @@ class Shape:
     """Of the conic form, but for its matrices."""
     order: int = 0
     """Of the largest matrix."""
+    matrix_variables: int = 0
+    """About how many the conic form adds for its matrix atoms."""
     is_smooth: bool = False
     """Whether quasi-Newton steps apply: a smooth objective, perhaps with an L1 penalty, on linear rows."""
     is_linear: bool = False
@@ -86,15 +89,23 @@ class Shape:
         return 5e-3 + 15 * step
 
 
+def _is_pencil(atom: Atom) -> bool:
+    """Whether one level times the identity holds it."""
+    if isinstance(atom, spectral.LargestEigenvalues):
+        return atom.k <= 1
+    return isinstance(atom, spectral.SingularValues) and atom.largest_only
+
+
 def shape_of(model: Model, program: Program) -> Shape:
     rows = program.n
-    order = 0
+    order = matrix_variables = 0
     has_large_piece = False
     nodes = live_nodes(model)
     for node in nodes:
         size = node.args[0].size
         if own := matrix_order(node):
             order = max(order, own)
+            matrix_variables += len(node.slots) * own**2 // 4 * (not _is_pencil(node.atom))
             has_large_piece |= is_large_matrix(own, variables_under(model, node.args))
         else:
             rows += size * (
@@ -118,6 +129,7 @@ def shape_of(model: Model, program: Program) -> Shape:
         entries=program.entries,
         rows=rows,
         order=order,
+        matrix_variables=matrix_variables,
         is_smooth=is_smooth and not program.is_piecewise_linear,
         is_linear=program.is_piecewise_linear,
         has_atoms=bool(nodes),

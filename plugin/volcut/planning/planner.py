@@ -109,7 +109,7 @@ class Planner:
         return [plans[0], *(replace(plan, reason=_AFTER) for plan in plans[1:])]
 
     def _matrix_routes(self) -> MatrixRoutes | None:
-        if self._shape.variables + self._shape.order**2 * self._shape.has_atoms < LEAST_VARIABLES:
+        if self._shape.variables + self._shape.matrix_variables < LEAST_VARIABLES:
             return None
         with in_force(self._deadline):
             conic = self._compiled.form(Form.CONIC).program

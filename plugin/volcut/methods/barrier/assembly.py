@@ -15,7 +15,7 @@ from volcut.loop.state.pool import LoopPool
 from volcut.methods.barrier.cones.base import KeptCone
 from volcut.methods.barrier.cones.exponential import ExponentialCones
 from volcut.methods.barrier.cones.linear import Inequalities
-from volcut.methods.barrier.cones.log_det import LogDetSets
+from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
 from volcut.methods.barrier.cones.power import PowerCones
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.cones.second_order import SecondOrderCones
@@ -23,6 +23,7 @@ from volcut.methods.barrier.cones.semidefinite import HermitianCones, Semidefini
 from volcut.methods.barrier.sides import LEAST_ORDER
 from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.cones import Cone, Epigraph, Exponential, PowerCone, SecondOrder, Semidefinite
+from volcut_oracles.graph.elementwise import Abs
 from volcut_oracles.oracle.cuts import Cuts, join
 from volcut_oracles.oracle.fixed_cuts import dual_cuts
 from volcut_oracles.oracle.program import Program
@@ -54,7 +55,7 @@ def _kept_cone(blocks: Sequence[Block], is_hermitian: bool) -> KeptCone:
     if isinstance(cone, Semidefinite):
         return (HermitianCones if is_hermitian else SemidefiniteCones)(cone.order, sum(counts))
     if isinstance(cone, Epigraph):
-        return LogDetSets(math.isqrt(cone.width - 1), sum(counts))
+        return AbsSets(sum(counts)) if cone.atom == Abs() else LogDetSets(math.isqrt(cone.width - 1), sum(counts))
     if isinstance(cone, Exponential):
         return ExponentialCones(sum(counts))
     return PowerCones(np.concatenate([block.linear.offset[3 :: cone.width] for block in blocks]))

@@ -10,13 +10,15 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 import scipy.sparse.linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.sparse import csgraph
 
-from volcut_oracles.support.arrays import Array, Matrix, ranges
+from volcut_oracles.support.arrays import Array, Matrix, dense, ranges
 
 _DENSE_SHARE = 0.1  # of B's entries, from which dense products are the faster
 _SMALL = 20_000  # entries, up to which they always are
+_CHOLESKY_FROM = 500  # unknowns
+_HALF_DENSE = 20  # multiplications with a dense factor that cost as much as one of two sparse ones
 _PIVOT_THRESHOLD = 1e-3
 
 Pieces = Sequence[tuple[Array, Array]]
@@ -55,6 +57,7 @@ class _Coupling:
         self._is_dense = height * width <= max(_SMALL, len(block.rows) / _DENSE_SHARE)
         self.matrix: Matrix = np.zeros(block.shape) if self._is_dense else block.compressed(sp.csr_array)
         self._places = block.rows * width + block.columns
+        self._fills_up = _HALF_DENSE * np.square(np.bincount(block.rows)).sum() > len(block.rows) * width
 
         # One solve gives a column of L⁻¹ for each component at once, so number the coupled unknowns within each.
         labels = components[coupled]
@@ -85,8 +88,23 @@ class _Coupling:
             return np.array([solved(column) @ self.matrix for column in self._block.dense(data).T])
         columns = np.array([solved(self._colours == colour) for colour in range(self._colours.max() + 1)])
         self._inverse.data = columns[self._colours[self._inverse.indices], self._rows]
-        product = self.matrix.T @ (self._inverse @ self.matrix)
-        return product if self._is_dense else product.toarray()
+        right = self._inverse @ self.matrix
+        return dense(self.matrix.T @ (dense(right) if self._fills_up else right))
+
+
+def _definite_solver(matrix: Array) -> Callable[[Array], Array] | None:
+    """By Cholesky's method, in half the time. None if the matrix is small, or neither it nor its negative is definite."""
+    if len(matrix) < _CHOLESKY_FROM or not ((sign := np.sign(matrix[0, 0])) * matrix.diagonal() > 0).all():
+        return None
+    factor, failed = lapack.dpotrf((sign * matrix).T, lower=True, clean=False, overwrite_a=True)
+    if failed:
+        return None
+    return lambda right: sign * blas.dtrsv(factor, blas.dtrsv(factor, right, lower=True), lower=True, trans=True)
+
+
+def _pivoted_solver(matrix: Array) -> Callable[[Array], Array]:
+    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    return lambda right: lapack.dgetrs(factors, pivots, right)[0]
 
 
 class Factors:
@@ -142,7 +160,7 @@ class Factors:
         self._scales = scales[self._border]
         schur *= self._scales
         schur *= self._scales[:, None]
-        self._lu, self._pivots, _ = lapack.dgetrf(schur.T, overwrite_a=True)
+        self._solve_scaled = _definite_solver(schur) or _pivoted_solver(schur)
 
     def _factor_sparse_part(self, data: Array, shifts: Array) -> None:
         triangle = self._triangle
@@ -164,7 +182,7 @@ class Factors:
             raise np.linalg.LinAlgError("The Newton system is singular.") from error
 
     def _solve_border(self, right: Array) -> Array:
-        return np.asarray(self._scales * lapack.dgetrs(self._lu, self._pivots, self._scales * right)[0])
+        return np.asarray(self._scales * self._solve_scaled(self._scales * right))
 
     def solve(self, right: Array) -> Array:
         if not len(right):

@@ -19,12 +19,11 @@ MAX_DENSE_VARIABLES = 6000
 _THREADED_ENTRIES = 3_000_000
 _THREADED_ORDER = 60
 _BYTES_AN_ENTRY = 32  # of a Schur complement: itself, its factors, and what it is summed from
-_OF_CONES = 80  # operations of a Newton step on a matrix, beside the cube of its order
-_OF_PROJECTION = 6
+_OF_PROJECTION = 6  # operations, beside the cube of a matrix's order
+_SPLITTING_STEPS = 7  # that cost as much as a Newton step without its Schur complement
 _ON_VECTORS = 2e-7  # seconds that a step of splitting spends on each row
 _ON_NONZEROS = 6e-9
 _STEP_OVERHEAD = 3e-4
-_HALF_SPEED = 2  # LAPACK's products run at twice the speed of `DENSE_OPERATION`
 
 
 class MatrixCost(NamedTuple):
@@ -38,6 +37,12 @@ class MatrixCost(NamedTuple):
     """Both are for one step."""
 
 
+def splitting_seconds(rows: Matrix, cubes: float) -> float:
+    """For one step, with this sum of the cubes of the matrices' orders."""
+    on_vectors = _STEP_OVERHEAD + _ON_VECTORS * rows.shape[0] + _ON_NONZEROS * rows.nnz
+    return float(on_vectors + DENSE_OPERATION * _OF_PROJECTION * cubes)
+
+
 def matrix_cost(curved: Matrix | None, rows: Matrix, cones: ConeProduct) -> MatrixCost | None:
     """None if no matrix needs a side."""
     if not (sides := choose_sides(curved, rows, cones)):
@@ -46,9 +51,8 @@ def matrix_cost(curved: Matrix | None, rows: Matrix, cones: ConeProduct) -> Matr
     sizes = np.array([side.size for side in sides], dtype=float)
     cubes = sum(float(side.cone.order) ** 3 for side in sides)
     schur = sum(cheapest_split(side.cone.order, side.lengths).operations for side in sides)
-    both = _STEP_OVERHEAD + _ON_VECTORS * rows.shape[0] + _ON_NONZEROS * rows.nnz
-    newton = 5 * both + DENSE_OPERATION / _HALF_SPEED * (_OF_CONES * cubes + schur + (sizes**3).sum())
-    splitting = both + DENSE_OPERATION * _OF_PROJECTION * cubes
+    splitting = splitting_seconds(rows, cubes)
+    newton = _SPLITTING_STEPS * splitting + DENSE_OPERATION / 2 * (schur + (sizes**3).sum() / 2)
     return MatrixCost(largest.size, largest.is_by_entries, _BYTES_AN_ENTRY * float(sizes @ sizes), newton, splitting)
 
 

@@ -102,6 +102,11 @@ class NewtonSystem:
         self._s_sizes = np.ones(cones.size)
 
     @property
+    def seconds(self) -> float:
+        """About what a factorisation takes."""
+        return self._seconds
+
+    @property
     def is_worth_keeping(self) -> bool:
         """For another solve: it takes little memory, no thread may still work on it, and its factors have been good."""
         entries = self._matrix.nnz + self._cones.size * bool(self._reduction.pieces)

@@ -15,13 +15,13 @@ import scipy.sparse as sp
 from volcut.loop.method import Proposal
 from volcut.loop.state import LoopState
 from volcut.methods.barrier.cones.linear import Inequalities
-from volcut.methods.barrier.cones.log_det import LogDetSets
+from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
 from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
 from volcut.methods.barrier.conic_problem import ConicProblem, equilibrated
 from volcut.methods.barrier.balancing import Balanced, balanced
 from volcut.methods.interior.embedding import Iterate
 from volcut.methods.interior.method import InteriorPoint
-from volcut.methods.splitting.steps import Steps, WeightedSystem
+from volcut.methods.splitting.steps import Steps, WeightedSystem, first_weights
 from volcut.methods.splitting.weights import Weigher
 from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.oracle.program import Program
@@ -77,7 +77,7 @@ class Splitting(InteriorPoint):
         for step in self._toward_optimum(problem):
             yield step
             if step.ray is not None:
-                self._system.weights = np.ones(problem.cones.size)
+                self._system.weights = first_weights(problem.cones)
                 yield from self._toward_optimum(_without_objective(problem))
                 return
 
@@ -97,7 +97,7 @@ class Splitting(InteriorPoint):
         margins = _Margins(steps)
         progress = _Progress(steps)
         last_round, doubt = np.inf, _RUNAWAY
-        for _ in self._looks(steps, self._most_steps, Weigher(steps)):
+        for _ in self._looks(steps, self._most_steps, Weigher(steps, self._system.seconds)):
             x, z, s = steps.balanced
             away = Iterate(problem, x, steps.s, np.where(steps.is_cone, steps.z, z), 0.0, 1.0)
             if (error := min(away.farkas_error, away.ray_error)) < doubt:
@@ -189,7 +189,7 @@ class _Margins:
         self._steps = steps
         self._problem = steps.problem
         cones = steps.problem.cones
-        self._units = [cones.joined(lambda cone, _: cone.unit() * (not isinstance(cone, Inequalities))), cones.unit()]
+        self._units = [cones.joined(lambda cone, _: cone.unit() * (not isinstance(cone, Inequalities | AbsSets))), cones.unit()]
         self.primal, self.dual = np.zeros(cones.size), np.zeros(cones.size)
         self._widths = np.zeros(2)
 

@@ -13,7 +13,7 @@ import numpy as np
 from volcut.methods.barrier.cones.base import KeptCone
 from volcut.methods.barrier.cones.exponential import ExponentialCones
 from volcut.methods.barrier.cones.linear import Inequalities
-from volcut.methods.barrier.cones.log_det import LogDetSets
+from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
 from volcut.methods.barrier.cones.power import PowerCones
 from volcut.methods.barrier.cones.second_order import SecondOrderCones
 from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
@@ -47,6 +47,14 @@ def projected(cone: KeptCone, v: Array, factors: Array) -> Array:
 @projected.register
 def _(cone: Inequalities, v: Array, factors: Array) -> Array:
     return np.maximum(v, 0.0)
+
+
+@projected.register
+def _(cone: AbsSets, v: Array, factors: Array) -> Array:
+    x, t = v.reshape(2, -1)
+    slopes = np.divide(*factors.reshape(2, -1))
+    levels = np.maximum(np.maximum(slopes * np.abs(x) + t, 0.0) / (1 + slopes**2), t)
+    return np.append(np.clip(x, -slopes * levels, slopes * levels), levels)
 
 
 @projected.register

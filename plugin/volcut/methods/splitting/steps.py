@@ -10,6 +10,7 @@ u moves by √ρ (s̃ - s), which is also by how much s̃ and z̃ may lie outsid
 
 import numpy as np
 
+from volcut.methods.barrier.cones.epigraphs import AbsSets
 from volcut.methods.barrier.cones.linear import Inequalities
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.conic_problem import ConicProblem
@@ -21,6 +22,16 @@ from volcut_oracles.support.arrays import Array
 
 _SETBACK = 2.0  # an accelerated point whose residual has grown by more than this factor is dropped
 _RELAXATION = 1.5
+_OF_LEVEL = 1e-10
+
+
+def _is_level(cones: ConeProduct) -> Array:
+    return cones.joined(lambda cone, _: cone.unit() * isinstance(cone, AbsSets)) > 0
+
+
+def first_weights(cones: ConeProduct) -> Array:
+    """The level of an absolute value has next to none. It then follows at once, and the projection is a soft threshold."""
+    return np.where(_is_level(cones), _OF_LEVEL, 1.0)
 
 
 class WeightedSystem(NewtonSystem):
@@ -30,7 +41,7 @@ class WeightedSystem(NewtonSystem):
         cones = problem.cones
         self._plain = ConeProduct(cones.equality_count, [Inequalities(cones.size - cones.equality_count)])
         super().__init__(problem.p, problem.a, self._plain, 0.0, deadline)
-        self.weights = np.ones(cones.size)
+        self.weights = first_weights(cones)
         self._is_linear = not problem.p.nnz
         self._factored: tuple[Array, bool] | None = None
 
@@ -50,6 +61,10 @@ class Steps:
         self._system = system
         size = problem.cones.size
         self.is_cone = np.arange(size) >= problem.cones.equality_count
+        self.is_heard = ~_is_level(problem.cones)
+        self._levels = np.flatnonzero(~self.is_heard)
+        self._of_levels = problem.a[self._levels]
+        """Each has one variable, whose cost fixes its multiplier."""
         self._anderson = Anderson(size)
         self.s, self.z = np.zeros(size), np.zeros(size)
         """Within the cones."""
@@ -60,7 +75,7 @@ class Steps:
 
     @property
     def size(self) -> float:
-        return float(np.linalg.norm(self._plain))
+        return float(np.linalg.norm(self.s * self.roots - self.z / self.roots))
 
     @property
     def relative_residual(self) -> float:
@@ -68,8 +83,12 @@ class Steps:
 
     def reweigh(self, weights: Array) -> None:
         self._system.weights = weights
-        self.roots = np.sqrt(weights)
-        self._factors = self.roots * self.units
+        self.weights = weights
+        self._roots = np.sqrt(weights)
+        self._factors = self._roots * self.units
+        self.roots = self._roots.copy()
+        """By which s and z are measured. A level counts as its argument does."""
+        self.roots[self._levels] /= np.sqrt(_OF_LEVEL)
         self._start_from(self.s, self.z)
 
     def change(self, problem: ConicProblem, s: Array, z: Array) -> None:
@@ -78,25 +97,30 @@ class Steps:
         self._start_from(s, z)
 
     def _start_from(self, s: Array, z: Array) -> None:
-        self._u = self._plain = self.roots * s - z / self.roots
+        self._u = self._plain = self._roots * s - z / self._roots
         self.residual = np.inf
+        self._u[self._levels] = self.problem.q[self._of_levels.indices] / self._of_levels.data / self._roots[self._levels]
         self._anderson.forget()
 
     def _evaluate(self, u: Array) -> Array:
         """The system is solved for the change since the last step, so that its regularisation leaves no bias."""
         problem = self.problem
         nearest = problem.cones.joined(lambda cone, span: projected(cone, u[span], self._factors[span]))
-        self.s = nearest / self.roots
-        self.z = (nearest - u) * self.roots
+        self.s = nearest / self._roots
+        self.z = (nearest - u) * self._roots
         x, z, s = self.balanced
         f = -(problem.q + problem.maps.p @ x + problem.maps.transposed @ z)
         g = problem.b - problem.maps.a @ x - s
-        t = ((2 * nearest - u - z / self.roots) / self.roots - s) * self.is_cone
+        t = ((2 * nearest - u - z / self._roots) / self._roots - s) * self.is_cone
         self._system.factor_at(s, z, bool(problem.p.nnz))
         accuracy = 0.0 if self.residual == np.inf else np.inf  # new factors are tried once
         self.balanced = self.balanced.plus(1.0, self._system.solve(f, g, t, accuracy))
         self.count += 1
-        return self.roots * self.balanced.ds - nearest
+        if len(levels := self._levels):  # so loose a row would leave its slack to rounding
+            x, _, s = self.balanced
+            s[levels] = np.abs(s[levels - len(levels)])
+            x[self._of_levels.indices] = (problem.b[levels] - s[levels]) / self._of_levels.data
+        return (self._roots * self.balanced.ds - nearest) * self.is_heard
 
     def advance(self) -> None:
         move = self._evaluate(self._u)
