@@ -101,23 +101,33 @@ class Semidefinite(Cone):
         sums = [left.reshape(-1, self.order).T @ right.reshape(-1, self.order) for left, right in pairs]
         return rows, np.reshape(sums, (len(rows), -1))
 
-    def _cuts(self, factors: Array, most: int) -> tuple[Separation, Array]:
-        """At most so many for each matrix, from the rows of its factor, and their weights."""
-        each = -(-self.order // most)
-        factors = np.pad(factors, [(0, 0), (0, -self.order % each), (0, 0)]).reshape(len(factors), -1, each * self.order)
-        lengths = np.linalg.norm(factors, axis=2)
-        rows, which = np.nonzero(lengths > 0)
-        return Separation(rows, factors[rows, which] / lengths[rows, which, None]), lengths[rows, which] ** 2
+    def cuts_of(self, rows: Array, vectors: Array) -> tuple[Separation, Array]:
+        """A proof's cuts and their weights, from the rows of the factors and the matrix that each belongs to.
+
+        Those of a small matrix stay apart, so that a correction can weigh each by itself.
+        """
+        if self.order <= _SMALL_ORDER or not len(rows):
+            lengths = np.linalg.norm(vectors, axis=1)
+            return Separation(rows, vectors / lengths[:, None]), lengths**2
+        layers, counts = np.unique(rows, return_counts=True)
+        factors = np.zeros((len(layers), counts.max(), self.order))
+        factors[np.arange(counts.max()) < counts[:, None]] = vectors[np.argsort(rows, kind="stable")]
+        data = factors.reshape(len(layers), -1)
+        lengths = np.linalg.norm(data, axis=1)
+        return Separation(layers, data / lengths[:, None]), lengths**2
 
     def dual_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
+        """The eigenvectors; of a large matrix, in groups."""
         values, vectors = np.linalg.eigh(symmetric_parts(duals))
-        return self._cuts(transposed(vectors) * np.sqrt(np.maximum(values, 0.0))[:, :, None], _MOST_APART)
+        each = -(-self.order // _MOST_APART)
+        factors = transposed(vectors) * np.sqrt(np.maximum(values, 0.0))[:, :, None]
+        groups = np.pad(factors, [(0, 0), (-self.order % each, 0), (0, 0)]).reshape(len(duals), -1, each * self.order)
+        lengths = np.linalg.norm(groups, axis=2)
+        rows, which = np.nonzero(lengths > 0)
+        return Separation(rows, groups[rows, which] / lengths[rows, which, None]), lengths[rows, which] ** 2
 
     def proof_cuts(self, duals: Array, points: Array) -> tuple[Separation, Array]:
-        """A Cholesky factor. Eigenvectors would round each entry beside the largest, and fill zeros.
-
-        The rows of a small one stay apart, so that a correction can weigh each by itself.
-        """
+        """A Cholesky factor. Eigenvectors would round each entry beside the largest, and fill zeros."""
         matrices = symmetric_parts(duals)
         roots = np.sqrt(np.abs(np.einsum("kii->ki", matrices)))
         matrices[np.abs(matrices) <= LEFT_OF_ZERO * roots[:, :, None] * roots[:, None, :]] = 0.0
@@ -125,7 +135,8 @@ class Semidefinite(Cone):
         for matrix, factor in zip(matrices, factors, strict=True):
             triangle, order, rank, _ = lapack.dpstrf(matrix, tol=0.0)
             factor[:rank, order - 1] = np.triu(triangle)[:rank]
-        return self._cuts(factors, self.order if self.order <= _SMALL_ORDER else 1)
+        rows, which = np.nonzero(np.linalg.norm(factors, axis=2) > 0)
+        return self.cuts_of(rows, factors[rows, which])
 
     def ray_margins(self, points: Array, directions: Array) -> Array:
         """The least eigenvalue, with the diagonal scaled to 1. Rows of zeros are a face, and are left out."""

@@ -7,17 +7,22 @@ vectors reach it. So these are Gauss-Newton steps on the vectors themselves. A c
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut.proofs.corrections import is_tied
 from volcut.verify.bounds import Bound
 from volcut.verify.certificate import Combination
-from volcut_oracles.cones import Semidefinite, Separation
+from volcut_oracles.cones import Semidefinite
 from volcut_oracles.linalg.least_moves import least_norm
+from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.oracle.cuts import OBJECTIVE, join
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, dense
+from volcut_oracles.support.arrays import Array, Matrix, dense, scale_columns, scale_rows, squared, stack_rows
 
-_MOST_NUMBERS = 3_000_000  # in the derivatives of one step
+_MOST_NUMBERS = 10_000_000  # in the derivatives of one step
+_MOST_COLUMNS = 1200
+_MOST_DENSE = 300_000
+_DENSE_ONE_IN = 10
 
 
 @dataclass(frozen=True)
@@ -25,24 +30,45 @@ class _Factor:
     """The cuts on one block, each as a vector whose outer square is its share of the multiplier."""
 
     block: int
+    cone: Semidefinite
     rows: Array
     vectors: Array
 
-    def derivatives(self, program: Program, columns: Array) -> Array:
-        """Of these reduced costs, by each entry of each vector, in units of that vector's length."""
+    def derivatives(self, program: Program, columns: Array) -> Matrix | None:
+        """Of these reduced costs, by each entry of each vector, in units of that vector's length. None if too many."""
         order = self.vectors.shape[1]
-        terms = dense(program.jacobian(self.block)[:, columns]).reshape(-1, order, order, len(columns))
-        found = np.empty((*self.vectors.shape, len(columns)))
-        for row in np.unique(self.rows):
-            symmetric = terms[row] + terms[row].swapaxes(0, 1)
-            found[self.rows == row] = -np.tensordot(self.vectors[self.rows == row], symmetric, 1)
-        return (found * np.linalg.norm(self.vectors, axis=1)[:, None, None]).reshape(-1, len(columns))
+        terms = sp.coo_array(program.jacobian(self.block)[:, columns])
+        layers, first, second = (np.tile(each, 2) for each in np.unravel_index(terms.row, (terms.shape[0], order, order)))
+        first[terms.nnz :], second[terms.nnz :] = second[: terms.nnz], first[: terms.nnz]
+        touched = np.tile(terms.col, 2).astype(np.intp) * order + first
+        entries = [(np.zeros(0), np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))]
+        left = _MOST_NUMBERS
+        for layer in np.unique(self.rows):
+            mine, is_own = np.flatnonzero(self.rows == layer), layers == layer
+            keys, places = np.unique(touched[is_own], return_inverse=True)
+            if (left := left - len(keys) * len(mine)) < 0:
+                return None
+            rows = sp.csr_array((np.tile(terms.data, 2)[is_own], (places, second[is_own])), (len(keys), order))
+            slopes = rows @ (self.vectors[mine].T * -np.linalg.norm(self.vectors[mine], axis=1))
+            entries.append((slopes.ravel(), (keys[:, None] % order + order * mine).ravel(), np.repeat(keys // order, len(mine))))
+        slopes, *where = map(np.concatenate, zip(*entries, strict=True))
+        return sp.csr_array((slopes, where), (self.vectors.size, len(columns)))
+
+
+def _least_step(derivatives: Matrix, residuals: Array) -> Array:
+    """A large system goes by its Gram matrix. With columns of one length, that keeps enough digits for a step."""
+    if derivatives.shape[0] * derivatives.shape[1] <= _MOST_DENSE:
+        return least_norm(dense(derivatives), -residuals)
+    factors = 1 / or_one(np.sqrt(squared(derivatives).sum(axis=0)))
+    scaled = scale_columns(derivatives, factors)
+    scaled = dense(scaled) if _DENSE_ONE_IN * scaled.nnz > scaled.shape[0] * scaled.shape[1] else scaled
+    return np.asarray(scaled @ least_norm(dense(scaled.T @ scaled), -residuals * factors))
 
 
 def _factors(combination: Combination) -> tuple[list[_Factor], Array]:
     """And which cuts are not among them."""
     program, cuts = combination.program, combination.cuts
-    found: dict[int, list[tuple[Array, Array]]] = {}
+    found: dict[tuple[int, Semidefinite], list[tuple[Array, Array]]] = {}
     is_other = np.ones(len(cuts), dtype=bool)
     for origin, members in cuts.by_origin().items():
         if origin.block != OBJECTIVE and isinstance(cone := program.blocks[origin.block].cone, Semidefinite):
@@ -50,10 +76,10 @@ def _factors(combination: Combination) -> tuple[list[_Factor], Array]:
             lengths = np.sqrt(combination.weights[members] / origin.scales[cuts.positions[members]])
             vectors = cone.vectors(own.data * lengths[:, None])
             rows, which = np.nonzero(vectors.any(axis=2))
-            found.setdefault(origin.block, []).append((own.index[rows], vectors[rows, which]))
+            found.setdefault((origin.block, cone), []).append((own.index[rows], vectors[rows, which]))
             is_other[members] = False
     return [
-        _Factor(block, *map(np.concatenate, zip(*pieces, strict=True))) for block, pieces in found.items()
+        _Factor(block, cone, *map(np.concatenate, zip(*pieces, strict=True))) for (block, cone), pieces in found.items()
     ], is_other
 
 
@@ -63,14 +89,16 @@ def turned(combination: Combination, cost: Array, found: Bound) -> Combination |
     factors, is_other = _factors(combination)
     reduced = cost + combination.weights @ combination.cuts.normals
     columns = np.flatnonzero(is_tied(reduced, found.terms, (program.lower, program.upper), combination.near))
-    entries = sum(max(each.vectors.size, len(program.blocks[each.block].duals)) for each in factors)
-    if not 0 < (entries + is_other.sum()) * len(columns) * bool(factors) <= _MOST_NUMBERS:
+    if not factors or not 0 < len(columns) <= _MOST_COLUMNS:
         return None
     others, weights = combination.cuts[is_other], combination.weights[is_other]
-    derivatives = [dense(others.normals[:, columns]) * weights[:, None]]
-    derivatives += [factor.derivatives(program, columns) for factor in factors]
-    step = least_norm(np.concatenate(derivatives) / found.terms[columns], -(reduced / found.terms)[columns])
-    of_weights, *of_factors = np.split(step, np.cumsum([len(each) for each in derivatives[:-1]]))
+    derivatives = [sp.csr_array(scale_rows(others.normals[:, columns], weights))]
+    for factor in factors:
+        if (own := factor.derivatives(program, columns)) is None:
+            return None
+        derivatives.append(own)
+    step = _least_step(scale_columns(stack_rows(derivatives), 1 / found.terms[columns]), (reduced / found.terms)[columns])
+    of_weights, *of_factors = np.split(step, np.cumsum([each.shape[0] for each in derivatives[:-1]]))
 
     batches, all_weights = [others], [weights * np.maximum(1 + of_weights, 0.0)]
     tape = program.tape(program.start)
@@ -78,8 +106,7 @@ def turned(combination: Combination, cost: Array, found: Bound) -> Combination |
         vectors = (
             factor.vectors + change.reshape(factor.vectors.shape) * np.linalg.norm(factor.vectors, axis=1)[:, None]
         )
-        lengths = np.linalg.norm(vectors, axis=1)
-        separation = Separation(factor.rows, vectors / lengths[:, None])
+        separation, squares = factor.cone.cuts_of(factor.rows, vectors)
         batches.append(program.cuts_from(factor.block, program.start, tape, separation)[0])
-        all_weights.append(lengths[batches[-1].positions] ** 2 * batches[-1].scales)
+        all_weights.append(squares[batches[-1].positions] * batches[-1].scales)
     return replace(combination, cuts=join(batches), weights=np.concatenate(all_weights))

@@ -23,8 +23,7 @@ ALL = slice(None)
 _LARGE_ORDER = 100  # from here on the cubic work counts, and is done in the cheapest way that keeps enough digits
 _LANCZOS_ORDER = 250
 _LANCZOS_ERROR = 1e-3  # a step stops ten times as far from the boundary
-import os
-_ONE_STAGE = float(os.environ.get('OS',1e-6))  # the least λ², beside the product of the sizes of S and Z, at which GGᵀ keeps enough digits
+_ONE_STAGE = 1e-12  # the least λ², beside the product of the sizes of S and Z, at which GGᵀ keeps enough digits
 _SPARSE_ONE_IN = 40
 _DECOMPOSITION_COST = 10  # in matrix products
 
