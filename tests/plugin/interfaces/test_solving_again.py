@@ -162,7 +162,9 @@ def shipping(p):
 def parabola(p):
     """Presolve turns this cone if the data is wide, and the second parameter is 1 or -1."""
     x, v = cp.Variable(2), cp.Variable()
-    return minimise(1e-5 * cp.sum(x) + v + p[0] * x[0], cp.SOC(v + 1 + p[2], cp.hstack([2 * x, p[1] * v - 1])), v <= 9)
+    return minimise(
+        1e-5 * cp.sum(x) + v + 2 + p[0] * x[0], cp.SOC(v + 1 + p[2], cp.hstack([2 * x, p[1] * v - 1])), v <= 9
+    )
 
 
 def forget_all(monkeypatch):
