@@ -17,7 +17,8 @@ _LEAST_ORDER = 12  # a smaller matrix costs less than a look at it
 
 def _uses(model: Model) -> Array:
     """By slot, the number of expressions that read it. An integer counts as read, since a search sets its bounds."""
-    return np.bincount(np.concatenate([model.integers, *(each.support for each in model.expressions)]))
+    read = (each.triples(each.coefficients != 0).support for each in model.expressions)
+    return np.bincount(np.concatenate([model.integers, *read]), minlength=model.slot_count)
 
 
 def _ties(constraint: Constraint, order: int, uses: Array) -> Array:

@@ -7,6 +7,7 @@ from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.presolve.absolute_values import open_absolute_values
 from volcut_oracles.presolve.collinear import decorrelate
+from volcut_oracles.presolve.faces import open_faces
 from volcut_oracles.presolve.huge_costs import discount_huge_costs
 from volcut_oracles.presolve.least_squares import compress_norms
 from volcut_oracles.presolve.long_cones import compress_cones
@@ -23,6 +24,7 @@ from volcut_oracles.support.clock import in_force
 STEPS: tuple[Step, ...] = (
     discount_huge_costs,
     open_zero_limits,
+    open_faces,
     drop_void_rows,
     eliminate_slacks,
     drop_repeated_equalities,

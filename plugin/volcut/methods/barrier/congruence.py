@@ -125,7 +125,7 @@ class Congruence:
         lengths = np.diff(matrices.indptr)
         self._by_entries, self._by_products, self.operations = cheapest_split(order, lengths)
         self._by_vectors = np.zeros(0, dtype=np.intp)
-        long = np.flatnonzero(lengths > max(order, _MOST_RANK**2))
+        long = np.flatnonzero(lengths > max(order / 2, _MOST_RANK**2))
         if len(long) and order > 2 * _MOST_RANK and self.operations > _WORTH_A_LOOK:
             is_low, self._vectors = _low_ranks(_Entries(order, matrices[long]))
             rest = np.setdiff1d(np.arange(self._count), long[is_low])

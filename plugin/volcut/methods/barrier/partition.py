@@ -54,6 +54,7 @@ def dense_pieces(pieces: Sequence[Array]) -> Array:
     apart = np.cumsum(ordered**3 / 3 * _SPARSE_OPERATION + _HANDLINGS * ordered**2 * _SCATTERED_ENTRY)
     borders = np.minimum(sizes.sum() - np.append(0.0, np.cumsum(ordered)), most)
     costs = np.append(0.0, apart) + _dense_cost(borders)
+    costs[1:-1][ordered[1:] == ordered[:-1]] = np.inf  # equal pieces stay together
     return sizes >= np.append(ordered, np.inf)[costs.argmin()]
 
 
