@@ -31,9 +31,22 @@ def test_a_far_row_an_offset_or_a_large_entry_does_not_widen_the_gap(seed):
     assert verdict != "false", reason
 
 
-def test_a_far_inequality_excuses_no_point_of_an_infeasible_model(algorithm):
-    problem = cp.Problem(cp.Minimize(0), planted(7341).problem.constraints)
-    problem.solve(solver="VOLCUT", algorithm=algorithm, max_iters=300)
+HUGE = {
+    "far inequality": lambda x, y: [],
+    "equality": lambda x, y: [cp.sum(y) == 1e15, y >= 0],
+    "demand": lambda x, y: [cp.sum(y) >= 1e15],
+    "unit": lambda x, y: [1e-9 * cp.sum(y) == 1, 1e-9 * y[0] - 2e-9 * y[1] >= 1],
+    "atom": lambda x, y: [cp.norm(y - 1e15) <= 1e15],
+    "tied equality": lambda x, y: [cp.sum(x) + y[0] == 1e15],
+}
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("kind", HUGE)
+def test_huge_data_excuses_no_point_of_an_infeasible_model(algorithm, kind):
+    case = planted(7341)
+    problem = cp.Problem(cp.Minimize(0), case.problem.constraints + HUGE[kind](case.x, cp.Variable(2)))
+    problem.solve(solver="VOLCUT", algorithm=algorithm, max_iters=100)
     assert problem.solver_stats.extra_stats.status != "optimal"
 
 

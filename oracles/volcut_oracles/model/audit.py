@@ -17,7 +17,7 @@ NO_LIMIT = 1e18
 """A larger constant likely stands for infinity."""
 
 LEEWAY = 10.0  # the languages measure a cone's violation in other norms than the oracle does
-_NUDGE = 3e-14  # a relative move of the point that stands for the rounding errors of an evaluation
+NUDGE = 3e-14  # a relative move of the point that stands for the rounding errors of an evaluation
 _FARTHEST = 1e3  # times the largest size in the data,
 _ORDINARY = 1e6  # which is taken to be at least this
 _MOST_BLUR = 1e3  # gaps; if rounding blurs the objective by more, the user would read a wrong value
@@ -28,8 +28,8 @@ RAY_STEPS = (0.0, 1e2, 1e5)  # in units of the point's own size
 _RAY_SLOPE = 1e-9  # the violation that a ray may gather for each unit that it travels
 
 
-Size = Callable[[], float]
-"""Finds the largest size that the data gives a variable."""
+Size = Callable[[], Array | float]
+"""Finds the size that the data gives each entry of a point, or all of them."""
 
 
 @dataclass(frozen=True)
@@ -54,16 +54,17 @@ def largest_constant(arrays: Sequence[Array]) -> float:
     return float(sizes.max(initial=0.0, where=sizes < NO_LIMIT))
 
 
-def farthest(size: float) -> float:
-    """In a model whose data has this size, a larger entry of a point excuses no more rounding than one of this."""
-    return _FARTHEST * max(size, _ORDINARY)
+def farthest(size: Array | float) -> Array:
+    """Where the data has this size, a larger entry of a point excuses no more rounding than one of this."""
+    return _FARTHEST * np.maximum(size, _ORDINARY)
 
 
-def _rounding(original: Original, point: Array, found: Measurement, size: float) -> Measurement:
+def _rounding(original: Original, point: Array, found: Measurement, size: Array | float) -> Measurement:
     """How much of each number rounding may explain. It costs further passes, so only a doubt calls for it."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NUDGES, len(point)))
     signs[0] = 1.0
-    nudges = _NUDGE * np.clip(point, -farthest(size), farthest(size))
+    signs[-1] *= np.random.default_rng(0).uniform(0.5, 1.0, len(point))  # equal signs alone leave x == 2 * y as it is
+    nudges = NUDGE * np.clip(point, -farthest(size), farthest(size))
     nearby = [original.evaluate(point + each * nudges) for each in signs]
     changes = np.array(
         [np.append(each.violations - found.violations, each.objective - found.objective) for each in nearby]

@@ -79,7 +79,8 @@ class CutMaker(CompiledModel):
         return sizes if sizes.max(initial=0.0) <= farthest(0.0) else np.minimum(sizes, self._farthest)
 
     @cached_property
-    def _farthest(self) -> float:
+    def _farthest(self) -> Array:
+        """Far rows count, since the objective may press on them. The audit's cap is stricter, and has the last word."""
         linears = [*(block.linear for block in self.blocks), *(arg for node in self.graph.nodes for arg in node.args)]
         return farthest(largest_constant([self.lower, self.upper, *(linear.offset for linear in linears)]))
 

@@ -29,13 +29,6 @@ def largest_size(model: Model) -> float:
     return max(constant, float(variable_units(model).max(initial=0.0)))
 
 
-def largest_demand(model: Model) -> float:
-    """The same without the constants of inequalities that hold at zero. However large, those push no point far out."""
-    limits = {id(each.expression) for each in model.constraints if each.cone == Orthant()}
-    offsets = [np.minimum(each.offset, 0.0) if id(each) in limits else each.offset for each in model.expressions]
-    return max(largest_constant(offsets), float(variable_units(model).max(initial=0.0)))
-
-
 def variable_units(model: Model) -> Array:
     """The geometric mean of |constant / coefficient| over a variable's rows; 1 unless that is far from 1.
 

@@ -13,7 +13,7 @@ from volcut.verify.rays import is_ray
 from volcut_oracles.model import Model
 from volcut_oracles.model.audit import Original, audit_contradiction, audit_point, audit_ray
 from volcut_oracles.oracle.program import Answer, Program
-from volcut_oracles.structure.units import largest_demand
+from volcut_oracles.structure.far_points import FarPoint
 from volcut_oracles.support.arrays import Array
 
 NEGLIGIBLE = 1e-2
@@ -102,10 +102,12 @@ class Judge:
 
     def _optimal(self, certificate: Certificate, answer: Answer, bound: float, source: Source | None) -> Judgement:
         if self.original is not None:
-            assert certificate.slot_values is not None
+            point = certificate.slot_values
+            assert point is not None
             admits = partial(self.gap.admits, answer=answer)
-            size = partial(largest_demand, self.model)
-            if fault := audit_point(self.original, certificate.slot_values, self.feas_tol, answer.value, admits, size):
+            far = FarPoint(self.model, point, self.feas_tol)
+            fault = audit_point(self.original, point, self.feas_tol, answer.value, admits, far.sizes)
+            if fault := fault or far.hidden_violation:
                 return _failed_audit(fault)
         whose = "the master solver's bound" if source == "master" else "a checked bound"
         return Judgement(Status.OPTIMAL, f"A feasible point and {whose} agree within the tolerance.", bound, source)
@@ -127,7 +129,8 @@ class Judge:
         point, ray = certificate.slot_values, certificate.slot_ray
         if self.original is not None:
             assert point is not None and ray is not None
-            if fault := audit_ray(self.original, point, ray, self.feas_tol):
+            fault = audit_ray(self.original, point, ray, self.feas_tol)
+            if fault := fault or FarPoint(self.model, point, self.feas_tol).hidden_violation:
                 return _failed_audit(fault)
         return Judgement(Status.UNBOUNDED, "The objective falls without end along a feasible ray.")
 

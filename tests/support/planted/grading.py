@@ -1,7 +1,10 @@
 """Whether an answer is right, undecided or false."""
 
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
+
+import cvxpy as cp
 
 import volcut  # noqa: F401  (registers the solver)
 from support.planted.atoms import LINEAR_ATOMS
@@ -62,10 +65,19 @@ def grade(case, result):
     return _grade_optimum(case, result) if case.status == "optimal" else Grade("right")
 
 
-def solve_and_grade(case, **options):
-    """The result and its grade."""
+def _solved(case, options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         case.problem.solve(solver="VOLCUT", **{"time_limit": 5} | case.options | options)
     result = case.problem.solver_stats.extra_stats
     return result, grade(case, result)
+
+
+def solve_and_grade(case, **options):
+    """The result and its grade. An infeasible model is also solved with no objective, where any point would do."""
+    if case.status == "infeasible":
+        aimless = replace(case, problem=cp.Problem(cp.Minimize(0), case.problem.constraints))
+        result, (verdict, reason) = _solved(aimless, options)
+        if verdict == "false":
+            return result, Grade(verdict, f"with no objective, {reason}")
+    return _solved(case, options)
