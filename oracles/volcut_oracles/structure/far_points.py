@@ -73,7 +73,7 @@ def _exact_values(rows: Affine, slot_values: Array) -> Array:
 
 
 class FarPoint:
-    """The point goes by slot. Nothing is computed for one of ordinary size."""
+    """The point goes by slot. Little is computed for one of ordinary size."""
 
     def __init__(self, model: Model, point: Array, feas_tol: float) -> None:
         self._model = model
@@ -127,10 +127,29 @@ class FarPoint:
         np.minimum.at(least, of_rows, np.where(constants > _UNSEEN, constants, np.inf))
         return most[of_slots], np.minimum(most, _SPAN * least)[of_slots], np.isin(of_slots, of_rows[are_curved])
 
+    def _has_huge_whole_terms(self) -> bool:
+        """Whether the rounding of an integer's term, which has none, would excuse a violation."""
+        if not len(integers := self._model.integers):
+            return False
+        sizes = np.zeros(self._model.slot_count)
+        sizes[integers] = np.abs(self._values[integers])
+        expressions = (each.expression for each in self._model.constraints)
+        terms = (np.abs(each.coefficients * sizes[each.slots]).max(initial=0.0) for each in expressions)
+        return bool(NUDGE * max(terms, default=0.0) > LEEWAY * self._feas_tol)
+
+    def _rounding(self, rows: Affine, caps: Array) -> Array:
+        """What each row is excused. Whole multiples of integers are exact, and so is their sum with the constant."""
+        is_exact = np.isin(rows.slots, self._model.integers) & (rows.coefficients % 1 == 0)
+        constants = _exact_values(rows.triples(is_exact), self._values)
+        others = np.abs(rows.coefficients) * np.minimum(np.abs(self._values), caps)[rows.slots] * ~is_exact
+        written = np.spacing(np.abs(rows.offset)) * (rows.offset % 1 != 0)
+        return np.asarray(written + NUDGE * (np.abs(constants) + np.bincount(rows.rows, others, rows.size)))
+
     @cached_property
     def hidden_violation(self) -> str | None:
         """A linear row that no move as small as rounding can mend. In doubles, luck may let it seem to hold."""
-        if not (self._is_far and (np.abs(self._values) > (caps := farthest(self._groups[1]))).any()):
+        caps = farthest(self._groups[1] if self._is_far else 0.0)
+        if not ((self._is_far and (np.abs(self._values) > caps).any()) or self._has_huge_whole_terms()):
             return None
         linear = [part for each in self._tight for part in each.without(~np.isfinite(each.expression.at(self._values)))]
         if not linear:
@@ -138,15 +157,15 @@ class FarPoint:
         rows = stack([each.expression for each in linear])
         is_held = is_equality = np.concatenate([np.full(len(each.duals), each.cone == Zero()) for each in linear])
         matrix, slots = rows.matrix()
-        terms = np.abs(rows.offset) + abs(matrix) @ np.minimum(np.abs(self._values), caps)[slots]
-        allowed = LEEWAY * self._feas_tol + NUDGE * terms
+        mobility = 1.0 - np.isin(slots, self._model.integers)
+        allowed = LEEWAY * self._feas_tol + self._rounding(rows, caps)
         moved = exact = _exact_values(rows, self._values)
         for _ in range(_MOVES):
             is_broken = np.where(is_equality, np.abs(moved), -moved) > allowed
             if not is_broken.any():
                 return None
             is_held = is_held | is_broken
-            move = factored_least_move(matrix[np.flatnonzero(is_held)], -exact[is_held], np.ones(len(slots)))
+            move = factored_least_move(matrix[np.flatnonzero(is_held)], -exact[is_held], mobility)
             moved = exact + matrix @ move if np.abs(move).max(initial=0.0) <= _NEAR * self._reach else exact
         worst = (np.where(is_equality, np.abs(exact), -exact) - allowed).argmax()
         name = self._model.name(int(np.concatenate([each.duals for each in linear])[worst]))

@@ -43,3 +43,10 @@ def test_huge_flows_are_solved_beside_small_constants(size, spill):
     problem = cp.Problem(cp.Minimize(cp.sum(flows) + shares[0]), [*balance, cp.sum(shares) == 1])
     assert problem.solve(solver="VOLCUT") == pytest.approx(size * (1 + 2.7 * 0.9 / 1.21))
     assert problem.status == "optimal"
+
+
+def test_a_huge_multiple_of_an_integer_excuses_nothing():
+    switch, y = cp.Variable(boolean=True), cp.Variable()
+    constraints = [y <= 2 + 1e13 * (1 - switch), switch >= 1]
+    assert far([2, 1], *constraints).hidden_violation is None
+    assert "violated by 0.125" in far([2.125, 1], *constraints).hidden_violation
