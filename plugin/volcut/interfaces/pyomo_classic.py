@@ -2,7 +2,7 @@
 
 import inspect
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,15 @@ class Classic(LegacySolverWrapper):
 
     def update_var(self, var: Any) -> None:
         self.update_variables([var])
+
+    def add_column(
+        self, model: Any, var: Any, obj_coef: Any, constraints: Iterable[Any], coefficients: Iterable[Any]
+    ) -> None:
+        """Add `obj_coef * var` to the model's objective, and a multiple of `var` to the body of each constraint."""
+        instance = self._held()
+        if model is not instance.model:
+            raise RuntimeError("add_column takes the model that the solver holds. Call set_instance(model) first.")
+        instance.amendments.add_column(var, obj_coef, list(constraints), list(coefficients))
 
     add_sos_constraint = add_constraint
     remove_sos_constraint = remove_constraint
