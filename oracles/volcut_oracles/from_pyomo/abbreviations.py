@@ -4,7 +4,7 @@ A linear expression becomes a hidden variable and an equality. A convex or conca
 """
 
 import math
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from dataclasses import replace
 from typing import Any
 
@@ -12,17 +12,32 @@ from pyomo.common.numeric_types import native_types
 
 from volcut_oracles.from_pyomo.reading import Reading, Row
 from volcut_oracles.from_pyomo.terms import Sum
+from volcut_oracles.from_pyomo.walker import Trace
 
 _CLOSING = 10  # terms that each further copy of a product counts as: it becomes an atom of its own
 
 
-class Abbreviations:
-    """`roots` are all expressions that remain to be read, each with its component. `crowded` nodes are never copied."""
+def _key(node: Any, total: Sum) -> object:
+    return id(node) if total.is_affine else total  # a second reading may know more of a nonlinear one
 
-    def __init__(self, reading: Reading, roots: Sequence[tuple[Any, Any]], crowded: Set[int]) -> None:
+
+class Abbreviations:
+    """`roots` are all expressions that remain to be read, each with its component. `crowded` nodes are never copied.
+
+    `parts` gives nodes that hold the same variables as a root, and are quicker to search.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        roots: Sequence[tuple[Any, Any]],
+        crowded: Set[int],
+        parts: Callable[[Any, Any], Sequence[Any]],
+    ) -> None:
         self._crowded = crowded
         self._reading = reading
         self._roots = roots
+        self._parts = parts
         self._copied: set[Sum] = set()
         self._short: dict[object, tuple[Any, Sum | None]] = {}
         """Each node, and what stands for it if anything can."""
@@ -30,17 +45,23 @@ class Abbreviations:
     def __call__(self, node: Any, total: Sum) -> Sum:
         """What stands for this use of a long expression: itself, as long as the copies are few."""
         walker = self._reading.walker
-        key = id(node) if total.is_affine else total  # a second reading may know more of a nonlinear one
-        if key not in self._short:
+        if _key(node, total) not in self._short:
             price = total.pieces + _CLOSING * len(total.products) * (total in self._copied)
             if walker.allowance >= price and id(node) not in self._crowded:
                 walker.allowance -= price
                 self._copied.add(total)
                 return total
-            self._short[key] = node, self._variable(node, total) if total.is_affine else self._atom(total)
-        walker.trace.is_repeatable = False
+        used = self.shortened(node, total)
+        walker.trace.uses.append((node, total, used))
+        return used
+
+    def shortened(self, node: Any, total: Sum, known: Sum | None = None) -> Sum:
+        """Itself only if nothing can stand for it. `known` stood for this very sum in an earlier reading."""
+        key = _key(node, total)
+        if key not in self._short:
+            self._short[key] = node, self._variable(node, total) if total.is_affine else known or self._atom(total)
         _, short = self._short[key]
-        if short is None:
+        if short is None or short is total:
             return total
         self._reading.abbreviated.add(id(node))
         return short
@@ -74,10 +95,11 @@ class Abbreviations:
     def _enlist(self) -> None:
         """Give each of the user's variables its slot, since those of hidden ones follow."""
         walker = self._reading.walker
-        current = walker.component
+        current = walker.component, walker.trace
+        walker.trace = Trace()
         seen = set()
         for walker.component, root in self._roots:
-            pending = [root]
+            pending = list(reversed(self._parts(walker.component, root)))
             while pending:
                 node = pending.pop()
                 if node.__class__ in native_types or not getattr(node, "is_potentially_variable", bool)():
@@ -90,4 +112,4 @@ class Abbreviations:
                     seen.add(id(node))
                     pending += reversed(walker.children(node))
         self._roots = ()
-        walker.component = current
+        walker.component, walker.trace = current

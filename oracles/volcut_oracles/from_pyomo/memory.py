@@ -4,14 +4,14 @@ Pyomo's expressions never change, but for what their parameters, variables and n
 replayed only if all of those that it met are as they were. Convexity is judged anew either way.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
 
 from volcut_oracles.from_pyomo.evaluation import constant_value
 from volcut_oracles.from_pyomo.terms import Sum
-from volcut_oracles.from_pyomo.walker import Trace, Walker
+from volcut_oracles.from_pyomo.walker import Trace, Walker, is_long
 
 _is_fixed = attrgetter("fixed")
 
@@ -48,6 +48,15 @@ class Memory:
         self._earlier = earlier
         self._replayed: set[object] = set()
         self.walks: dict[int, Walk] = {}
+        self.shortened: Callable[[Any, Sum, Sum | None], Sum] | None = None
+        """That of the reading's `Abbreviations`."""
+
+    def parts(self, expression: Any, source: Any = None) -> Sequence[Any]:
+        """Nodes that hold all of its free variables between them."""
+        walk = self._earlier.get(id(expression if source is None else source))
+        if walk is None or walk.trace.lenders or not walk.is_current:
+            return [expression]
+        return [*walk.variables, *(node for node, _, _ in walk.trace.uses)]
 
     def walk(self, expression: Any, source: Any = None) -> Sum:
         """`source` stands for an expression that Pyomo builds anew each time it is asked."""
@@ -70,7 +79,8 @@ class Memory:
         total = walker.walk(expression)
         walker.trace = Trace()
         variables = list(map(walker.variables.__getitem__, trace.slots))
-        box = None if trace.is_linear and not (trace.shared or trace.lenders) else self._box(trace.slots)
+        is_plain = trace.is_linear and total.is_affine and not (trace.shared or trace.lenders)
+        box = None if is_plain else self._box(trace.slots)
         return Walk(source, total, trace, variables, box, walker.allowance - before)
 
     def _replay(self, walk: Walk) -> Sum | None:
@@ -92,8 +102,10 @@ class Memory:
             if walk.box is not None:
                 return None
             moved = dict(zip(trace.slots, slots, strict=True))
-            total = Sum(total.constant, {moved[slot]: weight for slot, weight in total.linear.items()})
+            total = Sum(total.constant, {moved.get(slot, slot): weight for slot, weight in total.linear.items()})
         elif walk.box is not None and walk.box != self._box(slots):
+            return None
+        if not all(self._stands_again(trace, *use) for use in trace.uses):
             return None
         walker.fixed.update((id(variable), (variable, float(variable.value))) for variable in trace.fixed)
         walker.shared.update(trace.shared)
@@ -101,6 +113,22 @@ class Memory:
         walker.allowance += walk.allowance
         self._replayed.add(trace.token)
         return total
+
+    def _stands_again(self, trace: Trace, node: Any, total: Sum, used: Sum) -> bool:
+        """Whether the same term stands for a shared node. A hidden variable can, though its weights have changed."""
+        known = self._walker.shared.get(id(node)) or trace.shared.get(id(node))
+        if known is None or self.shortened is None:
+            return False
+        _, present, _ = known
+        if present is not total and not (trace.is_linear and present.is_affine and is_long(present)):
+            return False
+        now = self.shortened(node, present, used if present is total else None)
+        return now is used or (now is not present and used.is_affine and now.is_same(used))
+
+
+def abbreviated_in(walks: Walks) -> set[int]:
+    """The ids of the shared nodes for which something else stood."""
+    return {id(node) for walk in walks.values() for node, total, used in walk.trace.uses if used is not total}
 
 
 def lasting(walks: Walks, walker: Walker) -> Walks:

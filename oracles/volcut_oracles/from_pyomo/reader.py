@@ -33,6 +33,11 @@ def _is_short(body: Any) -> bool:
     return body.__class__ is nodes.MonomialTermExpression or not hasattr(body, "args")
 
 
+def _source(component: Any) -> Any:
+    """What lasts of a constraint whose body Pyomo may build anew each time."""
+    return component.expr if component.__class__ in (ConstraintData, ScalarConstraint) else None
+
+
 def _row(walker: Walker, memory: Memory, constraint: Any, body: Any) -> Row:
     walker.component = constraint
     try:
@@ -44,7 +49,7 @@ def _row(walker: Walker, memory: Memory, constraint: Any, body: Any) -> Row:
     row = Row(
         constraint,
         body,
-        memory.walk(body, constraint.expr if constraint.__class__ in (ConstraintData, ScalarConstraint) else None),
+        memory.walk(body, _source(constraint)),
         -math.inf if lower is None else float(lower),
         math.inf if upper is None else float(upper),
     )
@@ -132,7 +137,9 @@ def read(block: Any, clock: Clock, scope: Scope, earlier: Walks, crowded: Set[in
     if crowded is not None:
         groups = [*((cone, _entries(kind)) for cone, kind in cones), *ordered_sets, (block, contents.variables)]
         members = [(component, member) for component, group in groups for member in group]
-        walker.abbreviate = Abbreviations(reading, [(reading.objective, reading.expression), *later, *members], crowded)
+        roots = [(reading.objective, reading.expression), *later, *members]
+        abbreviations = Abbreviations(reading, roots, crowded, lambda owner, root: memory.parts(root, _source(owner)))
+        walker.abbreviate, memory.shortened = abbreviations, abbreviations.shortened
     _read_objective(reading, memory.walk)
     reading.rows += [_row(walker, memory, constraint, body) for constraint, body in later]
     reading.memberships = [_membership(walker, memory, *cone) for cone in cones]

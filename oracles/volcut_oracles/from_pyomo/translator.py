@@ -16,7 +16,7 @@ from volcut_oracles.from_pyomo.equality_repair import EqualityRepair
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
 from volcut_oracles.from_pyomo.linearising import linearise_products
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
-from volcut_oracles.from_pyomo.memory import Walks, lasting
+from volcut_oracles.from_pyomo.memory import Walks, abbreviated_in, lasting
 from volcut_oracles.from_pyomo.reader import read
 from volcut_oracles.from_pyomo.reading import Membership, Reading
 from volcut_oracles.from_pyomo.sampling import find_counterexample
@@ -36,10 +36,16 @@ def _verdicts(reading: Reading) -> Verdicts:
     return check_convexity(reading)
 
 
+def _written_out(block: Any, clock: Clock, scope: Scope) -> tuple[Reading, Verdicts]:
+    reading = read(block, clock, scope, {}, None)
+    return reading, _verdicts(reading)
+
+
 def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Reading, Verdicts]:
     """With shared expressions abbreviated, unless that leaves a doubt: Σ x[i] * total is convex only written out."""
-    reading = read(block, clock, scope, earlier, set())
-    if reading.abbreviated:  # its first users hold copies, whose rows would be dense and nearly parallel
+    crowded = abbreviated_in(earlier)
+    reading = read(block, clock, scope, earlier, crowded)
+    if reading.abbreviated - crowded:  # its first users hold copies, whose rows would be dense and nearly parallel
         reading = read(block, clock, scope, {}, reading.abbreviated)
     try:
         verdicts = _verdicts(reading)
@@ -49,15 +55,19 @@ def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Rea
     else:
         if not (reading.abbreviated and (verdicts.undecided or verdicts.relaxed)):
             return reading, verdicts
-    reading = read(block, clock, scope, {}, None)
-    return reading, _verdicts(reading)
+    return _written_out(block, clock, scope)
 
 
 class PyomoTranslator:
     """The user's variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
 
     def __init__(
-        self, block: Any, deadline: float = math.inf, scope: Scope = AS_IT_STANDS, earlier: Walks | None = None
+        self,
+        block: Any,
+        deadline: float = math.inf,
+        scope: Scope = AS_IT_STANDS,
+        earlier: Walks | None = None,
+        abbreviates: bool = True,
     ) -> None:
         """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline.
 
@@ -65,7 +75,8 @@ class PyomoTranslator:
         """
         self._clock = Clock(deadline)
         with in_force(deadline):
-            reading, verdicts = _judged(block, self._clock, scope, earlier or {})
+            source = block, self._clock, scope
+            reading, verdicts = _judged(*source, earlier or {}) if abbreviates else _written_out(*source)
         self.reading = reading
         self.walks = lasting(reading.walks, reading.walker)
         self.variables = reading.walker.variables

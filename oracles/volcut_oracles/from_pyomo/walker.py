@@ -45,6 +45,8 @@ class Trace:
     """By id: a node that other walks may meet, its sum, and the token."""
     lenders: set[object] = field(default_factory=set)
     """The tokens of the other walks whose sums it has used."""
+    uses: list[tuple[Any, Sum, Sum]] = field(default_factory=list)
+    """Each long shared node that was not to be copied, its sum, and what stood for it: another, if any could."""
     divisors: set[frozenset[int]] = field(default_factory=set)
     is_linear: bool = True
     """Whether each step was linear. The others depend on the variables' bounds."""
@@ -58,6 +60,10 @@ def _is_linear(node: Any, args: list[Sum]) -> bool:
     if isinstance(node, nodes.ProductExpression):
         return args[0].is_constant or args[1].is_constant
     return all(arg.is_constant for arg in args[isinstance(node, nodes.DivisionExpression) :])
+
+
+def is_long(total: Sum) -> bool:
+    return total.pieces > _LONG
 
 
 def _varies(arg: Any) -> bool:
@@ -201,9 +207,10 @@ class Walker(Algebra):
         if (known := self.shared.get(id(node))) is None:
             return None
         _, total, token = known
-        if token is not self.trace.token:
+        used = self._used(node, total)
+        if used is total and token is not self.trace.token:
             self.trace.lenders.add(token)
-        return self._used(node, total)
+        return used
 
     def _finished(self, node: Any, total: Sum) -> Sum:
         """An affine sum is kept only once it recurs: the stages of a long recurrence would fill the memory."""
@@ -215,7 +222,7 @@ class Walker(Algebra):
         return self._used(node, total) if is_named else total
 
     def _used(self, node: Any, total: Sum) -> Sum:
-        return self.abbreviate(node, total) if self.abbreviate and total.pieces > _LONG else total
+        return self.abbreviate(node, total) if self.abbreviate and is_long(total) else total
 
     def _is_data(self, variable: Any) -> bool:
         """Whether it is fixed at its own value."""
