@@ -19,7 +19,7 @@ from volcut_oracles.from_cvxpy.atom_classes import look_up
 from volcut_oracles.from_cvxpy.atom_values import EDGES, Edge
 from volcut_oracles.from_cvxpy.cache import Cache
 from volcut_oracles.from_cvxpy.constraints import ENTRYWISE
-from volcut_oracles.from_cvxpy.sparse_values import operands, sparse_value
+from volcut_oracles.from_cvxpy.sparse_values import operands, sparse_value, worst_entry
 from volcut_oracles.from_cvxpy.translator import CvxpyTranslator, describe
 from volcut_oracles.from_cvxpy.trees import Constants, is_constant, post_order
 from volcut_oracles.from_cvxpy.variables import Placed, as_array, marked
@@ -117,7 +117,11 @@ def _rewritten_constraint(node: Any, args: list[Any], at: _Evaluation, name: Cal
 
 
 def _constraint(node: Any, args: list[Any], at: _Evaluation, name: Callable[[], str]) -> None:
-    if (measure := look_up(VIOLATIONS, node)) and any(arg.size for arg in args):
+    measure = look_up(VIOLATIONS, node)
+    if measure and any(map(sp.issparse, args)):
+        worst, where = worst_entry(partial(measure, node), args, node.shape)
+        at.findings.append((lambda: f"{name()} at {where}", worst))
+    elif measure and any(arg.size for arg in args):
         violations = measure(node, *args)
         at.findings.append((name, violations if isinstance(node, ENTRYWISE) else np.max(violations)))
 

@@ -185,9 +185,12 @@ class CvxpyConditions:
         ends = translator.first_duals[-len(stated) - 1 :]
         owners[ends[-1] :] = self._objective
         sizes = {id(each.constraint): len(each.duals) for each in translator.entered}
+        some = {id(each.constraint): each.positions for each in translator.entered}
         for (constraint, conditions), first, end in zip(stated, ends, ends[1:], strict=False):
             if len(conditions) == 1:
                 owners[first:end] = conditions[0]
+            elif (positions := some.get(id(constraint))) is not None:
+                owners[end - len(positions) : end] = conditions[positions]
             elif size := sizes.get(id(constraint)):
                 owners[end - size : end] = np.repeat(conditions[entry_order(constraint)], size // len(conditions))
                 if (end - size - first) % len(conditions) == 0:

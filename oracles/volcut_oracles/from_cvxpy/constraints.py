@@ -1,6 +1,8 @@
 """CVXPY's constraint classes as cones, and the layout in which each class takes its duals."""
 
-from collections.abc import Callable
+import math
+import mmap
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from volcut_oracles import cones
 from volcut_oracles.external.black_boxes import OpaqueSet
 from volcut_oracles.from_cvxpy import finite_sets, private
+from volcut_oracles.from_cvxpy.hollow_rows import Signed, hollow_rows
 from volcut_oracles.from_cvxpy.opaque import ConvexSet
 from volcut_oracles.from_cvxpy.over_parts import ForAll, set_of_parts
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
@@ -28,14 +31,33 @@ class Conic:
     arrange: Callable[[Array], Any]
     earlier: Array = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     """The positions of the duals of rows that the rule has added itself. `arrange` gets them first."""
+    positions: Array | None = None
+    """The flat position of each row among the constraint's entries, if most of those need none."""
 
 
 def _shaped(shape: tuple[int, ...]) -> Callable[[Array], Any]:
     return lambda duals: duals.reshape(shape) if shape else float(duals[0])
 
 
+def _hollow(t: Reader, sides: Sequence[Signed], cone: cones.Cone, shape: tuple[int, ...]) -> Conic | None:
+    """The entries that have no row get a dual of zero."""
+    if (found := hollow_rows(t, sides, shape)) is None:
+        return None
+    rows, positions = found
+
+    def arrange(duals: Array) -> Array:
+        # NumPy's own zeros come in huge pages, and one dual on each would take up all of them.
+        filled = np.ndarray(shape, float, mmap.mmap(-1, 8 * math.prod(shape), access=mmap.ACCESS_COPY))
+        filled.flat[positions] = duals
+        return filled
+
+    return Conic(rows, cone, arrange, positions=positions)
+
+
 def _difference(cone: cones.Cone) -> Callable[[Reader, Any], Conic]:
     def rule(t: Reader, constraint: Any) -> Conic:
+        if hollow := _hollow(t, list(zip((-1, 1), constraint.args, strict=True)), cone, constraint.shape):
+            return hollow
         left, right = (t.broadcast(side, constraint.shape) for side in constraint.args)
         return Conic(right - left, cone, _shaped(constraint.shape))
 
@@ -43,7 +65,11 @@ def _difference(cone: cones.Cone) -> Callable[[Reader, Any], Conic]:
 
 
 def _signed(sign: int, cone: cones.Cone) -> Callable[[Reader, Any], Conic]:
-    return lambda t, c: Conic(t.expression(c.args[0]) * sign, cone, _shaped(c.args[0].shape))
+    def rule(t: Reader, constraint: Any) -> Conic:
+        (arg,) = constraint.args
+        return _hollow(t, [(sign, arg)], cone, arg.shape) or Conic(t.expression(arg) * sign, cone, _shaped(arg.shape))
+
+    return rule
 
 
 def _by_column(t: Reader, array: Any) -> Affine:

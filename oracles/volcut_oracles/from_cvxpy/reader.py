@@ -58,7 +58,7 @@ class Rewriting:
 
 class Reader(ABC):
     takes_hidden_variables = True
-    """False where cuts must be in the user's variables alone."""
+    """False where cuts must be in the user's variables alone, or a method's size limit leaves no room."""
 
     def __init__(self, executor: Any = None) -> None:
         self.executor = executor

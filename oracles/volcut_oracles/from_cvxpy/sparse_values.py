@@ -1,7 +1,8 @@
 """The values of CVXPY's atoms on large arrays that are mostly zero, which their own `numeric` would fill in."""
 
+import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -78,6 +79,7 @@ _FORMULAS: dict[type | str, Callable[[Any, list[Any]], Any]] = {
     "abs": lambda _, args: abs(args[0]),
 }
 _OF_SPARSE = by_class(_FORMULAS)
+_COMPARISONS = (private.Inequality, private.Equality, cp.NonNeg, private.NonPos, cp.Zero)
 _KRON = by_class({"kron": True})
 _NORMS = by_class(dict.fromkeys(("norm1", "norm_inf", "quad_over_lin", private.Pnorm), True))
 
@@ -95,15 +97,42 @@ def makes_zeros(node: Any) -> bool:
     return (type(node) is private.diag_vec or type(node) in _KRON) and node.size >= LONG
 
 
+def _unspread(array: Any) -> Any:
+    """One number, if it is a broadcast of that."""
+    return array if any(array.strides) else np.asarray(array.flat[0])
+
+
+def _stays_sparse(constraint: Any, side: Any, value: Any) -> bool:
+    if sp.issparse(value):
+        return bool(side.shape == constraint.shape)
+    return bool(_unspread(value).size == 1 or side.is_constant())
+
+
 def operands(node: Any, values: list[Any]) -> list[Any]:
     """As `numeric` can take them: most atoms take no sparse matrix, and a norm needs no zeros."""
     if not any(map(sp.issparse, values)):
+        return values
+    if type(node) in _COMPARISONS and node.size >= LONG and all(map(partial(_stays_sparse, node), node.args, values)):
         return values
     if type(node) is private.QuadForm and sp.issparse(values[1]) and not sp.issparse(values[0]):
         return values
     if sp.issparse(values[0]) and ignores_zeros(node):
         values = [np.append(flat_entries(values[0])[1], 0.0), *values[1:]]
     return [value.toarray() if sp.issparse(value) else value for value in values]
+
+
+def worst_entry(measure: Callable[..., Any], sides: list[Any], shape: tuple[int, ...]) -> tuple[float, list[int]]:
+    """The largest violation of a constraint with a sparse side, and its index."""
+    stored = np.unique(np.concatenate([flat_entries(side)[0] for side in sides if sp.issparse(side)]))
+    violations = measure(*(entries_at(side, stored, shape) for side in sides))
+    elsewhere = measure(*(np.zeros(()) if sp.issparse(side) else _unspread(side) for side in sides))
+    if not (elsewhere == 0).all():
+        first_few = min(len(stored) + 1, math.prod(shape))  # they hold a zero, if there is one
+        filled = np.broadcast_to(elsewhere, shape).flat[: first_few if elsewhere.size == 1 else None]
+        filled[stored[stored < len(filled)]] = 0.0
+        stored, violations = np.append(stored, filled.argmax()), np.append(violations, filled.max())
+    worst = stored[violations.argmax()] if len(stored) else 0
+    return violations.max(initial=0.0), [int(k) for k in np.unravel_index(worst, shape)]
 
 
 def promoted(atom: Any, value: Any) -> Any:

@@ -38,6 +38,8 @@ class Entered:
     constraint: Any
     duals: Array
     arrange: Callable[[Array], Any]
+    positions: Array | None = None
+    """Those of its `Conic`."""
 
 
 def _duals(entered: Sequence[Entered], flat: Array) -> dict[int, Any]:
@@ -63,9 +65,11 @@ class CvxpyTranslator(Reader):
         kept: Cache | None = None,
         deadline: float = np.inf,
         executor: Any = None,
+        hides: bool = True,
     ) -> None:
         """`kept` carries what holds no parameter from one translation to the next. Then that comes first."""
         super().__init__(executor)
+        self.takes_hidden_variables &= hides
         self.model.clock = Clock(deadline).with_grace()
         self.problem = problem
         self.placed: dict[int, Placed] = {}
@@ -162,6 +166,10 @@ class CvxpyTranslator(Reader):
             table.clear()
         self.model.forget_applications()
 
+    @property
+    def hidden_count(self) -> int:
+        return len(self.model.variables) - len(self.user_slots)
+
     def names(self) -> list[str]:
         """For each of `user_slots`."""
         return [name for placed in self.placed.values() for name in placed.names()]
@@ -190,14 +198,17 @@ class CvxpyTranslator(Reader):
             return []
         conic = rule(self, constraint)
         context = self.model.context
-        is_array = isinstance(constraint, constraints.ENTRYWISE) and conic.expression.size > 1
+        is_array = isinstance(constraint, constraints.ENTRYWISE) and constraint.size > 1
+        positions = conic.positions
         shape = constraint.shape if is_array else ()
 
-        def name(entry: int) -> str:
+        def name(row: int) -> str:
+            entry = row if positions is None else positions[row]
             return context() + (f" at {[int(k) for k in np.unravel_index(entry, shape)]}" if shape else "")
 
         duals = self.model.constrain(conic.expression, conic.cone, name)
-        return [Entered(constraint, np.append(conic.earlier, duals) if len(conic.earlier) else duals, conic.arrange)]
+        duals = np.append(conic.earlier, duals) if len(conic.earlier) else duals
+        return [Entered(constraint, duals, conic.arrange, positions)]
 
     def _reduced(self, constraint: Any, reduction: Any) -> list[Entered]:
         """A constraint with no rule, as CVXPY writes it with other cones. The reduction also recovers its duals."""

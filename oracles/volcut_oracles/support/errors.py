@@ -12,6 +12,11 @@ class ModelError(ValueError):
 class TooLargeError(ModelError):
     """The model is past the size limit of the chosen method."""
 
+    def __init__(self, message: str, excess: float = float("inf")) -> None:
+        super().__init__(message)
+        self.excess = excess
+        """With so many variables fewer, it would be within the limit."""
+
 
 class NonconvexError(ValueError):
     """A function or a set was shown not to be convex."""

@@ -28,7 +28,7 @@ from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.from_cvxpy.trees import fills_zeros
 from volcut_oracles.oracle.repairs import off_open_edges
 from volcut_oracles.support.clock import OutOfTimeError
-from volcut_oracles.support.errors import ModelError
+from volcut_oracles.support.errors import ModelError, TooLargeError
 from volcut_oracles.support.process import blas_libraries, one_blas_thread
 from volcut_oracles.support.user_code import reraises
 
@@ -84,12 +84,13 @@ def _attempt(
     cache: Cache | None,
     warm_start: WarmStart,
     log: Logbook,
+    hides: bool = True,
 ) -> _Solved:
     deadline = options.deadline(log.started)
     try:
         data.check()
         with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
-            translator = CvxpyTranslator(data.problem, use_values, cache, deadline, options.executor)
+            translator = CvxpyTranslator(data.problem, use_values, cache, deadline, options.executor, hides)
         seconds = log.seconds
         original = CvxpyOriginal(data.problem, translator, data.parameters, cache)
         unknowns = Unknowns(
@@ -101,6 +102,9 @@ def _attempt(
         )
         solution = solve(translator.model, options, unknowns, Request(log, warm_start))
     except ModelError as error:
+        excess = error.excess if isinstance(error, TooLargeError) else np.inf
+        if excess < np.inf and translator.may_hide and excess <= translator.hidden_count:
+            return _attempt(data, options, use_values, None, warm_start, log, hides=False)
         raise BadModel(str(error)) from error.__cause__
     except OutOfTimeError:
         solution = cut_short(Status.TIME_LIMIT, options, log)

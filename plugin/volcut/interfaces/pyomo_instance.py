@@ -30,6 +30,7 @@ from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.model.audit import audit_point
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.errors import TooLargeError
 
 _NO_POINT = (Status.UNBOUNDED, Status.UNBOUNDED_INACCURATE)
 _SHARPER = 1e-3  # the share of the tolerance for a second solve, whose equalities are then that much tighter
@@ -143,13 +144,23 @@ class Instance:
             kept = self._kept.pop()
         except IndexError:
             kept = _Kept()
-        try:
+        deadline = options.deadline(log.started)
+
+        def solved(abbreviates: bool) -> tuple[PyomoTranslator, Solution]:
             with timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
-                translator = PyomoTranslator(self.model, options.deadline(log.started), self.amendments, kept.walks)
+                translator = PyomoTranslator(self.model, deadline, self.amendments, kept.walks, abbreviates)
             kept.walks = translator.walks
             warn_of_undecided(translator.undecided)
-            with timed(timer, "solve"):
-                solution = _solved(translator, options, Request(log, kept.warm_start))
+            try:
+                with timed(timer, "solve"):
+                    return translator, _solved(translator, options, Request(log, kept.warm_start))
+            except TooLargeError as error:
+                if error.excess > len(translator.reading.abbreviations):
+                    raise
+            return solved(abbreviates=False)  # the hidden variables of long sums must not cost a model its method
+
+        try:
+            translator, solution = solved(abbreviates=True)
         except OutOfTimeError:
             return None, cut_short(Status.TIME_LIMIT, options, log)
         except KeyboardInterrupt:

@@ -57,7 +57,8 @@ class Sampler:
             "dikin": lambda last, new: method.spread(self._count - 1, self._rng),
         }[name]
         if ("gaussian" in name or "billiard" in name) and self._state.program.size > MAX_VARIABLES:
-            raise TooLargeError(f"The sampler {name!r} takes at most {MAX_VARIABLES} variables. Use 'regular'.")
+            message = f"The sampler {name!r} takes at most {MAX_VARIABLES} variables. Use 'regular'."
+            raise TooLargeError(message, self._state.program.size - MAX_VARIABLES)
 
     @cached_property
     def _basis(self) -> Array:

@@ -36,7 +36,8 @@ def check_dense_size(program: Program, method: str, free: int | None = None) -> 
     if free > MAX_DIMENSION or program.n > MAX_VARIABLES:
         raise TooLargeError(
             f"The {method} takes at most {MAX_DIMENSION} free variables, and {MAX_VARIABLES} with those that "
-            f"equalities fix. This model has {free} and {program.n}. Use algorithm='auto', which lifts such a model."
+            f"equalities fix. This model has {free} and {program.n}. Use algorithm='auto', which lifts such a model.",
+            program.n - MAX_VARIABLES if free <= MAX_DIMENSION else np.inf,
         )
 
 

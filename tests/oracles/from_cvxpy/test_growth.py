@@ -137,6 +137,78 @@ def test_a_sparsity_pattern_with_bounds():
     assert -problem.constraints[0].dual_value == pytest.approx([np.sort(band(n)[[i]].data)[1] for i in range(n)])
 
 
+WHOLE = {
+    "sign": lambda X, t, n: X >= 0,
+    "cap": lambda X, t, n: X <= 0.5,
+    "shifted": lambda X, t, n: cp.NonNeg(0.5 - X),
+    "sparse data": lambda X, t, n: abs(band(n).T) / 4 >= X,
+    "dense data": lambda X, t, n: 1 + np.sin(numbers(n, n)) >= X,
+    "data by column": lambda X, t, n: 1 + np.sin(numbers(1, n)) >= X,
+    "absolute": lambda X, t, n: cp.abs(X) <= 0.5,
+    "symmetry": lambda X, t, n: X == X.T,
+    "scalar": lambda X, t, n: t >= X + 9,
+    "scalar at the zeros": lambda X, t, n: -t - 2 + numbers(n, n) <= X / 9 - 1,
+    "broken at the zeros": lambda X, t, n: X >= 1,
+    "unequal at the zeros": lambda X, t, n: np.eye(n, k=5) == X,
+}
+
+
+def _with_whole(kind, n, X):
+    t = cp.Variable()
+    cost = cp.sum_squares(X - band(n)) + cp.square(t)
+    return minimise(cost, WHOLE[kind](X, t, n)), t
+
+
+@pytest.mark.parametrize("kind", WHOLE)
+def test_a_constraint_on_a_whole_pattern(kind):
+    """Against the same with a row for each entry. The duals are checked by the Lagrangian's least value."""
+    n = 150
+    rows, columns = band(n).nonzero()
+    X, z = cp.Variable((n, n), sparsity=(rows, columns)), cp.Variable(len(rows))
+    place = sp.csr_array((np.ones(z.size), (rows * n + columns, np.arange(z.size))), (n * n, z.size))
+    problem, plain = (_with_whole(kind, n, each)[0] for each in (X, cp.reshape(place @ z, (n, n), "C")))
+    assert CvxpyTranslator(problem).model.dual_count < 9 * n
+    assert problem.solve(solver="VOLCUT") == pytest.approx(plain.solve(solver="CLARABEL"), rel=1e-5)
+    if problem.status == "optimal":
+        (constraint,), dual = plain.constraints, problem.constraints[0].dual_value
+        pull = cp.sum(cp.multiply(dual, constraint.expr)) * (-1 if kind == "shifted" else 1)
+        assert minimise(plain.objective.expr + pull).solve(solver="CLARABEL") == pytest.approx(problem.value, rel=1e-5)
+
+
+@pytest.mark.parametrize("kind", WHOLE)
+def test_the_audit_finds_the_worst_entry_of_a_whole_pattern(kind):
+    problem, _ = _with_whole(kind, 150, MATRICES["sparsity"](150))
+    translator = CvxpyTranslator(problem)
+    values = translator.model.by_slot(numbers(len(translator.model.variables)))
+    for key, value in translator.values(values).items():
+        translator.placed[key].variable.save_value(value.toarray() if sp.issparse(value) else value)
+    (constraint,) = problem.constraints
+    excess = dense_value(constraint.expr) * (-1 if kind == "shifted" else 1)
+    excess = np.abs(excess) if isinstance(constraint, cp.constraints.Equality) else excess
+    original = CvxpyOriginal(problem, translator)
+    violations = original.evaluate(values).violations
+    assert violations.max() == pytest.approx(excess.max())
+    assert original.name(violations.argmax()).endswith(f"at {np.argwhere(excess == excess.max())[0].tolist()}")
+
+
+@pytest.mark.parametrize("kind", ["sign", "cap", "sparse data", "absolute", "symmetry", "broken at the zeros"])
+def test_its_zeros_take_no_memory(kind):
+    n = 2000
+    problem, _ = _with_whole(kind, n, MATRICES["sparsity"](n))
+
+    def work():
+        translator = CvxpyTranslator(problem)
+        CvxpyOriginal(problem, translator).evaluate(np.ones(translator.model.slot_count))
+
+    assert peak_of(work) < 2 * n**2
+
+
+def test_a_conflict_names_entries_of_a_whole_pattern():
+    X = MATRICES["sparsity"](150)
+    conflict = volcut.find_conflict(minimise(0, X <= 1, X[7, 7] + X[7, 8] >= 3))
+    assert {member.index for member in conflict} == {(7, 7), (7, 8), None}
+
+
 def _in_a_loop(x):
     mean = cp.mean(x)
     return cp.hstack([x[i] - mean for i in range(x.size)])

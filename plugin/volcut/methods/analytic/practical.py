@@ -83,7 +83,8 @@ class Analytic(Method):
         if program.levels and program.n > MAX_DENSE_VARIABLES and cls is Analytic:
             raise TooLargeError(
                 f"With dense cuts the analytic method takes at most {MAX_DENSE_VARIABLES} variables, and this "
-                f"model has {program.n}. Use algorithm='kelley'."
+                f"model has {program.n}. Use algorithm='kelley'.",
+                program.n - MAX_DENSE_VARIABLES,
             )
 
     @property

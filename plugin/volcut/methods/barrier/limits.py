@@ -28,5 +28,6 @@ def check_matrix_sizes(program: Program, kept: Iterable[int]) -> None:
             if variables > MAX_DENSE_VARIABLES:
                 raise TooLargeError(
                     f"The analytic method takes at most {MAX_DENSE_VARIABLES} variables in one matrix "
-                    f"inequality, and this model has {variables}. Use a first-order solver such as SCS."
+                    f"inequality, and this model has {variables}. Use a first-order solver such as SCS.",
+                    variables - MAX_DENSE_VARIABLES,
                 )
