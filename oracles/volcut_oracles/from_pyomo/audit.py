@@ -37,8 +37,10 @@ class PyomoOriginal:
             self._slots_in[domain].append(slot)
 
     def _evaluator(self, slot_values: Array) -> Evaluator:
-        fixed = {key: value for key, (_, value) in self._reading.walker.fixed.items()}
-        return Evaluator(fixed | dict(zip(map(id, self._variables), slot_values.tolist(), strict=False)))
+        walker = self._reading.walker
+        values = dict(zip(walker.slot_of, slot_values.tolist(), strict=False))
+        values.update((key, value) for key, (_, value) in walker.fixed.items())
+        return Evaluator(values)
 
     def evaluate(self, slot_values: Array) -> Measurement:
         reading = self._reading

@@ -105,6 +105,9 @@ class Verdicts:
         walker = self._walker
         for side in row.sides():
             total = row.excess(side)
+            if total.is_affine:
+                yield Low(total, row.component, side)
+                continue
             low = _closed(walker, total, row.component, side)
             if low.function.convex:
                 yield low

@@ -35,8 +35,14 @@ def not_finite(component: Any) -> ModelError:
 def as_affine(sums: Sequence[Sum], components: Sequence[Any]) -> Affine:
     """One entry for each sum. `components` names them, should one hold a number that is not finite."""
     lengths = [len(total.linear) + len(total.atoms) for total in sums]
-    slots = chain.from_iterable((*total.linear, *(atom.slot for atom in total.atoms)) for total in sums)
-    weights = chain.from_iterable(chain(total.linear.values(), total.atoms.values()) for total in sums)
+    slots: list[int] = []
+    weights: list[float] = []
+    for total in sums:
+        slots += total.linear
+        weights += total.linear.values()
+        if total.atoms:
+            slots += [atom.slot for atom in total.atoms]
+            weights += total.atoms.values()
     rows = np.repeat(np.arange(len(sums)), lengths)
     offset = np.array([total.constant for total in sums])
     affine = Affine(rows, np.fromiter(slots, np.intp, len(rows)), np.fromiter(weights, float, len(rows)), offset)

@@ -84,13 +84,14 @@ class Evaluator:
         return math.nan if result is None else _widened(result)
 
     def _terms(self, terms: Sequence[Any]) -> list[Any]:
-        """Those of a linear expression. Most are a variable, or a float times one."""
+        """Those of a linear expression. Most are a variable, or a number times one."""
         value_of = self._values.get
         found: list[Any] = list(map(value_of, map(id, terms)))
+        monomial = nodes.MonomialTermExpression
         for index, term in enumerate(terms) if None in found else ():
             if found[index] is None:
-                weight, variable = term.args if term.__class__ is nodes.MonomialTermExpression else (0, None)
-                value = value_of(id(variable)) if weight.__class__ is float else None
+                weight, variable = term.args if term.__class__ is monomial else (0, None)
+                value = value_of(id(variable)) if weight.__class__ is float or weight.__class__ is int else None
                 found[index] = self._walk(term) if value is None else weight * value
         return found
 

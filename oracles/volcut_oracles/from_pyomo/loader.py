@@ -1,6 +1,6 @@
 """A solution on its way into a Pyomo model: values, and the suffixes `dual`, `rc` and `slack`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -44,19 +44,21 @@ class Loader(SolutionLoader):
     def get_number_of_solutions(self) -> int:
         return int(self._point is not None)
 
-    def free_values(self) -> Iterator[tuple[Any, float]]:
+    def free_values(self) -> tuple[list[Any], list[float]]:
+        """The variables that were free, and their values."""
         translator, point = self._solved()
-        return zip(translator.variables, (point + 0.0).tolist(), strict=False)  # the sum turns -0.0 into 0.0
+        variables = translator.variables
+        return variables, (point[: len(variables)] + 0.0).tolist()  # the sum turns -0.0 into 0.0
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         """A variable that the model does not use has its own value."""
-        found = ComponentMap([*self.free_values(), *self._solved()[0].fixed])
+        found = ComponentMap([*zip(*self.free_values(), strict=True), *self._solved()[0].fixed])
         return found if vars_to_load is None else ComponentMap((v, found.get(v, v.value)) for v in vars_to_load)
 
     def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
         """Only those that were free: a fixed variable may have a new value by now."""
         wanted = None if vars_to_load is None else set(map(id, vars_to_load))
-        for variable, value in self.free_values():
+        for variable, value in zip(*self.free_values(), strict=True):
             if wanted is None or id(variable) in wanted:
                 variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)

@@ -6,7 +6,8 @@ replayed only if all of those that it met are as they were. Convexity is judged 
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from operator import attrgetter
+from itertools import compress, repeat
+from operator import attrgetter, is_
 from typing import Any
 
 from volcut_oracles.from_pyomo.evaluation import constant_value
@@ -94,9 +95,11 @@ class Memory:
             return None
         slots: list[Any] = list(map(walker.slot_of.get, map(id, walk.variables)))
         if None in slots:
-            if any(map(_is_fixed, walk.variables)):  # one that has a slot is free
+            new = list(compress(walk.variables, map(is_, slots, repeat(None))))
+            if any(map(_is_fixed, new)):  # one that has a slot is free
                 return None
-            slots = list(map(walker.slot, walk.variables))
+            walker.enlist(new)
+            slots = list(map(walker.slot_of.get, map(id, walk.variables)))
         total = walk.total
         if slots != list(trace.slots):
             if walk.box is not None:
@@ -105,7 +108,7 @@ class Memory:
             total = Sum(total.constant, {moved.get(slot, slot): weight for slot, weight in total.linear.items()})
         elif walk.box is not None and walk.box != self._box(slots):
             return None
-        if not all(self._stands_again(trace, *use) for use in trace.uses):
+        if trace.uses and not all(self._stands_again(trace, *use) for use in trace.uses):
             return None
         walker.fixed.update((id(variable), (variable, float(variable.value))) for variable in trace.fixed)
         walker.shared.update(trace.shared)

@@ -42,8 +42,10 @@ def _row(walker: Walker, memory: Memory, constraint: Any, body: Any) -> Row:
     walker.component = constraint
     try:
         lower, _, upper = constraint.to_bounded_expression()
-        is_computed = is_compound(lower) or is_compound(upper)
-        lower, upper = compound_bounds(lower, upper) if is_computed else (constraint.lb, constraint.ub)
+        if is_compound(lower) or is_compound(upper):
+            lower, upper = compound_bounds(lower, upper)
+        else:
+            lower, upper = None if lower is None else constraint.lb, None if upper is None else constraint.ub
     except ValueError as error:
         raise walker.fault(f"has a bound that is NaN, missing or variable: {error}") from error
     row = Row(
@@ -144,6 +146,7 @@ def read(block: Any, clock: Clock, scope: Scope, earlier: Walks, crowded: Set[in
     reading.rows += [_row(walker, memory, constraint, body) for constraint, body in later]
     reading.memberships = [_membership(walker, memory, *cone) for cone in cones]
     reading.ordered_sets = [_ordered_set(walker, *each) for each in ordered_sets]
+    memory.shortened = None  # it would close a cycle
     for variable in contents.variables:
         walker.slot(variable)
     reading.bounds = np.fromiter(chain.from_iterable(walker.stated), float).reshape(-1, 2).T

@@ -8,7 +8,7 @@ import numpy as np
 
 from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.external.black_boxes import OpaqueFunction, OpaqueSet, require_domain
-from volcut_oracles.from_pyomo.audit import PyomoOriginal
+from volcut_oracles.from_pyomo.audit import ConeSides, PyomoOriginal
 from volcut_oracles.from_pyomo.choices import link_choices
 from volcut_oracles.from_pyomo.convexity import Low, Verdicts, check_convexity, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
@@ -58,6 +58,25 @@ def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Rea
     return _written_out(block, clock, scope)
 
 
+def _value(model: Model, expression: Affine, slot_values: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return model.evaluate(expression, slot_values[: model.slot_count].copy())
+
+
+def _cone_sides(model: Model, lows: Sequence[Low]) -> ConeSides:
+    cones = [low for low in lows if low.cone_side is not None]
+    if not cones:
+        return lambda _: {}
+    # Now, since the next translation renumbers the atoms.
+    roots = as_affine([low.cone_side for low in cones if low.cone_side], [low.component for low in cones])
+
+    def at(slot_values: Array) -> dict[tuple[int, int], tuple[float, float]]:
+        sides = np.maximum(_value(model, roots, slot_values), 0.0).tolist()
+        return {(id(low.component), low.side): (side, low.root) for low, side in zip(cones, sides, strict=True)}
+
+    return at
+
+
 class PyomoTranslator:
     """The user's variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
 
@@ -77,6 +96,7 @@ class PyomoTranslator:
         with in_force(deadline):
             source = block, self._clock, scope
             reading, verdicts = _judged(*source, earlier or {}) if abbreviates else _written_out(*source)
+        reading.walker.abbreviate = None  # with no cycle left, a translation is freed without the garbage collector
         self.reading = reading
         self.walks = lasting(reading.walks, reading.walker)
         self.variables = reading.walker.variables
@@ -93,17 +113,15 @@ class PyomoTranslator:
         self._equalities = verdicts.equalities
         self.model = Model()
         self.model.clock = self._clock.with_grace()
-        starts = [
-            math.nan if variable.value is None else variable.value for variable in (*self.variables, *reading.hidden)
-        ]
-        self._x = self.model.new_variables(len(starts), np.array(starts, dtype=float))
+        starts = np.array([variable.value for variable in (*self.variables, *reading.hidden)], float)  # None is NaN
+        self._x = self.model.new_variables(len(starts), starts)
         self.model.require_integers(np.fromiter(reading.walker.integers, np.intp))
         emit_nodes(self.model, verdicts.atoms, self._clock)
         for node in self.model.nodes:
             if isinstance(node.atom, OpaqueFunction):
                 require_domain(self.model, node.atom.box, node.args[0])
         self.model.objective = as_affine([verdicts.cost.function], [self.objective])
-        self.model.objective_name = lambda: f"'{self.objective.name}'"
+        self.model.objective_name = lambda: f"'{reading.objective.name}'"
         self.sources: list[tuple[Array, Sequence[Any]]] = []
         """Dual positions, and the component that each comes from, or one for all."""
         self._add_constraints(verdicts.domains)
@@ -116,9 +134,7 @@ class PyomoTranslator:
         tested = [low for low in undecided if not any(atom.atom.opaque for atom in reachable([(low.function, None)]))]
         if tested:
             self._sample(tested, verdicts.domains)
-        self._cones = [low for low in self._lows if low.cone_side is not None]
-        sides = [low.cone_side for low in self._cones if low.cone_side]
-        self._roots = as_affine(sides, [low.component for low in self._cones])  # the next translation renumbers atoms
+        self._cone_sides = _cone_sides(self.model, self._lows)
         self.original = PyomoOriginal(reading, self._cone_sides, {})
         self.relaxation = PyomoOriginal(reading, self._cone_sides, verdicts.sides)
         """The original with each nonlinear equality relaxed, as it is in `model`."""
@@ -215,19 +231,8 @@ class PyomoTranslator:
                 low.component, f"midway between ({ends[0]}) and ({ends[1]}) it lies {found.excess:.3g} {way} its chord"
             )
 
-    def _value(self, expression: Affine, slot_values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self.model.evaluate(expression, slot_values[: self.model.slot_count].copy())
-
     def cost(self, slot_values: Array) -> float:
-        return float(self._value(self.model.objective, slot_values).sum())
-
-    def _cone_sides(self, slot_values: Array) -> dict[tuple[int, int], tuple[float, float]]:
-        cones = self._cones
-        if not cones:
-            return {}
-        sides = np.maximum(self._value(self._roots, slot_values), 0.0).tolist()
-        return {(id(low.component), low.side): (side, low.root) for low, side in zip(cones, sides, strict=True)}
+        return float(_value(self.model, self.model.objective, slot_values).sum())
 
     def reduced_costs(self, flat: Array) -> Array:
         return self.sign * (flat[self.bound_duals[0]] - flat[self.bound_duals[1]])[: len(self.variables)] + 0.0

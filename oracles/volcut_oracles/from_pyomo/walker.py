@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import count, repeat
+from operator import attrgetter, is_
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -27,6 +29,7 @@ from volcut_oracles.support.errors import ModelError
 _LONG = 64  # terms; a copy of a shorter sum costs about as much as the rest of a row
 _COPIES = 10  # terms of long shared sums that may be copied for each term that the model spells out,
 _FREE_COPIES = 20_000  # and beyond those: a small model keeps the user's variables and no others
+_SETTINGS = attrgetter("_domain"), attrgetter("_lb"), attrgetter("_ub")
 
 
 @dataclass(slots=True)
@@ -64,6 +67,13 @@ def _is_linear(node: Any, args: list[Sum]) -> bool:
 
 def is_long(total: Sum) -> bool:
     return total.pieces > _LONG
+
+
+def _are_alike(variables: list[Any]) -> bool:
+    """Whether they share their domain and their bounds, as the members of one `Var` mostly do."""
+    return set(map(type, variables)) == {VarData} and all(
+        all(map(is_, map(setting, variables), repeat(setting(variables[0])))) for setting in _SETTINGS
+    )
 
 
 def _varies(arg: Any) -> bool:
@@ -144,6 +154,20 @@ class Walker(Algebra):
         self.variables.append(variable)
         self.slot_of[id(variable)] = slot
         return slot
+
+    def enlist(self, variables: list[Any]) -> None:
+        """`slot` for many at once, which are distinct and have none yet. The scope must see them as they are."""
+        first, *others = variables
+        slot = self.slot(first)
+        if slot in self.discrete or not _are_alike(variables):
+            for variable in others:
+                self.slot(variable)
+            return
+        self.lower += self.lower[-1:] * len(others)
+        self.upper += self.upper[-1:] * len(others)
+        self.stated += self.stated[-1:] * len(others)
+        self.variables += others
+        self.slot_of.update(zip(map(id, others), count(slot + 1)))
 
     def _read_settings(self, variable: Any, seen: Any) -> tuple[Range, Discrete | None]:
         """The bounds, and the domain unless it is continuous."""

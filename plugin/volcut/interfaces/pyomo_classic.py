@@ -2,7 +2,8 @@
 
 import inspect
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,15 +23,42 @@ _IGNORED = ("solnfile", "solver_io", "suffixes", "keepfiles", "warmstart", "writ
 """Classic keywords. No files are written, the model's own suffixes decide, and initial values always are the start."""
 
 
-def _entries(model: Any, loader: Loader) -> dict[str, dict[int, tuple[Any, dict[str, Any]]]]:
-    """For the variables and for the constraints, by id: each with its value and its suffixes."""
-    values = loader.free_values()
-    entries = {"variable": {id(variable): (variable, {"Value": value}) for variable, value in values}, "constraint": {}}
+class _Entries(Mapping[int, tuple[Any, dict[str, Any]]]):
+    """A table of Pyomo's record of a solution: by id, each component with its value and its suffixes.
+
+    Few callers read it, and to build it would take a tenth of a small solve. So that waits. A copy is plain data.
+    """
+
+    def __init__(self, columns: Mapping[str, tuple[Iterable[Any], Iterable[Any]]]) -> None:
+        self._columns = columns
+        self.others: Mapping[int, tuple[Any, dict[str, Any]]] = {}
+
+    @cached_property
+    def _table(self) -> dict[int, tuple[Any, dict[str, Any]]]:
+        table = dict(self.others)
+        for name, column in self._columns.items():
+            for component, value in zip(*column, strict=False):
+                table.setdefault(id(component), (component, {}))[1][name] = value
+        return table
+
+    def __getitem__(self, key: int) -> tuple[Any, dict[str, Any]]:
+        return self._table[key]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._table)
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+
+def _entries(model: Any, loader: Loader) -> dict[str, _Entries]:
+    columns: dict[str, dict[str, Any]] = {"variable": {"Value": loader.free_values()}, "constraint": {}}
     for name, read in loader.known_suffixes().items():
-        table = entries["variable" if name == "rc" else "constraint"]
-        for component, value in read().items() if hasattr(model, name) else ():
-            table.setdefault(id(component), (component, {}))[1][name.title()] = np.asarray(value).tolist()
-    return entries
+        if hasattr(model, name):
+            found = read()
+            values = [value if value.__class__ is float else np.asarray(value).tolist() for value in found.values()]
+            columns["variable" if name == "rc" else "constraint"][name.title()] = list(found), values
+    return {kind: _Entries(each) for kind, each in columns.items()}
 
 
 class Classic(LegacySolverWrapper):
@@ -142,7 +170,7 @@ class Classic(LegacySolverWrapper):
             model.solutions.add_symbol_map(symbols)
             record = model.solutions[model.solutions.add_solution(solution, id(symbols))]
             for kind, table in entries.items():
-                record._entry[kind].update(table)
+                table.others, record._entry[kind] = record._entry[kind], table  # Pyomo has noted the fixed variables
             return classic
         for kind, table in entries.items():
             getattr(solution, kind).update((symbols.getSymbol(component), entry) for component, entry in table.values())

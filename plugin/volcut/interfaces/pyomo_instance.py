@@ -144,26 +144,27 @@ class Instance:
             kept = self._kept.pop()
         except IndexError:
             kept = _Kept()
-        deadline = options.deadline(log.started)
-
-        def solved(abbreviates: bool) -> tuple[PyomoTranslator, Solution]:
-            with timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
-                translator = PyomoTranslator(self.model, deadline, self.amendments, kept.walks, abbreviates)
-            kept.walks = translator.walks
-            warn_of_undecided(translator.undecided)
-            try:
-                with timed(timer, "solve"):
-                    return translator, _solved(translator, options, Request(log, kept.warm_start))
-            except TooLargeError as error:
-                if error.excess > len(translator.reading.abbreviations):
-                    raise
-            return solved(abbreviates=False)  # the hidden variables of long sums must not cost a model its method
-
         try:
-            translator, solution = solved(abbreviates=True)
+            translator, solution = self._attempt(kept, options, log, timer)
         except OutOfTimeError:
             return None, cut_short(Status.TIME_LIMIT, options, log)
         except KeyboardInterrupt:
             return None, cut_short(Status.INTERRUPTED, options, log)
         self._kept = [kept]
         return translator, solution
+
+    def _attempt(
+        self, kept: _Kept, options: Options, log: Logbook, timer: Any, abbreviates: bool = True
+    ) -> tuple[PyomoTranslator, Solution]:
+        deadline = options.deadline(log.started)
+        with timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
+            translator = PyomoTranslator(self.model, deadline, self.amendments, kept.walks, abbreviates)
+        kept.walks = translator.walks
+        warn_of_undecided(translator.undecided)
+        try:
+            with timed(timer, "solve"):
+                return translator, _solved(translator, options, Request(log, kept.warm_start))
+        except TooLargeError as error:
+            if error.excess > len(translator.reading.abbreviations):
+                raise
+        return self._attempt(kept, options, log, timer, abbreviates=False)  # no hidden variable may cost the method

@@ -250,3 +250,19 @@ def test_a_row_of_fixed_variables_gets_its_multiplier():
     m.most = pyo.Constraint(expr=m.built <= 8)
     pyo.SolverFactory("volcut").solve(m, farkas=True)
     assert m.dual[m.most] < 0
+
+
+def test_the_models_record_of_a_solve_outlasts_changes_and_is_copied_as_plain_data():
+    m = line()
+    m.y, m.dual = pyo.Var(), pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.y.fix(7)
+    results = pyo.SolverFactory("volcut").solve(m)
+    m.x.value = m.y.value = 0
+    m.dual.clear()
+    assert b"volcut" not in pickle.dumps(m)
+    for each in m.clone(), pickle.loads(pickle.dumps(m)), m:
+        each.y.unfix()
+        each.solutions.select(0)
+        assert (each.x.value, each.y.value, each.dual[each.two]) == pytest.approx((2, 7, 1))
+        each.solutions.store_to(results)
+        assert results.solution(0).constraint["two"] == {"Dual": pytest.approx(1)}
