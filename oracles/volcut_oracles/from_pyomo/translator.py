@@ -141,6 +141,8 @@ class PyomoTranslator:
         self.tightening = EqualityRepair(self.model, reading, verdicts) if verdicts.sides else None
 
     def _constrain(self, sums: Sequence[Sum], components: Sequence[Any], cone: Cone, is_domain: bool = False) -> Array:
+        if not sums:
+            return np.zeros(0, dtype=np.intp)
         self._clock.check()
         label = "the domain of '{}'" if is_domain else "'{}'"
         expression = as_affine(sums, components)
