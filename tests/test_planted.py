@@ -25,7 +25,7 @@ def test_no_claim_is_false_and_few_models_are_undecided(first):
     assert len(found["undecided"]) <= 6, "\n".join(found["undecided"])
 
 
-@pytest.mark.parametrize("seed", [1453, 3932, 5445, 5982, 7341, 21156])
+@pytest.mark.parametrize("seed", [1453, 3932, 5445, 5982, 7341, 21156, 24120])
 def test_a_far_row_an_offset_or_a_large_entry_does_not_widen_the_gap(seed):
     _, (verdict, reason) = solve_and_grade(planted(seed), max_iters=100, time_limit=2)
     assert verdict != "false", reason

@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut.integers.big_m import tighten_master
-from volcut.integers.resolution import Spread, spread_of, without_tiny_entries
+from volcut.integers.resolution import MOST_CANCELLED, Spread, spread_of, without_tiny_entries
 from volcut.integers.scaling import RESOLUTION, MasterUnits
 from volcut.integers.state import SearchState
 from volcut.masters import highs_mixed, through_cvxpy
@@ -127,7 +127,15 @@ class OuterApproximation:
         return spread_of(current.master, count, sizes, scaling.scaled(state.sizes.centre), self._oracle.integers)
 
     def _is_resolved(self, current: _Round) -> bool:
-        return self._spread(current).is_resolved(_UNDERRATED * self._bracket.gap / current.scaling.cost)
+        spread = self._spread(current)
+        bracket = self._bracket
+        scaling = current.scaling
+        if self._oracle.is_linear and bracket.best is not None:
+            of_atoms = slice(len(bracket.best), None)
+            terms = np.abs(current.master.cost[of_atoms]) @ (scaling.columns[of_atoms] > 1) * scaling.cost
+            if spread.m * terms > MOST_CANCELLED * abs(bracket.value):
+                return False
+        return spread.is_resolved(_UNDERRATED * bracket.gap / scaling.cost)
 
     def _prepared(self) -> _Round:
         """With a smaller M, if the master needs one and the incumbent is new."""

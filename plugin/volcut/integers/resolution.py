@@ -14,6 +14,8 @@ from volcut_oracles.support.arrays import Array
 
 LARGEST_M = 1e4
 """An integer's coefficient, beside the smallest other term of its row."""
+MOST_CANCELLED = 1e5
+"""That times the large units of the objective's atoms, beside its value. An offset makes a unit, and hides an M."""
 _WIDEST_ROW = 1e8  # the same for any term
 _LARGEST_INTEGER = 1e6
 _LEAST_COST = 1e-5
