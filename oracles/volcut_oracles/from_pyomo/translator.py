@@ -8,7 +8,7 @@ import numpy as np
 
 from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.external.black_boxes import OpaqueFunction, OpaqueSet, require_domain
-from volcut_oracles.from_pyomo.audit import PyomoOriginal
+from volcut_oracles.from_pyomo.audit import ConeSides, PyomoOriginal
 from volcut_oracles.from_pyomo.choices import link_choices
 from volcut_oracles.from_pyomo.convexity import Low, Verdicts, check_convexity, refusal
 from volcut_oracles.from_pyomo.emitter import as_affine, emit_nodes, reachable
@@ -16,7 +16,7 @@ from volcut_oracles.from_pyomo.equality_repair import EqualityRepair
 from volcut_oracles.from_pyomo.kernel_cones import Mapped
 from volcut_oracles.from_pyomo.linearising import linearise_products
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
-from volcut_oracles.from_pyomo.memory import Walks, lasting
+from volcut_oracles.from_pyomo.memory import Walks, abbreviated_in, lasting
 from volcut_oracles.from_pyomo.reader import read
 from volcut_oracles.from_pyomo.reading import Membership, Reading
 from volcut_oracles.from_pyomo.sampling import find_counterexample
@@ -36,10 +36,16 @@ def _verdicts(reading: Reading) -> Verdicts:
     return check_convexity(reading)
 
 
+def _written_out(block: Any, clock: Clock, scope: Scope) -> tuple[Reading, Verdicts]:
+    reading = read(block, clock, scope, {}, None)
+    return reading, _verdicts(reading)
+
+
 def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Reading, Verdicts]:
     """With shared expressions abbreviated, unless that leaves a doubt: Σ x[i] * total is convex only written out."""
-    reading = read(block, clock, scope, earlier, set())
-    if reading.abbreviated:  # its first users hold copies, whose rows would be dense and nearly parallel
+    crowded = abbreviated_in(earlier)
+    reading = read(block, clock, scope, earlier, crowded)
+    if reading.abbreviated - crowded:  # its first users hold copies, whose rows would be dense and nearly parallel
         reading = read(block, clock, scope, {}, reading.abbreviated)
     try:
         verdicts = _verdicts(reading)
@@ -49,15 +55,38 @@ def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Rea
     else:
         if not (reading.abbreviated and (verdicts.undecided or verdicts.relaxed)):
             return reading, verdicts
-    reading = read(block, clock, scope, {}, None)
-    return reading, _verdicts(reading)
+    return _written_out(block, clock, scope)
+
+
+def _value(model: Model, expression: Affine, slot_values: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return model.evaluate(expression, slot_values[: model.slot_count].copy())
+
+
+def _cone_sides(model: Model, lows: Sequence[Low]) -> ConeSides:
+    cones = [low for low in lows if low.cone_side is not None]
+    if not cones:
+        return lambda _: {}
+    # Now, since the next translation renumbers the atoms.
+    roots = as_affine([low.cone_side for low in cones if low.cone_side], [low.component for low in cones])
+
+    def at(slot_values: Array) -> dict[tuple[int, int], tuple[float, float]]:
+        sides = np.maximum(_value(model, roots, slot_values), 0.0).tolist()
+        return {(id(low.component), low.side): (side, low.root) for low, side in zip(cones, sides, strict=True)}
+
+    return at
 
 
 class PyomoTranslator:
     """The user's variables take the first slots. Duals come back as Pyomo's: the objective's slope in the bound."""
 
     def __init__(
-        self, block: Any, deadline: float = math.inf, scope: Scope = AS_IT_STANDS, earlier: Walks | None = None
+        self,
+        block: Any,
+        deadline: float = math.inf,
+        scope: Scope = AS_IT_STANDS,
+        earlier: Walks | None = None,
+        abbreviates: bool = True,
     ) -> None:
         """Raises `OutOfTimeError` once `time.perf_counter()` passes the deadline.
 
@@ -65,7 +94,9 @@ class PyomoTranslator:
         """
         self._clock = Clock(deadline)
         with in_force(deadline):
-            reading, verdicts = _judged(block, self._clock, scope, earlier or {})
+            source = block, self._clock, scope
+            reading, verdicts = _judged(*source, earlier or {}) if abbreviates else _written_out(*source)
+        reading.walker.abbreviate = None  # with no cycle left, a translation is freed without the garbage collector
         self.reading = reading
         self.walks = lasting(reading.walks, reading.walker)
         self.variables = reading.walker.variables
@@ -82,17 +113,15 @@ class PyomoTranslator:
         self._equalities = verdicts.equalities
         self.model = Model()
         self.model.clock = self._clock.with_grace()
-        starts = [
-            math.nan if variable.value is None else variable.value for variable in (*self.variables, *reading.hidden)
-        ]
-        self._x = self.model.new_variables(len(starts), np.array(starts, dtype=float))
+        starts = np.array([variable.value for variable in (*self.variables, *reading.hidden)], float)  # None is NaN
+        self._x = self.model.new_variables(len(starts), starts)
         self.model.require_integers(np.fromiter(reading.walker.integers, np.intp))
         emit_nodes(self.model, verdicts.atoms, self._clock)
         for node in self.model.nodes:
             if isinstance(node.atom, OpaqueFunction):
                 require_domain(self.model, node.atom.box, node.args[0])
         self.model.objective = as_affine([verdicts.cost.function], [self.objective])
-        self.model.objective_name = lambda: f"'{self.objective.name}'"
+        self.model.objective_name = lambda: f"'{reading.objective.name}'"
         self.sources: list[tuple[Array, Sequence[Any]]] = []
         """Dual positions, and the component that each comes from, or one for all."""
         self._add_constraints(verdicts.domains)
@@ -105,15 +134,15 @@ class PyomoTranslator:
         tested = [low for low in undecided if not any(atom.atom.opaque for atom in reachable([(low.function, None)]))]
         if tested:
             self._sample(tested, verdicts.domains)
-        self._cones = [low for low in self._lows if low.cone_side is not None]
-        sides = [low.cone_side for low in self._cones if low.cone_side]
-        self._roots = as_affine(sides, [low.component for low in self._cones])  # the next translation renumbers atoms
+        self._cone_sides = _cone_sides(self.model, self._lows)
         self.original = PyomoOriginal(reading, self._cone_sides, {})
         self.relaxation = PyomoOriginal(reading, self._cone_sides, verdicts.sides)
         """The original with each nonlinear equality relaxed, as it is in `model`."""
         self.tightening = EqualityRepair(self.model, reading, verdicts) if verdicts.sides else None
 
     def _constrain(self, sums: Sequence[Sum], components: Sequence[Any], cone: Cone, is_domain: bool = False) -> Array:
+        if not sums:
+            return np.zeros(0, dtype=np.intp)
         self._clock.check()
         label = "the domain of '{}'" if is_domain else "'{}'"
         expression = as_affine(sums, components)
@@ -204,19 +233,8 @@ class PyomoTranslator:
                 low.component, f"midway between ({ends[0]}) and ({ends[1]}) it lies {found.excess:.3g} {way} its chord"
             )
 
-    def _value(self, expression: Affine, slot_values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            return self.model.evaluate(expression, slot_values[: self.model.slot_count].copy())
-
     def cost(self, slot_values: Array) -> float:
-        return float(self._value(self.model.objective, slot_values).sum())
-
-    def _cone_sides(self, slot_values: Array) -> dict[tuple[int, int], tuple[float, float]]:
-        cones = self._cones
-        if not cones:
-            return {}
-        sides = np.maximum(self._value(self._roots, slot_values), 0.0).tolist()
-        return {(id(low.component), low.side): (side, low.root) for low, side in zip(cones, sides, strict=True)}
+        return float(_value(self.model, self.model.objective, slot_values).sum())
 
     def reduced_costs(self, flat: Array) -> Array:
         return self.sign * (flat[self.bound_duals[0]] - flat[self.bound_duals[1]])[: len(self.variables)] + 0.0

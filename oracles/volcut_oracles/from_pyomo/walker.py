@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import count, repeat
+from operator import attrgetter, is_
 from typing import Any
 
 from pyomo.common.numeric_types import native_numeric_types
@@ -27,6 +29,7 @@ from volcut_oracles.support.errors import ModelError
 _LONG = 64  # terms; a copy of a shorter sum costs about as much as the rest of a row
 _COPIES = 10  # terms of long shared sums that may be copied for each term that the model spells out,
 _FREE_COPIES = 20_000  # and beyond those: a small model keeps the user's variables and no others
+_SETTINGS = attrgetter("_domain"), attrgetter("_lb"), attrgetter("_ub")
 
 
 @dataclass(slots=True)
@@ -45,6 +48,8 @@ class Trace:
     """By id: a node that other walks may meet, its sum, and the token."""
     lenders: set[object] = field(default_factory=set)
     """The tokens of the other walks whose sums it has used."""
+    uses: list[tuple[Any, Sum, Sum]] = field(default_factory=list)
+    """Each long shared node that was not to be copied, its sum, and what stood for it: another, if any could."""
     divisors: set[frozenset[int]] = field(default_factory=set)
     is_linear: bool = True
     """Whether each step was linear. The others depend on the variables' bounds."""
@@ -58,6 +63,17 @@ def _is_linear(node: Any, args: list[Sum]) -> bool:
     if isinstance(node, nodes.ProductExpression):
         return args[0].is_constant or args[1].is_constant
     return all(arg.is_constant for arg in args[isinstance(node, nodes.DivisionExpression) :])
+
+
+def is_long(total: Sum) -> bool:
+    return total.pieces > _LONG
+
+
+def _are_alike(variables: list[Any]) -> bool:
+    """Whether they share their domain and their bounds, as the members of one `Var` mostly do."""
+    return set(map(type, variables)) == {VarData} and all(
+        all(map(is_, map(setting, variables), repeat(setting(variables[0])))) for setting in _SETTINGS
+    )
 
 
 def _varies(arg: Any) -> bool:
@@ -139,6 +155,20 @@ class Walker(Algebra):
         self.slot_of[id(variable)] = slot
         return slot
 
+    def enlist(self, variables: list[Any]) -> None:
+        """`slot` for many at once, which are distinct and have none yet. The scope must see them as they are."""
+        first, *others = variables
+        slot = self.slot(first)
+        if slot in self.discrete or not _are_alike(variables):
+            for variable in others:
+                self.slot(variable)
+            return
+        self.lower += self.lower[-1:] * len(others)
+        self.upper += self.upper[-1:] * len(others)
+        self.stated += self.stated[-1:] * len(others)
+        self.variables += others
+        self.slot_of.update(zip(map(id, others), count(slot + 1)))
+
     def _read_settings(self, variable: Any, seen: Any) -> tuple[Range, Discrete | None]:
         """The bounds, and the domain unless it is continuous."""
         domain = None if seen.is_continuous() else self._domain(seen)
@@ -201,9 +231,10 @@ class Walker(Algebra):
         if (known := self.shared.get(id(node))) is None:
             return None
         _, total, token = known
-        if token is not self.trace.token:
+        used = self._used(node, total)
+        if used is total and token is not self.trace.token:
             self.trace.lenders.add(token)
-        return self._used(node, total)
+        return used
 
     def _finished(self, node: Any, total: Sum) -> Sum:
         """An affine sum is kept only once it recurs: the stages of a long recurrence would fill the memory."""
@@ -215,7 +246,7 @@ class Walker(Algebra):
         return self._used(node, total) if is_named else total
 
     def _used(self, node: Any, total: Sum) -> Sum:
-        return self.abbreviate(node, total) if self.abbreviate and total.pieces > _LONG else total
+        return self.abbreviate(node, total) if self.abbreviate and is_long(total) else total
 
     def _is_data(self, variable: Any) -> bool:
         """Whether it is fixed at its own value."""

@@ -30,6 +30,7 @@ from volcut_oracles.from_pyomo.translator import PyomoTranslator
 from volcut_oracles.model.audit import audit_point
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError
+from volcut_oracles.support.errors import TooLargeError
 
 _NO_POINT = (Status.UNBOUNDED, Status.UNBOUNDED_INACCURATE)
 _SHARPER = 1e-3  # the share of the tolerance for a second solve, whose equalities are then that much tighter
@@ -144,15 +145,26 @@ class Instance:
         except IndexError:
             kept = _Kept()
         try:
-            with timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
-                translator = PyomoTranslator(self.model, options.deadline(log.started), self.amendments, kept.walks)
-            kept.walks = translator.walks
-            warn_of_undecided(translator.undecided)
-            with timed(timer, "solve"):
-                solution = _solved(translator, options, Request(log, kept.warm_start))
+            translator, solution = self._attempt(kept, options, log, timer)
         except OutOfTimeError:
             return None, cut_short(Status.TIME_LIMIT, options, log)
         except KeyboardInterrupt:
             return None, cut_short(Status.INTERRUPTED, options, log)
         self._kept = [kept]
         return translator, solution
+
+    def _attempt(
+        self, kept: _Kept, options: Options, log: Logbook, timer: Any, abbreviates: bool = True
+    ) -> tuple[PyomoTranslator, Solution]:
+        deadline = options.deadline(log.started)
+        with timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
+            translator = PyomoTranslator(self.model, deadline, self.amendments, kept.walks, abbreviates)
+        kept.walks = translator.walks
+        warn_of_undecided(translator.undecided)
+        try:
+            with timed(timer, "solve"):
+                return translator, _solved(translator, options, Request(log, kept.warm_start))
+        except TooLargeError as error:
+            if error.excess > len(translator.reading.abbreviations):
+                raise
+        return self._attempt(kept, options, log, timer, abbreviates=False)  # no hidden variable may cost the method
