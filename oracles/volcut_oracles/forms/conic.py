@@ -4,19 +4,16 @@ The result starts with the model's own variables, and its constraints keep their
 objective uses stay as they are, since a quadratic objective needs no cone.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from volcut_oracles.cones import Epigraph, Orthant, PowerCone, Semidefinite, Zero
+from volcut_oracles.cones import Orthant, PowerCone, Semidefinite, Zero
 from volcut_oracles.forms.conic_atoms import below_mean, has_kept_form, hold_squares, huber_terms, keep
 from volcut_oracles.forms.epigraphs import at_least, copied
 from volcut_oracles.graph import elementwise, reductions, spectral
-from volcut_oracles.graph.affine import Affine, side_by_side
-from volcut_oracles.graph.atom import Atom
+from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.model import Constraint, Model, live_nodes
 from volcut_oracles.support.arrays import Array
@@ -164,30 +161,6 @@ def with_cones(
 def conic_form(model: Model) -> Model:
     """All of the model as cones and a quadratic objective. Each atom must have a kept form."""
     return with_cones(model, live_nodes(model), [], keeps_squares=True)
-
-
-def _keep_for_projections(objective_terms: Array, atom: Atom, model: Model, node: Node, level: Affine) -> None:
-    if isinstance(atom, spectral.LogDet):
-        cone = Semidefinite(math.isqrt(node.widths[0]))
-        model.constraints = [c for c in model.constraints if not (c.cone == cone and _is_same(c.expression, *node.args))]
-    elif not (isinstance(atom, elementwise.Abs) and np.isin(node.slots, objective_terms).all()):
-        keep(atom, model, node, level)
-        return
-    model.constrain(side_by_side([*node.args, level], level.size), Epigraph(atom, node.widths))
-
-
-def _is_same(first: Affine, second: Affine) -> bool:
-    fields = "rows", "slots", "coefficients", "offset"
-    return not (first.products or second.products) and all(
-        np.array_equal(getattr(first, name), getattr(second, name)) for name in fields
-    )
-
-
-def projected_form(model: Model) -> Model:
-    """The same for a method that only projects. It takes `log_det` whole, at half the order, and the objective's `abs`."""
-    nodes = live_nodes(model)
-    objective_terms = np.flatnonzero(~used_outside_objective(model, nodes))
-    return with_cones(model, nodes, [], keeps_squares=True, keep=partial(_keep_for_projections, objective_terms))
 
 
 def kept_and_cut(model: Model, is_better_cut: Callable[[Model, Node], bool]) -> tuple[list[Node], list[Node]]:

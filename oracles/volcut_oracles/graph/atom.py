@@ -74,7 +74,7 @@ class Atom:
         return _MARGIN
 
     def intercepts(self, slopes: Array, weights: Array) -> Array:
-        """For each row, a c with `slopes · args + c + weight · curvature · value >= 0` everywhere; inf if none is found."""
+        """For each row, a c with `slopes · args + c + weight · curvature · value >= 0` everywhere; or inf."""
         raise NotImplementedError
 
     def value(self, *args: Array) -> Array:

@@ -132,7 +132,9 @@ class _Opener:
         for row, sign in _candidates(rows, places, order, may_be_positive=constraint.cone == Zero()):
             own = rows.take(np.array([row]))
             touched, ends = np.unique(np.divmod(places[own.slots], order), return_inverse=True)
-            form = sp.coo_array((sign * own.coefficients / 2, tuple(ends.reshape(2, -1))), (len(touched),) * 2).toarray()
+            form = sp.coo_array(
+                (sign * own.coefficients / 2, tuple(ends.reshape(2, -1))), (len(touched),) * 2
+            ).toarray()
             if (vectors := _vectors(form := form + form.T)) is not None:
                 images = Affine.of(slots[touched].ravel()).premultiplied(sp.csr_array(vectors), order)
                 new_duals = self.model.constrain(images, Zero())

@@ -17,7 +17,7 @@ def memory_limit() -> float:
     """In bytes: the least of the machine's memory, the container's, and the cap on this process."""
     if sys.platform == "win32":
         return _IF_UNKNOWN
-    import resource  # noqa: PLC0415 - Windows has none
+    import resource
 
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), resource.getrlimit(resource.RLIMIT_AS)[0]]
     for path in _OF_CONTAINER:

@@ -12,11 +12,12 @@ from volcut.loop.ending import CUT_SHORT
 from volcut.loop.watch import ConvexityWatch
 from volcut.parallel.workers import Workers
 from volcut_oracles.external.black_boxes import detached
-from volcut_oracles.forms.conic import mixed_form, projected_form
+from volcut_oracles.forms.conic import mixed_form
 from volcut_oracles.forms.conic_memo import remembered_conic_form
 from volcut_oracles.forms.lifting import lift
 from volcut_oracles.forms.matrix_blocks import with_blocks_apart
 from volcut_oracles.forms.products import product_form
+from volcut_oracles.forms.projected import projected_form
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Answer, Program

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut.loop.ending import CLOSED, INTERRUPTED, LIMITS, Ending, Finished
-from volcut.loop.formulation import Form, Formulation
+from volcut.loop.formulation import Formulation
 from volcut.loop.loop import Loop
 from volcut.loop.method import SMALL_DATA, Method
 from volcut.loop.monitor import Monitor
@@ -36,7 +36,6 @@ from volcut_oracles.presolve.pipeline import Presolved
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError, in_force
 from volcut_oracles.support.process import one_blas_thread
-
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from volcut.loop.state.pool import LoopPool
 from volcut.methods.barrier.assembly import Assembly
 from volcut.methods.barrier.limits import MatrixCost, matrix_cost
-from volcut.methods.interior.method import InteriorPoint
+from volcut.methods.barrier.whole import WholeConic
 from volcut.methods.splitting.method import MOST_STEPS
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.structure.quadratic import quadratic_objective
@@ -30,7 +30,7 @@ class MatrixRoutes(NamedTuple):
 
 
 def _cost(conic: Program) -> MatrixCost | None:
-    pool = LoopPool(conic, InteriorPoint.kept_blocks(conic))
+    pool = LoopPool(conic, WholeConic.kept_blocks(conic))
     assembly = Assembly(conic, pool, conic.lower, conic.upper)
     cuts = pool.cuts[: pool.permanent - len(pool.floor)]
     is_movable = conic.lower < conic.upper

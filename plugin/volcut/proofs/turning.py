@@ -38,7 +38,9 @@ class _Factor:
         """Of these reduced costs, by each entry of each vector, in units of that vector's length. None if too many."""
         order = self.vectors.shape[1]
         terms = sp.coo_array(program.jacobian(self.block)[:, columns])
-        layers, first, second = (np.tile(each, 2) for each in np.unravel_index(terms.row, (terms.shape[0], order, order)))
+        layers, first, second = (
+            np.tile(each, 2) for each in np.unravel_index(terms.row, (terms.shape[0], order, order))
+        )
         first[terms.nnz :], second[terms.nnz :] = second[: terms.nnz], first[: terms.nnz]
         touched = np.tile(terms.col, 2).astype(np.intp) * order + first
         entries = [(np.zeros(0), np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp))]
@@ -50,7 +52,9 @@ class _Factor:
                 return None
             rows = sp.csr_array((np.tile(terms.data, 2)[is_own], (places, second[is_own])), (len(keys), order))
             slopes = rows @ (self.vectors[mine].T * -np.linalg.norm(self.vectors[mine], axis=1))
-            entries.append((slopes.ravel(), (keys[:, None] % order + order * mine).ravel(), np.repeat(keys // order, len(mine))))
+            entries.append(
+                (slopes.ravel(), (keys[:, None] % order + order * mine).ravel(), np.repeat(keys // order, len(mine)))
+            )
         slopes, *where = map(np.concatenate, zip(*entries, strict=True))
         return sp.csr_array((slopes, where), (self.vectors.size, len(columns)))
 
@@ -97,7 +101,9 @@ def turned(combination: Combination, cost: Array, found: Bound) -> Combination |
         if (own := factor.derivatives(program, columns)) is None:
             return None
         derivatives.append(own)
-    step = _least_step(scale_columns(stack_rows(derivatives), 1 / found.terms[columns]), (reduced / found.terms)[columns])
+    step = _least_step(
+        scale_columns(stack_rows(derivatives), 1 / found.terms[columns]), (reduced / found.terms)[columns]
+    )
     of_weights, *of_factors = np.split(step, np.cumsum([each.shape[0] for each in derivatives[:-1]]))
 
     batches, all_weights = [others], [weights * np.maximum(1 + of_weights, 0.0)]

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from volcut.loop.state.pool import LoopPool
 from volcut.methods.barrier.cones.base import KeptCone
+from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
 from volcut.methods.barrier.cones.exponential import ExponentialCones
 from volcut.methods.barrier.cones.linear import Inequalities
-from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
 from volcut.methods.barrier.cones.power import PowerCones
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.cones.second_order import SecondOrderCones

@@ -71,11 +71,11 @@ class _Entries:
         self.shares = halves if len(used) == halves.shape[1] else sp.csr_array(halves[:, used])
 
     def stacked(self) -> Matrix:
-        """The matrices themselves, one below the other."""
+        """The matrices themselves, one below the other. The entries are in no order, and may repeat."""
         shares = self.shares.tocoo()
         rows, columns, first = self.rows[shares.col], self.columns[shares.col], shares.row.astype(np.intp) * self.order
         where = np.append(first + rows, first + columns), np.append(columns, rows)
-        return sp.csr_array((np.tile(shares.data, 2), where), (self.count * self.order, self.order))
+        return sp.coo_array((np.tile(shares.data, 2), where), (self.count * self.order, self.order))
 
     def among_themselves(self, v: Array) -> Array:
         size = len(self.rows)
@@ -98,11 +98,10 @@ class _Vectors(NamedTuple):
 
 
 def _low_ranks(matrices: _Entries) -> tuple[Array, _Vectors]:
-    """Which have a low rank, and their vectors. Random probes find each range, and a further one checks it."""
+    """Which have a low rank, and their vectors. Random probes find each range, and show whether that is all."""
     order, count = matrices.order, matrices.count
-    stacked = matrices.stacked()
     probes = np.random.default_rng(0).standard_normal((order, _MOST_RANK + 2))
-    images = (stacked @ probes).reshape(count, order, -1)
+    images = (matrices.stacked() @ probes).reshape(count, order, -1)
     bases, sizes, _ = np.linalg.svd(images, full_matrices=False)
     is_low = sizes[:, _MOST_RANK] <= _EXACT * sizes[:, 0]
     bases = (bases * (sizes > _EXACT * sizes[:, :1])[:, None, :])[is_low]
@@ -151,9 +150,8 @@ class Congruence:
     def _touched(matrices: _Entries) -> Iterator[tuple[Array | slice, Matrix]]:
         """For each, the rows that it touches, and what it has in those rows and columns."""
         order = matrices.order
-        stacked = matrices.stacked() if matrices.count else None
+        stacked = sp.csr_array(matrices.stacked())
         for start in range(0, matrices.count * order, order):
-            assert stacked is not None
             starts = stacked.indptr[start : start + order + 1]
             touched = np.flatnonzero(np.diff(starts))
             own = slice(starts[0], starts[-1])

@@ -57,6 +57,9 @@ class ConicProblem:
         a = for_products(self.a)
         return Maps(for_products(self.p), a, a.T)
 
+    def without_objective(self) -> "ConicProblem":
+        return replace(self, p=sp.csr_array(self.p.shape), q=0 * self.q)
+
     def with_sides(self, q: Array, b: Array) -> "ConicProblem":
         other = replace(self, q=q, b=b)
         vars(other)["maps"] = self.maps

@@ -7,7 +7,6 @@ falls apart into small components, and then the border's Schur complement is one
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-
 from typing import Any
 
 import numpy as np

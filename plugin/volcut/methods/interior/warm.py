@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from volcut.methods.barrier.conic_problem import ConicProblem, Equilibration
+from volcut.methods.barrier.iterate import Iterate
 from volcut.methods.barrier.newton_system import NewtonSystem
-from volcut.methods.interior.embedding import Iterate
 from volcut_oracles.support.arrays import Array
 
 _DEPTH = 0.1  # beside the residual; the fewest steps on sweeps of quadratic, second-order and power models

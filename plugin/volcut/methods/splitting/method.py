@@ -10,17 +10,16 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from volcut.loop.method import Proposal
 from volcut.loop.state import LoopState
-from volcut.methods.barrier.cones.linear import Inequalities
-from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
+from volcut.methods.barrier.balancing import Balanced, balanced
+from volcut.methods.barrier.cones.epigraphs import LogDetSets
 from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
 from volcut.methods.barrier.conic_problem import ConicProblem, equilibrated
-from volcut.methods.barrier.balancing import Balanced, balanced
-from volcut.methods.interior.embedding import Iterate
-from volcut.methods.interior.method import InteriorPoint
+from volcut.methods.barrier.iterate import Iterate
+from volcut.methods.barrier.whole import WholeConic
+from volcut.methods.splitting.margins import Margins
 from volcut.methods.splitting.steps import Steps, WeightedSystem, first_weights
 from volcut.methods.splitting.weights import Weigher
 from volcut.proofs.multipliers import Multipliers
@@ -33,10 +32,7 @@ MOST_STEPS = 50_000
 _LOOKS = (5, 10)  # the point is looked at after so many steps at least, or after this part of all
 _ROUND_GAIN = 30.0  # far from the end, a round lasts until the residual has fallen by this factor
 _GAP_SHARE = 0.25  # that each margin may cost
-_WIDEST_MARGIN = 1e-5  # beside the point
 _NEAR = 1e-4  # the residual, beside the point, from which the margins are on
-_PROMISING = 100.0  # the residual, in margins, from which each look is a round
-_REFIT = 2.0  # the factor by which a margin's cost may be off
 _PROGRESS = 0.7  # the residual must fall to this share,
 _PATIENCE = 500  # within so many steps, or as many as came before;
 _PATIENCE_AT_MARGIN = 60  # or so many, or a third, if a margin may be what holds it up
@@ -63,13 +59,12 @@ class _Progress:
         return steps.count - self._since > max(patience, share * self._since)
 
 
-class Splitting(InteriorPoint):
+class Splitting(WholeConic):
     route = "splitting"
 
     def __init__(self, state: LoopState, unlifted: Program, most_steps: float = MOST_STEPS) -> None:
         super().__init__(state, unlifted)
         self._most_steps = most_steps
-        self._is_brief = False
 
     def _all_steps(self) -> Iterator[Proposal]:
         problem, self._scaling = self._in_time(partial(equilibrated, self._assemble()))
@@ -78,7 +73,7 @@ class Splitting(InteriorPoint):
             yield step
             if step.ray is not None:
                 self._system.weights = first_weights(problem.cones)
-                yield from self._toward_optimum(_without_objective(problem))
+                yield from self._toward_optimum(problem.without_objective())
                 return
 
     def _looks(self, steps: Steps, most: float, weigher: Weigher | None = None) -> Iterator[None]:
@@ -94,7 +89,7 @@ class Splitting(InteriorPoint):
 
     def _toward_optimum(self, problem: ConicProblem) -> Iterator[Proposal]:
         steps = Steps(problem, self._scaling.rows, self._system)
-        margins = _Margins(steps)
+        margins = Margins(steps)
         progress = _Progress(steps)
         last_round, doubt = np.inf, _RUNAWAY
         for _ in self._looks(steps, self._most_steps, Weigher(steps, self._system.seconds)):
@@ -155,7 +150,7 @@ class Splitting(InteriorPoint):
 
         plain = away.z * (np.abs(away.z) > _IDLE * np.abs(away.z).max())
         yield Proposal(None, np.inf, certificate=partial(multipliers, plain))
-        shrunk = replace(_without_objective(problem), q=margin @ problem.a)
+        shrunk = replace(problem.without_objective(), q=margin @ problem.a)
         for other in self._detour(steps, shrunk, self._system.weights * np.where(dropped, _LOOSE, 1.0)):
             z = (other.balanced.dz + margin) * ~dropped
             if problem.b @ z < 0 and (cones.dual_holds(z) | dropped).all():
@@ -166,7 +161,9 @@ class Splitting(InteriorPoint):
         if found := self._ray(away.x):
             yield found
         sizes = np.abs(steps.s * steps.roots)
-        margin = _RUNAWAY_MARGIN * sizes.max() * cones.unit() / steps.roots * (cones.largest(sizes) > _IDLE * sizes.max())
+        margin = (
+            _RUNAWAY_MARGIN * sizes.max() * cones.unit() / steps.roots * (cones.largest(sizes) > _IDLE * sizes.max())
+        )
         for other in self._detour(steps, replace(away.problem, b=-margin), self._system.weights):
             if found := self._ray(other.balanced.dx):
                 yield found
@@ -176,44 +173,3 @@ def _idle_rows(problem: ConicProblem) -> Array:
     """Those that alone hold a variable with no cost. Their multipliers must be exactly zero."""
     is_lone = np.bincount(problem.a.indices, minlength=len(problem.q)) == 1
     return np.asarray(abs(problem.a) @ (is_lone & (problem.q == 0) & (np.diff(problem.p.indptr) == 0)) > 0)
-
-
-def _without_objective(problem: ConicProblem) -> ConicProblem:
-    return replace(problem, p=sp.csr_array(problem.p.shape), q=0 * problem.q)
-
-
-class _Margins:
-    """s is to lie in the cones plus `primal`, and z in their duals plus `dual`. A linear row's slack needs none."""
-
-    def __init__(self, steps: Steps) -> None:
-        self._steps = steps
-        self._problem = steps.problem
-        cones = steps.problem.cones
-        self._units = [cones.joined(lambda cone, _: cone.unit() * (not isinstance(cone, Inequalities | AbsSets))), cones.unit()]
-        self.primal, self.dual = np.zeros(cones.size), np.zeros(cones.size)
-        self._widths = np.zeros(2)
-
-    @property
-    def are_in_reach(self) -> bool:
-        return bool(self._steps.residual < _PROMISING * self._widths.max())
-
-    def fit(self, cost: float) -> None:
-        """So that each costs about this much of the gap."""
-        steps = self._steps
-        directions = self._units[0] / steps.roots, self._units[1] * steps.roots
-        rates = np.array([directions[0] @ steps.z, directions[1] @ steps.s])
-        widths = np.fmin(cost / np.abs(rates), _WIDEST_MARGIN * steps.size / np.sqrt(self._problem.cones.degree))
-        now = np.abs([self.primal @ steps.z, self.dual @ steps.s])
-        wanted = widths * np.abs(rates)
-        if not self._widths.any() or (now > _REFIT * cost).any() or (wanted > _REFIT**2 * np.maximum(now, cost / 100)).any():
-            self._widths = widths
-            self._apply(widths[0] * directions[0], widths[1] * directions[1])
-
-    def drop_primal(self) -> None:
-        self._units[0] = 0 * self._units[0]
-        self._apply(self._units[0], self.dual)
-
-    def _apply(self, primal: Array, dual: Array) -> None:
-        self.primal, self.dual = primal, dual
-        problem, steps = self._problem, self._steps
-        steps.change(problem.with_sides(problem.q + problem.maps.transposed @ dual, problem.b - primal), steps.s, steps.z)

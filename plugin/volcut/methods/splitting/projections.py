@@ -11,9 +11,9 @@ from functools import singledispatch
 import numpy as np
 
 from volcut.methods.barrier.cones.base import KeptCone
+from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
 from volcut.methods.barrier.cones.exponential import ExponentialCones
 from volcut.methods.barrier.cones.linear import Inequalities
-from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
 from volcut.methods.barrier.cones.power import PowerCones
 from volcut.methods.barrier.cones.second_order import SecondOrderCones
 from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones

@@ -99,7 +99,9 @@ class Steps:
     def _start_from(self, s: Array, z: Array) -> None:
         self._u = self._plain = self._roots * s - z / self._roots
         self.residual = np.inf
-        self._u[self._levels] = self.problem.q[self._of_levels.indices] / self._of_levels.data / self._roots[self._levels]
+        self._u[self._levels] = (
+            self.problem.q[self._of_levels.indices] / self._of_levels.data / self._roots[self._levels]
+        )
         self._anderson.forget()
 
     def _evaluate(self, u: Array) -> Array:

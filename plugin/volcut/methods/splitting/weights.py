@@ -8,9 +8,9 @@ other constraints follow those of their variables.
 import numpy as np
 
 from volcut.methods.barrier.cones.base import KeptCone
-from volcut.methods.barrier.limits import splitting_seconds
-from volcut.methods.barrier.cones.epigraphs import AbsSets, LogDetSets
+from volcut.methods.barrier.cones.epigraphs import LogDetSets
 from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
+from volcut.methods.barrier.limits import splitting_seconds
 from volcut.methods.splitting.steps import Steps
 from volcut_oracles.support.arrays import Array, squared
 
@@ -64,7 +64,11 @@ class Weigher:
 
     def _ratios(self, of_s: Array, of_z: Array) -> Array:
         ratios = (of_z / of_s) ** (_DAMPING if self._last else 1.0)
-        return np.clip(np.where((of_s > 0) & (of_z > 0), ratios, np.where(of_z > 0, 10.0, 0.1)), 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+        return np.clip(
+            np.where((of_s > 0) & (of_z > 0), ratios, np.where(of_z > 0, 10.0, 0.1)),
+            1 / _LARGEST_CHANGE,
+            _LARGEST_CHANGE,
+        )
 
     def _changes(self) -> Array:
         steps = self._steps
@@ -86,7 +90,9 @@ class Weigher:
             has_moved = (of_s > _AT_REST * totals[0]) & (of_z > _AT_REST * totals[1])
             changes[own] = np.repeat(np.where(has_moved, self._ratios(of_s, of_z), common), matrices.width)
             floor = _LEAST_DIAGONAL * (matrices is cone)
-            gradings[own] = matrices.by_diagonals(_grading(matrices.diagonals(s[own]), matrices.diagonals(z[own]), floor))
+            gradings[own] = matrices.by_diagonals(
+                _grading(matrices.diagonals(s[own]), matrices.diagonals(z[own]), floor)
+            )
             is_matrix[own] = True
         if is_matrix.any():
             typical = np.exp(np.log(changes[is_matrix]).mean())
