@@ -93,7 +93,7 @@ class _Coupling:
 
 
 def _definite_solver(matrix: Array) -> Callable[[Array], Array] | None:
-    """By Cholesky's method, in half the time. None if the matrix is small, or neither it nor its negative is definite."""
+    """By Cholesky's method, in half the time. None if the matrix is small or indefinite."""
     if len(matrix) < _CHOLESKY_FROM or not ((sign := np.sign(matrix[0, 0])) * matrix.diagonal() > 0).all():
         return None
     factor, failed = lapack.dpotrf((sign * matrix).T, lower=True, clean=False, overwrite_a=True)

@@ -9,6 +9,7 @@ from volcut_oracles.support.arrays import Array
 
 _WIDEST_MARGIN = 1e-5  # beside the point
 _PROMISING = 100.0  # the residual, in margins, from which each look is a round
+_NEGLIGIBLE = 0.01  # of the cost that a margin may have
 _REFIT = 2.0  # the factor by which a margin's cost may be off
 
 

@@ -187,7 +187,7 @@ class SemidefiniteCones(KeptCone):
         return self._flat(stoppable(lambda: factors @ matrices @ transposed(factors), 2 * self._product_cost))
 
     def mapped(self, flat: Array, layers: Layers, inverse: bool) -> Array:
-        """H or its inverse, on these layers. Near the end in two stages, as the square has lost the small eigenvalues."""
+        """H or its inverse, on these layers. Near the end in two stages: the square loses small eigenvalues."""
         if self.order >= _LARGE_ORDER and not flat.any():
             return np.zeros(len(flat))
         if self._is_one_stage:
@@ -240,7 +240,7 @@ class HermitianCones(SemidefiniteCones):
     """
 
     @cached_property
-    def _places(self) -> tuple[Array, ...]:  # type: ignore[override]
+    def _places(self) -> tuple[Array, ...]:
         half = self.order // 2
         return tuple(np.hstack([np.triu_indices(half), np.triu_indices(half, 1)]))
 
