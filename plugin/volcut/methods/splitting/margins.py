@@ -42,7 +42,7 @@ class Margins:
         if (
             not self._widths.any()
             or (now > _REFIT * cost).any()
-            or (wanted > _REFIT**2 * np.maximum(now, cost / 100)).any()
+            or (wanted > _REFIT**2 * np.maximum(now, _NEGLIGIBLE * cost)).any()
         ):
             self._widths = widths
             self._apply(widths[0] * directions[0], widths[1] * directions[1])

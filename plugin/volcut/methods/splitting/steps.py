@@ -30,7 +30,7 @@ def _is_level(cones: ConeProduct) -> Array:
 
 
 def first_weights(cones: ConeProduct) -> Array:
-    """The level of an absolute value has next to none. It then follows at once, and the projection is a soft threshold."""
+    """The level of an absolute value has next to none. Its projection is then a soft threshold."""
     return np.where(_is_level(cones), _OF_LEVEL, 1.0)
 
 
