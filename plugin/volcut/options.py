@@ -41,6 +41,7 @@ class Options:
     node_limit: int | None = None
     rel_gap: float | None = None
     abs_gap: float | None = None
+    decompose: Any = "auto"
 
     def deadline(self, started: float) -> float:
         return started + (math.inf if self.time_limit is None else self.time_limit)
@@ -91,6 +92,10 @@ _CHECKS: dict[str, Check] = {
     "node_limit": COUNT,
     "rel_gap": _GAP,
     "abs_gap": _GAP,
+    "decompose": (
+        lambda value: value == "auto" if isinstance(value, str) else not _is_number(value) or value in (0, 1),
+        "'auto', True, False or the variables of the first stage",
+    ),
 }
 
 _SYNONYMS = {
@@ -146,6 +151,8 @@ def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
             )
         values[name] = int(value) if _CHECKS[name] in (COUNT, _BATCH) else value
         words[name] = word
+    if isinstance(values.get("decompose"), Real | np.bool_):
+        values["decompose"] = bool(values["decompose"])
     if "callback" in values:
         values["callback"] = UserCode(values["callback"])
     options = Options(**{"algorithm": algorithm, **values, "master": values.get("master", "HIGHS").upper()})

@@ -10,6 +10,7 @@ from volcut.loop.monitor import Monitor
 from volcut.loop.run import Outcome
 from volcut.options import Options
 from volcut.proofs.explanations import why_infeasible, why_unbounded
+from volcut.proofs.multipliers import Proof
 from volcut.report.events import Counts
 from volcut.report.unknowns import Unknowns
 from volcut.result import Result, Status
@@ -43,6 +44,7 @@ class Claim:
     bound: Combination | Leaves | None
     prices: Combination | None
     duals: Callable[[], Array | None] = lambda: None
+    blocks: int = 0
 
 
 @dataclass(frozen=True)
@@ -113,12 +115,14 @@ def _duals(outcome: Outcome) -> Array | None:
     proof = ending.contradiction or (outcome.bracket.proof if has_point else None)
     if proof is None:
         return None
-    duals = constraint_duals(outcome.method.state.program, proof.cuts, proof.weights, proof.reduced_costs)
-    pressure = Pressure(
-        lambda: argument_weights(outcome.unlifted, proof.cuts, proof.weights),
-        objective_weight=float(ending.contradiction is None),
-    )
-    return outcome.task.presolved.duals(duals, pressure)
+    return duals_of(proof, outcome.method.state.program, outcome.unlifted, outcome.task.presolved, bool(ending.contradiction))
+
+
+def duals_of(proof: Proof, program: Program, unlifted: Program, presolved: Presolved, is_farkas: bool) -> Array:
+    """Of the model before presolve, from a proof on a `program` that is some form of the unlifted one."""
+    duals = constraint_duals(program, proof.cuts, proof.weights, proof.reduced_costs)
+    pressure = Pressure(lambda: argument_weights(unlifted, proof.cuts, proof.weights), float(not is_farkas))
+    return presolved.duals(duals, pressure)
 
 
 def _inside_domains(program: Program, x: Array, integers: Array) -> Array:
@@ -170,7 +174,7 @@ def postsolve(claim: Claim, model: Model, options: Options, unknowns: Unknowns, 
     integers = np.sort(reduced.columns()[reduced.integers])
     judge = Judge(model, claim.program, integers, claim.gap, options.feas_tol, unknowns.original)
     work = unjudged(claim.ending, claim.algorithm, claim.route, monitor.counts, monitor.seconds)
-    work = replace(work, history=monitor.history())
+    work = replace(work, history=monitor.history(), blocks=claim.blocks)
     return Case(judge, _certificate(claim, integers, unknowns), claim.ending, unknowns, work, claim.duals())
 
 

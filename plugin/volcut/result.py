@@ -62,6 +62,8 @@ class Result:
     """Is "checked" if VOLCUT checked the bound, "master" if it is a master solver's word, and None if there is none."""
     route: str | None = None
     """What really ran, such as "newton" or "interior". None if that is not known, as in an earlier release's pickle."""
+    blocks: int = 0
+    """The number of subproblems; 0 if the model was not decomposed."""
 
     def __repr__(self) -> str:
         point = "none" if self.x is None else np.array2string(self.x, 100, 6, threshold=8, prefix=" " * 15)

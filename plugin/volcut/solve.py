@@ -5,12 +5,14 @@ from contextlib import ExitStack
 
 import numpy as np
 
+from volcut.decomposition.choice import Choice, choose, is_asked
+from volcut.decomposition.run import Decomposition
 from volcut.integers.search import Search
 from volcut.loop.monitor import Monitor
 from volcut.loop.request import Request
 from volcut.masters.through_cvxpy import check_master
 from volcut.options import Options
-from volcut.planning.attempts import Attempt, best_attempt, run_plans
+from volcut.planning.attempts import Attempt, Way, best_attempt, run_plans
 from volcut.planning.compiled import Compiled
 from volcut.planning.planner import Planner
 from volcut.postsolve import Claim, Solution, claim_of, explained, postsolve
@@ -18,6 +20,7 @@ from volcut.report.unknowns import Unknowns
 from volcut.result import Status
 from volcut_oracles.model import Model
 from volcut_oracles.presolve.step import Step
+from volcut_oracles.support.clock import in_force
 from volcut_oracles.support.process import one_blas_thread
 
 
@@ -26,24 +29,30 @@ def solve(model: Model, options: Options, unknowns: Unknowns, request: Request) 
     check_master(options.master, has_integers=bool(len(model.integers)))
     monitor = Monitor(options, unknowns, request.log)
 
-    def attempt(timed: Model, steps: Sequence[Step]) -> Attempt:
+    def attempt(timed: Model, way: Way) -> Attempt:
         with ExitStack() as limited:
             limited.enter_context(one_blas_thread())
-            compiled = Compiled(timed, steps, options, unknowns, request.log)
-            run = _plan(compiled, request, monitor)
-            if not compiled.is_small:
+            compiled = Compiled(timed, way.steps, options, unknowns, request.log)
+            choice = _decomposed(compiled, request) if way.may_decompose else None
+            run = Decomposition(compiled, choice, monitor).run if choice else _plan(compiled, request, monitor)
+            if not (compiled.is_small or choice):
                 limited.close()
             claim = run()
             limited.enter_context(one_blas_thread())
             case = postsolve(claim, model, options, unknowns, monitor)
             return Attempt(compiled, claim, case.judged())
 
-    _, claim, solution = best_attempt(attempt, model, monitor)
+    _, claim, solution = best_attempt(attempt, model, monitor, is_asked(options))
     if solution.result.status is Status.OPTIMAL and claim.point is not None and not len(model.integers):
         request.warm_start.record(claim.point)
     solution = explained(solution, model, unknowns)
     request.log.note(f"Status: {solution.result.status}. {solution.result.message}")
     return solution
+
+
+def _decomposed(compiled: Compiled, request: Request) -> Choice | None:
+    with in_force(compiled.presolved.model.clock.deadline):
+        return choose(compiled, request.first_stage)
 
 
 def _plan(compiled: Compiled, request: Request, monitor: Monitor) -> Callable[[], Claim]:

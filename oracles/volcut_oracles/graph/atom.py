@@ -39,6 +39,8 @@ class Tangent(NamedTuple):
     """For a maximum of one row: the values of some runners-up, and their slopes, one in each row."""
     terms: Slopes | None = None
     """If the slopes are sums, in which terms may cancel: the sizes of those terms."""
+    evidence: object = None
+    """What the atom will need to account for this tangent. Its cuts keep it alive."""
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ class Tape:
         self.memo: dict[object, Array] = {}
         self.slopes: dict[int, Slopes] = {}
         self.slope_terms: dict[int, Slopes] = {}
+        self.evidence: dict[int, object] = {}
         self.others: dict[int, Callable[[], tuple[Array, Matrix]]] = {}
 
     def value(self, linear: Linear) -> Array:
@@ -69,7 +70,9 @@ class Tape:
         if self.exact:
             return node.atom.exact(self.args(node))
         tangent = self.choices.get(source, node.atom.tangent)(self.args(node))
-        value, self.slopes[source], moved, others, terms = tangent
+        value, self.slopes[source], moved, others, terms, evidence = tangent
+        if evidence is not None:
+            self.evidence[source] = evidence
         self.slope_terms[source] = terms or tangent.slopes
         if others is not None:
             self.others[source] = others

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from volcut_oracles.cones import Orthant, Zero
 from volcut_oracles.external.black_boxes import BlackBox, OpaqueSet
 from volcut_oracles.external.remote import remotes
+from volcut_oracles.external.subproblems import BlockViolations
 from volcut_oracles.graph.elementwise import Abs, Maximum, Pos
 from volcut_oracles.graph.kernels import Linear
 from volcut_oracles.graph.reductions import DotSort, Max, NormInf, QuadForm, SumLargest
@@ -23,7 +24,7 @@ from volcut_oracles.linalg.square_roots import factorisation_cost
 from volcut_oracles.model import Model
 from volcut_oracles.model.kinks import kink_weights
 from volcut_oracles.oracle.compilation import calls_black_box, compiled_skeleton
-from volcut_oracles.support.arrays import Array, Matrix, dense, padded
+from volcut_oracles.support.arrays import Array, Matrix, dense, distinct, padded
 
 SPARSE_FROM = 150
 """From this many variables on, cuts are sparse matrices."""
@@ -44,6 +45,9 @@ class CompiledModel:
         self.bounds, self.graph, self.objective, self.blocks, self.structure = compiled_skeleton(model, find_bounds)
         elsewhere = [remote.entries for remote, _ in remotes(model)]
         self.has_parts = bool(elsewhere)
+        blocks = [node.args[0].support for node in model.nodes if isinstance(node.atom, BlockViolations)]
+        self.linked = model.columns()[distinct(np.concatenate(blocks))] if blocks else None
+        """In the first stage of a decomposed model: the variables that the blocks read."""
         self.entries = model.objective.entries + sum(block.entries for block in self.blocks)
         """About how many numbers one call reads."""
         self.entries += sum(arg.entries for node in model.nodes for arg in node.args) + sum(elsewhere)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -46,6 +46,8 @@ class Origin:
     """For each entry of each raw normal, the size of the terms that cancelled in it; None if there were no sums."""
     choices: Choices | None = None
     """The tangents that stood in for those at the point."""
+    evidence: Mapping[int, object] | None = None
+    """By source, that of the tangents."""
 
 
 OBJECTIVE = -1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,6 +19,7 @@ from volcut_oracles.oracle.cuts import ERROR, EXCUSED, FLAT, OBJECTIVE, Cuts, Or
 from volcut_oracles.oracle.stages import Block
 from volcut_oracles.support.arrays import Array, Matrix, dense, row_sizes, scale_rows, stack_rows
 
+_FEW_LEVELS = 30
 _MOST_EXCUSED = 1e-7  # of a curved row: beside an infinite slope the terms are huge, and say nothing about rounding
 
 
@@ -43,6 +45,11 @@ def _without_noise(gradients: Matrix, sizes: Matrix, terms: Matrix) -> tuple[Mat
 
 
 class CutMaker(CompiledModel):
+    @cached_property
+    def level_weights(self) -> Matrix:
+        """The identity, which picks each entry of the objective."""
+        return np.eye(self.levels) if self.levels <= _FEW_LEVELS else sp.eye_array(self.levels, format="csr")
+
     def no_cuts(self) -> Cuts:
         return Cuts.none(self.size, self.sparse)
 
@@ -71,7 +78,7 @@ class CutMaker(CompiledModel):
                 constants if block.is_affine else constants + terms @ np.abs(x) + np.abs(slacks)
             )
             gradients, cancelled = _without_noise(gradients, sizes, terms)
-        cuts, units = self.batch(index, z, found, -gradients, offsets, cancelled)
+        cuts, units = self.batch(index, z, found, -gradients, offsets, cancelled, tape.evidence)
         if block.cone.opaque:
             return cuts, np.inf
         return cuts, self._worst(block, x, slacks, sizes, units)
@@ -100,18 +107,22 @@ class CutMaker(CompiledModel):
     def objective_tangent(self, z: Array, tape: Tape) -> Cuts:
         """The cut that holds the level above a nonlinear objective, from a point that need not keep its bounds."""
         levels = tape.value(self.objective)
-        gradients = dense(tape.pullback(self.objective, np.eye(self.levels)))
-        terms = dense(tape.terms(self.objective, np.eye(self.levels)))
-        return self._objective_cuts(z, gradients, terms, levels, np.arange(self.levels))
+        gradients = dense(tape.pullback(self.objective, self.level_weights))
+        terms = dense(tape.terms(self.objective, self.level_weights))
+        return self._objective_cuts(z, tape, gradients, terms, levels, np.arange(self.levels))
 
-    def _objective_cuts(self, z: Array, gradients: Array, terms: Array, values: Array, entries: Array) -> Cuts:
+    def _objective_cuts(self, z: Array, tape: Tape, gradients: Array, terms: Array, values: Array, entries: Array) -> Cuts:
         x = z[: self.n]
-        levels = np.eye(self.levels)[entries]
+        levels = self.level_weights[entries]
         sizes = terms @ np.abs(x) + np.abs(values) + np.abs(self.objective.offset[entries])
         offsets = gradients @ x - values + ERROR * sizes
-        normals = np.concatenate([gradients, -levels], axis=1)
+        if isinstance(levels, np.ndarray):
+            normals = np.concatenate([gradients, -levels], axis=1)
+        else:
+            normals = sp.hstack([sp.csr_array(gradients), -levels], format="csr")
         cancelled = np.abs(terms - np.abs(gradients))
-        return self.batch(OBJECTIVE, z, Separation(entries, levels), normals, offsets, cancelled)[0]
+        found = Separation(entries, np.ones((len(entries), 1)))
+        return self.batch(OBJECTIVE, z, found, normals, offsets, cancelled, tape.evidence)[0]
 
     def _runner_up_cuts(
         self, z: Array, tape: Tape, source: int, adjoints: Adjoints, gradient: Array, terms: Array
@@ -128,7 +139,7 @@ class CutMaker(CompiledModel):
             gradients += gradient - weight * dense(tape.pullback(arg, tape.slopes[source](ALL)[0]))
         values = tape.value(self.objective) + weight * (values[lower] - tape.sources[source])
         terms = terms + weight * dense(tape.terms(arg, slopes))[lower]
-        return self._objective_cuts(z, gradients, terms, values, np.zeros(len(values), dtype=np.intp))
+        return self._objective_cuts(z, tape, gradients, terms, values, np.zeros(len(values), dtype=np.intp))
 
     def batch(
         self,
@@ -138,6 +149,7 @@ class CutMaker(CompiledModel):
         normals: Matrix,
         offsets: Array,
         cancelled: Matrix | None = None,
+        evidence: Mapping[int, object] | None = None,
     ) -> tuple[Cuts, Array]:
         """Normalised cuts, less those that overflowed, and the unit in which each one's violation counts."""
         count = len(offsets)
@@ -150,7 +162,7 @@ class CutMaker(CompiledModel):
         scales = _scales(sizes)
         units = violation_units(scales)
         rigid = index == OBJECTIVE or self.blocks[index].is_domain or self.blocks[index].cone.opaque
-        origins = np.full(count, Origin(index, z, found, scales, cancelled), dtype=object)
+        origins = np.full(count, Origin(index, z, found, scales, cancelled, evidence=evidence), dtype=object)
         tolerances = np.zeros(count) if rigid else units / scales
         cuts = Cuts(scale_rows(normals, 1 / scales), offsets / scales, tolerances, origins, np.arange(count))
         finite = np.isfinite(sizes + offsets)

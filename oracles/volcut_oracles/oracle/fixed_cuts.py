@@ -23,6 +23,8 @@ def floor_cuts(program: Program) -> Cuts:
     No tangent is as flat, so this is what proves an infimum that is not attained, as that of 1 / x.
     """
     batches = [program.no_cuts()]
+    if program.linked is not None:
+        return batches[0]  # blocks have no floor, and their levels are many
     for level in np.eye(program.levels)[:, None]:
         reached = program.objective.on_sources(level)
         gradient = reached.pop(0, np.zeros((1, program.n)))

@@ -118,10 +118,10 @@ class Program(CutMaker):
         if not wanted or last < (Stage.REST if self.objective_is_opaque else Stage.CONSTRAINTS):
             return Answer(z, np.inf, violation, join(batches))
         levels = tape.value(self.objective)
-        adjoints = tape.adjoints(self.objective, np.eye(self.levels))
+        adjoints = tape.adjoints(self.objective, self.level_weights)
         gradients = dense(adjoints.weights.get(0, np.zeros((self.levels, self.n))))
-        terms = dense(tape.terms(self.objective, np.eye(self.levels)))
-        batches.append(self._objective_cuts(z, gradients, terms, levels, np.arange(self.levels)))
+        terms = dense(tape.terms(self.objective, self.level_weights))
+        batches.append(self._objective_cuts(z, tape, gradients, terms, levels, np.arange(self.levels)))
         if self.takes_runners_up:
             batches += [
                 self._runner_up_cuts(z, tape, source, adjoints, gradients[0], terms[0])

@@ -18,6 +18,7 @@ from volcut_oracles.forms.lifting import lift
 from volcut_oracles.forms.matrix_blocks import with_blocks_apart
 from volcut_oracles.forms.products import product_form
 from volcut_oracles.forms.projected import projected_form
+from volcut_oracles.forms.separable import separable_form
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Answer, Program
@@ -51,6 +52,7 @@ class Form(Enum):
     CONIC = "conic form"
     PRODUCTS = "conic form, with products as power cones"
     PROJECTED = "conic form, with the epigraphs that it can project on"
+    SEPARABLE = "conic form, with each square apart"
     MIXED = "conic form, but for what is cut"
 
     @property
@@ -64,6 +66,7 @@ _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
     Form.CONIC: remembered_conic_form,
     Form.PRODUCTS: product_form,
     Form.PROJECTED: projected_form,
+    Form.SEPARABLE: separable_form,
     Form.MIXED: mixed_form,
 }
 

@@ -30,6 +30,7 @@ class Monitor:
         self._options = options
         self._unknowns = unknowns
         self._outer = outer
+        self._has_begun = False
         self._started = time.perf_counter()
         is_traced = options.history or options.callback is not None
         self._recorder = Recorder(options, unknowns, self.counts) if is_traced else None
@@ -46,7 +47,7 @@ class Monitor:
         return time.perf_counter() - self._started
 
     def history(self) -> History | None:
-        return self._recorder.history() if self._recorder else None
+        return self._recorder.history() if self._recorder and self._has_begun else None
 
     # Limits
 
@@ -87,7 +88,7 @@ class Monitor:
     # Events
 
     def begin(self, subject: Subject) -> None:
-        self._subject = subject
+        self._subject, self._has_begun = subject, True
         for listener in self._listeners:
             listener.began(subject)
         if self._recorder in self._listeners:
@@ -118,6 +119,20 @@ class Monitor:
             yield
         finally:
             self._listeners, self._subject = before
+
+    @contextmanager
+    def watching(self, unknowns: Unknowns, listener: Listener) -> Iterator[None]:
+        """For the first stage of a decomposed model, which has variables of its own, and one more listener."""
+        before = self._listeners
+        self._listeners = [listener, *before]
+        if self._recorder:
+            self._recorder.unknowns = unknowns
+        try:
+            yield
+        finally:
+            self._listeners = before
+            if self._recorder:
+                self._recorder.unknowns = self._unknowns
 
     def begin_round(self, name: str, serials: Array, view: Viewer, is_counted: bool = True) -> None:
         self.counts.rounds += is_counted

@@ -112,7 +112,7 @@ class Prover:
     def prove_after_limit(self) -> None:
         """A limit has ended the run, but a quick bound is still worth having."""
         state = self._state
-        if self._method.uses_box and not state.bracket.is_proved and state.program.size < MANY_VARIABLES:
+        if self._method.uses_box and not state.bracket.is_proved and state.program.n < MANY_VARIABLES:
             lps = replace(state.lps, deadline=time.perf_counter() + _LAST_PROOF_SECONDS)
             self.prove_by_lp(state.pool.cuts, lps=lps)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from volcut.loop.warm_start import WarmStart
 from volcut.report.log import Logbook
+from volcut_oracles.support.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -11,6 +12,8 @@ class Request:
     log: Logbook = field(default_factory=Logbook)
     """The time limit counts from its start."""
     warm_start: WarmStart = field(default_factory=WarmStart)
+    first_stage: Array | None = None
+    """The slots of the variables that the option `decompose` names."""
     min_radius: float | None = None
     """In a search for any point: the radius of a ball that is too small to look for."""
     tau: float | None = None

@@ -102,10 +102,7 @@ class WholeProgram:
         return self._session.solution()
 
     def contradiction(self) -> Array | None:
-        """Multipliers of the rows' upper sides. They come from a basis, and so are few."""
-        highs = self._session.highs
-        return -np.array(highs.getDualRay()[2]) if highs.getDualRayExist()[1] else None
+        return self._session.contradiction()
 
     def ray(self) -> Array | None:
-        highs = self._session.highs
-        return np.array(highs.getPrimalRay()[2]) if highs.getPrimalRayExist()[1] else None
+        return self._session.ray()

@@ -135,6 +135,19 @@ class Session:
         self.has_refused = had_refused
         return Verdict.FAILED if status == highspy.HighsStatus.kError else self.verdict
 
+    def run_here(self, deadline: float) -> Verdict:
+        """For a caller that is on a thread of its own already."""
+        if deadline < np.inf:
+            self._limit_time(deadline)
+        return Verdict.FAILED if self.highs.run() == highspy.HighsStatus.kError else self.verdict
+
+    def contradiction(self) -> Array | None:
+        """Multipliers of the rows' upper sides. They come from a basis, and so are few."""
+        return -np.array(self.highs.getDualRay()[2]) if self.highs.getDualRayExist()[1] else None
+
+    def ray(self) -> Array | None:
+        return np.array(self.highs.getPrimalRay()[2]) if self.highs.getPrimalRayExist()[1] else None
+
     def glances(self, deadline: float, cancel: Callable[[], None]) -> Generator[None, None, object]:
         """Solve, for a caller that takes in what HiGHS finds meanwhile."""
         self._limit_time(deadline)

@@ -2,7 +2,7 @@
 
 1. a plan that took shortcuts runs again without them;
 2. the next plan runs;
-3. the model is presolved in another way, by the list `_RETRIES`.
+3. the model is solved whole, or presolved in another way, by the list `_RETRIES`.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -24,6 +24,11 @@ from volcut_oracles.presolve.pipeline import INTEGER_STEPS, SAFE_STEPS, STEPS, w
 from volcut_oracles.presolve.step import Step
 from volcut_oracles.support.clock import Clock, OutOfTimeError, in_force
 from volcut_oracles.support.errors import TooLargeError
+
+
+class Way(NamedTuple):
+    steps: Sequence[Step]
+    may_decompose: bool
 
 
 class Attempt(NamedTuple):
@@ -64,7 +69,12 @@ def _after_slacks(last: Attempt) -> bool:
     )
 
 
+def _after_blocks(last: Attempt) -> bool:
+    return last.is_unproved and last.claim.blocks > 0
+
+
 _RETRIES = (
+    _Retry("as a whole", _after_blocks, lambda steps: steps),
     _Retry("with the huge costs as they are", _after_discount, without_discounts),
     _Retry("without presolve", _after_failed_audit, lambda steps: SAFE_STEPS),
     _Retry("with the slack variables", _after_slacks, lambda steps: SAFE_STEPS, keeps_last=True),
@@ -78,13 +88,16 @@ def _limited(model: Model, deadline: float) -> Model:
     return limited
 
 
-def best_attempt(attempt: Callable[[Model, Sequence[Step]], Attempt], model: Model, monitor: Monitor) -> Attempt:
-    """With all steps of presolve, and then with fewer for as long as one of them may be why a proof is missing."""
-    last = attempt(model, INTEGER_STEPS if len(model.integers) else STEPS)
+def best_attempt(attempt: Callable[[Model, Way], Attempt], model: Model, monitor: Monitor, keeps_blocks: bool) -> Attempt:
+    """With all steps of presolve, and then with fewer for as long as one of them may be why a proof is missing.
+
+    If it `keeps_blocks`, no step runs that might remove or mix the variables of a model that is to be decomposed.
+    """
+    last = attempt(model, Way(() if keeps_blocks else INTEGER_STEPS if len(model.integers) else STEPS, True))
     while retry := next((each for each in _RETRIES if each.applies(last)), None):
         monitor.log.note(f"{last.solution.result.message} Solving again {retry.how}.")
         try:
-            again = attempt(_limited(model, monitor.deadline), retry.steps(last.compiled.steps))
+            again = attempt(_limited(model, monitor.deadline), Way(retry.steps(last.compiled.steps), False))
         except OutOfTimeError:
             break
         except TooLargeError:

@@ -18,6 +18,7 @@ from volcut.methods.barrier.sides import LEAST_ORDER
 from volcut.methods.interior.method import InteriorPoint
 from volcut.methods.kelley.practical import Kelley
 from volcut.methods.kelley.textbook import TextbookKelley
+from volcut.methods.kelley.trusting import TrustingKelley
 from volcut.methods.newton.across_parts import NewtonAcrossParts
 from volcut.methods.newton.method import NewtonPoints
 from volcut.methods.simplex.method import Simplex
@@ -79,6 +80,8 @@ class Planner:
         is_tall = overloads_a_master(shape.rows, shape.free)
         lifts = self._may_reformulate and not self._program.is_opaque and not (is_tall and shape.cutting < np.inf)
         cutting = self._plan("kelley", Form.LIFTED if lifts else Form.OWN, reason, master=self._options.master)
+        if (linked := self._program.linked) is not None and not self._options.textbook:
+            return [replace(cutting, method=TrustingKelley, settings={**cutting.settings, "linked": linked})]
         is_plain = self._options.master == "HIGHS" and self._options.batch == 1
         if not (shape.is_linear and lifts and is_plain) or shape.is_made_of_data:
             return [cutting]
@@ -167,6 +170,8 @@ class Planner:
             return by_name[options.algorithm]("the options name it")
         if options.master != "HIGHS":
             return self._kelley("the options name a master")
+        if self._program.linked is not None:
+            return self._kelley("each call is a pass over the blocks")
         if self._request.tau is not None:
             return self._analytic("the unknown is a matrix")
         first, reason = self._choice()

@@ -25,7 +25,7 @@ class Recorder(Listener):
 
     def __init__(self, options: Options, unknowns: Unknowns, counts: Counts) -> None:
         self._options = options
-        self._unknowns = unknowns
+        self.unknowns = self._shown_in = unknowns
         self._counts = counts
         self._started = self._last_call = time.perf_counter()
         self._rounds: list[Round] = []
@@ -46,8 +46,10 @@ class Recorder(Listener):
         self._started += time.perf_counter() - began
 
     def began(self, subject: Subject) -> None:
+        if self.unknowns is not self._shown_in:  # rounds in other variables cannot join those that came before
+            self._shown_in, self._rounds, self._latest, self._held = self.unknowns, [], None, {}
         self._subject = subject
-        self._tracer = Tracer(self._unknowns, subject)
+        self._tracer = Tracer(self.unknowns, subject)
         self._held = {-1 - k: cut for k, cut in enumerate(self._held.values())}
         self._traced = {}
 

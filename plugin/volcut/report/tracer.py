@@ -23,7 +23,8 @@ class Tracer:
         self._form = subject
         self.columns = presolved.model.columns()[unknowns.slots]
         """Each of the user's variables in the program; -1 for one that presolve removed."""
-        self.is_small = len(self.columns) <= FEW_VARIABLES and bool((self.columns >= 0).all())
+        self._has_normals = len(self.columns) <= _MOST_COEFFICIENTS and not unknowns.whole
+        self.is_small = self._has_normals and len(self.columns) <= FEW_VARIABLES and bool((self.columns >= 0).all())
 
     def history(self, rounds: Sequence[Round]) -> History:
         unknowns = self._unknowns
@@ -36,6 +37,8 @@ class Tracer:
 
     def point(self, z: Array) -> Array:
         x = z[: len(self._presolved.model.variables)]
+        if self._unknowns.whole:
+            return self._unknowns.whole(x)
         return self._unknowns.arrange(self._presolved.values(x)[self._unknowns.slots])
 
     def cuts(self, cuts: Cuts | Derived) -> list[TracedCut | None]:
@@ -70,12 +73,12 @@ class Tracer:
         return self._cut(name, row / (weight or 1.0), offset / (weight or 1.0), on_objective=bool(weight))
 
     def _summed(self, name: str, cuts: Cuts, rows: Any, weights: Array, on_objective: bool) -> TracedCut:
-        row = weights @ cuts.normals[rows] if len(self.columns) <= _MOST_COEFFICIENTS else np.zeros(0)
+        row = weights @ cuts.normals[rows] if self._has_normals else np.zeros(0)
         return self._cut(name, row, float(weights @ cuts.offsets[rows]), on_objective)
 
     def _cut(self, name: str, row: Array, offset: float, on_objective: bool) -> TracedCut:
         normal = None
-        if len(self.columns) <= _MOST_COEFFICIENTS:
+        if self._has_normals:
             row = row[: self._form.program.n]
             shown = np.where(self.columns >= 0, row[self.columns], 0.0)
             normal = self._unknowns.arrange(shown) if np.count_nonzero(shown) == np.count_nonzero(row) else None

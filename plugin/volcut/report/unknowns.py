@@ -22,3 +22,5 @@ class Unknowns:
     """The model as the user wrote it, for the audit. Plain functions are their own model, and need none."""
     finish: Callable[[Array], Array] = np.asarray
     """The interface's last touch to the values by slot. It comes before the judge, who sees what the user gets."""
+    whole: Callable[[Array], Array] | None = None
+    """If the model is only the first stage of the caller's: the caller's point for one of its own."""

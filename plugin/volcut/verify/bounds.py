@@ -71,6 +71,31 @@ def safe_bound(
     return Bound(value if np.isfinite(value) else -np.inf, reduced * is_pressed, terms)
 
 
+def safe_bounds(
+    cost: Array,
+    normals: Matrix,
+    offsets: Array,
+    weights: Array,
+    limits: tuple[Array, Array],
+    near: Array,
+    starts: tuple[Array, Array],
+) -> Array:
+    """`safe_bound` for each block of a block diagonal problem, given the first row and the first column of each."""
+    lower, upper = limits
+    sums, sizes = weighted_sums(weights, normals)
+    reduced = cost + sums
+    terms = np.abs(cost) + sizes
+    is_pressed = np.abs(reduced) > FLAT * terms
+    z = np.where(is_pressed, np.where(reduced > 0, lower, upper), np.clip(near, lower, upper))
+    is_open = ~np.isfinite(z)
+    z[is_open] = 0.0
+    doubts = np.where(is_pressed, 0.0, np.abs(reduced) + ERROR * terms)
+    of_columns = cost * z - ERROR * terms * np.abs(z) - doubts * reach(z, np.maximum(np.abs(z), 1.0), lower, upper)
+    of_rows = weights * (normals @ z - offsets) - ERROR * np.abs(weights * offsets)
+    values = np.add.reduceat(of_rows, starts[0]) + np.add.reduceat(np.where(is_open, -np.inf, of_columns), starts[1])
+    return np.where(np.isfinite(values), values, -np.inf)
+
+
 def _is_two_sided(combination: Combination) -> bool:
     """Whether all rows with a negative multiplier are equalities."""
     blocks = {origin.block for origin in set(combination.cuts.origins[combination.weights < 0])}

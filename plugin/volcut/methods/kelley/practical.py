@@ -27,7 +27,7 @@ from volcut_oracles.cones import Orthant
 from volcut_oracles.linalg.scaling import balancing_scales
 from volcut_oracles.oracle.cuts import Cuts
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, Matrix, row_norms, stack_rows
+from volcut_oracles.support.arrays import Array, Matrix, padded, row_norms, stack_rows, weighted_sums
 
 _MOST_IDLE_ROUNDS = 200
 """Among terms that are alike, the vertex may visit one a round, so a cut can be idle for long and still be needed."""
@@ -118,16 +118,29 @@ class Kelley(Method):
         name = self._master_name
         return HighsMaster(equalities, self._is_linear) if name == "HIGHS" else CvxpyMaster(name, equalities)
 
+    @property
+    def _limits(self) -> tuple[Array, Array]:
+        """Within which the master looks."""
+        return self.state.box.limits
+
+    @property
+    def _most_idle(self) -> int:
+        """The rounds for which a cut may be idle."""
+        program = self.state.program
+        if program.is_lifted:
+            return min(_IDLE_ROUNDS + program.size, _MOST_IDLE_ROUNDS)
+        return _IDLE_ROUNDS + _UNLIFTED_IDLE_ROUNDS * program.size
+
     def _solve(self, boxed: bool, magnification: float) -> Vertex:
         program = self.state.program
         pool = self.state.pool
         master = self._master
         near = self._point
         master.add(pool.cuts.normals[master.row_count :])
-        limits = self.state.box if boxed else program
+        lower, upper = self._limits if boxed else (program.lower, program.upper)
         offsets = pool.relaxed_offsets(near) - pool.cuts.normals @ near
         targets = -pool.equalities.violations(near) * (master.equality_factors < _FIXED_UNIT**-0.5)
-        sides = Sides(offsets, targets, limits.lower - near, limits.upper - near)
+        sides = Sides(offsets, targets, lower - near, upper - near)
         return master.solve(program.cost, sides, near, self.state.deadline, magnification)
 
     def _is_final(self, vertex: Vertex) -> bool:
@@ -188,8 +201,14 @@ class Kelley(Method):
         program = self.state.program
         return float(program.cost @ self._point) + program.constant
 
+    def _reduced_costs(self, vertex: Vertex) -> tuple[Array, Array]:
+        """And the sizes of their terms."""
+        pool, cost = self.state.pool, self.state.program.cost
+        of_cuts = weighted_sums(padded(vertex.weights, len(pool.cuts)), pool.cuts.normals)
+        of_equalities = weighted_sums(vertex.equality_weights, pool.equalities.normals)
+        return cost + of_cuts[0] + of_equalities[0], np.abs(cost) + of_cuts[1] + of_equalities[1]
+
     def _presses_on_box(self, fresh: Cuts) -> bool:
-        pool = self.state.pool
         box = self.state.box
         bracket = self.state.bracket
         vertex = self._vertex
@@ -197,10 +216,7 @@ class Kelley(Method):
             return False
         if box.depth(fresh, self._point) > _PRESSING or not self._was_asked():
             return False
-        weights = np.pad(vertex.weights, (0, len(pool.cuts) - len(vertex.weights)))
-        reduced = (
-            self.state.program.cost + weights @ pool.cuts.normals + vertex.equality_weights @ pool.equalities.normals
-        )
+        reduced, _ = self._reduced_costs(vertex)
         is_artificial = np.where(reduced > 0, box.artificial_lower, box.artificial_upper)
         pressed = is_artificial & box.near_faces(self._point, _ON_FACE)
         least_gain = (_REFINED_GOAL if bracket.is_refining else 1) * bracket.goal
@@ -212,7 +228,7 @@ class Kelley(Method):
         offsets, usable = pool.feasibility_offsets(pool.cuts.offsets)
         cuts = replace(pool.cuts, offsets=offsets)[usable]
         lengths = row_norms(cuts.normals) * (cuts.tolerances == 0)
-        depth, vertex = self.state.lps.deepest_point(cuts, self._point, lengths, box.width, box.limits)
+        depth, vertex = self.state.lps.deepest_point(cuts, self._point, lengths, box.width, self._limits)
         if vertex.verdict is not Verdict.SOLVED or depth > 0:
             return Proposal(None, np.inf)
         self._point = vertex.point
@@ -222,14 +238,10 @@ class Kelley(Method):
         return Proposal(vertex.point, pressed=cramped, too_small=small)
 
     def _drop_idle(self, vertex: Vertex) -> None:
-        program = self.state.program
         pool = self.state.pool
         idle = (vertex.weights == 0) & (pool.cuts.violations(vertex.point) < 0)
         self._idle = (np.pad(self._idle, (0, len(idle) - len(self._idle))) + 1) * idle
-        if program.is_lifted:
-            kept = self._idle <= min(_IDLE_ROUNDS + program.size, _MOST_IDLE_ROUNDS)
-        else:
-            kept = self._idle <= _IDLE_ROUNDS + _UNLIFTED_IDLE_ROUNDS * program.size
+        kept = self._idle <= self._most_idle
         kept[: pool.permanent] = True
         if (~kept).sum() > max(_LEAST_DROPPED, len(kept) // _DROPPED_ONE_IN):
             self._master.keep(kept)

@@ -1,0 +1,1 @@
+"""Models that fall apart once a few variables are fixed: the blocks become oracles, and the rest a small model."""
