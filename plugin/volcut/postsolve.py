@@ -115,7 +115,9 @@ def _duals(outcome: Outcome) -> Array | None:
     proof = ending.contradiction or (outcome.bracket.proof if has_point else None)
     if proof is None:
         return None
-    return duals_of(proof, outcome.method.state.program, outcome.unlifted, outcome.task.presolved, bool(ending.contradiction))
+    return duals_of(
+        proof, outcome.method.state.program, outcome.unlifted, outcome.task.presolved, bool(ending.contradiction)
+    )
 
 
 def duals_of(proof: Proof, program: Program, unlifted: Program, presolved: Presolved, is_farkas: bool) -> Array:

@@ -1,6 +1,6 @@
 """The one entry, for any model: presolve, plan, run, postsolve, verify."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -19,7 +19,6 @@ from volcut.postsolve import Claim, Solution, claim_of, explained, postsolve
 from volcut.report.unknowns import Unknowns
 from volcut.result import Status
 from volcut_oracles.model import Model
-from volcut_oracles.presolve.step import Step
 from volcut_oracles.support.clock import in_force
 from volcut_oracles.support.process import one_blas_thread
 

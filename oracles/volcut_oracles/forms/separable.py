@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import numpy as np
-
 from volcut_oracles.forms.conic import with_cones
 from volcut_oracles.forms.conic_atoms import squared_rows
 from volcut_oracles.graph.affine import Affine
@@ -11,7 +9,7 @@ from volcut_oracles.graph.compiler import Node
 from volcut_oracles.graph.elementwise import Square
 from volcut_oracles.graph.reductions import QuadForm, SumSquares
 from volcut_oracles.model import Model, live_nodes
-from volcut_oracles.support.arrays import Array, padded
+from volcut_oracles.support.arrays import Array
 
 
 def _substituted(places: Array, sums: Affine, expression: Affine) -> Affine:

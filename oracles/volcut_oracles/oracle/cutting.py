@@ -111,7 +111,9 @@ class CutMaker(CompiledModel):
         terms = dense(tape.terms(self.objective, self.level_weights))
         return self._objective_cuts(z, tape, gradients, terms, levels, np.arange(self.levels))
 
-    def _objective_cuts(self, z: Array, tape: Tape, gradients: Array, terms: Array, values: Array, entries: Array) -> Cuts:
+    def _objective_cuts(
+        self, z: Array, tape: Tape, gradients: Array, terms: Array, values: Array, entries: Array
+    ) -> Cuts:
         x = z[: self.n]
         levels = self.level_weights[entries]
         sizes = terms @ np.abs(x) + np.abs(values) + np.abs(self.objective.offset[entries])

@@ -102,4 +102,6 @@ class Pass:
 
     @staticmethod
     def over(blocks: Blocks) -> "Pass":
-        return Pass(np.zeros(len(blocks.lower)), np.zeros(len(blocks.rows.b)), np.full(len(blocks), Found.FAILED, np.int8))
+        return Pass(
+            np.zeros(len(blocks.lower)), np.zeros(len(blocks.rows.b)), np.full(len(blocks), Found.FAILED, np.int8)
+        )

@@ -80,17 +80,23 @@ class Bunches:
 
     def solve(self, question: Question, into: Pass, solver: Solver) -> None:
         count = self.span[1] - self.span[0]
-        costs, lower, upper, y = (v[self._columns].reshape(count, -1) for v in (question.cost, question.lower, question.upper, into.y))
+        costs, lower, upper, y = (
+            v[self._columns].reshape(count, -1) for v in (question.cost, question.lower, question.upper, into.y)
+        )
         sides, z = (v[self._rows].reshape(count, -1) for v in (question.sides, into.z))
         largest = int(np.abs(costs[0]).argmax())
         cost = costs[0] / cost_unit(costs[0])
         units = costs[:, largest] / cost[largest] if cost.any() else np.ones(count)
-        tables = _Tables(sides * self._factors, _shared(lower), _shared(upper), y, z, into.found[slice(*self.span)], units)
+        tables = _Tables(
+            sides * self._factors, _shared(lower), _shared(upper), y, z, into.found[slice(*self.span)], units
+        )
 
         bases, last = self._bases[question.key], self._last[question.key]
         order = np.argsort(last, kind="stable")
         unknown, *bunches = np.split(order, np.searchsorted(last[order], np.arange(len(bases))))
-        left = np.concatenate([unknown, *(self._try(basis, bunch, tables) for basis, bunch in zip(bases, bunches, strict=True))])
+        left = np.concatenate(
+            [unknown, *(self._try(basis, bunch, tables) for basis, bunch in zip(bases, bunches, strict=True))]
+        )
         for number in np.argsort([-len(bunch) for bunch in bunches], kind="stable"):
             last[left] = number
             left = self._try(bases[number], left, tables)
@@ -103,9 +109,13 @@ class Bunches:
     def _solve_one(self, block: int, cost: Array, tables: _Tables, solver: Solver) -> Solved:
         sides = tables.sides[block]
         bounds = (each[min(block, len(each) - 1)] for each in (tables.lower, tables.upper))
-        solved = solver(LinearProgram(cost, self._sparse, np.where(self._is_equality, sides, -np.inf), sides, *bounds), None)
+        solved = solver(
+            LinearProgram(cost, self._sparse, np.where(self._is_equality, sides, -np.inf), sides, *bounds), None
+        )
         tables.y[block] = solved.point
-        tables.z[block] = solved.duals * self._factors * (tables.units[block] if solved.verdict is Verdict.SOLVED else 1)
+        tables.z[block] = (
+            solved.duals * self._factors * (tables.units[block] if solved.verdict is Verdict.SOLVED else 1)
+        )
         tables.found[block] = FOUND.get(solved.verdict, Found.FAILED)
         return solved
 
@@ -147,7 +157,9 @@ class Bunches:
     def _refute(self, farkas: Array, chosen: Array, tables: _Tables) -> Array:
         slopes = farkas @ self._matrix
         slopes[np.abs(slopes) <= ROUNDING * np.abs(farkas) @ np.abs(self._matrix)] = 0.0
-        ends = np.where(slopes > 0, _rows_of(tables.lower, chosen), np.where(slopes < 0, _rows_of(tables.upper, chosen), 0))
+        ends = np.where(
+            slopes > 0, _rows_of(tables.lower, chosen), np.where(slopes < 0, _rows_of(tables.upper, chosen), 0)
+        )
         fails = ends @ slopes - tables.sides[chosen] @ farkas > self._tolerance * np.abs(farkas).sum()
         tables.z[chosen[fails]] = farkas * self._factors
         tables.found[chosen[fails]] = Found.INFEASIBLE

@@ -1,5 +1,6 @@
 """Whether a model is taken apart, where, and why."""
 
+import os
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -10,11 +11,11 @@ from volcut.loop.formulation import Form, Formulation
 from volcut.options import Options
 from volcut.planning.compiled import Compiled
 from volcut_oracles.forms.conic_atoms import has_kept_form
-from volcut_oracles.model import Model, live_nodes
+from volcut_oracles.model import live_nodes
 from volcut_oracles.structure.blocks import FIRST, LINKING, Split, find_split, odd_blocks, split_by
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import ModelError
-import os
+
 _LEAST_VARIABLES = 5000  # HiGHS is quick on fewer, whatever their structure
 _LEAST_ENTRIES = 60_000
 _LEAST_BLOCKS = 50
@@ -23,7 +24,7 @@ _MOST_FIRST_IF_ASKED = 5000
 _MOST_LINKED = 400
 _MOST_INTEGERS = 100
 _FIRST_SHARE = 0.1  # of all rows and columns
-_GROUPS = {"kelley": int(os.environ.get("G",250)), "search": int(os.environ.get("GI",30)), "centres": 10}
+_GROUPS = {"kelley": int(os.environ.get("G", 250)), "search": int(os.environ.get("GI", 30)), "centres": 10}
 
 
 @dataclass(frozen=True)

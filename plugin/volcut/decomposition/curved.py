@@ -68,5 +68,7 @@ class CurvedBlocks:
     def solve(self, question: Question, into: Pass) -> None:
         columns = self._columns
         rows = replace(self._table, b=question.sides[self._rows])
-        whole = solve_whole(rows, question.cost[columns], question.lower[columns], question.upper[columns], self._feas_tol)
+        whole = solve_whole(
+            rows, question.cost[columns], question.lower[columns], question.upper[columns], self._feas_tol
+        )
         into.found[self._span], into.y[columns], into.z[self._rows] = whole

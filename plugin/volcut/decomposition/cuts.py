@@ -82,7 +82,9 @@ class Cutter:
     def values(self, found: Pass, cost: Array, x: Array) -> GroupCuts:
         blocks = self._blocks
         bounds, z = self._checked(blocks, cost, found.z, x, found.y)
-        exact = np.where(found.found == Found.SOLVED, np.add.reduceat(cost * found.y, blocks.column_starts[:-1]), np.inf)
+        exact = np.where(
+            found.found == Found.SOLVED, np.add.reduceat(cost * found.y, blocks.column_starts[:-1]), np.inf
+        )
         return self._cuts(*(np.bincount(blocks.groups, each, self._count) for each in (exact, bounds)), z)
 
     def violations(self, found: Pass, x: Array) -> GroupCuts:

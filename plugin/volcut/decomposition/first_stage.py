@@ -1,12 +1,12 @@
 """The first stage as a model of its own, in which the blocks are atoms; and the way back for its multipliers."""
 
-from dataclasses import replace
+import os
 
 import numpy as np
 import scipy.sparse as sp
 
-from volcut.decomposition.curved import solve_whole
 from volcut.decomposition.blocks import Found
+from volcut.decomposition.curved import solve_whole
 from volcut.decomposition.oracle import BlockOracle
 from volcut.decomposition.rows import Rows
 from volcut.decomposition.stages import Stages
@@ -17,9 +17,9 @@ from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.oracle.cuts import OBJECTIVE
 from volcut_oracles.oracle.duals import constraint_duals
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, padded, weighted_sums
-import os
-_SAMPLE_ENTRIES = int(os.environ.get("SE",100_000))  # HiGHS takes about a second for so many
+from volcut_oracles.support.arrays import Array, weighted_sums
+
+_SAMPLE_ENTRIES = int(os.environ.get("SE", 100_000))  # HiGHS takes about a second for so many
 _SAMPLED_ONE_IN = 10
 _MOST_SAMPLED = 3000  # rows
 
@@ -34,9 +34,14 @@ def sampled_start(stages: Stages, lower: Array, upper: Array, feas_tol: float) -
     sample = blocks[((np.arange(count) + 0.5) * len(blocks) / count).astype(np.intp)]
     costs = sample.costs * len(blocks) / count
     width = len(stages.cost)
-    ties = sp.csr_array((sample.ties.data, stages.linked[sample.ties.indices], sample.ties.indptr), (len(sample.rows.b), width))
+    ties = sp.csr_array(
+        (sample.ties.data, stages.linked[sample.ties.indices], sample.ties.indptr), (len(sample.rows.b), width)
+    )
     pieces = [[stages.first.a, None], [stages.links.a, sp.csr_array(costs[1:])], [ties, sample.rows.a]]
-    sides, kinds = (np.concatenate([getattr(each, name) for each in (stages.first, stages.links, sample.rows)]) for name in ("b", "kinds"))
+    sides, kinds = (
+        np.concatenate([getattr(each, name) for each in (stages.first, stages.links, sample.rows)])
+        for name in ("b", "kinds")
+    )
     rows = Rows(sp.block_array(pieces, format="csr"), sides, kinds, stages.first.cones)
     limits = np.append(lower, sample.lower), np.append(upper, sample.upper)
     whole = solve_whole(rows, np.append(stages.cost, costs[0]), *limits, feas_tol)

@@ -26,7 +26,9 @@ def _sums(values: Array, starts: Array) -> Array:
     """Over each run, with a random weight for each place in it. No run is empty."""
     lengths = np.diff(starts)
     weights = np.random.default_rng(0).uniform(1, 2, lengths.max())
-    return np.asarray(np.add.reduceat(values * weights[np.arange(len(values)) - np.repeat(starts[:-1], lengths)], starts[:-1]))
+    return np.asarray(
+        np.add.reduceat(values * weights[np.arange(len(values)) - np.repeat(starts[:-1], lengths)], starts[:-1])
+    )
 
 
 def by_matrix(blocks: Blocks) -> Array:
@@ -34,7 +36,9 @@ def by_matrix(blocks: Blocks) -> Array:
     widths = blocks.widths
     places = np.arange(widths.sum()) - blocks.by_column(blocks.column_starts[:-1])
     images = blocks.rows.a @ np.random.default_rng(1).uniform(1, 2, widths.max())[places]
-    numbers = _numbered(blocks.heights, widths, *(_sums(each, blocks.row_starts) for each in (images, blocks.rows.kinds)))
+    numbers = _numbered(
+        blocks.heights, widths, *(_sums(each, blocks.row_starts) for each in (images, blocks.rows.kinds))
+    )
     return np.asarray((numbers + 1) * np.logical_and.reduceat(blocks.rows.is_linear, blocks.row_starts[:-1]))
 
 

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from volcut.decomposition.blocks import Blocks, Found, Pass, Question
 from volcut.masters.base import LinearProgram, Verdict
-from volcut.masters.highs_series import Series, Solved
+from volcut.masters.highs_series import Solved
 from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.support.arrays import Array, Matrix, row_sizes, scale_rows
 
@@ -64,7 +63,12 @@ class Batches:
             matrix, factors = self._matrix(first, end)
             sides = question.sides[rows] * factors
             unit = cost_unit(question.cost[columns])
-            limits = np.where(is_equality[rows], sides, -np.inf), sides, question.lower[columns], question.upper[columns]
+            limits = (
+                np.where(is_equality[rows], sides, -np.inf),
+                sides,
+                question.lower[columns],
+                question.upper[columns],
+            )
             solved = solver(LinearProgram(question.cost[columns] / unit, matrix, *limits), bases.get(first))
             bases[first] = solved.basis
             into.y[columns] = solved.point

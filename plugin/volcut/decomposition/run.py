@@ -14,6 +14,7 @@ from volcut.integers.search import Search
 from volcut.loop.ending import CUT_SHORT, INTERRUPTED, LIMITS, STALLED, Ending, Finished, with_contradiction, with_ray
 from volcut.loop.monitor import Monitor
 from volcut.loop.request import Request
+from volcut.options import DEFAULT_TOL
 from volcut.planning.attempts import run_plans
 from volcut.planning.compiled import Compiled
 from volcut.planning.planner import Planner
@@ -24,7 +25,6 @@ from volcut.report.log import Logbook
 from volcut.report.unknowns import Unknowns
 from volcut.verify.certificate import Combination, Leaves
 from volcut.verify.gap import LINEAR_GAP, Gap
-from volcut.options import DEFAULT_TOL
 from volcut_oracles.oracle.cuts import join
 from volcut_oracles.oracle.repairs import with_zero_numerators
 from volcut_oracles.support.arrays import Array, padded
@@ -195,7 +195,9 @@ class Decomposition:
         if first.prices is None or point is None:
             return None
         found, equalities = multipliers(self._whole, stage.multipliers(first.prices, 1.0))
-        return Combination(self._whole, join([found.cuts, equalities]), np.append(found.weights, found.equality_weights), point)
+        return Combination(
+            self._whole, join([found.cuts, equalities]), np.append(found.weights, found.equality_weights), point
+        )
 
     def _claim(self, ending: Ending, point: Array | None) -> Claim:
         compiled = self._compiled
@@ -205,4 +207,6 @@ class Decomposition:
             answer = program.assess(with_zero_numerators(program, padded(point[: program.n], program.size)))
         x = None if answer is None else answer.point[: program.n]
         blocks = len(self._choice.stages.blocks)
-        return Claim(ending, "kelley", "kelley", compiled.presolved, program, self._gap, answer, x, None, None, blocks=blocks)
+        return Claim(
+            ending, "kelley", "kelley", compiled.presolved, program, self._gap, answer, x, None, None, blocks=blocks
+        )

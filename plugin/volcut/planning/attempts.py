@@ -88,7 +88,9 @@ def _limited(model: Model, deadline: float) -> Model:
     return limited
 
 
-def best_attempt(attempt: Callable[[Model, Way], Attempt], model: Model, monitor: Monitor, keeps_blocks: bool) -> Attempt:
+def best_attempt(
+    attempt: Callable[[Model, Way], Attempt], model: Model, monitor: Monitor, keeps_blocks: bool
+) -> Attempt:
     """With all steps of presolve, and then with fewer for as long as one of them may be why a proof is missing.
 
     If it `keeps_blocks`, no step runs that might remove or mix the variables of a model that is to be decomposed.

@@ -7,6 +7,7 @@ Source: J. Linderoth and S. Wright, "Decomposition algorithms for stochastic pro
 Computational Optimization and Applications 24 (2003).
 """
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -18,15 +19,15 @@ from volcut_oracles.linalg.scaling import balancing_scales
 from volcut_oracles.oracle.cuts import OBJECTIVE
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.support.arrays import Array, stack_rows
-import os
-_FIRST_RADIUS = float(os.environ.get("R0",0.05))  # beside the typical entry of the start
+
+_FIRST_RADIUS = float(os.environ.get("R0", 0.05))  # beside the typical entry of the start
 _ACCEPTED = 1e-4  # the share of the foretold gain with which a point becomes the centre,
 _FORETOLD = 0.5  # and with which the region grows
 _GROWTH = 2.0
 _FAR_OFF = 3.0  # a loss of so many times the foretold gain shrinks the region, and so do this many smaller ones
 _MOST_SHRINKING = 4.0
 _WIDENING = 5.0  # where the region holds nothing better
-_IDLE_ROUNDS = int(os.environ.get("ID",10))
+_IDLE_ROUNDS = int(os.environ.get("ID", 10))
 _PRICE = 2.0  # of a violation, beside the largest multiplier that such a row has had
 _ON_FACE = 1e-9
 _NOISE = 1e-10  # of a reduced cost, beside its terms
