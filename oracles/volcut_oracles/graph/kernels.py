@@ -168,6 +168,8 @@ class SparseKernel(_Forgetful):
         return self.matrix @ values.sources[self.source]
 
     def pull(self, weights: Matrix, adjoints: Adjoints) -> None:
+        if isinstance(weights, np.ndarray) and len(weights) > 1 and self.matrix.shape[1] > SMALL + 4 * self.matrix.nnz:
+            weights = sp.csr_array(weights)  # a few rows in very many variables
         is_dense = isinstance(weights, np.ndarray)
         adjoints.add(self.source, (self.transpose @ weights.T).T if is_dense else weights @ self.matrix)
 

@@ -19,6 +19,7 @@ from volcut_oracles.structure.units import variable_units
 from volcut_oracles.support.arrays import Array
 
 _SUSPECT = 1e5  # the ratio of two coefficients from which the terms are measured
+_MANY = 100_000
 _HUGE = 1e7  # times the next smaller term
 _LARGE = 1e4  # the same, for what is left of it
 _AT_THE_END = 1e-8  # in its unit, the distance from which a variable is put exactly there
@@ -46,8 +47,11 @@ class _Discount(Reduction):
 
 
 def _has_wide_costs(model: Model, objective: Affine) -> bool:
-    """Only those of variables can be cut down."""
+    """Only those of variables can be cut down. Among very many costs, only a leap is worth the measuring."""
     sizes = np.abs(objective.coefficients)
+    if len(sizes) > _MANY:
+        ordered = np.unique(np.append(sizes[sizes > 0], 1.0))
+        return bool((ordered[1:] >= _SUSPECT * ordered[:-1]).any())
     largest = sizes.max(initial=0.0, where=model.columns()[objective.slots] >= 0)
     return bool(largest >= _SUSPECT * sizes.min(initial=1.0, where=sizes > 0))
 

@@ -1,8 +1,8 @@
 """The few columns whose removal leaves a pattern of nonzeros in many independent blocks.
 
 The columns of highest degree are removed at once, which takes one search for components, and shows whether there is
-any hope. They are then given back in the order of the blocks that they would make. The first stage is what is left
-just before the largest block jumps the most. The time is linear in the nonzeros.
+any hope. They are then given back in the order of the blocks that they would make. The best split on that way has the
+least product of its largest block and the square of its first stage. The time is linear in the nonzeros.
 """
 
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ LINKING = -2
 
 MOST_LINKING = 4
 _LARGEST_SHARE = 0.6  # of all columns, in one block
+_UNEVEN = 3.0  # or so many times what the least number of equal blocks would have
 _AT_ONCE = 1.3  # columns are given back together if their blocks differ in size by no more than this factor
 _LONGER = 2.0  # a row may link blocks if it is so many times as long as the longest that may not
 _USUAL = 0.9  # the share of the blocks that must have a shape in common with others, for the rest to be odd
@@ -108,14 +109,14 @@ def _given_back(ties: Matrix, sizes: Array, limit: float) -> tuple[Array, Array]
     is_out = np.ones(count, dtype=bool)
     labels = np.arange(components + count)
     totals = np.append(sizes, np.zeros(count))
-    best, best_jump = None, 1.0
+    best, best_score = None, np.inf
     while is_out.any() and (largest := max(totals.max(), 1.0)) <= limit:
         touched = sp.csr_array((np.ones(ties.nnz), labels[ties.indices], ties.indptr.copy()), (count, len(labels)))
         touched.sum_duplicates()
         touched.data[:] = 1.0
         merged = np.where(is_out, touched @ totals + 1, np.inf)
-        if np.count_nonzero(totals) >= 2 and (jump := merged.min() / largest) > best_jump:
-            best, best_jump = (is_out.copy(), labels), jump
+        if np.count_nonzero(totals) >= 2 and (score := largest * (is_out.sum() + 1) ** 2) < best_score:
+            best, best_score = (is_out.copy(), labels), score
         is_out &= merged > max(_AT_ONCE * merged.min(), largest)
         of_candidates, of_components = _components(sp.csr_array(sp.diags_array(1.0 - is_out) @ ties))
         labels = np.append(of_components, of_candidates)
@@ -123,11 +124,11 @@ def _given_back(ties: Matrix, sizes: Array, limit: float) -> tuple[Array, Array]
     return best
 
 
-def _find(pattern: Matrix, is_candidate: Array, long_rows: Array) -> Split | None:
+def _find(pattern: Matrix, is_candidate: Array, long_rows: Array, limit: float) -> Split | None:
     is_first = is_candidate.copy()
     of_rows, of_columns = _components(_masked(pattern, ~is_first, long_rows))
     sizes = np.bincount(of_columns[~is_first], minlength=max(of_rows.max(), of_columns.max()) + 1)
-    if sizes.max() > (limit := _LARGEST_SHARE * len(is_first)):
+    if sizes.max() > limit:
         return None
     candidates = np.flatnonzero(is_candidate)
     removed = _masked(pattern, is_candidate, long_rows).tocoo()
@@ -142,16 +143,17 @@ def _find(pattern: Matrix, is_candidate: Array, long_rows: Array) -> Split | Non
     return split if _is_split(split) else None
 
 
-def find_split(pattern: Matrix, most_first: int, least_degree: int = 2) -> Split | None:
-    """With at most so many columns in the first stage. Each of them is in at least so many rows."""
+def find_split(pattern: Matrix, most_first: int, least_blocks: int = 2) -> Split | None:
+    """With at most so many columns in the first stage. Each of them is in at least so many blocks."""
     if not pattern.nnz:
         return None
     degrees = np.bincount(pattern.indices, minlength=pattern.shape[1])
     too_common = np.partition(degrees, -most_first - 1)[-most_first - 1] if len(degrees) > most_first else 0
-    is_candidate = degrees > max(too_common, least_degree - 1)
+    is_candidate = degrees > max(too_common, least_blocks - 1)
     if not is_candidate.any():
         return None
-    splits = (_find(pattern, is_candidate, long_rows) for long_rows in _may_link(pattern))
+    limit = len(degrees) * min(_LARGEST_SHARE, _UNEVEN / least_blocks)
+    splits = (_find(pattern, is_candidate, long_rows, limit) for long_rows in _may_link(pattern))
     return next(filter(None, splits), None)
 
 

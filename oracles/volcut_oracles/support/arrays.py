@@ -23,6 +23,7 @@ _BLOCK = 20_000  # numbers that fit the processor's nearest caches
 _SPARSE_BLOCK = 50_000  # nonzeros that fit the processor's cache, with their indices and a copy
 _THIN = 8  # up to this many rows, a matrix product is slower than one product for each row
 _STRETCH = 512  # terms of a sum; so many equal ones still round by less than 1e-14 of it
+_LONG_COLUMN = 2 * _STRETCH
 _SAMPLED_WEIGHTS = 64
 _SPLITTER = 2.0**27 + 1  # parts a double into its leading half and the rest, by Veltkamp's rule
 _GATHER_COST = 4  # of copying a row out of a matrix, beside reading it in place
@@ -72,12 +73,23 @@ def column_sizes(matrix: Matrix) -> Array:
     return sizes
 
 
+def _long_sums(weights: Array, matrix: Matrix) -> Array:
+    """A long sparse column is summed pairwise. In a row, many like terms would all round the same way."""
+    sums = np.asarray(weights @ matrix)
+    if isinstance(matrix, sp.csr_array) and len(weights) > _LONG_COLUMN:
+        long = np.flatnonzero(np.bincount(matrix.indices) > _LONG_COLUMN)
+        if len(long):
+            columns = sp.csc_array(matrix[:, long])
+            sums[long] = np.add.reduceat(columns.data * weights[columns.indices], columns.indptr[:-1])
+    return sums
+
+
 def weighted_sums(weights: Array, matrix: Matrix) -> tuple[Array, Array]:
     """`weights @ matrix`, and the same of their absolute values. SciPy would first build three new matrices."""
     if not len(weights):
         return np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1])
     if not (isinstance(matrix, sp.csr_array) and 0 < matrix.nnz <= _SPARSE_BLOCK and matrix.has_canonical_format):
-        return weights @ matrix, np.abs(weights) @ abs(matrix)
+        return _long_sums(weights, matrix), np.abs(weights) @ abs(matrix)
     terms = np.repeat(weights, matrix.indptr[1:] - matrix.indptr[:-1]) * matrix.data
     width = matrix.shape[1]
     return np.bincount(matrix.indices, terms, width), np.bincount(matrix.indices, np.abs(terms), width)

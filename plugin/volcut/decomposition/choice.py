@@ -1,6 +1,5 @@
 """Whether a model is taken apart, where, and why."""
 
-import os
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -24,7 +23,7 @@ _MOST_FIRST_IF_ASKED = 5000
 _MOST_LINKED = 400
 _MOST_INTEGERS = 100
 _FIRST_SHARE = 0.1  # of all rows and columns
-_GROUPS = {"kelley": int(os.environ.get("G", 250)), "search": int(os.environ.get("GI", 30)), "centres": 10}
+_GROUPS = {"kelley": 250, "search": 30, "centres": 10}
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,8 @@ def _settled(split: Split, table: Table, is_integer: Array, keeps_odd: bool) -> 
     split = split.without(marked) if marked.any() else split
     if not keeps_odd and split.count and (odd := odd_blocks(split, _MOST_FIRST)).any():
         split = split.without(odd)
+    if split.count and (split.columns >= 0).all():  # the first stage needs a variable
+        split = split.without(np.arange(split.count) == split.sizes.argmin())
     for row in np.flatnonzero(split.rows == LINKING):
         if (split.columns[table.pattern[[row]].indices] == FIRST).all():
             split.rows[row] = FIRST
@@ -77,8 +78,6 @@ def row_name(form: Formulation, row: int) -> str:
 def _refuse(form: Formulation, table: Table, is_first: Array, what: str) -> NoReturn:
     """It names a row in which a variable that is in many rows, and not in the first stage, meets one of a block."""
     pattern = table.pattern
-    degrees = np.bincount(pattern.indices, minlength=len(is_first)) * ~is_first
-    lengths = pattern @ ~is_first * 1.0 if pattern.nnz else np.zeros(0)
     lengths = pattern.astype(float) @ ~is_first
     if found := find_split(pattern, _MOST_FIRST_IF_ASKED):
         ties = pattern.astype(float) @ ((found.columns == FIRST) & ~is_first)
@@ -137,7 +136,7 @@ def choose(compiled: Compiled, named: Array | None) -> Choice | None:
         if not is_asked(options):
             return None
         refuse_link(form, int(unfit[0]))
-    if not is_asked(options) and not 0 < len(stages.linked) <= _MOST_LINKED:
+    if not is_asked(options) and not (stages.blocks.ties.nnz and len(stages.linked) <= _MOST_LINKED):
         return None
     reason = "the options ask for it" if is_asked(options) else "a pass over them should take far less than the whole"
     return Choice(form, stages, reason, np.flatnonzero(np.isin(stages.first_columns, integers)))

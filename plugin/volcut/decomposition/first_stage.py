@@ -1,15 +1,12 @@
 """The first stage as a model of its own, in which the blocks are atoms; and the way back for its multipliers."""
 
-import os
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from volcut.decomposition.blocks import Found
-from volcut.decomposition.curved import solve_whole
 from volcut.decomposition.oracle import BlockOracle
-from volcut.decomposition.rows import Rows
 from volcut.decomposition.stages import Stages
+from volcut.proofs.corrections import Balance, corrected
 from volcut.verify.certificate import Combination
 from volcut_oracles.cones import Orthant
 from volcut_oracles.external.subproblems import BlockValues, BlockViolations
@@ -17,35 +14,7 @@ from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.oracle.cuts import OBJECTIVE
 from volcut_oracles.oracle.duals import constraint_duals
 from volcut_oracles.oracle.program import Program
-from volcut_oracles.support.arrays import Array, weighted_sums
-
-_SAMPLE_ENTRIES = int(os.environ.get("SE", 100_000))  # HiGHS takes about a second for so many
-_SAMPLED_ONE_IN = 10
-_MOST_SAMPLED = 3000  # rows
-
-
-def sampled_start(stages: Stages, lower: Array, upper: Array, feas_tol: float) -> Array | None:
-    """The first stage's optimum beside a few of the blocks, which stand for all. None if it has none."""
-    blocks = stages.blocks
-    entries = blocks.rows.a.nnz + blocks.ties.nnz
-    share = min(_SAMPLE_ENTRIES / entries, 1 / _SAMPLED_ONE_IN)
-    share = min(share, max(_MOST_SAMPLED / len(blocks.rows.b), 20 / len(blocks)))
-    count = int(np.ceil(share * len(blocks)))
-    sample = blocks[((np.arange(count) + 0.5) * len(blocks) / count).astype(np.intp)]
-    costs = sample.costs * len(blocks) / count
-    width = len(stages.cost)
-    ties = sp.csr_array(
-        (sample.ties.data, stages.linked[sample.ties.indices], sample.ties.indptr), (len(sample.rows.b), width)
-    )
-    pieces = [[stages.first.a, None], [stages.links.a, sp.csr_array(costs[1:])], [ties, sample.rows.a]]
-    sides, kinds = (
-        np.concatenate([getattr(each, name) for each in (stages.first, stages.links, sample.rows)])
-        for name in ("b", "kinds")
-    )
-    rows = Rows(sp.block_array(pieces, format="csr"), sides, kinds, stages.first.cones)
-    limits = np.append(lower, sample.lower), np.append(upper, sample.upper)
-    whole = solve_whole(rows, np.append(stages.cost, costs[0]), *limits, feas_tol)
-    return np.asarray(whole.point)[:width] if whole.found is Found.SOLVED else None
+from volcut_oracles.support.arrays import Array, stack_rows, weighted_sums
 
 
 class FirstStage:
@@ -59,8 +28,7 @@ class FirstStage:
         model.start = start.copy()
         count = oracle.group_count
         first = model.variables
-        self.linked = stages.linked if len(stages.linked) else self._stand_in()
-        x = Affine.of(np.tile(model.variables[self.linked], count))
+        x = Affine.of(np.tile(first[stages.linked], count))
         model.context = lambda: "the blocks"
         model.constrain(-model.apply(BlockViolations(oracle), x, count=count), Orthant(), is_domain=True)
 
@@ -79,11 +47,24 @@ class FirstStage:
                 values = shares
             (self._link_duals[row],) = model.constrain(links.take(np.array([row])) - values.sums(), Orthant())
 
-    def _stand_in(self) -> Array:
-        raise NotImplementedError
-
     def multipliers(self, proof: Combination, objective_weight: float) -> Array:
-        """For all rows of the whole program."""
+        """For all rows of the whole program. The cuts' slopes were rounded, so their weights may need a correction."""
+        stages, program, cuts = self._stages, proof.program, proof.cuts
+        z = self._spread(proof, objective_weight)
+        own = weighted_sums(
+            np.append(z[stages.first_rows], z[stages.link_rows]), stack_rows([stages.first.a, stages.links.a])
+        )[0]
+        own[stages.linked] += weighted_sums(z[stages.block_rows], stages.blocks.ties)[0]
+        seen, _ = weighted_sums(proof.weights, cuts.normals)
+        cost = objective_weight * program.cost
+        cost[: len(own)] = objective_weight * stages.cost + own - seen[: len(own)]
+        is_equality = np.array([origin.block in program.equality_blocks() for origin in cuts.origins], dtype=bool)
+        balance = Balance(cost, cuts.normals, cuts.offsets, is_equality, (program.lower, program.upper), proof.near)
+        if not balance.residual(proof.weights)[2].any() or (better := corrected(balance, proof.weights, None)) is None:
+            return z
+        return self._spread(replace(proof, weights=better), objective_weight)
+
+    def _spread(self, proof: Combination, objective_weight: float) -> Array:
         stages, program, cuts, weights = self._stages, proof.program, proof.cuts, proof.weights
         reduced = objective_weight * program.cost + weighted_sums(weights, cuts.normals)[0]
         duals = constraint_duals(program, cuts, weights, reduced)

@@ -1,6 +1,7 @@
 """Which blocks are alike, found by random sums over their entries. A false match costs time only: cuts use the true rows."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from volcut.decomposition.blocks import Blocks
 from volcut_oracles.linalg.scaling import or_one
@@ -40,6 +41,14 @@ def by_matrix(blocks: Blocks) -> Array:
         blocks.heights, widths, *(_sums(each, blocks.row_starts) for each in (images, blocks.rows.kinds))
     )
     return np.asarray((numbers + 1) * np.logical_and.reduceat(blocks.rows.is_linear, blocks.row_starts[:-1]))
+
+
+def by_pattern(blocks: Blocks) -> Array:
+    """Equal for blocks of one shape that read the same linking variables in the same rows."""
+    ties = blocks.ties
+    weights = np.random.default_rng(1).uniform(1, 2, ties.shape[1])
+    read = sp.csr_array((np.ones(ties.nnz), ties.indices, ties.indptr), ties.shape) @ weights
+    return _numbered(blocks.heights, blocks.widths, _sums(read, blocks.row_starts))
 
 
 def by_costs(blocks: Blocks) -> Array:

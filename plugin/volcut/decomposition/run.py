@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from volcut.decomposition.choice import Choice, is_asked, refuse_link, row_name
-from volcut.decomposition.first_stage import FirstStage, sampled_start
+from volcut.decomposition.first_stage import FirstStage
 from volcut.decomposition.oracle import BlockOracle, RivalAimsError, UnboundedBlockError
 from volcut.decomposition.rows import multipliers
+from volcut.decomposition.sample import sampled_start
 from volcut.decomposition.solver import BlockSolver
 from volcut.integers.search import Search
 from volcut.loop.ending import CUT_SHORT, INTERRUPTED, LIMITS, STALLED, Ending, Finished, with_contradiction, with_ray

@@ -135,7 +135,7 @@ def take_apart(table: Table, split: Split, is_integer: Array, group_count: int) 
     columns, widths = _by_block(split.columns, np.arange(split.count))
     own = rows[block_rows]
     ties = own.a[:, first]
-    linked = distinct(ties.indices)
+    linked = distinct(ties.indices) if ties.nnz else np.zeros(1, dtype=np.intp)  # an atom needs an argument
     whole = table.columns[columns]
     groups = np.arange(split.count) * min(group_count, split.count) // split.count
     costs = np.vstack([cost[columns], dense(links.a[:, columns])])

@@ -58,13 +58,17 @@ class Bounding:
         self._has_begun = False
         program = state.oracle.program
         is_small = program.n <= MOST_VARIABLES and len(state.pool.linear.row_upper) <= MOST_ROWS
-        self._guide = Guide(state) if program.levels and is_small and not state.options.textbook else None
+        self._are_calls_dear = program.linked is not None
+        """Each is a pass over all blocks, beside which a node costs nothing."""
+        is_guided = program.levels and is_small and not (state.options.textbook or self._are_calls_dear)
+        self._guide = Guide(state) if is_guided else None
 
     def visit(self, node: TreeNode, is_trial: bool = False) -> Visit:
         """A trial only estimates the bound."""
         state = self._state
         if self._has_begun:
-            return self._rounds(Visit(node, node.centre, node.bound), is_trial)
+            calls = _CALLS[False] if self._are_calls_dear and is_trial else 0
+            return self._rounds(Visit(node, node.centre, node.bound, calls=calls), is_trial)
         self._has_begun = True
         head_start = _ROOT_ROUNDS[bool(self._guide) or state.oracle.is_lazy]
         visit = self._rounds(

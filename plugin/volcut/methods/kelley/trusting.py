@@ -7,7 +7,6 @@ Source: J. Linderoth and S. Wright, "Decomposition algorithms for stochastic pro
 Computational Optimization and Applications 24 (2003).
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -20,16 +19,15 @@ from volcut_oracles.oracle.cuts import OBJECTIVE
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.support.arrays import Array, stack_rows
 
-_FIRST_RADIUS = float(os.environ.get("R0", 0.05))  # beside the typical entry of the start
-_ACCEPTED = 1e-4  # the share of the foretold gain with which a point becomes the centre,
-_FORETOLD = 0.5  # and with which the region grows
-_GROWTH = 2.0
-_FAR_OFF = 3.0  # a loss of so many times the foretold gain shrinks the region, and so do this many smaller ones
-_MOST_SHRINKING = 4.0
+_FIRST_RADIUS = 0.03  # beside the typical entry of the start
+_ORDINARY = 30.0  # a variable's unit within this factor of the others' is taken to be theirs
+_ACCEPTED = 1e-4  # the share of the foretold gain with which a point becomes the centre
+_GROWTHS = ((0.85, 4.0), (0.5, 2.0))  # and from which the region grows, with the factor
+_LOSSES = ((2, 3.0), (3, 1.0))  # after so many points that are worse, one that loses so many foretold gains shrinks it
+_SHRINKING = 2.0  # a point that is worse still brings cuts, and more would take many passes to undo
 _WIDENING = 5.0  # where the region holds nothing better
-_IDLE_ROUNDS = int(os.environ.get("ID", 10))
+_IDLE_ROUNDS = 10  # with a cut for each group in each round, the master would soon cost more than the pass
 _PRICE = 2.0  # of a violation, beside the largest multiplier that such a row has had
-_ON_FACE = 1e-9
 _NOISE = 1e-10  # of a reduced cost, beside its terms
 
 
@@ -71,29 +69,28 @@ class TrustingKelley(Kelley):
     def _first_radii(self, point: Array) -> Array:
         """Alike in the units in which the rows and the first cuts are balanced."""
         pool = self.state.pool
-        units = balancing_scales(stack_rows([pool.equalities.normals, pool.cuts.normals]))[self._linked]
+        logs = np.log(balancing_scales(stack_rows([pool.equalities.normals, pool.cuts.normals]))[self._linked])
+        logs -= np.median(logs)
+        units = np.exp(logs * (np.abs(logs) > np.log(_ORDINARY)))
         sizes = np.abs(point[self._linked]) / units
         return _FIRST_RADIUS * units * np.median(sizes[sizes > 0]) if sizes.any() else np.full(len(units), np.inf)
 
     def _learn(self, answer: Answer) -> None:
         if self._centre is None:
-            self._centre, self._radii = answer, self._first_radii(answer.point)
-            return
-        before = self._merit(self._centre)
-        if before == np.inf:
+            self._radii = self._first_radii(answer.point)
+        if self._centre is None or (before := self._merit(self._centre)) == np.inf:
             self._centre = answer
             return
         share = (before - self._merit(answer)) / max(before - self._foretold, 1e-300)
-        move = np.abs(answer.point - self._centre.point)[self._linked]
         if share >= _ACCEPTED:
             self._centre, self._losses = answer, 0
-            self._radii *= _GROWTH if share >= _FORETOLD and self._was_held else 1.0
-        elif np.isfinite(share):
-            self._losses += share < 0
-            if share < -_FAR_OFF or (self._losses >= _FAR_OFF and share < -1):
-                if np.isinf(self._radii).any():
-                    self._radii[:] = move.max()
-                self._radii *= min((move / self._radii).max(), 1.0) / min(-share, _MOST_SHRINKING)
+            self._radii *= next((factor for least, factor in _GROWTHS if share >= least and self._was_held), 1.0)
+        elif -np.inf < share < 0:
+            self._losses += 1
+            if any(self._losses >= count and -share > least for count, least in _LOSSES):
+                move = np.abs(answer.point - self._centre.point)[self._linked]
+                self._radii = np.where(np.isinf(self._radii), move.max(), self._radii)
+                self._radii *= np.fmin((move / self._radii).max(), 1.0) / _SHRINKING
                 self._losses = 0
 
     def _is_held(self, step: Proposal) -> bool:
