@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,7 @@ _CHECKS: dict[str, Check] = {
     "rel_gap": _GAP,
     "abs_gap": _GAP,
     "decompose": (
-        lambda value: value == "auto" if isinstance(value, str) else not _is_number(value) or value in (0, 1),
+        lambda value: value == "auto" if isinstance(value, str) else not isinstance(value, Number) or _FLAG[0](value),
         "'auto', True, False or the variables of the first stage",
     ),
 }
@@ -151,7 +151,7 @@ def parse_options(given: Mapping[str, Any], algorithm: str = "auto") -> Options:
             )
         values[name] = int(value) if _CHECKS[name] in (COUNT, _BATCH) else value
         words[name] = word
-    if isinstance(values.get("decompose"), Real | np.bool_):
+    if isinstance(values.get("decompose"), Integral | np.bool_):
         values["decompose"] = bool(values["decompose"])
     if "callback" in values:
         values["callback"] = UserCode(values["callback"])

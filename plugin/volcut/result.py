@@ -68,7 +68,8 @@ class Result:
     def __repr__(self) -> str:
         point = "none" if self.x is None else np.array2string(self.x, 100, 6, threshold=8, prefix=" " * 15)
         nodes = f"{self.nodes} nodes, " if self.nodes else ""
-        work = f"{self.rounds} rounds, {nodes}{self.oracle_calls} oracle calls, {self.seconds:.2g} s"
+        blocks = f"{self.blocks} blocks, " if self.blocks else ""
+        work = f"{blocks}{self.rounds} rounds, {nodes}{self.oracle_calls} oracle calls, {self.seconds:.2g} s"
         route = "" if self.route in (None, self.algorithm) else f", route {self.route}"
         return (
             f"{self.status}: {self.message}\n"

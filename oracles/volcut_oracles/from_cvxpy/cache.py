@@ -59,6 +59,8 @@ class Snapshot:
     def __init__(self, problem: cp.Problem) -> None:
         self.problem = problem
         self.parameters = private.with_values(problem.parameters())
+        self.successors: dict[int, list[int]] = {}
+        """By id, the variables that CVXPY's reductions have put in the place of the user's."""
         self.is_solved_later = private.is_solved_later()
         self._checksums = _checksums(problem) if self.is_solved_later else None
 

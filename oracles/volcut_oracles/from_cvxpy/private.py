@@ -263,6 +263,7 @@ class _Chain(SolvingChain):
             held = [(parameter, deepcopy(value)) for parameter, value in held]
         with holding(held):
             data, inverse = super().apply(problem, *args, **kwargs)
+        data.successors = self.compose_var_id_map()
         # A reduction may keep a part of its way back in itself, where the next compilation would replace it.
         return data, [*zip(map(copy, self.reductions[:-1]), inverse, strict=False), inverse[-1]]
 

@@ -146,6 +146,7 @@ def find_split(pattern: Matrix, most_first: int, least_degree: int = 2) -> Split
     """With at most so many columns in the first stage. Each of them is in at least so many rows."""
     if not pattern.nnz:
         return None
+    most_first = min(most_first, pattern.shape[1] // 2)  # the others must start the blocks
     degrees = np.bincount(pattern.indices, minlength=pattern.shape[1])
     too_common = np.partition(degrees, -most_first - 1)[-most_first - 1] if len(degrees) > most_first else 0
     is_candidate = degrees > max(too_common, least_degree - 1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from volcut.conflicts.filter import Filter, Finding
 from volcut.conflicts.subsets import Stopped, Subsets
+from volcut.decomposition.choice import is_asked
 from volcut.interfaces.pyomo_instance import warn_of_undecided
 from volcut.options import parse_options
 from volcut.report.log import Logbook
@@ -42,6 +43,8 @@ def find_conflict(model: Any, **options: Any) -> Conflict:
         RuntimeError: Neither could be shown.
     """
     parsed = parse_options(options)
+    if is_asked(parsed):
+        raise ValueError("find_conflict solves subsets, which need not split as the model does. Leave decompose out.")
     try:
         with np.errstate(all="ignore"), Logbook(parsed.verbose) as log:
             with one_blas_thread():

@@ -8,7 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from volcut.decomposition.choice import is_asked
 from volcut.interfaces.cut_short import cut_short
+from volcut.interfaces.first_stage import CvxpyFirstStage, named_in
 from volcut.loop.request import Request
 from volcut.loop.warm_start import WarmStart
 from volcut.options import ALGORITHMS, Options, parse_options
@@ -89,6 +91,8 @@ def _attempt(
     hides: bool = True,
 ) -> _Solved:
     deadline = options.deadline(log.started)
+    plain, named = named_in(options)
+    first_stage = CvxpyFirstStage(named, data.problem, data.successors)
     try:
         data.check()
         with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
@@ -102,7 +106,8 @@ def _attempt(
             original=original,
             finish=partial(off_open_edges, translator.model),
         )
-        solution = solve(translator.model, options, unknowns, Request(log, warm_start))
+        request = Request(log, warm_start, first_stage.slots(translator.placed))
+        solution = solve(translator.model, plain, unknowns, request)
     except ModelError as error:
         excess = error.excess if isinstance(error, TooLargeError) else np.inf
         if excess < np.inf and translator.may_hide and excess <= translator.hidden_count:
@@ -199,6 +204,8 @@ class _BisectionSteps(CvxpySolver):
     """The solver for the feasibility problems of one bisection. Only a proved point counts as feasible."""
 
     def __init__(self, options: Options, level: cp.Parameter) -> None:
+        if is_asked(options):
+            raise BadModel("A bisection (qcp=True) solves other problems than the one written. Leave decompose out.")
         super().__init__(options.algorithm)
         self._options = options
         self._deadline = options.deadline(time.perf_counter())

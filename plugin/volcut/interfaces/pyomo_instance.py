@@ -14,6 +14,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from volcut.interfaces.cut_short import cut_short
+from volcut.interfaces.first_stage import PyomoFirstStage, named_in
 from volcut.loop.request import Request
 from volcut.loop.warm_start import WarmStart
 from volcut.options import DEFAULT_TOL, Options
@@ -157,13 +158,16 @@ class Instance:
         self, kept: _Kept, options: Options, log: Logbook, timer: Any, abbreviates: bool = True
     ) -> tuple[PyomoTranslator, Solution]:
         deadline = options.deadline(log.started)
+        plain, named = named_in(options)
+        first_stage = PyomoFirstStage(named)
         with timed(timer, "translate"), PauseGC():  # translation makes many objects and no garbage
             translator = PyomoTranslator(self.model, deadline, self.amendments, kept.walks, abbreviates)
         kept.walks = translator.walks
         warn_of_undecided(translator.undecided)
+        request = Request(log, kept.warm_start, first_stage.slots(self.model, translator.variables))
         try:
             with timed(timer, "solve"):
-                return translator, _solved(translator, options, Request(log, kept.warm_start))
+                return translator, _solved(translator, plain, request)
         except TooLargeError as error:
             if error.excess > len(translator.reading.abbreviations):
                 raise
