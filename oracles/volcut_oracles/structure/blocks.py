@@ -5,7 +5,9 @@ any hope. They are then given back in the order of the blocks that they would ma
 least product of its largest block and the square of its first stage. The time is linear in the nonzeros.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +24,8 @@ MOST_LINKING = 4
 _LARGEST_SHARE = 0.6  # of all columns, in one block
 _UNEVEN = 3.0  # or so many times what the least number of equal blocks would have
 _AT_ONCE = 1.3  # columns are given back together if their blocks differ in size by no more than this factor
-_LONGER = 2.0  # a row may link blocks if it is so many times as long as the longest that may not
+_LINKED_SHARE = 0.5  # of the blocks that the best linking row ties
+_FEW_ROWS = 300
 _USUAL = 0.9  # the share of the blocks that must have a shape in common with others, for the rest to be odd
 _TINY = 0.1  # beside the typical block
 
@@ -77,27 +80,19 @@ def _numbered(pattern: Matrix, of_rows: Array, of_columns: Array, is_first: Arra
     return split
 
 
-def _may_link(pattern: Matrix) -> list[Array]:
-    """The sets of rows to try as linking ones: none, and then the few that stand out by their length."""
+def _may_link(pattern: Matrix, least_blocks: int) -> Iterator[Array]:
+    """The sets of rows to try as linking ones: none; the long ones whose lengths are rare; and in a tiny model, each."""
+    yield np.zeros(0, dtype=np.intp)
     lengths = np.diff(pattern.indptr)
-    order = np.argpartition(-lengths, min(MOST_LINKING, len(lengths) - 1))[: MOST_LINKING + 1]
-    order = order[np.argsort(-lengths[order])]
-    counts = np.flatnonzero(lengths[order[:-1]] >= _LONGER * lengths[order[1:]]) + 1
-    return [order[:count] for count in (0, *counts[-1:])]
+    is_rare = (np.bincount(lengths)[lengths] <= MOST_LINKING) & (lengths >= least_blocks)
+    if len(rare := np.flatnonzero(is_rare)):
+        yield rare[np.argsort(-lengths[rare], kind="stable")[: 2 * MOST_LINKING]]
+    if len(lengths) <= _FEW_ROWS:
+        yield from np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths >= least_blocks), None]
 
 
 def _is_split(split: Split) -> bool:
     return split.count >= 2 and split.sizes.max() <= _LARGEST_SHARE * len(split.columns)
-
-
-def split_by(pattern: Matrix, is_first: Array) -> Split:
-    """With these columns in the first stage. It may have one block, or none."""
-    splits = []
-    for long_rows in _may_link(pattern):
-        splits.append(_numbered(pattern, *_components(_masked(pattern, ~is_first, long_rows)), is_first, long_rows))
-        if _is_split(splits[-1]):
-            return splits[-1]
-    return splits[0]
 
 
 def _given_back(ties: Matrix, sizes: Array, limit: float) -> tuple[Array, Array] | None:
@@ -110,13 +105,15 @@ def _given_back(ties: Matrix, sizes: Array, limit: float) -> tuple[Array, Array]
     labels = np.arange(components + count)
     totals = np.append(sizes, np.zeros(count))
     best, best_score = None, np.inf
-    while is_out.any() and (largest := max(totals.max(), 1.0)) <= limit:
+    while (largest := max(totals.max(), 1.0)) <= limit:
         touched = sp.csr_array((np.ones(ties.nnz), labels[ties.indices], ties.indptr.copy()), (count, len(labels)))
         touched.sum_duplicates()
         touched.data[:] = 1.0
         merged = np.where(is_out, touched @ totals + 1, np.inf)
         if np.count_nonzero(totals) >= 2 and (score := largest * (is_out.sum() + 1) ** 2) < best_score:
             best, best_score = (is_out.copy(), labels), score
+        if not is_out.any():
+            break
         is_out &= merged > max(_AT_ONCE * merged.min(), largest)
         of_candidates, of_components = _components(sp.csr_array(sp.diags_array(1.0 - is_out) @ ties))
         labels = np.append(of_components, of_candidates)
@@ -124,8 +121,8 @@ def _given_back(ties: Matrix, sizes: Array, limit: float) -> tuple[Array, Array]
     return best
 
 
-def _find(pattern: Matrix, is_candidate: Array, long_rows: Array, limit: float) -> Split | None:
-    is_first = is_candidate.copy()
+def _find(pattern: Matrix, is_named: Array, is_candidate: Array, long_rows: Array, limit: float) -> Split | None:
+    is_first = is_named | is_candidate
     of_rows, of_columns = _components(_masked(pattern, ~is_first, long_rows))
     sizes = np.bincount(of_columns[~is_first], minlength=max(of_rows.max(), of_columns.max()) + 1)
     if sizes.max() > limit:
@@ -140,21 +137,38 @@ def _find(pattern: Matrix, is_candidate: Array, long_rows: Array, limit: float) 
         of_columns[candidates] = labels[len(sizes) :]
         is_first[candidates] = is_out
     split = _numbered(pattern, of_rows, of_columns, is_first, long_rows)
-    return split if _is_split(split) else None
+    return split if split.count >= 2 and split.sizes.max() <= limit else None
 
 
-def find_split(pattern: Matrix, most_first: int, least_blocks: int = 2) -> Split | None:
-    """With at most so many columns in the first stage. Each of them is in at least so many blocks."""
+def _with_fewest_links(pattern: Matrix, find: Callable[[Array], Split | None], long_rows: Array) -> Split | None:
+    """A long row that ties only a few blocks belongs within one."""
+    if (split := find(long_rows)) is None or len(long_rows) <= 1:
+        return split
+    ties = [np.setdiff1d(split.columns[pattern.indices[slice(*pattern.indptr[row : row + 2])]], FIRST) for row in long_rows]
+    counts = np.array([len(each) for each in ties])
+    is_link = counts >= max(_LINKED_SHARE * counts.max(), 2)
+    return None if is_link.sum() > MOST_LINKING else split if is_link.all() else find(long_rows[is_link])
+
+
+def find_split(
+    pattern: Matrix, most_first: int, least_blocks: int = 2, is_named: Array | None = None, may_join: Array | bool = True
+) -> Split | None:
+    """The named columns are in the first stage, and at most so many of those that `may_join` them.
+
+    Each of these is in at least so many blocks.
+    """
     if not pattern.nnz:
         return None
-    most_first = min(most_first, pattern.shape[1] // 2)  # the others must start the blocks
-    degrees = np.bincount(pattern.indices, minlength=pattern.shape[1])
-    too_common = np.partition(degrees, -most_first - 1)[-most_first - 1] if len(degrees) > most_first else 0
-    is_candidate = degrees > max(too_common, least_blocks - 1)
-    if not is_candidate.any():
+    width = pattern.shape[1]
+    most_first = min(most_first, width // 2)  # the others must start the blocks
+    named = np.zeros(width, dtype=bool) if is_named is None else is_named
+    degrees = np.bincount(pattern.indices, minlength=width) * (may_join & ~named)
+    is_candidate = degrees > max(np.partition(degrees, -most_first - 1)[-most_first - 1], least_blocks - 1)
+    if not (is_candidate | named).any():
         return None
-    limit = len(degrees) * min(_LARGEST_SHARE, _UNEVEN / least_blocks)
-    splits = (_find(pattern, is_candidate, long_rows, limit) for long_rows in _may_link(pattern))
+    limit = width * min(_LARGEST_SHARE, _UNEVEN / least_blocks)
+    find = partial(_find, pattern, named, is_candidate, limit=limit)
+    splits = (_with_fewest_links(pattern, find, long_rows) for long_rows in _may_link(pattern, least_blocks))
     return next(filter(None, splits), None)
 
 

@@ -22,7 +22,7 @@ class Found(IntEnum):
 
 @dataclass(frozen=True)
 class Blocks:
-    """Each has a run of rows and a run of columns. At the linking variables x, its rows have the sides `b - ties @ x`."""
+    """Each has a run of rows and a run of columns. At the linking variables x, the sides are `b - ties @ x`."""
 
     rows: Rows
     ties: Matrix
@@ -90,6 +90,8 @@ class Question:
     sides: Array
     lower: Array
     upper: Array
+    is_ray: bool = False
+    """Then the sides are rates, and each cone's point is to stay as it is."""
 
 
 @dataclass(frozen=True)

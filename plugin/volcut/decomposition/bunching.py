@@ -3,7 +3,8 @@
 So HiGHS solves only those that no known basis suits, and a pass is a few matrix products. Likewise, one block's Farkas
 multipliers are tried on all.
 
-Source: R. Wets, "Large scale linear programming techniques", in Numerical Techniques for Stochastic Optimization (1988).
+Source: R. Wets, "Large scale linear programming techniques", in Numerical Techniques for Stochastic Optimization
+(1988).
 """
 
 from collections import defaultdict
@@ -63,7 +64,7 @@ def _rows_of(table: Array, chosen: Array) -> Array:
 
 
 class Bunches:
-    """For a run of blocks whose costs differ only by a positive factor, and whose bounds are finite in the same places."""
+    """A run of blocks whose costs differ by a positive factor, and whose bounds are finite in the same places."""
 
     def __init__(self, blocks: Blocks, first: int, end: int, tolerance: float) -> None:
         self._tolerance = tolerance

@@ -11,7 +11,7 @@ from volcut.options import Options
 from volcut.planning.compiled import Compiled
 from volcut_oracles.forms.conic_atoms import has_kept_form
 from volcut_oracles.model import live_nodes
-from volcut_oracles.structure.blocks import FIRST, LINKING, Split, find_split, odd_blocks, split_by
+from volcut_oracles.structure.blocks import FIRST, LINKING, Split, find_split, odd_blocks
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import ModelError
 
@@ -90,12 +90,12 @@ def _refuse(form: Formulation, table: Table, is_first: Array, what: str) -> NoRe
     )
 
 
-def _asked_split(form: Formulation, table: Table, is_integer: Array, named: Array | None) -> Split:
-    is_first = np.isin(form.model.variables[table.columns], named if named is not None else [])
-    found = None
-    if table.pattern.nnz:
-        found = find_split(table.pattern, _MOST_FIRST_IF_ASKED) if named is None else split_by(table.pattern, is_first)
-    if found is None or found.count < 2:
+def _asked_split(form: Formulation, table: Table, is_integer: Array, named: Array | None, own: Array) -> Split:
+    """A variable that is not among the user's `own` cannot be named, and so joins the first stage where it must."""
+    slots = form.model.variables[table.columns]
+    is_first = np.isin(slots, named if named is not None else [])
+    may_join = named is None or ~np.isin(slots, own)
+    if (found := find_split(table.pattern, _MOST_FIRST_IF_ASKED, is_named=is_first, may_join=may_join)) is None:
         what = "decompose=True finds no few variables that split the model"
         _refuse(form, table, is_first, what if named is None else "The variables in decompose do not split the model")
     if not (split := _settled(found, table, is_integer, keeps_odd=named is not None)).count:
@@ -122,7 +122,7 @@ def choose(compiled: Compiled, named: Array | None) -> Choice | None:
     table = Table.of(form.program, integers)
     is_integer = np.isin(table.columns, integers)
     if is_asked(options):
-        split = _asked_split(form, table, is_integer, named)
+        split = _asked_split(form, table, is_integer, named, compiled.unknowns.slots)
     elif found := find_split(table.pattern, _MOST_FIRST, _LEAST_BLOCKS):
         split = _settled(found, table, is_integer, keeps_odd=False)
         in_first = np.count_nonzero(split.columns < 0) + np.count_nonzero(split.rows < 0)

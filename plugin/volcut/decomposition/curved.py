@@ -23,6 +23,7 @@ from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError, oracle_clock
 
 _GAP = 1e-8  # a hundredth of the default, so that the first stage can close its own
+_ENOUGH = 3e-7
 
 
 class Whole(NamedTuple):
@@ -42,7 +43,12 @@ def solve_whole(rows: Rows, cost: Array, lower: Array, upper: Array, feas_tol: f
     request, unknowns = Request(Logbook()), Unknowns(model.variables, list)
     compiled = Compiled(model, (), options, unknowns, request.log)
     task = compiled.task(options, request, Monitor(options, unknowns, request.log))
-    outcome = run_plans(compiled, task, Planner(compiled, task).plans())
+    first, *others = Planner(compiled, task).plans()
+    outcome = run_plans(compiled, task, [first])
+    bracket = outcome.bracket
+    if others and outcome.ending.is_unproved and not bracket.value - bracket.bound <= _ENOUGH * abs(bracket.value) < np.inf:
+        later = run_plans(compiled, task, others)
+        outcome = later if not later.ending.is_unproved or later.rank < outcome.rank else outcome
     ending = outcome.ending
     if ending.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
         raise OutOfTimeError if ending.status is Status.TIME_LIMIT else KeyboardInterrupt
@@ -68,6 +74,8 @@ class CurvedBlocks:
     def solve(self, question: Question, into: Pass) -> None:
         columns = self._columns
         rows = replace(self._table, b=question.sides[self._rows])
+        if question.is_ray:
+            rows = replace(rows, kinds=rows.kinds * rows.is_linear)
         whole = solve_whole(
             rows, question.cost[columns], question.lower[columns], question.upper[columns], self._feas_tol
         )

@@ -38,7 +38,6 @@ class Cutter:
         self._count = group_count
         self.of_rows = blocks.by_row(blocks.groups.astype(np.int32))
         """The group of each."""
-        self._is_inequality = blocks.rows.kinds == 1
 
     def _bounds(self, blocks: Blocks, cost: Array, z: Array, x: Array, y: Array) -> Array:
         sides = blocks.rows.b - blocks.ties @ x
@@ -52,7 +51,7 @@ class Cutter:
         z = z * (np.abs(z) > _NEGLIGIBLE * blocks.by_row(np.maximum.reduceat(np.abs(z), blocks.row_starts[:-1])))
         sides = blocks.rows.b - blocks.ties @ x
         is_linear, is_equality = blocks.rows.is_linear, blocks.rows.is_equality
-        for block in oracle_clock().watched(np.flatnonzero(self._bounds(blocks, cost, z, x, y) == -np.inf)):
+        for block in oracle_clock().watched(np.flatnonzero(self._bounds(blocks, cost, z, x, y) == -np.inf).tolist()):
             rows, columns = (slice(*starts[block : block + 2]) for starts in (blocks.row_starts, blocks.column_starts))
             limits = blocks.lower[columns], blocks.upper[columns]
             matrix = blocks.matrix(block, block + 1)
@@ -85,7 +84,8 @@ class Cutter:
         exact = np.where(
             found.found == Found.SOLVED, np.add.reduceat(cost * found.y, blocks.column_starts[:-1]), np.inf
         )
-        return self._cuts(*(np.bincount(blocks.groups, each, self._count) for each in (exact, bounds)), z)
+        exact, bounds = (np.bincount(blocks.groups, each, self._count) for each in (exact, bounds))
+        return self._cuts(exact, bounds, z)
 
     def violations(self, found: Pass, x: Array) -> GroupCuts:
         """Of each group, the block that is farthest from feasible, by the length of its slope."""

@@ -48,7 +48,7 @@ class FirstStage:
             (self._link_duals[row],) = model.constrain(links.take(np.array([row])) - values.sums(), Orthant())
 
     def multipliers(self, proof: Combination, objective_weight: float) -> Array:
-        """For all rows of the whole program. The cuts' slopes were rounded, so their weights may need a correction."""
+        """On all rows of the whole program. The cuts' slopes were rounded, so the weights may need a correction."""
         stages, program, cuts = self._stages, proof.program, proof.cuts
         z = self._spread(proof, objective_weight)
         own = weighted_sums(

@@ -1,4 +1,4 @@
-"""Which blocks are alike, found by random sums over their entries. A false match costs time only: cuts use the true rows."""
+"""Which blocks are alike, by random sums over their entries. A false match costs only time: cuts use the true rows."""
 
 import numpy as np
 import scipy.sparse as sp

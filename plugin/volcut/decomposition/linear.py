@@ -1,4 +1,4 @@
-"""Linear blocks on HiGHS: a few at a time, each from its own last basis, in one session for all with the same matrix."""
+"""Linear blocks on HiGHS: a few at a time, each from its own last basis. Those with one matrix share a session."""
 
 from collections import defaultdict
 from collections.abc import Callable

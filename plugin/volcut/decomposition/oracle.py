@@ -1,6 +1,7 @@
 """The blocks as the first stage's oracle. The graph asks about a point several times, and that costs one pass."""
 
 from collections import OrderedDict
+from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
@@ -11,7 +12,7 @@ from volcut.decomposition.cuts import Cutter, Evidence
 from volcut_oracles.external.subproblems import GroupCuts
 from volcut_oracles.graph.atom import RAY_NOISE
 from volcut_oracles.linalg.scaling import or_one
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import ROUNDING, Array
 
 _REMEMBERED = 2  # points
 _AGREED = 1e-7  # beside its terms, by how much one solution may miss the least value of each aim
@@ -37,6 +38,16 @@ class RivalAimsError(Exception):
         self.aim = aim
 
 
+def _first_alike(costs: Array, aim: int) -> tuple[int, float]:
+    """The first aim of which this one is a positive multiple, and the factor. One pass serves both."""
+    place = np.abs(costs[aim]).argmax()
+    for first, cost in enumerate(costs[:aim]):
+        factor = costs[aim, place] / cost[place]
+        if 0 < factor < np.inf and np.allclose(costs[aim], factor * cost, rtol=ROUNDING, atol=0.0):
+            return first, float(factor)
+    return aim, 1.0
+
+
 class _Point:
     """What is known at one x."""
 
@@ -55,8 +66,8 @@ class BlockOracle:
         """Those that the blocks have a part in."""
         self._solver = solver
         self._points: OrderedDict[bytes, _Point] = OrderedDict()
-        self._are_aims_checked = len(self.aims) == 1
-        self.passes = 0
+        self._alike = {aim: _first_alike(blocks.costs, aim) for aim in self.aims}
+        self._has_one_aim = self._are_aims_checked = all(first == self.aims[0] for first, _ in self._alike.values())
 
     @cached_property
     def _cutter(self) -> Cutter:
@@ -75,15 +86,15 @@ class BlockOracle:
         return known
 
     def _pass(self, x: Array, aim: int, known: _Point) -> None:
-        cost = self.blocks.costs[aim]
-        found = self._solver.at(x, aim, cost)
-        self.passes += 1
+        first, _ = self._alike[aim]
+        found = self._solver.at(x, first, self.blocks.costs[first])
         if (is_unbounded := found.found == Found.UNBOUNDED).any():
-            raise RivalAimsError(aim) if aim else UnboundedBlockError(found.y * self.blocks.by_column(is_unbounded))
+            raise RivalAimsError(aim) if first else UnboundedBlockError(found.y * self.blocks.by_column(is_unbounded))
         if known.violations is None:
             known.violations = self._cutter.violations(found, x)
-        known.values[aim] = self._cutter.values(found, cost, x)
-        if len(self.aims) == 1 and (found.found == Found.SOLVED).all():
+        for other, factor in ((other, each[1]) for other, each in self._alike.items() if each[0] == first):
+            known.values[other] = self._cutter.values(replace(found, z=factor * found.z), self.blocks.costs[other], x)
+        if self._has_one_aim and (found.found == Found.SOLVED).all():
             known.y = found.y
 
     def values(self, x: Array, aim: int) -> GroupCuts:
@@ -102,9 +113,10 @@ class BlockOracle:
     def solution(self, x: Array) -> Array | None:
         """The blocks' variables; None if some block has none."""
         known = self._known(x)
-        for aim in [aim for aim in self.aims if aim not in known.values]:
-            self._pass(x, aim, known)
-        if known.y is None and len(self.aims) > 1 and all(each.exact.sum() < np.inf for each in known.values.values()):
+        for aim in self.aims:
+            if aim not in known.values:
+                self._pass(x, aim, known)
+        if known.y is None and not self._has_one_aim and all(each.exact.sum() < np.inf for each in known.values.values()):
             found = self._solver.at(x, "all", self._all_aims)
             known.y = found.y if (found.found == Found.SOLVED).all() else None
             for aim in reversed(self.aims):

@@ -136,9 +136,9 @@ class Decomposition:
         except CUT_SHORT as limit:
             return self._claim(self._ending_at(limit), None)
         stage.model.require_integers(stage.model.variables[choice.integers])
-        gap = {"rel_gap": _GAP_SHARE * self._gap.tolerance} if self._gap.is_default else {}
+        gap = _GAP_SHARE * self._gap.tolerance if self._gap.is_default else options.rel_gap
         unknowns = self._unknowns(choice, keeper)
-        compiled = Compiled(stage.model, (), replace(options, executor=None, **gap), unknowns, Logbook())
+        compiled = Compiled(stage.model, (), replace(options, executor=None, rel_gap=gap), unknowns, Logbook())
         with monitor.watching(unknowns, keeper):
             if len(choice.integers):
                 first = Search(compiled, monitor).run()
@@ -181,7 +181,7 @@ class Decomposition:
             bound = bound if isinstance(bound, Leaves) and bound.bound == np.inf else None
         elif isinstance(bound, Combination):
             proof = self._proof(stage, bound, point, is_farkas=False)
-            bound = proof and proof.evidence
+            bound = proof.evidence if proof else None
         claim = replace(self._claim(ending, point), algorithm=first.algorithm, route=first.route, bound=bound)
         if isinstance(bound, Leaves):
             return replace(claim, prices=self._prices(first, stage, point))

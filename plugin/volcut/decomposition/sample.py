@@ -27,9 +27,7 @@ def _sampled(blocks: Blocks) -> Blocks:
     sizes = np.bincount(parts)
     counts = np.ceil(share * sizes).astype(np.intp)
     members = np.split(np.argsort(parts, kind="stable"), np.cumsum(sizes)[:-1])
-    chosen = [
-        own[(2 * np.arange(count) + 1) * len(own) // (2 * count)] for own, count in zip(members, counts, strict=True)
-    ]
+    chosen = [own[(2 * np.arange(k) + 1) * len(own) // (2 * k)] for own, k in zip(members, counts, strict=True)]
     sample = blocks[np.concatenate(chosen)]
     return replace(sample, costs=sample.costs * sample.by_column(np.repeat(sizes / counts, counts)))
 

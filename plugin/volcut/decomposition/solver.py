@@ -56,18 +56,18 @@ class BlockSolver:
         return self._solve(Question(key, cost, blocks.rows.b - blocks.ties @ x, blocks.lower, blocks.upper))
 
     def along(self, direction: Array, key: object, cost: Array) -> Pass:
-        """For the best rates of the blocks' variables along a ray. Curved blocks are left as failed."""
+        """For the best rates of the blocks' variables along a ray."""
         blocks = self.blocks
         lower, upper = (np.where(np.isfinite(each), 0.0, each) for each in (blocks.lower, blocks.upper))
-        return self._solve(Question(key, cost, -(blocks.ties @ direction), lower, upper), with_curved=False)
+        return self._solve(Question(key, cost, -(blocks.ties @ direction), lower, upper, is_ray=True))
 
-    def _solve(self, question: Question, with_curved: bool = True) -> Pass:
+    def _solve(self, question: Question) -> Pass:
         found = Pass.over(self.blocks)
         deadline = oracle_clock().deadline
         if self._linear:
             is_left = threading.Event()
             self._thread.run(partial(self._solve_linear, question, found, deadline, is_left), deadline, is_left.set)
-        for solver in self._curved * with_curved:
+        for solver in self._curved:
             solver.solve(question, found)
         return found
 
