@@ -144,14 +144,20 @@ def _with_fewest_links(pattern: Matrix, find: Callable[[Array], Split | None], l
     """A long row that ties only a few blocks belongs within one."""
     if (split := find(long_rows)) is None or len(long_rows) <= 1:
         return split
-    ties = [np.setdiff1d(split.columns[pattern.indices[slice(*pattern.indptr[row : row + 2])]], FIRST) for row in long_rows]
+    ties = [
+        np.setdiff1d(split.columns[pattern.indices[slice(*pattern.indptr[row : row + 2])]], FIRST) for row in long_rows
+    ]
     counts = np.array([len(each) for each in ties])
     is_link = counts >= max(_LINKED_SHARE * counts.max(), 2)
     return None if is_link.sum() > MOST_LINKING else split if is_link.all() else find(long_rows[is_link])
 
 
 def find_split(
-    pattern: Matrix, most_first: int, least_blocks: int = 2, is_named: Array | None = None, may_join: Array | bool = True
+    pattern: Matrix,
+    most_first: int,
+    least_blocks: int = 2,
+    is_named: Array | None = None,
+    may_join: Array | bool = True,
 ) -> Split | None:
     """The named columns are in the first stage, and at most so many of those that `may_join` them.
 

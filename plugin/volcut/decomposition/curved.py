@@ -46,7 +46,11 @@ def solve_whole(rows: Rows, cost: Array, lower: Array, upper: Array, feas_tol: f
     first, *others = Planner(compiled, task).plans()
     outcome = run_plans(compiled, task, [first])
     bracket = outcome.bracket
-    if others and outcome.ending.is_unproved and not bracket.value - bracket.bound <= _ENOUGH * abs(bracket.value) < np.inf:
+    if (
+        others
+        and outcome.ending.is_unproved
+        and not bracket.value - bracket.bound <= _ENOUGH * abs(bracket.value) < np.inf
+    ):
         later = run_plans(compiled, task, others)
         outcome = later if not later.ending.is_unproved or later.rank < outcome.rank else outcome
     ending = outcome.ending

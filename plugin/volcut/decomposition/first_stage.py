@@ -37,15 +37,15 @@ class FirstStage:
             values = model.apply(BlockValues(oracle, 0), x, count=count)
             model.objective = values + stack([model.objective, Affine.constant(np.zeros(count - 1))])
         links = Affine.from_matrix(-stages.links.a, first, stages.links.b)
-        self._link_duals = np.zeros(links.size, dtype=np.intp)
+        self._link_duals: list[list[int]] = []
         for row in range(links.size):
-            values = model.apply(BlockValues(oracle, row + 1), x, count=count)
-            if is_lifted:
+            totals = [model.apply(BlockValues(oracle, row + 1), x, count=count)]
+            if is_lifted:  # the row stays as well, since small violations of the shares add up
                 known = oracle.values(np.nan_to_num(start)[stages.linked], row + 1).exact
-                shares = model.new_variables(count, np.where(np.isfinite(known), known, np.nan))
-                model.constrain(shares - values, Orthant())
-                values = shares
-            (self._link_duals[row],) = model.constrain(links.take(np.array([row])) - values.sums(), Orthant())
+                totals.append(model.new_variables(count, np.where(np.isfinite(known), known, np.nan)))
+                model.constrain(totals[1] - totals[0], Orthant())
+            slacks = (links.take(np.array([row])) - each.sums() for each in totals)
+            self._link_duals.append([int(model.constrain(each, Orthant())[0]) for each in slacks])
 
     def multipliers(self, proof: Combination, objective_weight: float) -> Array:
         """On all rows of the whole program. The cuts' slopes were rounded, so the weights may need a correction."""
@@ -80,7 +80,7 @@ class FirstStage:
                         self._oracle.add_multipliers(of_blocks, origin.evidence[source], on_groups[0])
         z = np.zeros(stages.row_count)
         z[stages.first_rows] = duals[self._duals]
-        z[stages.link_rows] = duals[self._link_duals]
+        z[stages.link_rows] = [duals[each].sum() for each in self._link_duals]
         z[stages.definitions.rows] = objective_weight * stages.definitions.duals
         z[stages.block_rows] = of_blocks
         return z

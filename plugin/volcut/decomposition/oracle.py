@@ -116,7 +116,11 @@ class BlockOracle:
         for aim in self.aims:
             if aim not in known.values:
                 self._pass(x, aim, known)
-        if known.y is None and not self._has_one_aim and all(each.exact.sum() < np.inf for each in known.values.values()):
+        if (
+            known.y is None
+            and not self._has_one_aim
+            and all(each.exact.sum() < np.inf for each in known.values.values())
+        ):
             found = self._solver.at(x, "all", self._all_aims)
             known.y = found.y if (found.found == Found.SOLVED).all() else None
             for aim in reversed(self.aims):

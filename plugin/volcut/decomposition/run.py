@@ -47,9 +47,10 @@ class _Keeper(Listener):
         self.keep(subject.bracket.best)
 
     def keep(self, x: Array | None) -> None:
-        if x is not None and (self._x is None or not np.array_equal(x, self._x)):
-            if (y := self._oracle.solution(x[self._stages.linked])) is not None:
-                self._x, self.point = x, self._stages.point(x, y)
+        if x is None or (self._x is not None and np.array_equal(x, self._x)):
+            return
+        if (y := self._oracle.solution(x[self._stages.linked])) is not None:
+            self._x, self.point = x, self._stages.point(x, y)
 
     def known(self, x: Array) -> Array:
         """With NaN for the blocks' variables, unless those are at hand."""

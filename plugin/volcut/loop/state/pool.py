@@ -38,6 +38,7 @@ class LoopPool(CutPool):
     def __init__(self, program: Program, kept: Sequence[int], inherited: Cuts | None = None) -> None:
         """The `kept` blocks are never cut: linear ones stand first among the cuts, for good."""
         self._n = program.n
+        self._slopes_lead_in = program.linked is None  # those of feasible blocks say nothing about the others
         self.equalities = all_rows(program, program.equality_blocks())
         self.kept = frozenset([*kept, *program.equality_blocks()])
         self.kept_cones = [index for index in kept if not program.blocks[index].is_polyhedral]
@@ -67,7 +68,7 @@ class LoopPool(CutPool):
         self.latest = answers
         central = [
             answer.cuts.normals @ answer.point
-            if answer.value == np.inf and answer.gradient is None
+            if answer.value == np.inf and answer.gradient is None and self._slopes_lead_in
             else np.full(len(answer.cuts), np.nan)
             for answer in answers
         ]
