@@ -214,9 +214,17 @@ def conflict():
     return volcut.find_conflict(cp.Problem(cp.Minimize(0), [x >= 1, cp.sum(x) <= 1, x <= 9]))
 
 
+def decomposed_problem():
+    order, sold = cp.Variable(name="order", bounds=[0, 9]), cp.Variable(4, name="sold", bounds=[0, np.arange(2, 10, 2)])
+    problem = cp.Problem(cp.Minimize(1.5 * order - cp.sum(sold)), [sold <= order])
+    problem.solve(solver="VOLCUT", decompose=[order], history=True)
+    return problem
+
+
 _TRACES = (cones, atoms, tall_data, on_a_line, many_variables, plain_functions, pyomo_results, pyomo_black_boxes)
 TRACES = dict.fromkeys((*_TRACES, one_variable, sparse_kernels), 1)
 TRACES |= dict.fromkeys((lazy_integers, sparse_table, perspective), 2)
 CASES = TRACES | dict.fromkeys((sweep, black_box_problem, pyomo_model, cuts_and_errors), 1)
 CASES |= dict.fromkeys((integer_problem, problem_in_parts, conflict), 2)
+CASES |= {decomposed_problem: 4}
 """Each with the first version of the format whose release could make it."""

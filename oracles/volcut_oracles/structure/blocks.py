@@ -22,6 +22,8 @@ MOST_LINKING = 4
 _LARGEST_SHARE = 0.6  # of all columns, in one block
 _AT_ONCE = 1.3  # columns are given back together if their blocks differ in size by no more than this factor
 _LONGER = 2.0  # a row may link blocks if it is so many times as long as the longest that may not
+_SMALL = 10_000  # nonzeros; with few blocks a linking row is short, so in a pattern as small as this
+_TRIED_ALONE = 20  # so many of the longest rows are tried one by one
 _USUAL = 0.9  # the share of the blocks that must have a shape in common with others, for the rest to be odd
 _TINY = 0.1  # beside the typical block
 
@@ -82,7 +84,8 @@ def _may_link(pattern: Matrix) -> list[Array]:
     order = np.argpartition(-lengths, min(MOST_LINKING, len(lengths) - 1))[: MOST_LINKING + 1]
     order = order[np.argsort(-lengths[order])]
     counts = np.flatnonzero(lengths[order[:-1]] >= _LONGER * lengths[order[1:]]) + 1
-    return [order[:count] for count in (0, *counts[-1:])]
+    alone = np.argsort(-lengths, kind="stable")[:_TRIED_ALONE, None] if pattern.nnz <= _SMALL else ()
+    return [*(order[:count] for count in (0, *counts[-1:])), *alone]
 
 
 def _is_split(split: Split) -> bool:
@@ -92,7 +95,7 @@ def _is_split(split: Split) -> bool:
 def split_by(pattern: Matrix, is_first: Array) -> Split:
     """With these columns in the first stage. It may have one block, or none."""
     splits = []
-    for long_rows in _may_link(pattern):
+    for long_rows in _may_link(_masked(pattern, ~is_first, np.zeros(0))):
         splits.append(_numbered(pattern, *_components(_masked(pattern, ~is_first, long_rows)), is_first, long_rows))
         if _is_split(splits[-1]):
             return splits[-1]

@@ -74,31 +74,33 @@ def row_name(form: Formulation, row: int) -> str:
     return form.model.name(int(np.concatenate([block.duals for block in form.program.blocks])[row]))
 
 
-def _refuse(form: Formulation, table: Table, is_first: Array, what: str) -> NoReturn:
-    """It names a row in which a variable that is in many rows, and not in the first stage, meets one of a block."""
-    pattern = table.pattern
-    degrees = np.bincount(pattern.indices, minlength=len(is_first)) * ~is_first
-    lengths = pattern @ ~is_first * 1.0 if pattern.nnz else np.zeros(0)
-    lengths = pattern.astype(float) @ ~is_first
-    if found := find_split(pattern, _MOST_FIRST_IF_ASKED):
-        ties = pattern.astype(float) @ ((found.columns == FIRST) & ~is_first)
-        lengths = np.where((ties > 0) & (found.rows >= 0), lengths + lengths.max(), lengths)
+def _refuse(form: Formulation, table: Table, is_first: Array, found: Split | None, what: str) -> NoReturn:
+    """It names a row in which a block that was `found` meets a shared variable that was not named, or the longest."""
+    pattern = table.pattern.astype(float)
+    lengths = pattern @ ~is_first
     if not lengths.max(initial=0) > 1:
         raise ModelError(f"{what}: fewer than two blocks are left. Leave decompose out.")
+    if found:
+        is_missing = (found.columns == FIRST) & ~is_first
+        lengths = np.where((pattern @ is_missing > 0) & (found.rows >= 0), lengths + lengths.max(), lengths)
     raise ModelError(
         f"{what}: {row_name(form, int(lengths.argmax()))} links what would be two blocks. "
         "Name all the variables that the blocks share in decompose, or leave that option out."
     )
 
 
-def _asked_split(form: Formulation, table: Table, is_integer: Array, named: Array | None) -> Split:
-    is_first = np.isin(form.model.variables[table.columns], named if named is not None else [])
-    found = None
-    if table.pattern.nnz:
-        found = find_split(table.pattern, _MOST_FIRST_IF_ASKED) if named is None else split_by(table.pattern, is_first)
+def _asked_split(form: Formulation, table: Table, is_integer: Array, named: Array | None, own: Array) -> Split:
+    """Only the user's `own` variables can be named. A hidden one that blocks share, as a maximum's, joins by itself."""
+    slots = form.model.variables[table.columns]
+    is_first = np.isin(slots, named if named is not None else [])
+    found = unaided = find_split(table.pattern, _MOST_FIRST_IF_ASKED)
+    if named is not None and table.pattern.nnz:
+        is_first |= (unaided.columns == FIRST) & ~np.isin(slots, own) if unaided else False
+        found = split_by(table.pattern, is_first)
     if found is None or found.count < 2:
         what = "decompose=True finds no few variables that split the model"
-        _refuse(form, table, is_first, what if named is None else "The variables in decompose do not split the model")
+        what = what if named is None else "The variables in decompose do not split the model"
+        _refuse(form, table, is_first, unaided, what)
     if not (split := _settled(found, table, is_integer, keeps_odd=named is not None)).count:
         raise ModelError("Each block of the model holds an integer, so none can be an oracle. Leave decompose out.")
     return split
@@ -123,7 +125,7 @@ def choose(compiled: Compiled, named: Array | None) -> Choice | None:
     table = Table.of(form.program, integers)
     is_integer = np.isin(table.columns, integers)
     if is_asked(options):
-        split = _asked_split(form, table, is_integer, named)
+        split = _asked_split(form, table, is_integer, named, compiled.unknowns.slots)
     elif found := find_split(table.pattern, _MOST_FIRST, _LEAST_BLOCKS):
         split = _settled(found, table, is_integer, keeps_odd=False)
         in_first = np.count_nonzero(split.columns < 0) + np.count_nonzero(split.rows < 0)

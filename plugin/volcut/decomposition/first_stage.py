@@ -62,7 +62,8 @@ class FirstStage:
         self.linked = stages.linked if len(stages.linked) else self._stand_in()
         x = Affine.of(np.tile(model.variables[self.linked], count))
         model.context = lambda: "the blocks"
-        model.constrain(-model.apply(BlockViolations(oracle), x, count=count), Orthant(), is_domain=True)
+        violations = model.apply(BlockViolations(oracle), x, count=count)
+        model.constrain(-violations, Orthant(), lambda _: "an infeasible block", is_domain=True)
 
         model.objective = Affine.from_matrix(stages.cost[None], first, np.array([stages.constant]))
         if stages.blocks.costs[0].any():

@@ -50,13 +50,20 @@ def is_search(history: History) -> bool:
     return bool(history.integers or history[-1].nodes)
 
 
-def probe_in(history: History, variables: int) -> Probe:
+def probe_in(result: Result, variables: int) -> Probe:
+    history = history_of(result)
     if len(history.names) != variables:
         raise ValueError(
-            f"This picture is for models in {variables} of your variables, and this one has {len(history.names)}. "
-            "plots.bounds and plots.gap take any model."
+            f"This picture is for models in {variables} of your variables, and this one has {len(history.names)}"
+            f"{' in its first stage' if result.blocks else ''}. plots.bounds and plots.gap take any model."
         )
     if (probe := probe_of(history)) is None:
+        if result.blocks:
+            raise ValueError(
+                "This first stage cannot be drawn. A pickle or a copy of a decomposed solve holds no blocks, so draw "
+                "the result of the solve itself; and the first stage must have no hidden variables, such as that of "
+                "cp.cvar. plots.bounds and plots.gap take any model."
+            )
         if is_search(history):
             raise ValueError(
                 "This model needs hidden variables, as a FiniteSet, an SOS or a product does, so it has no picture in "

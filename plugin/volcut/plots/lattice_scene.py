@@ -7,12 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from volcut.history import History, Round
+from volcut.history import Round
 from volcut.plots import nodes
 from volcut.plots.common import PURPLE, Style
 from volcut.plots.lattice import Lattice
 from volcut.plots.polygons import clipped, feasible_set
 from volcut.plots.scene import Line, Scene
+from volcut.result import Result
 from volcut_oracles.support.arrays import Array
 
 _REACH = 12.0  # in steps of the lattice: a side of the relaxation this near joins the frame
@@ -23,8 +24,8 @@ _MARGIN = 0.6  # so that no dot lies on the frame
 class LatticeScene(Scene):
     _set_label = "relaxation"
 
-    def __init__(self, history: History, shown: Sequence[Round], limits: Any, contours: bool) -> None:
-        super().__init__(history, shown, limits, contours)
+    def __init__(self, result: Result, shown: Sequence[Round], limits: Any, contours: bool) -> None:
+        super().__init__(result, shown, limits, contours)
         self._lattice = Lattice(self._probe, self._limits)
         lines = self._lattice.lines
         self._feasible = clipped(self._feasible, lines.normals, lines.offsets)  # lazy code may cut only at whole points

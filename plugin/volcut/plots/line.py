@@ -7,13 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from volcut.history import History, Probe, Round
+from volcut.history import History, Probe, Round, TracedCut
 from volcut.plots import nodes
 from volcut.plots.common import (
     BEST_POINT,
     BLUE,
     FEASIBLE_POINT,
     OTHER_POINT,
+    PURPLE,
     SKY,
     VERMILION,
     as_text,
@@ -31,8 +32,8 @@ _POINTS = 301
 _LATTICE_MARGIN = 1.5  # so that the whole values next to the points show
 
 
-def _frame(probe: Probe, so_far: Sequence[Round]) -> tuple[float, float]:
-    points = np.concatenate([each.points.ravel() for each in so_far])
+def _frame(probe: Probe, so_far: Sequence[Round], following: Array) -> tuple[float, float]:
+    points = np.concatenate([following, *(each.points.ravel() for each in so_far)])
     if probe.integers:
         points = np.r_[points, [each.centre.item() for each in so_far if nodes.has_point(each)]]
     points = points if len(points) else probe.program.start[:1]
@@ -64,22 +65,43 @@ def _draw_integers(ax: Axes, history: History, last: Round, probe: Probe, x: Arr
     ax.set_title(as_text("\n".join(filter(None, [*nodes.heading(history, last), nodes.outcome(history, last)]))))
 
 
+def _draw_walls(ax: Axes, walls: Sequence[TracedCut], refused: Array, x: Array) -> None:
+    """The cuts on the feasible set, what they exclude, and on the axis the points that have no value."""
+    rows = np.array([(cut.normal.item(), cut.offset) for cut in walls if cut.normal is not None and cut.normal.any()])
+    along = ax.get_xaxis_transform()
+    if len(rows):
+        edges = rows[:, 1] / rows[:, 0]
+        ax.vlines(edges, 0, 1, PURPLE, transform=along, label="feasibility cuts")
+        for span in (
+            (x[0], edges[rows[:, 0] < 0].max(initial=x[0])),
+            (edges[rows[:, 0] > 0].min(initial=x[-1]), x[-1]),
+        ):
+            ax.axvspan(*span, color=PURPLE, alpha=0.15, linewidth=0)
+    if len(refused := refused[(refused >= x[0]) & (refused <= x[-1])]):
+        style = {"color": "black", "markersize": 8, "clip_on": False, "label": "infeasible points"}
+        ax.plot(refused, np.zeros(len(refused)), "X", transform=along, zorder=3, **style)
+
+
 @reraises
 def kelley_model(result: Result, round: int | None = None, ax: Axes | None = None, limits: Any = None) -> Axes:
-    """The objective, its tangents after a round (by default the fourth), and their envelope.
+    """The objective, its tangents after a round (by default the fourth), their envelope, and the feasibility cuts.
 
-    `limits` is (low, high); by default the range of the points asked so far. An integer gets its lattice and its node.
+    `limits` is (low, high); by default the range of the points asked so far and the next one. An integer gets its
+    lattice and its node.
     """
     history = history_of(result)
-    probe = probe_in(history, 1)
+    probe = probe_in(result, 1)
     last = round_of(history, round, 4)
     so_far = history[: last.number - history[0].number + 1]
     dropped = set() if history.integers else {cut for each in so_far for cut in each.dropped}  # a tree recalls its cuts
-    tangents = [cut for each in so_far for cut in each.added if cut.on_objective and cut not in dropped]
-    if not (tangents or history.integers):
+    cuts = [cut for each in so_far for cut in each.added if cut not in dropped]
+    tangents = [cut for cut in cuts if cut.on_objective]
+    if not (tangents or history.integers or (cuts and probe.program.levels)):
         raise ValueError(f"By round {last.number} the objective has no cut. Only a nonlinear one has any.")
     asked = np.concatenate([each.points.ravel() for each in so_far])
-    limits = _frame(probe, so_far) if limits is None else limits
+    has_next = last.number < len(history) and not history.integers
+    following = history[last.number].points.ravel()[:1] if has_next else np.zeros(0)
+    limits = _frame(probe, so_far, following) if limits is None else limits
     if np.shape(limits) != (2,) or not limits[0] < limits[1]:
         raise ValueError(f"limits must be (low, high), but is {limits!r}.")
     ax = axes_or_new(ax)
@@ -99,9 +121,11 @@ def kelley_model(result: Result, round: int | None = None, ax: Axes | None = Non
     ax.set_title(f"round {last.number}")
     if history.integers:
         _draw_integers(ax, history, last, probe, x, model)
-    elif last.number < len(history):
-        following = history[last.number].points.ravel()[0]
-        ax.plot(following, sign * np.interp(following, x, model), "D", color=VERMILION, label="next query")
+    else:
+        _draw_walls(ax, [cut for cut in cuts if not cut.on_objective], asked[heights == np.inf], x)
+    if len(following):
+        height = np.interp(following, x, model) if tangents else probe.ask(following)[0]
+        ax.plot(following, sign * height, "D", color=VERMILION, label="next query")
     # Beside a domain's edge the model can tower over the objective, so that alone sets the top.
     finite = values[np.isfinite(values)]
     low = model.min() if tangents else min(finite, default=0.0)

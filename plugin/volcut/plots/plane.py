@@ -22,8 +22,8 @@ _PER_ROW = 3
 _FRAMES = 20
 
 
-def _scene(history: History, shown: Sequence[Round], limits: Any, contours: bool) -> Scene:
-    return (LatticeScene if history.integers else Scene)(history, shown, limits, contours)
+def _scene(result: Result, shown: Sequence[Round], limits: Any, contours: bool) -> Scene:
+    return (LatticeScene if history_of(result).integers else Scene)(result, shown, limits, contours)
 
 
 def _chosen(history: History, rounds: Iterable[int] | None, count: int) -> list[Round]:
@@ -55,7 +55,7 @@ def still(
     """
     history = history_of(result)
     each = round_of(history, round, 0 if history.integers else 5)
-    scene = _scene(history, [each], limits, contours)
+    scene = _scene(result, [each], limits, contours)
     _draw_with_legend(scene, ax := axes_or_new(ax, (6.8, 4.8)), each)
     return ax
 
@@ -70,7 +70,7 @@ def strip(
     """
     history = history_of(result)
     shown = _chosen(history, rounds, 6 if axes is None else np.size(axes))
-    scene = _scene(history, shown, limits, contours)
+    scene = _scene(result, shown, limits, contours)
     if axes is not None and np.size(axes) < len(shown):
         raise ValueError(f"{len(shown)} rounds need as many axes, but only {np.size(axes)} were given.")
     figure = None
@@ -123,7 +123,7 @@ def animate(
     """
     history = history_of(result)
     shown = _chosen(history, rounds, _FRAMES)
-    scene = _scene(history, shown, limits, contours)
+    scene = _scene(result, shown, limits, contours)
     if ax is None:
         figure, ax = plt.subplots(figsize=(6.8, 4.8), dpi=80)
         figure.subplots_adjust(left=0.11, right=0.69, top=0.82)

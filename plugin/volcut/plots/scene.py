@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from volcut.history import History, Round, TracedCut
-from volcut.plots.common import BEST_POINT, BLUE, GREEN, SKY, VERMILION, as_text, probe_in
+from volcut.history import Round, TracedCut
+from volcut.plots.common import BEST_POINT, BLUE, GREEN, SKY, VERMILION, as_text, history_of, probe_in
 from volcut.plots.polygons import clipped, feasible_set, rectangle
+from volcut.result import Result
 from volcut_oracles.support.arrays import Array
 
 _GRID = 31
@@ -30,9 +31,9 @@ class Scene:
 
     _set_label = "feasible set"
 
-    def __init__(self, history: History, shown: Sequence[Round], limits: Any, contours: bool) -> None:
-        self._history = history
-        self._probe = probe = probe_in(history, 2)
+    def __init__(self, result: Result, shown: Sequence[Round], limits: Any, contours: bool) -> None:
+        self._history = history_of(result)
+        self._probe = probe = probe_in(result, 2)
         self._limits = self._frame(shown) if limits is None else _checked(limits)
         self._feasible = feasible_set(probe, self._limits)
         self._grid = np.meshgrid(*(np.linspace(low, high, _GRID) for low, high in self._limits))

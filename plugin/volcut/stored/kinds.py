@@ -104,7 +104,7 @@ KINDS = {
     "Result": _by_fields(
         Result,
         "status message x fun lower_bound ray algorithm rounds oracle_calls newton_steps max_cuts_held seconds nodes "
-        "history bound_source route",
+        "history bound_source route blocks",
     ),
     "Status": Kind(Status, arguments=lambda status: (status.value,)),
     "History": Kind(History, _history_data, _fill_history),

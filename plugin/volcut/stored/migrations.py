@@ -79,7 +79,9 @@ _FROM_2: dict[str, Callable[[Any], Data]] = {
     "PyomoSet": lambda slots: dict(zip(("entries", "code", "shape"), slots[-3:], strict=True)),
 }
 
-_STEPS = {2: _FROM_2}
+_FROM_3: dict[str, Callable[[Any], Data]] = {"Result": lambda old: old | {"blocks": 0}}
+
+_STEPS = {2: _FROM_2, 3: _FROM_3}
 """For each earlier version, by kind, the way to the next. A kind that is not listed stayed as it was."""
 
 

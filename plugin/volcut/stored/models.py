@@ -13,6 +13,7 @@ from volcut.history import Probe
 from volcut.stored.layout import Data, Layout
 from volcut_oracles import cones
 from volcut_oracles.external.black_boxes import FunctionBox, OpaqueFunction, OpaqueSet, SetBox
+from volcut_oracles.external.subproblems import BlockValues, BlockViolations
 from volcut_oracles.from_pyomo.externals import ExternalCall, _Callbacks
 from volcut_oracles.graph import elementwise, reductions, smooth, spectral
 from volcut_oracles.graph.affine import Affine, Product
@@ -140,7 +141,9 @@ def _read(data: Any, inner: Callable[[Any], Any]) -> Any:
 
 
 def probe_data(probe: Probe | None) -> Data | None:
-    return shared(_written)(probe)
+    """None for a first stage, whose blocks are the whole model and its running solvers."""
+    has_blocks = probe and any(isinstance(node.atom, BlockValues | BlockViolations) for node in probe.nodes)
+    return None if has_blocks else shared(_written)(probe)
 
 
 def probe_from(data: Data | None) -> Probe | None:

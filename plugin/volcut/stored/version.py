@@ -2,7 +2,7 @@
 
 import pickle
 
-VERSION = 3
+VERSION = 4
 """Rises with any change to the names or the keys in `kinds.py` and `models.py`."""
 
 

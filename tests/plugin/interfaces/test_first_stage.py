@@ -1,5 +1,8 @@
 """The option `decompose`, in each interface."""
 
+import pickle
+
+import cloudpickle
 import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
@@ -71,6 +74,37 @@ def test_parameters_and_solving_again():
         result = solved(problem, decompose)
         assert result.blocks == (0 if decompose is False else COUNT)
         assert result.fun == pytest.approx(stock(cp.Variable(2, nonneg=True), prices.value).solve(solver="HIGHS"))
+
+
+@pytest.mark.parametrize("risk", [lambda loss: cp.cvar(loss, 0.5), cp.max])
+@pytest.mark.parametrize("is_limit", [False, True])
+@pytest.mark.parametrize("is_named", [False, True])
+def test_a_hidden_variable_that_the_blocks_share_joins_the_first_stage(risk, is_limit, is_named):
+    x = cp.Variable(2, nonneg=True)
+    plain = stock(x)
+    tail = risk(COSTS @ x - plain.var_dict["sold"] @ PRICES)
+    objective = plain.objective if is_limit else cp.Minimize(plain.objective.expr + tail)
+    problem = cp.Problem(objective, plain.constraints + [tail <= -2] * is_limit)
+    best = problem.solve(solver="CLARABEL")
+    result = solved(problem, x if is_named else True, warm_start=False)
+    assert (result.blocks, result.fun) == (COUNT, pytest.approx(best))
+
+
+def test_a_callback_gets_whole_points_and_a_history_the_first_stage():
+    x, rounds = cp.Variable(2, nonneg=True, name="x"), []
+    problem = stock(x)
+    result = solved(problem, x, callback=rounds.append, textbook=True)
+    assert len(rounds) == result.rounds > 3 and np.array_equal(rounds[-1].x, result.x)
+    for latest in rounds:
+        x.value, problem.var_dict["sold"].value = latest.x[:2], latest.x[2:].reshape(COUNT, 2)
+        assert problem.objective.value == pytest.approx(latest.fun)
+        assert all(row.value() for row in problem.constraints)
+    assert np.array_equal(pickle.loads(pickle.dumps(rounds))[-1].x, result.x)
+
+    rounds = []
+    result = solved(stock(x), x, callback=rounds.append, history=True)
+    assert result.history.names == ("x[0]", "x[1]") and len(result.x) == 2 + 2 * COUNT
+    assert np.array_equal(rounds[-1].x, x.value) and np.array_equal(result.history[-1].x, x.value)
 
 
 def test_a_complex_first_stage():
@@ -220,6 +254,14 @@ def test_pyomo_names_a_row_of_the_variable_that_was_left_out(named):
     m = shop()
     with pytest.raises(volcut.ModelError, match=rf"'day\[\d\].stock\[{1 - named}\]' links"):
         classic(m, m.x[named])
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_a_pyomo_model_and_its_results_pickle(history):
+    m = shop()
+    results = pyo.SolverFactory("volcut").solve(m, options={"decompose": m.x, "history": history})
+    twin, stored = pickle.loads(cloudpickle.dumps((m, results)))
+    assert stored.volcut.blocks == classic(twin, twin.x).blocks == COUNT
 
 
 @pytest.mark.parametrize("decompose", [True, [0]])

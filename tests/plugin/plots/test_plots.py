@@ -1,6 +1,7 @@
 """What the pictures draw, read back from their axes."""
 
 import io
+import pickle
 import subprocess
 import sys
 
@@ -65,6 +66,35 @@ def test_kelleys_model_is_the_envelope_of_the_tangents():
     assert np.allclose(model, np.maximum(4 * x - 4, -2 * x - 1))
 
 
+DEMANDS = np.array([20, 35, 45, 60, 80])
+
+
+def newsvendor(goods, risk=cp.mean):
+    """Half of each demand must be met, so an order under 40 is infeasible."""
+    order, sold = cp.Variable(goods, bounds=[0, 100]), cp.Variable((5, goods), nonneg=True)
+    rows = [sold <= order[None], sold <= DEMANDS[:, None], 2 * sold >= DEMANDS[:, None]]
+    problem = cp.Problem(cp.Minimize(3 * cp.sum(order) + risk(-4 * cp.sum(sold, axis=1))), rows)
+    problem.solve(solver="VOLCUT", decompose=order, textbook=True, history=True)
+    return problem.solver_stats.extra_stats
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_the_expected_cost_stands_beside_its_feasibility_cut(number):
+    ax = plots.kelley_model(newsvendor(1), number, limits=(0, 100))
+    x, cost = drawn(ax, "objective").T
+    assert np.allclose(cost[x >= 40], (3 * x - 4 * np.minimum(x[:, None], DEMANDS).mean(axis=1))[x >= 40])
+    assert np.isinf(cost[x < 39.9]).all() and drawn(ax, "infeasible points")[:, 0] == [0]
+    (walls,) = ax.collections
+    assert walls.get_label() == "feasibility cuts" and walls.get_segments()[0][:, 0] == pytest.approx([40, 40])
+    assert max(patch.get_width() for patch in ax.patches) == pytest.approx(40)
+    ax.figure.canvas.draw()
+
+
+def test_a_first_stage_of_two_variables_shows_where_its_blocks_are_feasible():
+    ax = plots.still(newsvendor(2), 1, limits=((0, 100), (0, 100)), contours=False)
+    assert area(drawn(ax, "feasible set")) == pytest.approx(60**2) and "an infeasible block" in ax.get_title()
+
+
 @pytest.mark.parametrize(
     ("draw", "error", "words"),
     [
@@ -75,6 +105,9 @@ def test_kelleys_model_is_the_envelope_of_the_tangents():
         (lambda: plots.still(on_disc(), 0), ValueError, "from 1 to"),
         (lambda: plots.still(on_disc(), limits=(0, 1)), ValueError, "x_low"),
         (lambda: plots.kelley_model(on_disc()), ValueError, "this one has 2"),
+        (lambda: plots.kelley_model(newsvendor(2)), ValueError, "has 2 in its first stage"),
+        (lambda: plots.kelley_model(newsvendor(1, cp.max)), ValueError, "no hidden variables"),
+        (lambda: plots.still(pickle.loads(pickle.dumps(newsvendor(2)))), ValueError, "holds no blocks"),
     ],
 )
 def test_bad_input_opens_no_figure(draw, error, words):

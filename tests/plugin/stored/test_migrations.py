@@ -105,6 +105,7 @@ def test_a_result_is_whole_and_pickles_again(case, version):
     assert old.history.integers == new.history.integers
     assert old.fun == pytest.approx(new.fun, rel=1e-5)
     assert repr(old).startswith("optimal")
+    assert old.blocks == 0
     assert version > 2 or (old.route, old.bound_source) == (None, "master" if old.nodes else "checked")
 
 
@@ -193,6 +194,18 @@ def test_a_problem_in_parts_solves_again(case, version):
     problem.param_dict["weight"].value = 0.5
     assert problem.solve(solver="VOLCUT") == pytest.approx(34)
     assert problem.constraints[0].dual_value == pytest.approx(duals / 2, rel=1e-3)
+
+
+@each([pickled.decomposed_problem])
+def test_a_decomposed_problem_keeps_its_rounds_and_solves_again(case, version):
+    problem = opened(case, version)
+    old = problem.solver_stats.extra_stats
+    assert (old.blocks, old.history.names, old.history[-1].x) == (4, ("order",), pytest.approx([6]))
+    assert plots.bounds(old).lines
+    with pytest.raises(ValueError, match="A pickle or a copy of a decomposed solve holds no blocks"):
+        plots.kelley_model(old)
+    assert problem.solve(solver="VOLCUT", decompose=problem.var_dict["order"], history=True) == pytest.approx(-9)
+    assert plots.kelley_model(problem.solver_stats.extra_stats).lines
 
 
 @each([pickled.pyomo_model])

@@ -28,6 +28,7 @@ from volcut.stored.kinds import KINDS
 from volcut.stored.models import LAYOUTS
 from volcut_oracles.cones import Cone
 from volcut_oracles.external.remote import PartSet, PartSum
+from volcut_oracles.external.subproblems import BlockValues, BlockViolations
 from volcut_oracles.graph.atom import Atom, Concave, Nonnegative
 from volcut_oracles.support.errors import TooLargeError
 
@@ -135,9 +136,10 @@ def test_a_newer_format_is_refused_with_advice(case, monkeypatch):
 
 
 def test_each_atom_and_cone_has_a_stored_name():
+    """But for parts and blocks, which no stored history holds."""
     ours = {cls for cls in subclasses(Atom) | subclasses(Cone) if cls.__module__.startswith("volcut")}
     concrete = {cls for cls in ours if not cls.__name__.startswith("_")} - {Concave, Nonnegative}
-    assert concrete - {layout.cls for layout in LAYOUTS.values()} == {PartSet, PartSum}  # a history holds no parts
+    assert concrete - {layout.cls for layout in LAYOUTS.values()} == {PartSet, PartSum, BlockValues, BlockViolations}
 
 
 def test_each_field_has_a_key():
