@@ -2,6 +2,9 @@
 
 First buy capacity at some plants. Then demand becomes known, and is shipped or lost at a penalty.
 Each scenario's cost is a convex function of the capacities, and its LP duals are a subgradient.
+
+Here the scenarios are black boxes, written by hand, which suits those that only your own code can solve. A model that
+can be written whole needs none of this: VOLCUT finds the same cuts by itself, as in farmer.py.
 """
 
 import cvxpy as cp

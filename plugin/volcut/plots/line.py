@@ -17,6 +17,7 @@ from volcut.plots.common import (
     PURPLE,
     SKY,
     VERMILION,
+    Style,
     as_text,
     axes_or_new,
     history_of,
@@ -72,13 +73,11 @@ def _draw_walls(ax: Axes, walls: Sequence[TracedCut], refused: Array, x: Array) 
     if len(rows):
         edges = rows[:, 1] / rows[:, 0]
         ax.vlines(edges, 0, 1, PURPLE, transform=along, label="feasibility cuts")
-        for span in (
-            (x[0], edges[rows[:, 0] < 0].max(initial=x[0])),
-            (edges[rows[:, 0] > 0].min(initial=x[-1]), x[-1]),
-        ):
+        low, high = edges[rows[:, 0] < 0].max(initial=x[0]), edges[rows[:, 0] > 0].min(initial=x[-1])
+        for span in ((x[0], low), (high, x[-1])):
             ax.axvspan(*span, color=PURPLE, alpha=0.15, linewidth=0)
     if len(refused := refused[(refused >= x[0]) & (refused <= x[-1])]):
-        style = {"color": "black", "markersize": 8, "clip_on": False, "label": "infeasible points"}
+        style: Style = {"color": "black", "markersize": 8, "clip_on": False, "label": "infeasible points"}
         ax.plot(refused, np.zeros(len(refused)), "X", transform=along, zorder=3, **style)
 
 
