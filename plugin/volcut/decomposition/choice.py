@@ -11,7 +11,7 @@ from volcut.options import Options
 from volcut.planning.compiled import Compiled
 from volcut_oracles.forms.conic_atoms import has_kept_form
 from volcut_oracles.model import live_nodes
-from volcut_oracles.structure.blocks import FIRST, LINKING, Split, find_split, odd_blocks, split_by
+from volcut_oracles.structure.blocks import FIRST, LINKING, Split, find_split, odd_blocks
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import ModelError
 
@@ -75,15 +75,15 @@ def row_name(form: Formulation, row: int) -> str:
     return form.model.name(int(np.concatenate([block.duals for block in form.program.blocks])[row]))
 
 
-def _refuse(form: Formulation, table: Table, is_first: Array, found: Split | None, what: str) -> NoReturn:
-    """It names a row in which a block that was `found` meets a shared variable that was not named, or the longest."""
-    pattern = table.pattern.astype(float)
-    lengths = pattern @ ~is_first
+def _refuse(form: Formulation, table: Table, is_first: Array, what: str) -> NoReturn:
+    """It names a row in which a variable that is in many rows, and not in the first stage, meets one of a block."""
+    pattern = table.pattern
+    lengths = pattern.astype(float) @ ~is_first
+    if found := find_split(pattern, _MOST_FIRST_IF_ASKED):
+        ties = pattern.astype(float) @ ((found.columns == FIRST) & ~is_first)
+        lengths = np.where((ties > 0) & (found.rows >= 0), lengths + lengths.max(), lengths)
     if not lengths.max(initial=0) > 1:
         raise ModelError(f"{what}: fewer than two blocks are left. Leave decompose out.")
-    if found:
-        is_missing = (found.columns == FIRST) & ~is_first
-        lengths = np.where((pattern @ is_missing > 0) & (found.rows >= 0), lengths + lengths.max(), lengths)
     raise ModelError(
         f"{what}: {row_name(form, int(lengths.argmax()))} links what would be two blocks. "
         "Name all the variables that the blocks share in decompose, or leave that option out."
@@ -91,17 +91,13 @@ def _refuse(form: Formulation, table: Table, is_first: Array, found: Split | Non
 
 
 def _asked_split(form: Formulation, table: Table, is_integer: Array, named: Array | None, own: Array) -> Split:
-    """Only the user's `own` variables can be named. A hidden one that blocks share, as a maximum's, joins by itself."""
+    """A variable that is not among the user's `own` cannot be named, and so joins the first stage where it must."""
     slots = form.model.variables[table.columns]
     is_first = np.isin(slots, named if named is not None else [])
-    found = unaided = find_split(table.pattern, _MOST_FIRST_IF_ASKED)
-    if named is not None and table.pattern.nnz:
-        is_first |= (unaided.columns == FIRST) & ~np.isin(slots, own) if unaided else False
-        found = split_by(table.pattern, is_first)
-    if found is None or found.count < 2:
+    may_join = named is None or ~np.isin(slots, own)
+    if (found := find_split(table.pattern, _MOST_FIRST_IF_ASKED, is_named=is_first, may_join=may_join)) is None:
         what = "decompose=True finds no few variables that split the model"
-        what = what if named is None else "The variables in decompose do not split the model"
-        _refuse(form, table, is_first, unaided, what)
+        _refuse(form, table, is_first, what if named is None else "The variables in decompose do not split the model")
     if not (split := _settled(found, table, is_integer, keeps_odd=named is not None)).count:
         raise ModelError("Each block of the model holds an integer, so none can be an oracle. Leave decompose out.")
     return split
