@@ -44,6 +44,7 @@ PLUGIN_LAYERS = [
     [f"methods.{name}" for name in METHODS if name != "barrier"],
     ["planning"],
     ["integers"],
+    ["decomposition"],
     ["solve"],
     ["conflicts"],
     ["interfaces", "plots"],

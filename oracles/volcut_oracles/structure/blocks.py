@@ -164,7 +164,7 @@ def find_split(
     named = np.zeros(width, dtype=bool) if is_named is None else is_named
     degrees = np.bincount(pattern.indices, minlength=width) * (may_join & ~named)
     is_candidate = degrees > max(np.partition(degrees, -most_first - 1)[-most_first - 1], least_blocks - 1)
-    if not (is_candidate | named).any():
+    if is_named is None and not is_candidate.any():
         return None
     limit = width * min(_LARGEST_SHARE, _UNEVEN / least_blocks)
     find = partial(_find, pattern, named, is_candidate, limit=limit)

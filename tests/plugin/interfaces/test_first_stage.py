@@ -256,6 +256,14 @@ def test_pyomo_names_a_row_of_the_variable_that_was_left_out(named):
         classic(m, m.x[named])
 
 
+@pytest.mark.parametrize("name", [lambda m: m.x, lambda m: True])
+def test_a_plan_that_is_fixed_is_priced_by_its_blocks(name):
+    m, whole = shop(), shop()
+    m.x.fix(4), whole.x.fix(4)
+    result = classic(m, name(m))
+    assert result.blocks >= COUNT - 1 and result.fun == pytest.approx(classic(whole, False).fun)
+
+
 @pytest.mark.parametrize("history", [False, True])
 def test_a_pyomo_model_and_its_results_pickle(history):
     m = shop()
