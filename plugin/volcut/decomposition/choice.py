@@ -20,6 +20,7 @@ _LEAST_ENTRIES = 60_000
 _LEAST_BLOCKS = 50
 _MOST_FIRST = 1000  # variables
 _MOST_FIRST_IF_ASKED = 5000
+_FEW_HIDDEN = 4  # tried first, or a hidden term of each block would join a named first stage to spare a linking row
 _MOST_LINKED = 400
 _MOST_INTEGERS = 100
 _FIRST_SHARE = 0.1  # of all rows and columns
@@ -95,7 +96,9 @@ def _asked_split(form: Formulation, table: Table, is_integer: Array, named: Arra
     slots = form.model.variables[table.columns]
     is_first = np.isin(slots, named if named is not None else [])
     may_join = named is None or ~np.isin(slots, own)
-    if (found := find_split(table.pattern, _MOST_FIRST_IF_ASKED, is_named=is_first, may_join=may_join)) is None:
+    counts = (_MOST_FIRST_IF_ASKED,) if named is None else (_FEW_HIDDEN, _MOST_FIRST_IF_ASKED)
+    splits = (find_split(table.pattern, most, is_named=is_first, may_join=may_join) for most in counts)
+    if (found := next(filter(None, splits), None)) is None:
         what = "decompose=True finds no few variables that split the model"
         _refuse(form, table, is_first, what if named is None else "The variables in decompose do not split the model")
     if not (split := _settled(found, table, is_integer, keeps_odd=named is not None)).count:
