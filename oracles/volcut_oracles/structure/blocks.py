@@ -81,7 +81,7 @@ def _numbered(pattern: Matrix, of_rows: Array, of_columns: Array, is_first: Arra
 
 
 def _may_link(pattern: Matrix, least_blocks: int) -> Iterator[Array]:
-    """The sets of rows to try as linking ones: none; the long ones whose lengths are rare; and in a tiny model, each."""
+    """The sets of rows to try as linking ones: none; the long ones of rare lengths; and in a tiny model, each."""
     yield np.zeros(0, dtype=np.intp)
     lengths = np.diff(pattern.indptr)
     is_rare = (np.bincount(lengths)[lengths] <= MOST_LINKING) & (lengths >= least_blocks)
