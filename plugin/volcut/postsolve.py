@@ -17,6 +17,7 @@ from volcut.result import Result, Status
 from volcut.verify.certificate import Certificate, Combination, Leaves
 from volcut.verify.gap import Gap
 from volcut.verify.judge import Judge
+from volcut_oracles.external.remote import blocks_in_parts
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.duals import argument_weights, constraint_duals
 from volcut_oracles.oracle.program import Answer, Program
@@ -176,7 +177,7 @@ def postsolve(claim: Claim, model: Model, options: Options, unknowns: Unknowns, 
     integers = np.sort(reduced.columns()[reduced.integers])
     judge = Judge(model, claim.program, integers, claim.gap, options.feas_tol, unknowns.original)
     work = unjudged(claim.ending, claim.algorithm, claim.route, monitor.counts, monitor.seconds)
-    work = replace(work, history=monitor.history(), blocks=claim.blocks)
+    work = replace(work, history=monitor.history(), blocks=claim.blocks or blocks_in_parts(model))
     return Case(judge, _certificate(claim, integers, unknowns), claim.ending, unknowns, work, claim.duals())
 
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from volcut_oracles.cones import Cone, Separation
 from volcut_oracles.cones.base import exact_margins, spread
-from volcut_oracles.external.replies import Expansion, FlatCut, Growth, Query, Survey
+from volcut_oracles.external.replies import ByGroup, Expansion, FlatCut, Grouping, Growth, Query, Survey
+from volcut_oracles.external.subproblems import BlockViolations, GroupCuts
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.atom import RAY_NOISE, Atom, Tangent
 from volcut_oracles.model import Model
@@ -24,6 +25,7 @@ from volcut_oracles.support.arrays import Array
 _ENTRIES_A_PART = 10_000  # reading this many numbers takes less time than a call of the smallest part
 _MARGINS = (1.0, 1e-2, 1e-5)  # from the edges of domains, for gentler tangents; each costs a round
 _SKETCH_ROWS = (4, 100)  # for each column, and at least
+_GROUPS = 250  # of blocks. More save passes, but each is a variable of the master and a row of a reply
 
 
 class Remote:
@@ -56,6 +58,15 @@ class Remote:
     def growth(self, point: Array, direction: Array) -> Growth:
         return self._ask("growth", point, direction)
 
+    def by_group(self, question: str, *args: Any) -> list[Array]:
+        reply: ByGroup = self._ask(question, self.grouping, *args)
+        return reply.whole()
+
+    @cached_property
+    def grouping(self) -> Grouping:
+        a_part = min(-(-_GROUPS // self.survey.parts), self.survey.most_blocks)
+        return Grouping(a_part, min(a_part * self.survey.parts, _GROUPS))
+
     @cached_property
     def column_sizes(self) -> Array:
         """The root mean square of each column of [coefficients, constant]; 1 if the survey has no rows."""
@@ -73,6 +84,27 @@ class Remote:
         count = max(_SKETCH_ROWS[0] * triangle.shape[1], _SKETCH_ROWS[1])
         rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((count, len(triangle))))[0]
         return np.asarray(rotation @ triangle * np.sqrt(count / self.survey.height))
+
+
+@dataclass(frozen=True)
+class PartBlocks:
+    """The parts' own variables as `Subproblems`. One round brings their values and their violations."""
+
+    remote: Remote
+    feas_tol: float
+
+    def _cuts(self, x: Array) -> list[GroupCuts]:
+        tables = self.remote.by_group("group_cuts", x, self.feas_tol)
+        return [GroupCuts(table[:, 0], table[:, 1], *np.hsplit(table[:, 2:], 2)) for table in tables]
+
+    def values(self, x: Array, aim: int) -> GroupCuts:
+        return self._cuts(x)[0]
+
+    def violations(self, x: Array) -> GroupCuts:
+        return self._cuts(x)[1]
+
+    def rates(self, direction: Array, aim: int) -> Array:
+        return self.remote.by_group("group_rates", direction, self.feas_tol)[0][:, 0]
 
 
 @dataclass(frozen=True)
@@ -138,9 +170,16 @@ class PartSet(Cone):
 def remotes(model: Model) -> Iterator[tuple[Remote, Affine]]:
     """Each with its argument."""
     yield from ((node.atom.remote, node.args[0]) for node in model.nodes if isinstance(node.atom, PartSum))
+    for node in model.nodes:
+        if isinstance(node.atom, BlockViolations) and isinstance(blocks := node.atom.blocks, PartBlocks):
+            yield blocks.remote, node.args[0].take(np.arange(blocks.remote.size))
     for constraint in model.constraints:
         if isinstance(constraint.cone, PartSet) and not constraint.is_domain:
             yield constraint.cone.remote, constraint.expression
+
+
+def blocks_in_parts(model: Model) -> int:
+    return sum(remote.survey.blocks for remote in {remote for remote, _ in remotes(model)})
 
 
 def sketches_of(model: Model) -> dict[Affine, Affine]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -70,11 +70,17 @@ class Survey(Reply):
     """The R of `height` rows [coefficients, constant] of the atoms' arguments and the constraints; or no rows."""
     equalities: Array
     """Independent rows [a, c], for a @ y + c = 0."""
+    with_blocks: int = 0
+    """Parts with variables of their own. Their values come `ByGroup`, and are no part of a `Query`."""
+    blocks: int = 0
+    most_blocks: int = 0
+    """In one part."""
 
     @classmethod
     def _rules(cls, replies: Sequence[Self]) -> dict[str, object]:
         rows = np.concatenate([reply.triangle for reply in replies])
         return {
+            "most_blocks": max(reply.most_blocks for reply in replies),
             "triangle": np.linalg.qr(rows, mode="r") if len(rows) else rows,
             "equalities": independent_rows(np.concatenate([reply.equalities for reply in replies])),
         }
@@ -100,6 +106,40 @@ class Query(Reply):
         cuts = np.concatenate([reply.cuts for reply in replies])
         chosen = spread(cuts[:, -1], most_cuts(len(replies[0].gradient)))
         return {"cuts": cuts[chosen], "violation": max(reply.violation for reply in replies)}
+
+
+class Grouping(NamedTuple):
+    """How the blocks of all parts are added up. The parts take the groups in turn, and start over after the last."""
+
+    a_part: int
+    total: int
+
+
+@dataclass(frozen=True)
+class ByGroup(Reply):
+    """Tables with a row for each group of blocks. Those that are missing at the end are zero."""
+
+    grouping: Grouping
+    tables: tuple[Array, ...]
+    parts: int = 1
+
+    @classmethod
+    def _rules(cls, replies: Sequence[Self]) -> dict[str, object]:
+        grouping = replies[0].grouping
+        firsts = grouping.a_part * np.cumsum([0, *(reply.parts for reply in replies[:-1])])
+
+        def added(tables: Sequence[Array]) -> Array:
+            pairs = zip(firsts, tables, strict=True)
+            groups = np.concatenate([first + np.arange(len(table)) for first, table in pairs]) % grouping.total
+            sums = np.zeros((groups.max(initial=-1) + 1, tables[0].shape[1]))
+            np.add.at(sums, groups, np.concatenate(tables))
+            return sums
+
+        columns = zip(*(reply.tables for reply in replies), strict=True)
+        return {"grouping": grouping, "tables": tuple(map(added, columns))}
+
+    def whole(self) -> list[Array]:
+        return [np.pad(table, ((0, self.grouping.total - len(table)), (0, 0))) for table in self.tables]
 
 
 @dataclass(frozen=True)

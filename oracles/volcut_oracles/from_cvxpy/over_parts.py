@@ -7,9 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from volcut_oracles.cones import Zero
-from volcut_oracles.external.remote import PartSet, PartSum, Remote
+from volcut_oracles.cones import Orthant, Zero
+from volcut_oracles.external.remote import PartBlocks, PartSet, PartSum, Remote
 from volcut_oracles.external.replies import Audited
+from volcut_oracles.external.subproblems import BlockValues, BlockViolations
 from volcut_oracles.from_cvxpy import private
 from volcut_oracles.from_cvxpy.opaque import OwnConstraint, OwnConvexAtom
 from volcut_oracles.from_cvxpy.reader import Reader, numbered
@@ -105,10 +106,14 @@ class SumOver(_OverParts, OwnConvexAtom):
         return np.float64(audited.value if audited.violation <= _ON_THE_EDGE else np.inf)
 
     def _grad(self, values: list[Any]) -> list[Any]:
-        reply = self.parts.ask("query", self.point(values))
-        if reply.moved:
+        reply = self.parts.ask("query", point := self.point(values))
+        gradient, has_value = reply.gradient, not reply.moved
+        if (survey := self.parts.ask("survey")).blocks:
+            cuts = PartBlocks(Remote(self.parts.ask, survey), np.inf).values(point, 0)
+            gradient, has_value = gradient + cuts.slopes.sum(axis=0), has_value and cuts.exact.sum() < np.inf
+        if not has_value:
             return [None] * len(values)
-        return [sp.csc_array(slope.reshape((-1, 1), order="F")) for slope in self.by_argument(reply.gradient)]
+        return [sp.csc_array(slope.reshape((-1, 1), order="F")) for slope in self.by_argument(gradient)]
 
 
 class ForAll(_OverParts, OwnConstraint):
@@ -136,7 +141,15 @@ def sum_of_parts(t: Reader, atom: SumOver) -> Affine:
         t.model.restrict(equalities, Zero())
     if remote.survey.constrained:
         t.model.restrict(argument, PartSet(remote))
-    return t.model.apply(PartSum(remote), argument, count=1)
+    total = Affine.constant(0.0)
+    if remote.survey.with_blocks < remote.survey.parts:
+        total = t.model.apply(PartSum(remote), argument, count=1)
+    if not remote.survey.with_blocks:
+        return total
+    blocks, count = PartBlocks(remote, t.feas_tol), remote.grouping.total
+    for_each = argument.take(np.tile(np.arange(argument.size), count))
+    t.model.restrict(-t.model.apply(BlockViolations(blocks), for_each, count=count), Orthant())
+    return total + t.model.apply(BlockValues(blocks, 0), for_each, count=count).sums()
 
 
 def set_of_parts(t: Reader, constraint: ForAll) -> tuple[Affine, PartSet, Callable[[Array], Any], Array]:

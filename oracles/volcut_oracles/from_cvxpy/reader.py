@@ -60,9 +60,11 @@ class Reader(ABC):
     takes_hidden_variables = True
     """False where cuts must be in the user's variables alone, or a method's size limit leaves no room."""
 
-    def __init__(self, executor: Any = None) -> None:
+    def __init__(self, executor: Any = None, feas_tol: float = np.inf) -> None:
         self.executor = executor
         """Where data in parts is to be built."""
+        self.feas_tol = feas_tol
+        """For the parts' own variables, where it is finer than the default."""
         self.model: Model = Model()
         self.constants = Constants()
         self.rewritings: dict[int, Rewriting] = {}

@@ -4,6 +4,8 @@ import io
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -20,6 +22,7 @@ from volcut_oracles.from_cvxpy.over_parts import StandIn
 from volcut_oracles.from_cvxpy.stand_ins import AttributeLimits, substituted
 from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
 from volcut_oracles.from_cvxpy.trees import post_order
+from volcut_oracles.parts.oracle import PartOracle
 from volcut_oracles.support.errors import ModelError
 
 UNPICKLABLE = (pickle.PicklingError, TypeError, ValueError, RuntimeError)
@@ -66,6 +69,9 @@ class Recipe:
 
     dtypes: Mapping[str, Any] = MappingProxyType({})
     """What categorical columns are converted to, by their place in a part."""
+    two_stage: Callable[..., PartOracle]
+    """For a `build` that returns a problem: the oracle of a model whose first `size` variables are x."""
+    _newest: Sequence[Any] = ()
 
     def __init__(self, build: Callable[[Any, Any], Any], x: Any, is_sum: bool) -> None:
         if not callable(build):
@@ -91,7 +97,14 @@ class Recipe:
         """Those of the parameters, as a part takes them."""
         return values_of(self.parameters)
 
+    def prepared(self, two_stage: Callable[..., PartOracle], dtypes: Mapping[str, Any]) -> "Recipe":
+        """A copy to build with. In any process, the variables that `build` makes get higher ids than all before."""
+        other = copy(self)
+        other.two_stage, other.dtypes, other._newest = two_stage, dtypes, [cp.Variable()]
+        return other
+
     def built(self, part: Any, name: str) -> BuiltPart:
+        private.reserve_ids(self._newest)
         given = [_variable(each) if isinstance(each, StandIn) else each for each in self._given]
         variables = [new for new, old in zip(given, self._given, strict=True) if new is not old]
         part = with_categories(part, self.dtypes)
@@ -108,14 +121,22 @@ class Recipe:
         with naming(name):
             problem = self._problem(returned, variables)
         if _is_empty(part) and not _translates(problem):  # as the mean or the maximum of no rows does not
-            problem = self._problem(nothing, variables)
-        return BuiltPart(problem, self.parameters, name, categories)
+            problem = self._problem(returned := nothing, variables)
+        if not isinstance(returned, cp.Problem):
+            return BuiltPart(problem, self.parameters, name, categories)
+        size = sum(len(each.entries) for each in self.stand_ins)
+        return BuiltPart(problem, self.parameters, name, categories, partial(self.two_stage, size=size))
 
     def _problem(self, returned: Any, variables: Sequence[Any]) -> cp.Problem:
-        objective, constraints = (_as_term(returned), []) if self.is_sum else (0.0, _as_constraints(returned))
+        own: Sequence[Any] = ()
+        if self.is_sum and isinstance(returned, cp.Problem):
+            objective, constraints = _as_minimisation(returned)
+            own = [each for each in returned.variables() if each.id > variables[0].id]
+        else:
+            objective, constraints = (_as_term(returned), []) if self.is_sum else (0.0, _as_constraints(returned))
         anchors = sum(0 * cp.sum(variable) for variable in variables)  # so that each is there, in its order
         problem = cp.Problem(cp.Minimize(anchors + objective), constraints)
-        _check_leaves(problem, variables, self.parameters)
+        _check_leaves(problem, [*variables, *own], self.parameters)
         return _without_signs(problem, variables)
 
 
@@ -125,7 +146,7 @@ def _without_signs(problem: cp.Problem, variables: Sequence[Any]) -> cp.Problem:
         return problem
     plain = {each.id: AttributeLimits(each).stand_in for each in variables}
     objective, *constraints = copies = [substituted(root, plain) for root in (problem.objective, *problem.constraints)]
-    return problem if any(copy is None for copy in copies) else cp.Problem(objective, constraints)
+    return problem if any(each is None for each in copies) else cp.Problem(objective, constraints)
 
 
 def _translates(problem: cp.Problem) -> bool:
@@ -154,7 +175,7 @@ def _is_empty(part: Any) -> bool:
 
 def _as_term(returned: Any) -> Any:
     if not isinstance(returned, cp.Expression | int | float | np.number):
-        raise ModelError(f"build must return a CVXPY expression, but returned {returned!r:.80}.")
+        raise ModelError(f"build must return a CVXPY expression or problem, but returned {returned!r:.80}.")
     term = cp.Expression.cast_to_const(returned)
     if term.size != 1:
         raise ModelError(f"build must return a scalar, but returned the shape {term.shape}. Apply cp.sum.")
@@ -162,6 +183,14 @@ def _as_term(returned: Any) -> Any:
         advice = "Return its negative, and negate the sum." if term.is_concave() else "Rewrite it by the DCP rules."
         raise ModelError(f"build must return a real, convex expression, but this one is not DCP as such. {advice}")
     return cp.sum(term) if term.shape else term
+
+
+def _as_minimisation(problem: cp.Problem) -> tuple[Any, list[Any]]:
+    if isinstance(problem.objective, cp.Maximize):
+        raise ModelError("build must return a minimisation. Minimise the objective's negative, and negate the sum.")
+    if not problem.objective.is_dcp():
+        raise ModelError("the objective of build's problem is not DCP. Rewrite it by the DCP rules.")
+    return problem.objective.expr, _as_constraints(problem.constraints)
 
 
 def _as_constraints(returned: Any) -> list[Any]:
@@ -183,7 +212,8 @@ def _check_leaves(problem: cp.Problem, variables: Sequence[Any], parameters: Seq
         if private.is_a(node, cp.Variable) and id(node) not in known:
             raise ModelError(
                 f"build uses the variable {node.name()}, which is not among those that it was given. "
-                "Pass it in x, as a tuple; write a slack variable as a term such as cp.pos."
+                "Pass it in x, as a tuple; write a slack variable as a term such as cp.pos. "
+                "In sum_over, build may also make variables of its own, and return a cp.Problem."
             )
     for parameter in problem.parameters():
         if id(parameter) not in known:

@@ -66,9 +66,10 @@ class CvxpyTranslator(Reader):
         deadline: float = np.inf,
         executor: Any = None,
         hides: bool = True,
+        feas_tol: float = np.inf,
     ) -> None:
         """`kept` carries what holds no parameter from one translation to the next. Then that comes first."""
-        super().__init__(executor)
+        super().__init__(executor, feas_tol)
         self.takes_hidden_variables &= hides
         self.model.clock = Clock(deadline).with_grace()
         self.problem = problem

@@ -4,7 +4,17 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from volcut_oracles.external.replies import MOST_DENSE, Expansion, FlatCut, Growth, Query, Survey, most_cuts
+from volcut_oracles.external.replies import (
+    MOST_DENSE,
+    ByGroup,
+    Expansion,
+    FlatCut,
+    Grouping,
+    Growth,
+    Query,
+    Survey,
+    most_cuts,
+)
 from volcut_oracles.graph.ray import Ray
 from volcut_oracles.graph.tape import Tape
 from volcut_oracles.model import Model
@@ -112,6 +122,17 @@ class PartOracle:
         shares = [each.shares_after(step) if each else np.zeros(0) for each in sets]
         program = self._program
         return FlatCut(*self._tangent(program.tape(point, choices=chosen_tangents(program, at, step, shares))))
+
+    def group_cuts(self, grouping: Grouping, point: Array, feas_tol: float) -> ByGroup:
+        """Another part of the sum has blocks."""
+        return ByGroup(grouping, (np.zeros((0, 2 + 2 * self._n)),) * 2)
+
+    def group_rates(self, grouping: Grouping, direction: Array, feas_tol: float) -> ByGroup:
+        return ByGroup(grouping, (np.zeros((0, 1)),))
+
+    def completed(self, point: Array) -> Array | None:
+        """The values of all slots; None if the part's own variables have none."""
+        return point
 
     def growth(self, point: Array, direction: Array) -> Growth:
         program = self._program

@@ -178,6 +178,12 @@ def find_split(
     return next(filter(None, splits), None)
 
 
+def split_by(pattern: Matrix, is_first: Array) -> Split:
+    """With just these columns in the first stage, and no linking rows. It may have one block."""
+    none = np.zeros(0, dtype=np.intp)
+    return _numbered(pattern, *_components(_masked(pattern, ~is_first, none)), is_first, none)
+
+
 def odd_blocks(split: Split, most_columns: int) -> Array:
     """Those that are likely what else belongs to the first stage: unlike all others, or tiny. They must be few."""
     sizes = split.sizes

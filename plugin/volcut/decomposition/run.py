@@ -7,10 +7,10 @@ import numpy as np
 
 from volcut.decomposition.choice import Choice, is_asked, refuse_link, row_name
 from volcut.decomposition.first_stage import FirstStage
-from volcut.decomposition.oracle import BlockOracle, RivalAimsError, UnboundedBlockError
+from volcut.decomposition.oracle import BlockOracle, RivalAimsError, Solver, UnboundedBlockError
 from volcut.decomposition.rows import multipliers
 from volcut.decomposition.sample import sampled_start
-from volcut.decomposition.solver import BlockSolver
+from volcut.decomposition.spread import block_solver
 from volcut.integers.search import Search
 from volcut.loop.ending import CUT_SHORT, INTERRUPTED, LIMITS, STALLED, Ending, Finished, with_contradiction, with_ray
 from volcut.loop.monitor import Monitor
@@ -127,8 +127,12 @@ class Decomposition:
         return Unknowns(places[own], lambda: np.array(outer.names())[own].tolist(), maximises=outer.maximises)
 
     def _solved(self, choice: Choice, has_objective: bool = True) -> Claim:
+        with block_solver(choice.stages.blocks, self._options.feas_tol, self._options.executor) as solver:
+            return self._solved_by(solver, choice, has_objective)
+
+    def _solved_by(self, solver: Solver, choice: Choice, has_objective: bool) -> Claim:
         options, monitor = self._options, self._monitor
-        oracle = BlockOracle(choice.stages.blocks, BlockSolver(choice.stages.blocks, options.feas_tol))
+        oracle = BlockOracle(choice.stages.blocks, solver)
         keeper = _Keeper(choice, oracle)
         is_lifted = options.algorithm in ("auto", "kelley") and not options.textbook
         try:

@@ -96,7 +96,9 @@ def _attempt(
     try:
         data.check()
         with np.errstate(all="ignore"), one_blas_thread(), private.holding(data.parameters):
-            translator = CvxpyTranslator(data.problem, use_values, cache, deadline, options.executor, hides)
+            translator = CvxpyTranslator(
+                data.problem, use_values, cache, deadline, options.executor, hides, options.feas_tol
+            )
         seconds = log.seconds
         original = CvxpyOriginal(data.problem, translator, data.parameters, cache)
         unknowns = Unknowns(

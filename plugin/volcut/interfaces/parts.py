@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from volcut.decomposition.parts import part_oracle
 from volcut.parallel.parts import HostedParts
 from volcut_oracles.from_cvxpy.over_parts import ForAll, SumOver
 from volcut_oracles.from_cvxpy.recipes import Recipe
@@ -16,12 +17,13 @@ def sum_over(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
     Args:
         parts: A Dask array or DataFrame, for its blocks of rows; or a sequence of futures, delayed values or
             anything else, such as file names.
-        build: Returns a convex scalar CVXPY expression. It runs once for each part, where that part is, at the
+        build: Returns a convex scalar CVXPY expression; or a `cp.Problem` that minimises over continuous variables of
+            its own, whose least value is then the term. It runs once for each part, where that part is, at the
             first solve; twice if the parts' pandas categories differ. It gets stand-in variables in the shapes of x.
         x: An affine expression, or a tuple of them.
     """
     recipe = Recipe(build, x, is_sum=True)
-    return SumOver(*recipe.varying(x), HostedParts(parts, recipe))
+    return SumOver(*recipe.varying(x), HostedParts(parts, recipe, part_oracle))
 
 
 def for_all(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
@@ -30,4 +32,4 @@ def for_all(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
     The arguments are as for `sum_over`.
     """
     recipe = Recipe(build, x, is_sum=False)
-    return ForAll(*recipe.varying(x), HostedParts(parts, recipe), None)
+    return ForAll(*recipe.varying(x), HostedParts(parts, recipe, part_oracle), None)

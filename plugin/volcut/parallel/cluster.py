@@ -7,27 +7,29 @@ It goes when its future does.
 import math
 import pickle
 import sys
+import time
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import cloudpickle
 import dask
 
-from volcut.parallel.hosts import Question, answer, merged, unloadable
+from volcut.parallel.hosts import Question, Resident, answer, merged, unloadable
 from volcut.parallel.workers import require_blocking
 from volcut_oracles.external.replies import Reply
-from volcut_oracles.from_cvxpy.built_parts import BuiltPart
 from volcut_oracles.from_cvxpy.recipes import UNPICKLABLE, Recipe
-from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.clock import Clock, in_force
 from volcut_oracles.support.errors import ModelError
 from volcut_oracles.support.process import reused_heap
 
 _FAN_IN = 32  # replies that one task merges; a power of two
 _TASKS_A_THREAD = 4  # at least, in a round, so that the work stays balanced
 _BUNDLE_BYTES = 2**27  # at most, so that Dask can spill and move a bundle
+_WITHOUT_WORKERS = 8  # threads that a cluster is taken to get, if it has none yet
 
 
 def _futures_of(value: Any) -> list[Any]:
@@ -53,16 +55,20 @@ def _packed(recipe: Recipe) -> bytes:
         ) from error
 
 
-def _built(packed: bytes, name: str, part: Any) -> list[BuiltPart]:
+def _built(packed: bytes, name: str, part: Any) -> list[Resident]:
     return [pickle.loads(packed).built(part, name)]
 
 
-def _joined(bundles: Sequence[Sequence[BuiltPart]]) -> list[BuiltPart]:
+def _unpacked(packed: bytes, _: None) -> list[Resident]:
+    return [pickle.loads(packed)]
+
+
+def _joined(bundles: Sequence[Sequence[Resident]]) -> list[Resident]:
     return [part for bundle in bundles for part in bundle]
 
 
-def _answer_all(question: Question, bundle: Sequence[BuiltPart]) -> Reply:
-    with reused_heap():
+def _answer_all(question: Question, seconds: float, bundle: Sequence[Resident]) -> Reply:
+    with reused_heap(), in_force(time.perf_counter() + seconds):
         return merged(answer(question, part) for part in bundle)
 
 
@@ -76,17 +82,15 @@ def _keys(label: str, count: int) -> list[tuple[str, int]]:
 
 
 class OnCluster:
-    def __init__(self, client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe) -> None:
-        if client.status != "running":
-            raise ValueError(f"The Dask client for {recipe.name} is {client.status}. Pass a running one as executor.")
-        require_blocking(client)
+    def __init__(
+        self, client: Any, parts: Sequence[Any], names: Sequence[str], builders: Sequence[Callable[[Any], Any]]
+    ) -> None:
         self.client = client
         self._parts = parts
         self._names = names
-        packed = _packed(recipe)
         tasks = [
-            dask.delayed(partial(_built, packed, name))(part, dask_key_name=key)
-            for part, name, key in zip(parts, names, _keys("part", len(parts)), strict=True)
+            dask.delayed(builder)(part, dask_key_name=key)
+            for part, builder, key in zip(parts, builders, _keys("part", len(parts)), strict=True)
         ]
         self._futures = client.compute(tasks, optimize_graph=False)
         self._is_bundled = False
@@ -103,8 +107,8 @@ class OnCluster:
     def _map(self, function: Any, label: str, items: Sequence[Any]) -> list[Any]:
         return list(self.client.map(function, items, key=_keys(label, len(items))))
 
-    def _submitted(self, question: Question) -> Any:
-        level = self._map(partial(_answer_all, question), "reply", self._futures)
+    def _submitted(self, question: Question, seconds: float) -> Any:
+        level = self._map(partial(_answer_all, question, seconds), "reply", self._futures)
         while len(level) > 1:
             level = self._map(merged, "merged", _runs(level, _FAN_IN))
         return level[0]
@@ -123,7 +127,7 @@ class OnCluster:
         clock.check()
         root = None
         try:
-            root = self._submitted(question)
+            root = self._submitted(question, clock.deadline - time.perf_counter())
             clock.wait(root)
             if (error := root.exception()) is None:
                 reply = root.result()
@@ -138,6 +142,11 @@ class OnCluster:
         error = self._blame(error)
         self._futures = []
         raise error
+
+    def release(self) -> None:
+        for future in self._futures:
+            future.release()
+        self._futures = []
 
     def _blame(self, error: BaseException) -> BaseException:
         """What the oracles raise names its part already."""
@@ -155,3 +164,30 @@ class OnCluster:
                     "scatter it anew, or pass file names or delayed values."
                 )
         return error
+
+
+def _require_running(client: Any, what: str) -> None:
+    if client.status != "running":
+        raise ValueError(f"The Dask client for {what} is {client.status}. Pass a running one as executor.")
+    require_blocking(client)
+
+
+def built_on(client: Any, parts: Sequence[Any], names: Sequence[str], recipe: Recipe) -> OnCluster:
+    _require_running(client, recipe.name)
+    packed = _packed(recipe)
+    return OnCluster(client, parts, names, [partial(_built, packed, name) for name in names])
+
+
+@contextmanager
+def sent_to(client: Any, divided: Callable[[int], Sequence[Resident]]) -> Iterator[OnCluster]:
+    """One resident for each thread. They go in tasks, since scattered data would be lost with its worker."""
+    _require_running(client, "the blocks")
+    packed = list(map(pickle.dumps, divided(sum(client.nthreads().values()) or _WITHOUT_WORKERS)))
+    names = [f"shard {number} of the blocks" for number in range(len(packed))]
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize}):
+        host = OnCluster(client, [None] * len(packed), names, [partial(_unpacked, each) for each in packed])
+    del packed
+    try:
+        yield host
+    finally:
+        host.release()

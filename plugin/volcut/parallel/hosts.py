@@ -1,18 +1,18 @@
-"""What holds built parts and asks them; and the host for this process.
+"""What holds built parts, or shards of blocks, and asks them; and the host for this process.
 
 Every host merges the replies in the same tree, so the answer does not depend on where the parts are.
 """
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from volcut_oracles.external.replies import Reply
-from volcut_oracles.from_cvxpy.built_parts import BuiltPart
 from volcut_oracles.from_cvxpy.recipes import Recipe
-from volcut_oracles.support.clock import Clock
+from volcut_oracles.support.clock import Clock, OutOfTimeError, at_each_glance, in_force
 from volcut_oracles.support.errors import ModelError
 
 
@@ -21,6 +21,12 @@ class Question(NamedTuple):
     """Of the parameters."""
     name: str
     args: Sequence[Any]
+
+
+class Resident(Protocol):
+    """It stays where it is between questions."""
+
+    def answer(self, values: bytes, question: str, args: Sequence[Any]) -> Reply: ...
 
 
 class Host(Protocol):
@@ -36,7 +42,7 @@ class Host(Protocol):
     def ask(self, question: Question, threads: ThreadPoolExecutor | None, clock: Clock) -> Reply: ...
 
 
-def answer(question: Question, part: BuiltPart) -> Reply:
+def answer(question: Question, part: Resident) -> Reply:
     return part.answer(*question)
 
 
@@ -57,10 +63,27 @@ def unloadable(name: str, error: BaseException) -> ModelError:
 
 
 def _mapped(threads: ThreadPoolExecutor | None, clock: Clock, tasks: Iterable[Callable[[], Any]]) -> Iterator[Any]:
-    return clock.results(map(threads.submit, tasks)) if threads else (task() for task in clock.watched(tasks))
+    """A long step on a thread ends when its result is no longer awaited."""
+    is_left = threading.Event()
+
+    def glance() -> None:
+        if is_left.is_set():
+            raise OutOfTimeError
+
+    def run(task: Callable[[], Any]) -> Any:
+        with in_force(clock.deadline), at_each_glance(glance):
+            return task()
+
+    if threads is None:
+        yield from (task() for task in clock.watched(tasks))
+        return
+    try:
+        yield from clock.results(threads.submit(run, task) for task in tasks)
+    finally:
+        is_left.set()
 
 
-def _built(recipe: Recipe, part: Any, name: str) -> BuiltPart:
+def _built(recipe: Recipe, part: Any, name: str) -> Resident:
     if dask := sys.modules.get("dask"):
         try:
             (part,) = dask.compute(part, scheduler="sync")
@@ -69,20 +92,18 @@ def _built(recipe: Recipe, part: Any, name: str) -> BuiltPart:
     return recipe.built(part, name)
 
 
+def built_here(
+    parts: Sequence[Any], names: Sequence[str], recipe: Recipe, threads: ThreadPoolExecutor | None, clock: Clock
+) -> list[Resident]:
+    return list(_mapped(threads, clock, (partial(_built, recipe, *each) for each in zip(parts, names, strict=True))))
+
+
 class InProcess:
     client: Any = None
     is_alive = True
 
-    def __init__(
-        self,
-        parts: Sequence[Any],
-        names: Sequence[str],
-        recipe: Recipe,
-        threads: ThreadPoolExecutor | None,
-        clock: Clock,
-    ) -> None:
-        tasks = (partial(_built, recipe, *each) for each in zip(parts, names, strict=True))
-        self._parts = list(_mapped(threads, clock, tasks))
+    def __init__(self, parts: Sequence[Resident]) -> None:
+        self._parts = parts
 
     def serves(self, client: Any) -> bool:
         return client is None

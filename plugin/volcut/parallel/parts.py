@@ -5,14 +5,13 @@ import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from copy import copy
 from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
-from volcut.parallel.hosts import Host, InProcess, Question
+from volcut.parallel.hosts import Host, InProcess, Question, built_here
 from volcut.parallel.workers import is_dask
 from volcut_oracles.external.remote import Remote
 from volcut_oracles.from_cvxpy.categories import Categories
@@ -45,7 +44,9 @@ def _listed(parts: Any) -> list[Any]:
 class HostedParts:
     """The built parts live as long as this does, or until a solve with another executor moves them."""
 
-    def __init__(self, parts: Any, recipe: Recipe) -> None:
+    def __init__(self, parts: Any, recipe: Recipe, two_stage: Callable[..., Any]) -> None:
+        """`two_stage` is as in `Recipe`."""
+        self._two_stage = two_stage
         self._parts = _listed(parts)
         if not self._parts:
             raise ValueError(f"{recipe.name} got no parts. Check the list of files, or pass an empty part.")
@@ -68,14 +69,15 @@ class HostedParts:
             return self._host
         self._host = None
         self._replies.clear()
-        self._host = self._built(self._recipe, client, _threads(executor), clock)
+        self._host = self._built({}, client, _threads(executor), clock)
         self._are_categories_common = False
         return self._host
 
-    def _built(self, recipe: Recipe, client: Any, threads: ThreadPoolExecutor | None, clock: Clock) -> Host:
+    def _built(self, dtypes: Mapping[str, Any], client: Any, threads: ThreadPoolExecutor | None, clock: Clock) -> Host:
+        recipe = self._recipe.prepared(self._two_stage, dtypes)
         if client is None:
-            return InProcess(self._parts, self._names(), recipe, threads, clock)
-        host: Host = _cluster().OnCluster(client, self._parts, self._names(), recipe)
+            return InProcess(built_here(self._parts, self._names(), recipe, threads, clock))
+        host: Host = _cluster().built_on(client, self._parts, self._names(), recipe)
         return host
 
     def _last_host(self, clock: Clock) -> Host:
@@ -93,11 +95,9 @@ class HostedParts:
         categories = host.ask(Question(b"", "categories", ()), threads, clock)
         assert isinstance(categories, Categories)
         if dtypes := categories.common():
-            recipe = copy(self._recipe)
-            recipe.dtypes = dtypes
             client, self._host = host.client, None
             del host  # so that the data is not held twice
-            self._host = host = self._built(recipe, client, threads, clock)
+            self._host = host = self._built(dtypes, client, threads, clock)
         self._are_categories_common = True
         return host
 
@@ -129,5 +129,5 @@ def _cluster() -> Any:
 
 
 def _threads(executor: Any) -> ThreadPoolExecutor | None:
-    """A pool of processes cannot keep a part on one of them, so the parts then stay in this one."""
+    """Parts outlive a solve, and would occupy a pool of processes for good. So they then stay in this one."""
     return executor if isinstance(executor, ThreadPoolExecutor) else None

@@ -17,6 +17,7 @@ from volcut.planning.costs import Shape, shape_of
 from volcut.report.log import Logbook, describe
 from volcut.report.unknowns import Unknowns
 from volcut.verify.gap import Gap, Scale
+from volcut_oracles.external.remote import blocks_in_parts
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.pipeline import presolve
@@ -42,11 +43,12 @@ def _least_slacks(left: int, needs_few_variables: bool) -> float:
     return next((count for count, shape in zip(counts, shapes, strict=True) if shape.cutting < shape.keeping), np.inf)
 
 
-def _aims(options: Options, shows_cuts: bool) -> Aims:
+def _aims(model: Model, options: Options, shows_cuts: bool) -> Aims:
+    algorithm = "kelley" if options.algorithm == "auto" and blocks_in_parts(model) else options.algorithm
     return Aims(
         most_variables=frame.MAX_DIMENSION,
         least_slacks=partial(_least_slacks, needs_few_variables=options.textbook or options.algorithm == "volumetric"),
-        objective_levels=1 if options.textbook else _MOST_LEVELS.get(options.algorithm, _MOST_LEVELS_FOR_CENTRES),
+        objective_levels=1 if options.textbook else _MOST_LEVELS.get(algorithm, _MOST_LEVELS_FOR_CENTRES),
         keeps_coordinates=shows_cuts,
         feas_tol=options.feas_tol,
     )
@@ -62,7 +64,7 @@ class Compiled:
         self.unknowns = unknowns
         self.shows_cuts = options.textbook or (options.history and len(unknowns.slots) <= FEW_VARIABLES)
         """Whether the user will look at cuts, which must then be in the user's variables."""
-        self.presolved = presolve(model, steps, _aims(options, self.shows_cuts))
+        self.presolved = presolve(model, steps, _aims(model, options, self.shows_cuts))
         # Cuts that are replayed for the duals must come from the winner of each maximum.
         runners_up = not (self.presolved.replays_cuts or options.textbook)
         self.program = Program(self.presolved.model, runners_up=runners_up)

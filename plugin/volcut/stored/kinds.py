@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from volcut.decomposition.parts import part_oracle
 from volcut.history import History, Round, TracedCut, probe_of
 from volcut.interfaces.cvxpy_solver import BadModel, CvxpySolver, _Memory
 from volcut.parallel.parts import HostedParts
@@ -97,7 +98,7 @@ def _fill_parts(parts: HostedParts, data: Data) -> None:
     ]
     recipe.stand_ins = [each for each in recipe._given if isinstance(each, StandIn)]
     recipe.parameters = data["parameters"]
-    HostedParts.__init__(parts, data["parts"], recipe)
+    HostedParts.__init__(parts, data["parts"], recipe, part_oracle)
 
 
 KINDS = {

@@ -166,9 +166,9 @@ def test_a_time_limit_ends_the_wait_for_the_parts(client):
 
 
 def test_a_time_limit_ends_a_round_with_the_best_point(client, monkeypatch):
-    def held_up(host, question):
+    def held_up(host, *question):
         if not rounds:
-            return submitted(host, question)
+            return submitted(host, *question)
         return client.submit(Event.wait, gate, 60, pure=False)
 
     submitted, rounds, gate = OnCluster._submitted, [], Event(client=client)
