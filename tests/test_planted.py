@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 from support.planted import grade, planted, solve_and_grade
-from support.planted.cases import FAMILIES, label_of
+from support.planted.cases import FAMILIES, FIRST_MATRIX_SEED, label_of
 
 
 def plain_cases(family):
-    return (planted(seed) for seed in itertools.count() if label_of(seed).startswith(f"{family} plain"))
+    seeds = itertools.count(FIRST_MATRIX_SEED * family.startswith("matrix-"))
+    return (planted(seed) for seed in seeds if label_of(seed).startswith(f"{family} plain"))
 
 
 @pytest.mark.parametrize("first", [0, 100, 200])

@@ -86,6 +86,16 @@ def _lambda_max(rng, _):
     return Tangent(top * eye - slack, top * (dual @ eye), dual, dual @ eye)
 
 
+def _log_det(rng, length):
+    """At L Lᵀ, where L is the identity plus a corner. Its determinant is 1, and its inverse is dyadic."""
+    eye = square(identity(length))
+    corner = np.zeros(eye.shape)
+    corner[4:, :4] = whole(rng, -1, 1, (len(eye) - 4, 4)) / 2
+    triangle = np.triu_indices(len(eye))
+    slope = -((eye - corner).T @ (eye - corner)) * (2 - eye)
+    return Tangent(((eye + corner) @ (eye + corner).T)[triangle], 0.0, slope[triangle])
+
+
 def _quad_over_lin(rng, length):
     u, below = dyadic(rng, length), 2 ** whole(rng, -1, 2)
     return Tangent(np.r_[below, u], u @ u / below, np.r_[-(u @ u) / below**2, 2 * u / below])
@@ -109,6 +119,7 @@ ATOMS = {
     "huber": Atom(lambda u: cp.sum(cp.huber(u)), _huber),
     "log_sum_exp": Atom(cp.log_sum_exp, _log_sum_exp),
     "lambda_max": Atom(lambda u: cp.lambda_max(square(u)), _lambda_max),
+    "log_det": Atom(lambda u: -cp.log_det(square(u)), _log_det),
     "quad_over_lin": Atom(lambda u: cp.quad_over_lin(u[1:], u[0]), _quad_over_lin),
     "exp": _entrywise(cp.exp, 0.0, 1.0, 1.0),
     "logistic": _entrywise(cp.logistic, 0.0, math.log(2), 0.5),

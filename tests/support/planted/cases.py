@@ -6,12 +6,13 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from support.planted import continuous, integer
+from support.planted import continuous, integer, matrices
 from support.planted.changes import CHANGES
 from support.planted.evaluation import check_truth
 from support.planted.model import Model
 from support.planted.numbers import InexactError, pick
 from support.planted.spelling import spelled
+from support.routes import ROUTES
 
 # Each family has a share of the seeds and a way to draw a model.
 FAMILIES = {shape: (3, partial(continuous.optimal, shape=shape)) for shape in continuous.SHAPES} | {
@@ -35,7 +36,12 @@ FAMILIES = {shape: (3, partial(continuous.optimal, shape=shape)) for shape in co
     "int-farkas": (1, partial(continuous.infeasible, with_integers=True)),
     "int-ray": (1, partial(continuous.unbounded, is_inside=True, with_integers=True)),
 }
+FAMILIES |= {f"matrix-{shape}": (1, partial(matrices.optimal, shape=shape)) for shape in matrices.SHAPES}
+FAMILIES |= {"matrix-farkas": (2, matrices.infeasible), "matrix-ray": (2, matrices.unbounded)}
 _LOTS = [name for name, (share, _) in FAMILIES.items() for _ in range(share)]
+
+FIRST_MATRIX_SEED = 10**6
+"""From here on the families are those of matrix variables, and each case has a route forced on it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Case:
     family: str
     changes: tuple[str, ...]
     options: dict
+    route: str
     problem: cp.Problem
     x: cp.Expression
     """The problem's variables, in the order of the model's columns."""
@@ -60,25 +67,26 @@ class Case:
 
     @property
     def label(self):
-        return _label(self.family, self.changes, self.options)
+        return _label(self.family, self.changes, self.options, self.route)
 
 
-def _label(family, changes, options):
-    return f"{family} {'+'.join(changes) or 'plain'} {'/'.join(options.values())}"
+def _label(family, changes, options, route):
+    return f"{family} {'+'.join(changes) or 'plain'} {route or '/'.join(options.values())}"
 
 
-def _choices(rng):
-    family = pick(rng, _LOTS)
+def _choices(rng, seed):
+    has_matrix = seed >= FIRST_MATRIX_SEED
+    family = pick(rng, [name for name in _LOTS if name.startswith("matrix-") == has_matrix])
     chosen = rng.choice(list(CHANGES), pick(rng, [0, 1, 1, 2, 2]), replace=False)
-    options = {"algorithm": pick(rng, ["auto", "volumetric", "analytic", "kelley"])}
+    options = {"algorithm": "analytic" if has_matrix else pick(rng, ["auto", "volumetric", "analytic", "kelley"])}
     if family.startswith("int-"):
         options["search"] = pick(rng, ["auto", "outer_approximation", "branch_and_cut"])
-    return family, tuple(name for name in CHANGES if name in chosen), options
+    return family, tuple(name for name in CHANGES if name in chosen), options, pick(rng, ROUTES) if has_matrix else ""
 
 
 def label_of(seed):
     """Without building the model."""
-    return _label(*_choices(np.random.default_rng(seed)))
+    return _label(*_choices(np.random.default_rng(seed), seed))
 
 
 def _drawn(rng, family, changes):
@@ -95,7 +103,8 @@ def _drawn(rng, family, changes):
 
 def planted(seed):
     rng = np.random.default_rng(seed)
-    family, changes, options = _choices(rng)
+    family, changes, options, route = _choices(rng, seed)
     model = _drawn(rng, family, changes)
     check_truth(model)
-    return Case(seed, family, changes, options, *spelled(model, bounds_as_rows=rng.random() < 0.5), model)
+    problem, x = spelled(model, bounds_as_rows=rng.random() < 0.5, is_sparse=bool(route))
+    return Case(seed, family, changes, options, route, problem, x, model)

@@ -15,9 +15,9 @@ class Cone(NamedTuple):
     spell: Callable
     holds: Callable
     """Whether u is within about `room` of the cone."""
-    pair: Callable
+    pair: Callable | None = None
     """A point of the cone's boundary and a point of the dual cone, with a product of zero."""
-    inner: Callable
+    inner: Callable | None = None
     """A point of the relative interior, of the given length."""
 
 
@@ -31,6 +31,17 @@ def square(u):
     places = np.zeros((order, order), dtype=int)
     places[np.triu_indices(order)] = np.arange(u.shape[0])
     return u[np.maximum(places, places.T).ravel()].reshape((order, order), order="C")
+
+
+def hermitian(u):
+    """From the triangle of the real part, and then that of the imaginary part."""
+    order = math.isqrt(u.shape[0])
+    count = order * (order + 1) // 2
+    places = np.zeros((order, order), dtype=int)
+    places[np.triu_indices(order, 1)] = np.arange(count, u.shape[0])
+    imaginary = u[np.maximum(places, places.T).ravel()].reshape((order, order), order="C")
+    times = cp.multiply if isinstance(u, cp.Expression) else np.multiply
+    return square(u[:count]) + times(1j * np.sign(places - places.T), imaginary)
 
 
 def identity(length):
@@ -105,5 +116,6 @@ CONES = POWERS | {
     "semidefinite": Cone(
         lambda u: square(u) >> 0, lambda u, room: np.linalg.eigvalsh(square(u))[0] >= -room, singular_pair, identity
     ),
+    "hermitian": Cone(lambda u: hermitian(u) >> 0, lambda u, room: np.linalg.eigvalsh(hermitian(u))[0] >= -room),
 }
 LINEAR_CONES = ("nonneg", "zero")

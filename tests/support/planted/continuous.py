@@ -14,7 +14,8 @@ from support.planted.cones import CONES, POWERS
 from support.planted.model import Block, model, rows
 from support.planted.numbers import dyadic, pick, positive, signs, whole
 
-_TIGHT_ATOMS = [kind for kind in ATOMS if kind not in IRRATIONAL_ATOMS]
+_SMALL_ATOMS = [kind for kind in ATOMS if kind != "log_det"]
+_TIGHT_ATOMS = [kind for kind in _SMALL_ATOMS if kind not in IRRATIONAL_ATOMS]
 _CURVED = ["second order", "exponential", "semidefinite", *POWERS]
 
 # Each shape draws the kinds of its constraints and of its objective's terms.
@@ -28,7 +29,7 @@ SHAPES = {
     "mixture": lambda rng: (rng.choice(_CURVED, 3).tolist(), ["sum_squares"] * rng.integers(2)),
     "atoms": lambda rng: (
         rng.choice(_TIGHT_ATOMS, rng.integers(3)).tolist(),
-        rng.choice(list(ATOMS), rng.integers(1, 3)).tolist(),
+        rng.choice(_SMALL_ATOMS, rng.integers(1, 3)).tolist(),
     ),
 }
 
@@ -45,7 +46,7 @@ def _through(rng, kind, x, u, weight=1.0):
     return Block(kind, A, u - A @ x, weight)
 
 
-def _constraint(rng, kind, x):
+def constraint_at(rng, kind, x):
     """A constraint that x keeps, and a vector g with g @ (z - x) >= 0 at each z that keeps it."""
     weight = 1.0
     if kind in CONES:
@@ -95,15 +96,15 @@ def _optimal_at(rng, x, integer, supported, term_kinds, length):
 def optimal(rng, shape=None, with_integers=False):
     x, integer = _point(rng, with_integers)
     kinds, term_kinds = _kinds(rng, shape)
-    return _optimal_at(rng, x, integer, [_constraint(rng, kind, x) for kind in kinds], term_kinds, rng.integers(2, 7))
+    return _optimal_at(rng, x, integer, [constraint_at(rng, kind, x) for kind in kinds], term_kinds, rng.integers(2, 7))
 
 
 def tall(rng):
     """Some hundreds of rows, in the objective or as inequalities."""
     (x, integer), count = _point(rng, False, most=4), rng.integers(200, 500)
-    supported = [_constraint(rng, "nonneg", x) for _ in range(rng.integers(2))]
+    supported = [constraint_at(rng, "nonneg", x) for _ in range(rng.integers(2))]
     if rng.random() < 0.2:
-        supported += [_constraint(rng, "nonneg", x), (_through(rng, "nonneg", x, positive(rng, count)), 0 * x)]
+        supported += [constraint_at(rng, "nonneg", x), (_through(rng, "nonneg", x, positive(rng, count)), 0 * x)]
         return _optimal_at(rng, x, integer, supported, ["sum_squares"] * rng.integers(2), 3)
     kind = pick(rng, ["norm1", "pos", "huber", "sum_squares", "logistic", "exp", "norm_inf", "fourth powers"])
     return _optimal_at(rng, x, integer, supported, [kind], count)
@@ -112,7 +113,7 @@ def tall(rng):
 def infeasible(rng, with_integers=False):
     """One more row denies what the multipliers of the others prove."""
     x, integer = _point(rng, with_integers)
-    supported = [_constraint(rng, kind, x) for kind in [*_kinds(rng, None)[0], "nonneg"]]
+    supported = [constraint_at(rng, kind, x) for kind in [*_kinds(rng, None)[0], "nonneg"]]
     lower, upper, normal = _bounds(rng, x)
     normal = normal + sum(normal for _, normal in supported)
     denial = rows(-normal, normal @ x - 2 ** whole(rng, -8, 2))
@@ -143,7 +144,7 @@ def unbounded(rng, is_inside, with_integers=False):
         return replace(block, A=A, b=block.b + (block.A - A) @ x)
 
     base = _optimal_at(rng, x, integer, [], (kinds := _kinds(rng, None))[1], 3)
-    blocks = [_constraint(rng, kind, x)[0] for kind in kinds[0]]
+    blocks = [constraint_at(rng, kind, x)[0] for kind in kinds[0]]
     return model(
         steered(rows(base.cost, 0), -(2 ** whole(rng, -6, 1))).A[0],
         [steered(block, _recession(rng, block, is_inside)) for block in blocks],

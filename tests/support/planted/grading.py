@@ -10,6 +10,7 @@ import volcut  # noqa: F401  (registers the solver)
 from support.planted.atoms import LINEAR_ATOMS
 from support.planted.cones import LINEAR_CONES
 from support.planted.evaluation import flaw_of, objective_at
+from support.routes import forced
 
 GAP, LINEAR_INTEGER_GAP = 1e-5, 2e-4
 """Relative to the optimum: the documented gaps, and room for what `feas_tol` buys."""
@@ -66,7 +67,7 @@ def grade(case, result):
 
 
 def _solved(case, options):
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), forced(case.route):
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         case.problem.solve(solver="VOLCUT", **{"time_limit": 5} | case.options | options)
     result = case.problem.solver_stats.extra_stats

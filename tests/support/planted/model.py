@@ -23,7 +23,9 @@ class Block:
 
     def at(self, x):
         """The argument, in fractions."""
-        return rational(self.A) @ rational(x) + rational(self.b)
+        found, (where, columns) = rational(self.b), np.nonzero(self.A)
+        np.add.at(found, where, rational(self.A[where, columns]) * rational(x)[columns])
+        return found
 
 
 def rows(A, b, kind="nonneg"):
