@@ -15,6 +15,13 @@ from volcut_oracles.support.arrays import Array
 _LEAST_ORDER = 12  # a smaller matrix costs less than a look at it
 
 
+def large_order(constraint: Constraint) -> int:
+    """Zero unless it is a matrix inequality that is worth a look."""
+    cone = constraint.cone
+    order = cone.order if isinstance(cone, Semidefinite) and not constraint.expression.products else 0
+    return order if order >= _LEAST_ORDER else 0
+
+
 def _uses(model: Model) -> Array:
     """By slot, the number of expressions that read it. An integer counts as read, since a search sets its bounds."""
     read = (each.triples(each.coefficients != 0).support for each in model.expressions)
@@ -59,17 +66,14 @@ def _blocks(constraint: Constraint, order: int, uses: Array) -> list[Constraint]
 
 def with_blocks_apart(model: Model) -> Model:
     """The model itself if no matrix falls apart."""
-    orders = [
-        each.cone.order if isinstance(each.cone, Semidefinite) and not each.expression.products else 0
-        for each in model.constraints
-    ]
-    if max(orders, default=0) < _LEAST_ORDER:
+    orders = [large_order(each) for each in model.constraints]
+    if not any(orders):
         return model
     uses = _uses(model)
     constraints = [
         block
         for constraint, order in zip(model.constraints, orders, strict=True)
-        for block in (_blocks(constraint, order, uses) if order >= _LEAST_ORDER else [constraint])
+        for block in (_blocks(constraint, order, uses) if order else [constraint])
     ]
     if constraints == model.constraints:
         return model

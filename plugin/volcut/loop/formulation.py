@@ -14,6 +14,7 @@ from volcut.parallel.workers import Workers
 from volcut_oracles.external.black_boxes import detached
 from volcut_oracles.forms.conic import mixed_form
 from volcut_oracles.forms.conic_memo import remembered_conic_form
+from volcut_oracles.forms.implied_matrices import without_implied_matrices
 from volcut_oracles.forms.lifting import lift
 from volcut_oracles.forms.matrix_blocks import with_blocks_apart
 from volcut_oracles.forms.products import product_form
@@ -70,7 +71,7 @@ _REFORMULATIONS: dict[Form, Callable[[Model], Model]] = {
 
 def _reformulated(model: Model, form: Form) -> Model:
     model = _REFORMULATIONS[form](model)
-    return with_blocks_apart(model) if form.cuts_nothing else model
+    return with_blocks_apart(without_implied_matrices(model)) if form.cuts_nothing else model
 
 
 class Formulation:

@@ -2,27 +2,25 @@
 
 Its steps meet the equations exactly, and the cones only in the limit, while a proof needs both. So near the end the
 cones are shrunk by a *margin*, which costs a share of the gap. Once the steps miss the shrunk cones by less than that,
-they lie inside the true ones. The same gives a Farkas vector or a ray, where the steps run away.
+they lie inside the true ones. Where the steps make no progress, `probes` look for a Farkas vector or a ray.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
 from volcut.loop.method import Proposal
 from volcut.loop.state import LoopState
 from volcut.methods.barrier.balancing import Balanced, balanced
-from volcut.methods.barrier.cones.epigraphs import LogDetSets
-from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
 from volcut.methods.barrier.conic_problem import ConicProblem, equilibrated
 from volcut.methods.barrier.iterate import Iterate
 from volcut.methods.barrier.whole import WholeConic
 from volcut.methods.splitting.margins import Margins
+from volcut.methods.splitting.probes import FarkasProbe, RayProbe
 from volcut.methods.splitting.steps import Steps, WeightedSystem, first_weights
 from volcut.methods.splitting.weights import Weigher
-from volcut.proofs.multipliers import Multipliers
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import Clock
@@ -36,12 +34,9 @@ _NEAR = 1e-4  # the residual, beside the point, from which the margins are on
 _PROGRESS = 0.7  # the residual must fall to this share,
 _PATIENCE = 500  # within so many steps, or as many as came before;
 _PATIENCE_AT_MARGIN = 60  # or so many, or a third, if a margin may be what holds it up
-_RUNAWAY = 1e-4  # the error from which a Farkas vector or a ray is looked for
-_NEXT_RUNAWAY = 1e-3  # the share of that error at which it gets its next chance
-_RUNAWAY_STEPS = 200
-_RUNAWAY_MARGIN = 1e-3  # beside the direction
-_IDLE = 1e-4  # beside the largest entry of that direction, those of a cone that has no part in it
-_LOOSE = 1e-10  # the factor on such a cone's weight
+_FIRST_DOUBT = 20  # steps. From here on, a side whose miss has not fallen while the steps doubled gets a probe
+_LEAST_PROBE = 60  # steps; later, half as many as there have been
+_BLOWN_UP = 1e-6  # what is left of the equations beside such a solution
 
 
 class _Progress:
@@ -91,14 +86,16 @@ class Splitting(WholeConic):
         steps = Steps(problem, self._scaling.rows, self._system)
         margins = Margins(steps)
         progress = _Progress(steps)
-        last_round, doubt = np.inf, _RUNAWAY
+        probes = [kind(problem, self._scaling.rows, self._system, self._looks) for kind in (FarkasProbe, RayProbe)]
+        last_round, next_doubt, last_misses = np.inf, _FIRST_DOUBT, np.full(2, np.inf)
         for _ in self._looks(steps, self._most_steps, Weigher(steps, self._system.seconds)):
             x, z, s = steps.balanced
-            away = Iterate(problem, x, steps.s, np.where(steps.is_cone, steps.z, z), 0.0, 1.0)
-            if (error := min(away.farkas_error, away.ray_error)) < doubt:
-                doubt = _NEXT_RUNAWAY * error
-                yield from (self._contradictions if error == away.farkas_error else self._rays)(steps, away)
-                continue
+            if steps.count <= _LOOKS[0]:
+                yield from self._singular(steps)
+            if steps.count >= next_doubt:
+                misses = steps.misses
+                yield from self._probed(steps, compress(probes, misses > _PROGRESS * last_misses))
+                next_doubt, last_misses = 2 * steps.count, misses
             at = Iterate(problem, x, s + margins.primal, z + margins.dual, 1.0, 0.0)
             estimate = self._value(at) - self._scaling.cost * steps.residual * steps.size
             if margins.are_in_reach:
@@ -110,6 +107,7 @@ class Splitting(WholeConic):
                 margins.drop_primal()  # the model may have no interior
                 progress.restart()
             elif progress.is_stuck(_PATIENCE, 1.0):
+                yield from self._probed(steps, probes)
                 return
             if steps.relative_residual < _NEAR:
                 margins.fit(_GAP_SHARE * self._gaps(at)[0])
@@ -123,50 +121,29 @@ class Splitting(WholeConic):
     def _balanced(self, problem: ConicProblem, at: Iterate, cancelled: Array | float) -> Balanced:
         return balanced(problem, self._system, 0 * at.x, at.s, at.z, _idle_rows(problem), cancelled)
 
-    def _detour(self, steps: Steps, problem: ConicProblem, weights: Array) -> Iterator[Steps]:
-        """Steps on another problem, from where these are."""
-        before = self._system.weights
-        self._system.weights = weights
-        other = Steps(problem, steps.units, self._system)
-        other.change(problem, steps.s, steps.z * (weights == before))
-        for _ in self._looks(other, max(_RUNAWAY_STEPS, steps.count)):
-            yield other
-        self._system.weights = before
-
-    def _contradictions(self, steps: Steps, away: Iterate) -> Iterator[Proposal]:
-        """A variable that no matrix of the contradiction holds, as an epigraph's, leaves its cones no multiplier."""
-        problem = away.problem
-        cones = problem.cones
-        sizes = np.abs(steps.z / steps.roots)
-        is_idle = (cones.largest(sizes) < _IDLE * sizes.max()) & steps.is_cone
-        is_matrix = cones.joined(lambda cone, _: np.full(cone.size, isinstance(cone, SemidefiniteCones | LogDetSets)))
-        is_loose = (is_matrix * cones.largest(np.abs(cones.unit())) * ~is_idle) @ abs(problem.a) == 0
-        dropped = is_idle & (cones.totals(abs(problem.a) @ is_loose) > 0)
-        margin = _RUNAWAY_MARGIN * sizes.max() * cones.unit() * steps.roots * ~dropped
-
-        def multipliers(z: Array) -> Multipliers:
-            z = balanced(problem, self._system, None, 0 * z, z, dropped).z
-            return self._assembly.multipliers(self._scaling.multipliers(z), self._cuts)
-
-        plain = away.z * (np.abs(away.z) > _IDLE * np.abs(away.z).max())
-        yield Proposal(None, np.inf, certificate=partial(multipliers, plain))
-        shrunk = replace(problem.without_objective(), q=margin @ problem.a)
-        for other in self._detour(steps, shrunk, self._system.weights * np.where(dropped, _LOOSE, 1.0)):
-            z = (other.balanced.dz + margin) * ~dropped
-            if problem.b @ z < 0 and (cones.dual_holds(z) | dropped).all():
-                yield Proposal(None, np.inf, certificate=partial(multipliers, z))
-
-    def _rays(self, steps: Steps, away: Iterate) -> Iterator[Proposal]:
-        cones = away.problem.cones
-        if found := self._ray(away.x):
-            yield found
-        sizes = np.abs(steps.s * steps.roots)
-        margin = (
-            _RUNAWAY_MARGIN * sizes.max() * cones.unit() / steps.roots * (cones.largest(sizes) > _IDLE * sizes.max())
+    def _contradiction(self, z: Array) -> Proposal:
+        return Proposal(
+            None, np.inf, certificate=partial(self._assembly.multipliers, self._scaling.multipliers(z), self._cuts)
         )
-        for other in self._detour(steps, replace(away.problem, b=-margin), self._system.weights):
-            if found := self._ray(other.balanced.dx):
-                yield found
+
+    def _singular(self, steps: Steps) -> Iterator[Proposal]:
+        """Equalities that contradict each other, and a line along which the cost falls, blow the first steps up."""
+        x, z, _ = steps.balanced
+        away = Iterate(steps.problem, x, 0 * z, z * ~steps.is_cone, 0.0, 1.0)
+        if away.farkas_error < _BLOWN_UP:
+            yield self._contradiction(away.z * (np.abs(away.z) > _BLOWN_UP * np.abs(away.z).max()))
+        if away.ray_error < _BLOWN_UP and (ray := self._ray(x * (np.abs(x) > _BLOWN_UP * np.abs(x).max()))):
+            yield ray
+
+    def _probed(self, steps: Steps, probes: Iterable[FarkasProbe | RayProbe]) -> Iterator[Proposal]:
+        bracket = self.state.bracket
+        most = max(_LEAST_PROBE, steps.count // 2)
+        for probe in (each for each in probes if not each.is_pointless):
+            if isinstance(probe, FarkasProbe) and not bracket.has_feasible_point:
+                yield from map(self._contradiction, probe.guesses(most))
+            elif isinstance(probe, RayProbe) and bracket.bound == -np.inf and steps.problem.q.any():
+                yield from filter(None, map(self._ray, probe.guesses(most)))
+        self._system.weights = steps.weights
 
 
 def _idle_rows(problem: ConicProblem) -> Array:

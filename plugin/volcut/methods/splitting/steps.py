@@ -8,6 +8,8 @@ u = √ρ s - z / √ρ. A linear system then gives the nearest x, s̃ and z̃ t
 u moves by √ρ (s̃ - s), which is also by how much s̃ and z̃ may lie outside their cones.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from volcut.methods.barrier.cones.epigraphs import AbsSets
@@ -34,6 +36,16 @@ def first_weights(cones: ConeProduct) -> Array:
     return np.where(_is_level(cones), _OF_LEVEL, 1.0)
 
 
+class Softness(NamedTuple):
+    """The share of s or of z that a projection gives up, which puts a price on its square."""
+
+    of_s: float = 0.0
+    of_z: float = 0.0
+
+
+_HARD = Softness()
+
+
 class WeightedSystem(NewtonSystem):
     """The Newton system with H = 1 / ρ. Its factors serve all steps."""
 
@@ -54,11 +66,12 @@ class WeightedSystem(NewtonSystem):
 
 
 class Steps:
-    def __init__(self, problem: ConicProblem, units: Array, system: WeightedSystem) -> None:
+    def __init__(self, problem: ConicProblem, units: Array, system: WeightedSystem, softness: Softness = _HARD) -> None:
         """The problem's rows are the model's, times `units`."""
         self.problem = problem
         self.units = units
         self._system = system
+        self._softness = softness
         size = problem.cones.size
         self.is_cone = np.arange(size) >= problem.cones.equality_count
         self.is_heard = ~_is_level(problem.cones)
@@ -80,6 +93,12 @@ class Steps:
     @property
     def relative_residual(self) -> float:
         return self.residual and self.residual / (self.size or self.residual)
+
+    @property
+    def misses(self) -> Array:
+        """How far s̃ and z̃ are from s and z. Unlike the residual, they compare across changes of the weights."""
+        _, z, s = self.balanced
+        return np.array([np.linalg.norm(miss * self.is_heard * self.is_cone) for miss in (s - self.s, z - self.z)])
 
     def reweigh(self, weights: Array) -> None:
         self._system.weights = weights
@@ -108,6 +127,8 @@ class Steps:
         """The system is solved for the change since the last step, so that its regularisation leaves no bias."""
         problem = self.problem
         nearest = problem.cones.joined(lambda cone, span: projected(cone, u[span], self._factors[span]))
+        if any(self._softness):
+            nearest += (self._softness.of_z * (u - nearest) - self._softness.of_s * nearest) * self.is_cone
         self.s = nearest / self._roots
         self.z = (nearest - u) * self._roots
         x, z, s = self.balanced

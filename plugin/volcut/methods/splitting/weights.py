@@ -7,9 +7,7 @@ other constraints follow those of their variables.
 
 import numpy as np
 
-from volcut.methods.barrier.cones.base import KeptCone
-from volcut.methods.barrier.cones.epigraphs import LogDetSets
-from volcut.methods.barrier.cones.semidefinite import SemidefiniteCones
+from volcut.methods.barrier.cones.epigraphs import LogDetSets, matrices_of
 from volcut.methods.barrier.limits import splitting_seconds
 from volcut.methods.splitting.steps import Steps
 from volcut_oracles.support.arrays import Array, squared
@@ -24,10 +22,6 @@ _RANGE = (1e-30, 1e30)
 _AT_REST = 1e-4  # beside the move of all cones, that of one which says nothing
 _GRADED = 4.0  # the ratio of diagonal entries that is left as it is
 _LEAST_DIAGONAL = 1e-3  # beside their mean. A singular matrix may have zeros there, which are no unit
-
-
-def _matrices(cone: KeptCone) -> SemidefiniteCones | None:
-    return cone.matrices if isinstance(cone, LogDetSets) else cone if isinstance(cone, SemidefiniteCones) else None
 
 
 def _grading(of_s: Array, of_z: Array, floor: float) -> Array:
@@ -45,7 +39,7 @@ class Weigher:
         self._last: tuple[Array, Array] | None = None
         self._drifts = self._next_drifts = np.ones(steps.problem.cones.size)
         self._squares = squared(steps.problem.a)
-        stacks = [_matrices(cone) for cone, _ in steps.problem.cones]
+        stacks = [matrices_of(cone) for cone, _ in steps.problem.cones]
         cubes = sum(stack.count * float(stack.order) ** 3 for stack in stacks if stack)
         self._least_wait = max(_FIRST_LOOK, int(factor_seconds / splitting_seconds(steps.problem.a, cubes)))
         """So that new factors take no longer than the steps between them."""
@@ -83,7 +77,7 @@ class Weigher:
         gradings = np.ones(cones.size)
         is_matrix = np.zeros(cones.size, dtype=bool)
         for cone, span in cones:
-            if not (matrices := _matrices(cone)):
+            if not (matrices := matrices_of(cone)):
                 continue
             own = slice(span.start, span.start + matrices.size)
             of_s, of_z = (np.linalg.norm(move[own].reshape(matrices.count, -1), axis=1) for move in moves)

@@ -46,3 +46,7 @@ class LogDetSets(KeptCone):
 
     def dual_holds(self, z: Array) -> Array:
         return np.append(self.matrices.dual_holds(z[: self.matrices.size]), z[self.matrices.size :] <= 0)
+
+
+def matrices_of(cone: KeptCone) -> SemidefiniteCones | None:
+    return cone.matrices if isinstance(cone, LogDetSets) else cone if isinstance(cone, SemidefiniteCones) else None
