@@ -14,7 +14,7 @@ from volcut_oracles.from_cvxpy.cache import Base, Cache, Pieces
 from volcut_oracles.from_cvxpy.lasting import ATOM_RULES, Lasting, LongSum, long_sum
 from volcut_oracles.from_cvxpy.reader import Reader, Rewriting
 from volcut_oracles.from_cvxpy.trees import is_constant, post_order
-from volcut_oracles.from_cvxpy.variables import Placed, as_array, place
+from volcut_oracles.from_cvxpy.variables import Placed, as_array, check_matrix_sizes, place
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import with_terms_fused
 from volcut_oracles.graph.hollow import Hollow
@@ -78,6 +78,7 @@ class CvxpyTranslator(Reader):
         self.entered: list[Entered] = []
         self._done: Pieces = {}
         self._sums: dict[int, LongSum] = {}
+        check_matrix_sizes(problem)
         private.reserve_ids(problem.variables())
         for variable in self.model.clock.watched(problem.variables()):
             self.first_duals.append(self.model.dual_count)

@@ -15,7 +15,7 @@ from volcut_oracles.graph.hollow import Hollow, entries_at, is_hollow, scattered
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array, is_masked, symmetric_positions
 from volcut_oracles.support.errors import ModelError
-from volcut_oracles.support.memory import check_matrix_memory
+from volcut_oracles.support.memory import LEAST_COUNTED_ORDER, MOST_CUT_VARIABLES, check_matrix_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +108,30 @@ def marked(placed: Placed, kind: str) -> Array:
         ) from None
 
 
+def check_matrix_sizes(problem: cp.Problem) -> None:
+    """What will not fit is refused before it is translated. A symmetric variable counts as an inequality."""
+    of_variables = [
+        (each.shape[-1], each.size)
+        for each in problem.variables()
+        if any(each.attributes[name] for name in ("PSD", "NSD", "symmetric")) and each.shape[-1] >= LEAST_COUNTED_ORDER
+    ]
+    check_matrix_memory(of_variables)
+    inequalities = [
+        each for each in problem.constraints if isinstance(each, cp.PSD) and each.shape[-1] >= LEAST_COUNTED_ORDER
+    ]
+    check_matrix_memory(
+        [
+            (each.shape[-1], each.size)
+            for each in inequalities
+            if sum(variable.size for variable in each.variables()) >= max(each.shape[-1], MOST_CUT_VARIABLES + 1)
+        ]
+    )
+
+
 def place(model: Model, variable: cp.Variable, use_value: bool) -> Placed:
     """Add a variable and the constraints of its attributes to the model."""
     attributes = variable.attributes
     name = variable.name()
-    if attributes["PSD"] or attributes["NSD"] or attributes["symmetric"]:
-        check_matrix_memory(variable.size, f"The matrix variable {name}, of order {variable.shape[-1]:,},")
     positions, numbers = _layout(variable)
     placed = Placed(variable, positions, compact(numbers + model.slot_count))
     start = np.full(int(numbers.max(initial=-1)) + 1, np.nan)

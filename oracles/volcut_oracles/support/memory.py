@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,7 +11,15 @@ from volcut_oracles.support.errors import TooLargeError
 _IF_UNKNOWN = 16e9
 _SURELY_THERE = 5e8  # a smaller need is not worth a look
 _OF_CONTAINER = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_BYTES_AN_ENTRY = 700  # of a matrix, from the translation to the audit, as measured at orders of 500 to 2,000
+
+# The peak of a whole solve, measured at orders of 600 and 1,000 and rounded down: max-cut took 790 bytes an entry,
+# and models with a sign or a square on each entry 1,900 to 2,300.
+_BYTES_AN_ENTRY = 700
+_BYTES_A_TERM = 1200
+MOST_CUT_VARIABLES = 400
+"""Cuts suit so few, whatever the matrices are, and take far less memory."""
+LEAST_COUNTED_ORDER = 12
+"""The entries of smaller matrices cost what any rows cost, and are never why a model is refused."""
 
 
 def memory_limit() -> float:
@@ -38,7 +47,17 @@ def check_memory(needed: float, what: str, way_out: str) -> None:
         )
 
 
-def check_matrix_memory(entries: float, what: str) -> None:
-    """For semidefinite matrices with so many entries in all."""
-    way_out = "Split it into smaller matrices, such as the cliques of its pattern, or use a larger machine."
-    check_memory(_BYTES_AN_ENTRY * entries, what, way_out)
+def matrix_bytes(entries: float, terms: float = 0.0) -> float:
+    """For kept matrices with so many entries in all, beside so many rows and terms of other kinds."""
+    return _BYTES_AN_ENTRY * entries + _BYTES_A_TERM * min(terms, entries)
+
+
+def check_matrix_memory(matrices: Sequence[tuple[int, int]], terms: float = 0.0) -> None:
+    """Each is given by its order and its number of entries."""
+    if matrices:
+        entries = sum(count for _, count in matrices)
+        check_memory(
+            matrix_bytes(entries, terms),
+            f"A model with matrices of order up to {max(matrices)[0]:,}, and {entries:,} entries in them,",
+            "Split a large matrix into smaller ones, such as the cliques of its pattern, or use a larger machine.",
+        )

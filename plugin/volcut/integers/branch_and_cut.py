@@ -14,6 +14,7 @@ import numpy as np
 
 from volcut.integers.big_m import behind_large_m, tighten_master
 from volcut.integers.bounding import Bounding, Visit
+from volcut.integers.relaxing import Relaxing
 from volcut.integers.state import SearchState
 from volcut.integers.tree import Pseudocosts, Tree, TreeNode, fractional
 from volcut.verify.bounds import Bound
@@ -42,7 +43,7 @@ class BranchAndCut:
 
     def run(self, most_rounds: float = np.inf, most_depth: float = np.inf) -> bool:
         """False if these further rounds or this depth do not suffice. The tree is then kept for another run."""
-        self._bounding = Bounding(self._state)
+        self._bounding = self._new_bounding()
         bracket = self._bracket
         monitor = self._state.monitor
         last = monitor.counts.rounds + most_rounds
@@ -68,6 +69,9 @@ class BranchAndCut:
         bracket.raise_bound(np.inf)
         return True
 
+    def _new_bounding(self) -> Bounding | Relaxing:
+        return (Relaxing if self._state.oracle.relaxes_nodes else Bounding)(self._state)
+
     def _tighten(self) -> None:
         """Behind a large M the fractions are too small to see. Each new incumbent may allow a smaller one."""
         state = self._state
@@ -75,7 +79,7 @@ class BranchAndCut:
             self._tightened_at = state.bracket.value
             if len(behind_large_m(state)) and tighten_master(state):
                 self._bounding.forget_reserve()
-                self._bounding = Bounding(state)
+                self._bounding = self._new_bounding()
 
     def _next(self, children: list[TreeNode]) -> TreeNode | None:
         """The first child, if it is promising: the basis and the cuts at hand suit it."""

@@ -69,6 +69,8 @@ def choose_search(oracle: Oracle, options: Options) -> Choice:
         return Choice(outer_approximation.NAME, "the options name a master")
     if oracle.is_linear:
         return Choice(outer_approximation.NAME, "the model is linear, and so its own master")
+    if oracle.relaxes_nodes:
+        return Choice(bounding.NAME, "a matrix variable calls for a continuous solve at each node")
     if count <= _FEW_INTEGERS and not oracle.split.is_whole:
         return Choice(bounding.NAME, f"only {count} variables are integers, and the model is to be cut as it stands")
     if count <= _FEW_LIFTED_INTEGERS:

@@ -5,6 +5,7 @@ import numpy as np
 from volcut.loop.formulation import Form, Formulation
 from volcut.loop.monitor import Monitor
 from volcut.planning.compiled import Compiled
+from volcut_oracles.cones import Semidefinite
 from volcut_oracles.external.black_boxes import SetBox
 from volcut_oracles.forms.splitting import SplitForm
 from volcut_oracles.oracle.program import Answer, Program
@@ -13,6 +14,8 @@ from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.tall import overloads_a_master
 
 _LEAST_CUT_LIMIT = 20  # with few variables, further cuts cost less than further rounds
+_LEAST_RELAXED_ORDER = 16  # from here on a continuous solve at each node beats the linear programs,
+_ORDER_AN_INTEGER = 2  # if the tree is small; with an integer for each row, as in sparse PCA, it does not
 _WHOLE = 1e-9  # the distance within which a value is taken for its integer
 
 
@@ -39,6 +42,22 @@ class Oracle:
         self.has_curved_constraints = len(self.row_blocks) < len(program.blocks)
         self.is_linear = not (program.levels or self.has_curved_constraints)
         self._sets = [box for box in program.boxes if isinstance(box, SetBox)]
+        is_free = compiled.options.algorithm in ("auto", "analytic") and compiled.options.master == "HIGHS"
+        may_relax = is_free and compiled.options.search != "outer_approximation" and not compiled.shows_cuts
+        self.relaxes_nodes = (
+            may_relax and split.is_whole and not program.can_only_be_cut and self._has_matrix_variable()
+        )
+        """Whether each node is bounded by its continuous relaxation, and the master gets no cuts."""
+
+    def _has_matrix_variable(self) -> bool:
+        """Whether a matrix that is large beside the count of integers has about as many continuous variables as entries."""
+        model = self.split.model
+        least = max(_LEAST_RELAXED_ORDER, _ORDER_AN_INTEGER * len(model.integers))
+        return any(
+            len(np.setdiff1d(each.expression.support, model.integers)) > each.expression.size / 4
+            for each in model.constraints
+            if isinstance(each.cone, Semidefinite) and each.cone.order >= least
+        )
 
     @property
     def is_lazy(self) -> bool:

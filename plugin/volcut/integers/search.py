@@ -94,7 +94,7 @@ class Search:
         self._turns.run(start)
 
     def _bound_master(self) -> None:
-        if not bound_master(self._state):
+        if not (self._state.oracle.relaxes_nodes or bound_master(self._state)):
             self._without_bound(None)
 
     def _try_start(self) -> Array | None:

@@ -157,7 +157,7 @@ class SearchState:
     def learn_from(self, outcome: Outcome) -> None:
         if outcome.bracket.value <= self.bracket.value:
             self._note_size(master_point(self.oracle, outcome))
-        if not self.oracle.is_linear:
+        if not (self.oracle.is_linear or self.oracle.relaxes_nodes):
             add_proof(self.oracle, self.pool, outcome)
 
     def replace_rows(self, linear: LinearProgram) -> None:

@@ -1,7 +1,7 @@
 """A presolved and compiled model, on which plans can run any number of times."""
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -14,14 +14,17 @@ from volcut.loop.run import Task
 from volcut.methods import frame
 from volcut.options import Options
 from volcut.planning.costs import Shape, shape_of
+from volcut.planning.matrices import MatrixRoutes, matrix_routes
 from volcut.report.log import Logbook, describe
 from volcut.report.unknowns import Unknowns
 from volcut.verify.gap import Gap, Scale
+from volcut_oracles.forms.sizes import check_kept_matrices
 from volcut_oracles.model import Model
 from volcut_oracles.oracle.program import Program
 from volcut_oracles.presolve.pipeline import presolve
 from volcut_oracles.presolve.step import Aims, Step
 from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.clock import stoppable
 from volcut_oracles.support.memo import Memo
 
 _LEAST_SLACKS = 500
@@ -56,6 +59,7 @@ class Compiled:
     """Its formulations hold the cuts that each run leaves to the next."""
 
     def __init__(self, model: Model, steps: Sequence[Step], options: Options, unknowns: Unknowns, log: Logbook) -> None:
+        check_kept_matrices(model)
         log.activity = "presolving"
         self.steps = steps
         self.options = options
@@ -88,6 +92,15 @@ class Compiled:
         if form not in self._forms:
             self._forms[form] = Formulation(self.presolved.model, self.program, form, self.options.executor)
         return self._forms[form]
+
+    @cached_property
+    def matrix_routes(self) -> MatrixRoutes | None:
+        """The same for all subproblems of a search. Splitting has a form of its own, and needs the memory."""
+        conic = self.form(Form.CONIC).program
+        routes = stoppable(partial(matrix_routes, conic), conic.setup_cost)
+        if routes and not routes.has_newton:
+            del self._forms[Form.CONIC]
+        return routes
 
     def task(
         self,

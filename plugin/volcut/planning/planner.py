@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,12 +26,12 @@ from volcut.methods.volumetric.practical import Volumetric
 from volcut.methods.volumetric.textbook import TextbookVolumetric
 from volcut.planning.compiled import Compiled
 from volcut.planning.costs import FEW_ENTRIES
-from volcut.planning.matrices import LEAST_VARIABLES, MatrixRoutes, matrix_routes
+from volcut.planning.matrices import LEAST_VARIABLES, MatrixRoutes
 from volcut_oracles.external.replies import MOST_DENSE
 from volcut_oracles.forms.conic import QUADRATIC
 from volcut_oracles.forms.conic_atoms import has_product
 from volcut_oracles.structure.terms.reading import sums_of
-from volcut_oracles.support.clock import in_force, stoppable
+from volcut_oracles.support.clock import in_force
 from volcut_oracles.support.tall import overloads_a_master
 
 _PRACTICAL: dict[str, type[Method]] = {"volumetric": Volumetric, "analytic": Analytic, "kelley": Kelley}
@@ -112,8 +111,7 @@ class Planner:
         if self._shape.variables + self._shape.matrix_variables < LEAST_VARIABLES:
             return None
         with in_force(self._deadline):
-            conic = self._compiled.form(Form.CONIC).program
-            return stoppable(partial(matrix_routes, conic), conic.setup_cost)
+            return self._compiled.matrix_routes
 
     def _for_matrices(self, routes: MatrixRoutes, newton: list[Plan], mixed: Plan) -> list[Plan]:
         splitting = Plan(Splitting, Form.PROJECTED, routes.reason, {"unlifted": self._program})

@@ -9,6 +9,7 @@ from volcut_oracles.support.arrays import Array
 
 _MEMORY = 15
 _RIDGE = 1e-8
+_SLOWEST = 1e-5  # a change of the residual beside that of the point; where the steps only drift, it is rounding error
 
 
 class Anderson:
@@ -38,5 +39,6 @@ class Anderson:
         self._of_images[place] /= length
         changes = self._of_residuals[:held]
         self._gram[place, :held] = self._gram[:held, place] = changes @ changes[place]
-        weights = np.linalg.solve(self._gram[:held, :held] + _RIDGE * np.eye(held), changes @ residual)
+        self._gram[place, place] += _RIDGE + (_SLOWEST * np.linalg.norm(self._of_images[place])) ** 2
+        weights = np.linalg.solve(self._gram[:held, :held], changes @ residual)
         return image - weights @ self._of_images[:held]
