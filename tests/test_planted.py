@@ -26,6 +26,13 @@ def test_no_claim_is_false_and_few_models_are_undecided(first):
     assert len(found["undecided"]) <= 6, "\n".join(found["undecided"])
 
 
+def test_no_claim_on_a_matrix_variable_is_false():
+    cases = list(map(planted, range(FIRST_MATRIX_SEED, FIRST_MATRIX_SEED + 30)))
+    grades = {case.seed: solve_and_grade(case, time_limit=1)[1] for case in cases}
+    assert not {seed: reason for seed, (verdict, reason) in grades.items() if verdict == "false"}
+    assert all(grades[case.seed].verdict == "right" for case in cases if case.route == "interior" and not case.changes)
+
+
 @pytest.mark.parametrize("seed", [1453, 3932, 5445, 5982, 7341, 21156, 24120])
 def test_a_far_row_an_offset_or_a_large_entry_does_not_widen_the_gap(seed):
     _, (verdict, reason) = solve_and_grade(planted(seed), max_iters=100, time_limit=2)

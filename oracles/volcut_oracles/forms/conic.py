@@ -16,7 +16,7 @@ from volcut_oracles.graph import elementwise, reductions, spectral
 from volcut_oracles.graph.affine import Affine
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.model import Constraint, Model, live_nodes
-from volcut_oracles.support.arrays import Array
+from volcut_oracles.support.arrays import Array, distinct
 from volcut_oracles.support.tall import pays_to_cut
 
 QUADRATIC = (elementwise.Square, reductions.SumSquares, reductions.QuadForm)
@@ -41,7 +41,7 @@ def matrix_order(node: Node) -> int:
 
 def variables_under(model: Model, expressions: Sequence[Affine]) -> int:
     """How many variables these depend on; all of them, if they go through a node."""
-    slots = np.unique(np.concatenate([expression.support for expression in expressions]))
+    slots = distinct(np.concatenate([expression.support for expression in expressions]))
     return len(slots) if model.is_affine(Affine.of(slots)) else len(model.variables)
 
 

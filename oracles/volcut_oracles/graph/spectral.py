@@ -149,11 +149,12 @@ class LogDet(_Trace):
         """w ln det X <= Z•X - w (n + ln det (Z / w)). Z is first lowered by what its factor's rounding may add."""
         matrices = symmetric_parts(slopes)
         order = matrices.shape[1]
+        is_symmetric = (matrices.reshape(slopes.shape) == slopes).all(axis=1)
         np.einsum("kii->ki", matrices)[:] *= 1 - 2 * (order + 1) * EPSILON
         found = np.full(len(matrices), np.inf)
         for row, (matrix, weight) in enumerate(zip(matrices, weights, strict=True)):
             factor, failed = lapack.dpotrf(matrix)
-            if not failed:
+            if not failed and is_symmetric[row]:
                 terms = 1 + 2 * np.log(factor.diagonal()) - np.log(weight or 1.0)
                 found[row] = weight * (ROUNDING * (order + np.abs(terms).sum()) - terms.sum())
         return found

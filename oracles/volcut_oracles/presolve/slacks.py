@@ -18,7 +18,7 @@ from functools import partial
 
 import numpy as np
 
-from volcut_oracles.cones import Cone, Orthant, Zero
+from volcut_oracles.cones import Cone, Orthant, Semidefinite, Zero
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compact import LONG, compact
@@ -331,9 +331,22 @@ def _is_worthwhile(model: Model, left: int, aims: Aims) -> bool:
     return left <= aims.most_variables and len(model.variables) - left >= aims.least_slacks(left)
 
 
+def _most_that_go(model: Model) -> int:
+    """A matrix inequality pushes its variables both ways, so only an equality can remove one."""
+    candidates = _candidates(model)
+    if matrices := [each.expression for each in model.constraints if isinstance(each.cone, Semidefinite)]:
+        is_held = np.zeros(model.slot_count, dtype=bool)
+        for expression in matrices:
+            is_held[expression.slots] = True
+        for expression in (each.expression for each in model.constraints if each.cone == Zero()):
+            is_held[expression.slots] = False
+        candidates &= ~is_held
+    return int(candidates.sum())
+
+
 def eliminate_slacks(model: Model, aims: Aims) -> Reduction | None:
     n = len(model.variables)
-    if n < aims.least_slacks(1) or not _is_worthwhile(model, n - int(_candidates(model).sum()), aims):
+    if n < aims.least_slacks(1) or not _is_worthwhile(model, n - _most_that_go(model), aims):
         return None
     inputs = "slacks", aims.most_variables, aims.least_slacks(1)
     return unless_fruitless(partial(_eliminated, model, aims), model, inputs)

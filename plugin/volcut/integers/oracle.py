@@ -50,7 +50,7 @@ class Oracle:
         """Whether each node is bounded by its continuous relaxation, and the master gets no cuts."""
 
     def _has_matrix_variable(self) -> bool:
-        """Whether a matrix that is large beside the count of integers has about as many continuous variables as entries."""
+        """Whether a matrix of continuous variables is large, also beside the count of integers."""
         model = self.split.model
         least = max(_LEAST_RELAXED_ORDER, _ORDER_AN_INTEGER * len(model.integers))
         return any(

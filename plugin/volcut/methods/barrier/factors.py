@@ -19,6 +19,7 @@ _DENSE_SHARE = 0.1  # of B's entries, from which dense products are the faster
 _SMALL = 20_000  # entries, up to which they always are
 _CHOLESKY_FROM = 500  # unknowns
 _HALF_DENSE = 20  # multiplications with a dense factor that cost as much as one of two sparse ones
+_PANEL = 48  # columns of that factor, which stay in the cache
 _PIVOT_THRESHOLD = 1e-3
 
 Pieces = Sequence[tuple[Array, Array]]
@@ -89,7 +90,10 @@ class _Coupling:
         columns = np.array([solved(self._colours == colour) for colour in range(self._colours.max() + 1)])
         self._inverse.data = columns[self._colours[self._inverse.indices], self._rows]
         right = self._inverse @ self.matrix
-        return dense(self.matrix.T @ (dense(right) if self._fills_up else right))
+        if self._is_dense or not self._fills_up:
+            return dense(self.matrix.T @ right)
+        whole, transposed = dense(right), sp.csr_array(self.matrix.T)
+        return np.hstack([transposed @ whole[:, start : start + _PANEL] for start in range(0, whole.shape[1], _PANEL)])
 
 
 def _definite_solver(matrix: Array) -> Callable[[Array], Array] | None:

@@ -33,6 +33,7 @@ _WORTHWHILE = 0.8  # the share of the error that a refinement may leave
 _SOLVED = 1e-13  # an error of this share of the right side needs no refinement
 _HOPELESS = 1e-3  # an error of this share of the right side calls for pivoting
 _MAY_FILL_FROM = 1000  # unknowns; pivots undo the ordering, so no estimate says how long their factors take
+_SLOW_TO_ORDER = 2_000_000  # entries; the estimate leaves out their ordering
 _MOST_KEPT = 200_000  # entries
 _STOPPABLE_FROM = 0.3  # estimated seconds, from which a factorisation runs on a thread that can be left behind
 
@@ -196,7 +197,7 @@ class NewtonSystem:
 
     def _stoppably_factor(self) -> None:
         started = time.perf_counter()
-        if self._seconds < _STOPPABLE_FROM:
+        if self._seconds < _STOPPABLE_FROM and self._matrix.nnz < _SLOW_TO_ORDER:
             is_done = self._factor()
         elif started + self._last_seconds > self._deadline:
             raise OutOfTimeError

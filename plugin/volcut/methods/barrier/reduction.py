@@ -16,7 +16,10 @@ from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.cones.semidefinite import ALL, Layers, SemidefiniteCones
 from volcut.methods.barrier.congruence import Congruence
 from volcut.methods.barrier.sides import Side, choose_sides
-from volcut_oracles.support.arrays import Array, Matrix, as_slice, distinct, ranges, scale_rows
+from volcut_oracles.support.arrays import EPSILON, Array, Matrix, as_slice, distinct, ranges, scale_rows
+
+_REMEMBERED_ORDER = 200
+_SAME = 4 * EPSILON
 
 
 class Direction(NamedTuple):
@@ -81,6 +84,7 @@ class Reduction:
         self.pieces: list[Piece] = []
         self._by_entries: list[tuple[_Stack, Matrix, Matrix]] = []
         self._by_constraints = _stacks([side for side in sides if not side.is_by_entries])
+        self._images: dict[SemidefiniteCones, tuple[Array, Array, Array]] = {}
         if sides:
             self._reduce(sides)
 
@@ -123,6 +127,19 @@ class Reduction:
         height = len(self.kept_rows)
         return sp.vstack([self._spreading, sp.eye_array(height + 1, height, format="csr")], format="csr")[places]
 
+    def _image(self, stack: _Stack, known: Array) -> Array:
+        """H d. The solves of one Newton step have multiples of one d, which at a large order is worth a look."""
+        cone = stack.cone
+        if cone.order < _REMEMBERED_ORDER or not known.any():
+            return cone.mapped(known, stack.layers, inverse=False)
+        largest = known[np.abs(known).argmax()]
+        unit = known / largest
+        root, last, image = self._images.get(cone, (None, unit, unit))
+        if root is not cone.root(inverse=False) or not (np.abs(unit - last) <= _SAME * np.abs(unit)).all():
+            image = cone.mapped(unit, stack.layers, inverse=False)
+            self._images[cone] = cone.root(inverse=False), unit, image
+        return np.asarray(largest * image)
+
     def right_sides(self, f: Array, difference: Array) -> tuple[Array, Array]:
         """For the variables and the rows that stay, from f and g - t."""
         on_variables = f[self.kept_variables]
@@ -133,8 +150,8 @@ class Reduction:
         known = np.zeros(len(difference))
         known[self._own_rows] = on_own = f[self._own_variables] / self._pivots
         difference = difference.copy()
-        for cone, layers, span in self._by_constraints:
-            difference[span] += cone.mapped(known[span], layers, inverse=False)
+        for stack in self._by_constraints:
+            difference[stack.span] += self._image(stack, known[stack.span])
         on_rows = difference[self.kept_rows] + difference[self._own_rows] @ self._spreading
         return on_variables - on_own @ self._beside_own, on_rows
 

@@ -56,7 +56,7 @@ class WholeConic(Boxless):
         """Fixed variables are taken out, and so is the objective's level."""
         program = self.state.program
         pool = self.state.pool
-        self._assembly = assembly = Assembly(program, pool, program.lower, program.upper)
+        self._assembly = assembly = self._in_time(partial(Assembly, program, pool, program.lower, program.upper))
         self._cuts = pool.cuts[: pool.permanent - len(pool.floor)]
         self._movable = np.flatnonzero((program.lower < program.upper)[: program.n])
         self._fixed = np.where(program.lower < program.upper, 0.0, program.lower)
@@ -64,7 +64,7 @@ class WholeConic(Boxless):
 
         movable = self._movable
         normals = self._cuts.normals
-        whole, a = _rows.get((assembly.structure, normals, movable), self._matrices)
+        whole, a = _rows.get((assembly.structure, normals, movable), partial(self._in_time, self._matrices))
         b = assembly.offsets(program.lower, program.upper, self._cuts.offsets)
         curvature, q = self._in_time(partial(quadratic_objective, program))
         if self._fixed.any():

@@ -118,6 +118,6 @@ def test_a_block_too_large_to_keep_is_cut():
 
 
 def test_a_matrix_past_the_size_limit():
-    X = cp.Variable((200, 200), PSD=True)
-    with pytest.raises(cp.SolverError, match="SCS"):
+    X = cp.Variable((200_000, 200_000), PSD=True)
+    with pytest.raises(cp.SolverError, match="GB of memory"):
         minimise(cp.sum(X), cp.diag(X) == 1).solve(solver="VOLCUT")

@@ -13,10 +13,12 @@ from volcut.methods.barrier import newton_system
 from volcut.methods.barrier.cones.linear import Inequalities
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.cones.second_order import SecondOrderCones
-from volcut.methods.barrier.cones.semidefinite import Condensed, SemidefiniteCones
+from volcut.methods.barrier.cones.semidefinite import HermitianCones, SemidefiniteCones
 from volcut.methods.barrier.factors import Factors
 from volcut.methods.barrier.newton_system import NewtonSystem
 from volcut.methods.barrier.partition import Partition, partition
+from volcut.methods.barrier.reduction import Reduction
+from volcut.methods.barrier.sides import choose_sides
 
 
 def scattered(rng, shape, density):
@@ -150,12 +152,70 @@ def test_redundant_equalities_and_dependent_columns_do_no_harm(build, regularisa
     assert np.r_[a.T @ dz, a @ dx, ds, h @ dz] == pytest.approx(np.r_[a.T @ z, a @ x, s, h @ z], abs=1e-7)
 
 
+def with_scalars(rng, equalities, cones, of_matrices):
+    """Four scalars come last. Few rows beside the matrices read any variable."""
+    cones = ConeProduct(equalities, [*cones, SecondOrderCones(np.array([3])), Inequalities(4)])
+    own = np.c_[of_matrices, scattered(rng, (len(of_matrices), 4), 0.05)]
+    others = np.c_[
+        scattered(rng, (equalities + 7, of_matrices.shape[1]), 0.1), rng.standard_normal((equalities + 7, 4))
+    ]
+    return np.r_[others[:equalities], own, others[equalities:]], cones
+
+
+def layers(rng):
+    return *with_scalars(rng, 5, [SemidefiniteCones(12, 3)], np.diag(rng.uniform(1, 2, 234))), [False] * 3
+
+
+def both_sides(rng):
+    """The middle layer has few variables, and one entry of each other layer has none."""
+    of_matrices = scipy.linalg.block_diag(np.eye(78)[:, 1:], rng.standard_normal((78, 3)), -np.eye(78)[:, 1:])
+    return *with_scalars(rng, 3, [SemidefiniteCones(12, 3)], of_matrices), [False, True, False]
+
+
+def shared_variables(rng):
+    of_matrices = np.r_[np.eye(105), scattered(rng, (15, 105), 0.05), scattered(rng, (6, 105), 0.05)]
+    cones = [SemidefiniteCones(14, 1), SemidefiniteCones(5, 1), SemidefiniteCones(3, 1)]
+    return *with_scalars(rng, 2, cones, of_matrices), [False]
+
+
+def hermitian(rng):
+    return *with_scalars(rng, 4, [HermitianCones(16, 2)], np.eye(128)), [False] * 2
+
+
+def scattered_pieces(rng):
+    """So many small pieces stay in the sparse part."""
+    rows = np.kron(np.eye(40), rng.standard_normal((78, 8))) + np.eye(3120, 320, k=1)
+    return rows, ConeProduct(0, [SemidefiniteCones(12, 40)]), [True] * 40
+
+
+@pytest.mark.parametrize("regularisation", REGULARISATIONS)
+@pytest.mark.parametrize("build", [layers, both_sides, shared_variables, hermitian, scattered_pieces])
+def test_a_reduced_system_meets_all_equations_before_any_refinement(build, regularisation, monkeypatch):
+    monkeypatch.setattr("volcut.methods.barrier.reduction._REMEMBERED_ORDER", 0)
+    rng = np.random.default_rng(0)
+    a, cones, by_entries = build(rng)
+    a, n = sp.csr_array(a), a.shape[1]
+    p = sp.csr_array(np.diag(np.arange(n) >= n - 6) * 1.0)
+    assert [side.is_by_entries for side in choose_sides(p, a, cones)] == by_entries
+    system = NewtonSystem(p, a, cones, regularisation, np.inf)
+    assert system._is_dense.all() == (build is not scattered_pieces)
+    f, other = rng.standard_normal((2, n))
+    for _ in range(2):
+        cones.scale(*(size * (cones.unit() + 0.04 * rng.uniform(-1, 1, cones.size)) for size in (0.5, 2.0)))
+        system.factor()
+        for first in (f, -0.3 * f, other, f):
+            g, t = rng.standard_normal(cones.size), cones.joined(lambda cone, _: rng.standard_normal(cone.size))
+            dx, dz, ds = system.solve(first, g, t, np.inf)
+            h_dz = cones.joined(lambda cone, span, dz=dz: cone.times(dz[span]))
+            assert np.abs(np.r_[p @ dx + a.T @ dz - first, a @ dx + ds - g, ds + h_dz - t]).max() < 1e-5
+
+
 @pytest.mark.parametrize(("variables", "density"), [(4, 1.0), (30, 0.002)])
 def test_a_condensed_matrix_by_products_and_by_entries(variables, density):
     rng, cone = np.random.default_rng(0), SemidefiniteCones(20, 1)
     h = scaled_near_the_unit(rng, ConeProduct(0, [cone]))
     rows = scattered(rng, (cone.size, variables), density)
-    layer = Condensed(cone, 0, sp.csr_array(rows))
+    (layer,) = Reduction(None, sp.csr_array(rows), ConeProduct(0, [cone])).pieces
     used = rows[:, rows.any(axis=0)]
     assert layer.matrix() == pytest.approx(used.T @ np.linalg.solve(h, used), abs=1e-9)
 

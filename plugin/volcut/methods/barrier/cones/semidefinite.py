@@ -104,7 +104,7 @@ class SemidefiniteCones(KeptCone):
         return rows
 
     def _matrices(self, flat: Array) -> Array:
-        return (self.symmetric(flat.reshape(-1, self.width)) / self._weights).take(self._positions, axis=1)
+        return (flat.reshape(-1, self.width) / self._weights).take(self._positions, axis=1)
 
     def _flat(self, matrices: Array) -> Array:
         """Of the symmetric parts. One triangle alone would spread large rounding errors over the small eigenvalues."""
@@ -258,6 +258,16 @@ class HermitianCones(SemidefiniteCones):
 
     def symmetric(self, rows: Matrix) -> Matrix:
         return rows @ self._unfolding
+
+    @cached_property
+    def _sources(self) -> tuple[Array, Array]:
+        """For each entry of the matrix, the entry of a layer that it is a multiple of, and the factor."""
+        places = (np.arange(self.width) @ (self._unfolding != 0))[self._positions]
+        return places, (self._unfolding.sum(axis=0) / self._weights)[self._positions]
+
+    def _matrices(self, flat: Array) -> Array:
+        places, factors = self._sources
+        return flat.reshape(-1, self.width).take(places, axis=1) * factors
 
     def _flat(self, matrices: Array) -> Array:
         return (self._unfolding @ super()._flat(matrices).reshape(len(matrices), -1).T).T.ravel()
