@@ -12,7 +12,7 @@ from volcut_oracles.support.arrays import Array, transposed
 _GRADED = 1e6  # the ratio of diagonal entries from which the small ones lose digits that matter
 _MOST_APART = 32  # cuts for the multiplier of one matrix, in a master
 _SAME = 1e-13
-_SMALL_ORDER = 8  # up to here, a matrix for each cut costs less than a loop over the rows
+SMALL_ORDER = 8  # up to here, a matrix for each cut costs less than a loop over the rows
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Semidefinite(Cone):
 
     def values(self, found: Separation, points: Array) -> Array:
         matrices = points.reshape(-1, self.order, self.order)
-        if self.order <= _SMALL_ORDER:
+        if self.order <= SMALL_ORDER:
             return np.einsum("ki,kij,kj->k", found.data, matrices[found.index], found.data)
         values = np.empty(len(found.index))
         for row in np.unique(found.index):
@@ -94,7 +94,7 @@ class Semidefinite(Cone):
         return values
 
     def combined(self, found: Separation, weights: Array) -> tuple[Array, Array]:
-        if self.order <= _SMALL_ORDER:
+        if self.order <= SMALL_ORDER:
             return found.index, outer_squares(found.data) * weights[:, None]
         rows = np.unique(found.index)
         pairs = ((found.data[mine] * weights[mine, None], found.data[mine]) for mine in found.index == rows[:, None])
@@ -106,7 +106,7 @@ class Semidefinite(Cone):
 
         Those of a small matrix stay apart, so that a correction can weigh each by itself.
         """
-        if self.order <= _SMALL_ORDER or not len(rows):
+        if self.order <= SMALL_ORDER or not len(rows):
             lengths = np.linalg.norm(vectors, axis=1)
             return Separation(rows, vectors / lengths[:, None]), lengths**2
         layers, counts = np.unique(rows, return_counts=True)

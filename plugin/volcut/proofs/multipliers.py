@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from volcut.proofs.corrections import Balance, corrected
-from volcut.proofs.turning import turned
+from volcut.proofs.turning import trimmed, turned
 from volcut.verify import bounds
 from volcut.verify.certificate import Combination
 from volcut_oracles.oracle.cuts import Cuts, join
@@ -62,6 +62,18 @@ class Bounder:
         return replace(proof, bound=np.inf, weights=proof.weights / size, reduced_costs=proof.reduced_costs / size)
 
     def _proof(
+        self, cost: Array, multipliers: Multipliers, near: Array, judge: Callable[[Combination], bounds.Bound]
+    ) -> Proof:
+        """If the multipliers prove nothing, the same once more with their matrices trimmed."""
+        proof = self._corrected(cost, multipliers, near, judge)
+        if proof.bound > -np.inf:
+            return proof
+        given = Combination(self.program, multipliers.cuts, np.maximum(multipliers.weights, 0.0), near)
+        if (rest := trimmed(given)) is None:
+            return proof
+        return self._corrected(cost, replace(multipliers, cuts=rest.cuts, weights=rest.weights), near, judge)
+
+    def _corrected(
         self, cost: Array, multipliers: Multipliers, near: Array, judge: Callable[[Combination], bounds.Bound]
     ) -> Proof:
         count = len(multipliers.cuts)

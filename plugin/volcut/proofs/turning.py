@@ -13,6 +13,7 @@ from volcut.proofs.corrections import is_tied
 from volcut.verify.bounds import Bound
 from volcut.verify.certificate import Combination
 from volcut_oracles.cones import Semidefinite
+from volcut_oracles.cones.semidefinite import SMALL_ORDER
 from volcut_oracles.linalg.least_moves import least_norm
 from volcut_oracles.linalg.scaling import or_one
 from volcut_oracles.oracle.cuts import OBJECTIVE, join
@@ -20,6 +21,7 @@ from volcut_oracles.oracle.program import Program
 from volcut_oracles.support.arrays import Array, Matrix, dense, scale_columns, scale_rows, squared, stack_rows
 
 _MOST_NUMBERS = 10_000_000  # in the derivatives of one step
+_NEGLIGIBLE = 1e-6  # a diagonal entry of a multiplier, beside the largest
 _MOST_COLUMNS = 1200
 _MOST_DENSE = 300_000
 _DENSE_ONE_IN = 10
@@ -106,13 +108,44 @@ def turned(combination: Combination, cost: Array, found: Bound) -> Combination |
     )
     of_weights, *of_factors = np.split(step, np.cumsum([each.shape[0] for each in derivatives[:-1]]))
 
-    batches, all_weights = [others], [weights * np.maximum(1 + of_weights, 0.0)]
+    moved = [
+        each.vectors + change.reshape(each.vectors.shape) * np.linalg.norm(each.vectors, axis=1)[:, None]
+        for each, change in zip(factors, of_factors, strict=True)
+    ]
+    others_moved = replace(combination, cuts=others, weights=weights * np.maximum(1 + of_weights, 0.0))
+    return _with_vectors(others_moved, factors, moved)
+
+
+def trimmed(combination: Combination) -> Combination | None:
+    """With zeros in the rows of a multiplier whose diagonal is negligible. None if there are no such rows.
+
+    A variable that only such a row holds makes it exactly zero, and no step that is small beside it gets there.
+    """
+    cones = (block.cone for block in combination.program.blocks)
+    if not any(isinstance(cone, Semidefinite) and cone.order > SMALL_ORDER for cone in cones):
+        return None  # the vectors of a small one are cuts of their own, which a correction can drop
+    factors, is_other = _factors(combination)
+    rest = []
+    for factor in factors:
+        layers, places = np.unique(factor.rows, return_inverse=True)
+        diagonals = np.zeros((len(layers), factor.cone.order))
+        np.add.at(diagonals, places, factor.vectors**2)
+        rest.append(factor.vectors * (diagonals > _NEGLIGIBLE * diagonals.max(axis=1, keepdims=True))[places])
+    if all(np.array_equal(factor.vectors, vectors) for factor, vectors in zip(factors, rest, strict=True)):
+        return None
+    others = replace(combination, cuts=combination.cuts[is_other], weights=combination.weights[is_other])
+    return _with_vectors(others, factors, rest)
+
+
+def _with_vectors(others: Combination, factors: list[_Factor], all_vectors: list[Array]) -> Combination:
+    """The cuts of these vectors come first."""
+    program = others.program
+    batches, weights = [], []
     tape = program.tape(program.start)
-    for factor, change in zip(factors, of_factors, strict=True):
-        vectors = (
-            factor.vectors + change.reshape(factor.vectors.shape) * np.linalg.norm(factor.vectors, axis=1)[:, None]
-        )
-        separation, squares = factor.cone.cuts_of(factor.rows, vectors)
+    for factor, vectors in zip(factors, all_vectors, strict=True):
+        if not (is_left := vectors.any(axis=1)).any():
+            continue
+        separation, squares = factor.cone.cuts_of(factor.rows[is_left], vectors[is_left])
         batches.append(program.cuts_from(factor.block, program.start, tape, separation)[0])
-        all_weights.append(squares[batches[-1].positions] * batches[-1].scales)
-    return replace(combination, cuts=join(batches), weights=np.concatenate(all_weights))
+        weights.append(squares[batches[-1].positions] * batches[-1].scales)
+    return replace(others, cuts=join([*batches, others.cuts]), weights=np.concatenate([*weights, others.weights]))
