@@ -101,6 +101,7 @@ WITHOUT_OPTIMUM = {
     "infeasible norm": lambda: (l1(M), cp.normNuc(M - G) <= 1, M >= 0),
     "infeasible equalities": lambda: (l1(X - E), cp.diag(X) == 1, cp.trace(X) == N + 1),
     "infeasible hermitian": lambda: (cp.sum_squares(H), H >> 0, cp.real(cp.trace(H)) == 1, cp.imag(H[0, 1]) == 0.6),
+    "infeasible diagonal": lambda: (l1(X - E), X[3, 3] <= -1),
     "unbounded inside": lambda: (0.01 * l1(X) - cp.trace(S @ X),),
     "unbounded on a face": lambda: (-cp.sum(X), X >= 0, X[0, 0] == 1),
     "unbounded log_det": lambda: (cp.trace((S - 0.5 * EYE) @ Y) - cp.log_det(Y) + 0.001 * l1(Y),),

@@ -8,7 +8,7 @@ import numpy as np
 from volcut.loop.method import MANY_VARIABLES
 from volcut.methods.barrier.cones.product import ConeProduct
 from volcut.methods.barrier.congruence import cheapest_split
-from volcut.methods.barrier.partition import DENSE_OPERATION
+from volcut.methods.barrier.partition import DENSE_OPERATION, dense_cost
 from volcut.methods.barrier.sides import choose_sides
 from volcut_oracles.cones import Semidefinite
 from volcut_oracles.oracle.program import Program
@@ -52,7 +52,7 @@ def matrix_cost(curved: Matrix | None, rows: Matrix, cones: ConeProduct) -> Matr
     cubes = sum(float(side.cone.order) ** 3 for side in sides)
     schur = sum(cheapest_split(side.cone.order, side.lengths).operations for side in sides)
     splitting = splitting_seconds(rows, cubes)
-    newton = _SPLITTING_STEPS * splitting + DENSE_OPERATION / 2 * (schur + (sizes**3).sum() / 2)
+    newton = _SPLITTING_STEPS * splitting + DENSE_OPERATION / 2 * schur + float(dense_cost(sizes).sum())
     return MatrixCost(largest.size, largest.is_by_entries, _BYTES_AN_ENTRY * float(sizes @ sizes), newton, splitting)
 
 

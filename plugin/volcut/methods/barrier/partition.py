@@ -52,12 +52,12 @@ def dense_pieces(pieces: Sequence[Array]) -> Array:
     ordered = np.sort(sizes)
     apart = np.cumsum(ordered**3 / 3 * _SPARSE_OPERATION + _HANDLINGS * ordered**2 * _SCATTERED_ENTRY)
     borders = np.minimum(sizes.sum() - np.append(0.0, np.cumsum(ordered)), most)
-    costs = np.append(0.0, apart) + _dense_cost(borders)
+    costs = np.append(0.0, apart) + dense_cost(borders)
     costs[1:-1][ordered[1:] == ordered[:-1]] = np.inf  # equal pieces stay together
     return sizes >= np.append(ordered, np.inf)[costs.argmin()]
 
 
-def _dense_cost(order: Any) -> Any:
+def dense_cost(order: Any) -> Any:
     return order**3 / 3 * DENSE_OPERATION + 3 * order**2 * _SCATTERED_ENTRY
 
 
@@ -125,7 +125,7 @@ def _costs(graph: Matrix, border: Array) -> tuple[float, float]:
     solves = min(coupled.max(initial=0.0), order) * (_SOLVE_OVERHEAD + _SCATTERED_ENTRY * rest.nnz)
     product = min(coupled.sum() * order**2 * DENSE_OPERATION, float(coupled @ reach**2) * _SCATTERED_ENTRY)
     fill = float(np.bincount(labels) @ reach**2) / 2 + order**3 / 6
-    return _BORDER_OVERHEAD + of_rest + solves + product + _dense_cost(order), of_rest + fill * _SPARSE_OPERATION
+    return _BORDER_OVERHEAD + of_rest + solves + product + dense_cost(order), of_rest + fill * _SPARSE_OPERATION
 
 
 def partition(pattern: Matrix, signs: Array, forced: Array, is_equality: Array) -> Partition:
