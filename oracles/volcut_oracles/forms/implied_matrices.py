@@ -30,9 +30,11 @@ class _Sample(NamedTuple):
 
 
 def _sample(constraint: Constraint, order: int, point: Array) -> _Sample:
+    """In the unit of a coefficient on its diagonal."""
     entries = constraint.expression
-    linear = np.bincount(entries.rows, entries.coefficients * point[entries.slots], entries.size)
-    squares = (each.reshape(order, order) for each in (linear, entries.offset))
+    unit = abs(entries.coefficients[entries.rows % (order + 1) == 0][:1].sum()) or 1.0
+    linear = np.bincount(entries.rows, entries.coefficients / unit * point[entries.slots], entries.size)
+    squares = (each.reshape(order, order) for each in (linear, entries.offset / unit))
     return _Sample(constraint, *(square + square.T for square in squares))
 
 

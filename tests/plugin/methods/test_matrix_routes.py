@@ -140,7 +140,7 @@ def wide_cut(order):
 @pytest.mark.parametrize("beside", ["nothing", "a repeat", "a larger matrix"])
 def test_auto_takes_the_smaller_side(beside):
     (cost, optimum), wide, column = wide_cut(130), cp.Variable((130, 130), PSD=True), cp.Variable((130, 1))
-    others = {"a repeat": [wide >> 0], "a larger matrix": [cp.bmat([[wide, column], [column.T, np.eye(1)]]) >> 0]}
+    others = {"a repeat": [3 * wide >> 0], "a larger matrix": [cp.bmat([[wide, column], [column.T, np.eye(1)]]) >> 0]}
     problem = problem_of(cp.trace(cost @ wide), cp.diag(wide) == 1, *others.get(beside, []))
     assert problem.solve(solver="VOLCUT") == pytest.approx(optimum, rel=1e-6)
     assert problem.solver_stats.extra_stats.route == "interior"
