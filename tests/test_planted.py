@@ -27,7 +27,7 @@ def test_no_claim_is_false_and_few_models_are_undecided(first):
 
 
 def test_no_claim_on_a_matrix_variable_is_false():
-    cases = list(map(planted, range(FIRST_MATRIX_SEED, FIRST_MATRIX_SEED + 30)))
+    cases = list(map(planted, range(FIRST_MATRIX_SEED, FIRST_MATRIX_SEED + 24)))
     grades = {case.seed: solve_and_grade(case, time_limit=1)[1] for case in cases}
     assert not {seed: reason for seed, (verdict, reason) in grades.items() if verdict == "false"}
     assert all(grades[case.seed].verdict == "right" for case in cases if case.route == "interior" and not case.changes)

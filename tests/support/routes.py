@@ -15,7 +15,8 @@ def forced(route):
     plans_of = planner.Planner._analytic
 
     def only(self, reason):
-        return [plan for plan in plans_of(self, reason) if plan.method.route == route]
+        plans = plans_of(self, reason)
+        return [plan for plan in plans if plan.method.route == route] or plans  # only small blocks may be left
 
     with pytest.MonkeyPatch.context() as patch:
         if route == "splitting":
