@@ -74,7 +74,9 @@ LINEAR_INTEGERS = ("int-knapsack", "int-equality", "int-fixed-charge", "int-subs
 def test_the_truth_agrees_with_other_solvers(family):
     for case in itertools.islice(filter(is_moderate, plain_cases(family)), 6):
         peer = {"solver": "SCIPY", "scipy_options": {"mip_rel_gap": 0}} if "int-" in family else {"solver": "CLARABEL"}
-        assert case.problem.solve(**peer) == pytest.approx(case.optimum, rel=1e-4, abs=1e-5), case.seed
+        is_aimless = family == "matrix-farkas"  # Clarabel fails on an infeasible model with log_det
+        problem = cp.Problem(cp.Minimize(0), case.problem.constraints) if is_aimless else case.problem
+        assert problem.solve(**peer) == pytest.approx(case.optimum, rel=1e-4, abs=1e-5), case.seed
 
 
 def test_a_seed_gives_one_model():

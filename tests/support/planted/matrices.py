@@ -100,7 +100,8 @@ def infeasible(rng):
     x, supported, _ = _parts(rng, shape := pick(rng, SHAPES), is_singular=True)
     normal = sum(normal for _, normal in supported)
     constraints = [*(block for block, _ in supported), rows(-normal, normal @ x - 2 ** whole(rng, -4, 3))]
-    return model(dyadic(rng, len(x)), constraints, None, x, terms=[term for term, _ in _terms(rng, shape, x)])
+    cost = np.r_[dyadic(rng, len(x))[:-2], normal[-2:]]  # so that no ray goes with the contradiction
+    return model(cost, constraints, None, x, terms=[term for term, _ in _terms(rng, shape, x)])
 
 
 def unbounded(rng):
