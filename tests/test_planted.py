@@ -74,9 +74,8 @@ LINEAR_INTEGERS = ("int-knapsack", "int-equality", "int-fixed-charge", "int-subs
 def test_the_truth_agrees_with_other_solvers(family):
     for case in itertools.islice(filter(is_moderate, plain_cases(family)), 6):
         peer = {"solver": "SCIPY", "scipy_options": {"mip_rel_gap": 0}} if "int-" in family else {"solver": "CLARABEL"}
-        is_aimless = family == "matrix-farkas"  # Clarabel fails on an infeasible model with log_det
-        problem = cp.Problem(cp.Minimize(0), case.problem.constraints) if is_aimless else case.problem
-        assert problem.solve(**peer) == pytest.approx(case.optimum, rel=1e-4, abs=1e-5), case.seed
+        peer = {"solver": "SCS"} if family == "matrix-farkas" else peer  # Clarabel fails on some of these
+        assert case.problem.solve(**peer) == pytest.approx(case.optimum, rel=1e-4, abs=1e-5), case.seed
 
 
 def test_a_seed_gives_one_model():
