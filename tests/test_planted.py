@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 from support.planted import grade, planted, solve_and_grade
-from support.planted.cases import FAMILIES, label_of
+from support.planted.cases import FAMILIES, FIRST_MATRIX_SEED, label_of
 
 
 def plain_cases(family):
-    return (planted(seed) for seed in itertools.count() if label_of(seed).startswith(f"{family} plain"))
+    seeds = itertools.count(FIRST_MATRIX_SEED * family.startswith("matrix-"))
+    return (planted(seed) for seed in seeds if label_of(seed).startswith(f"{family} plain"))
 
 
 @pytest.mark.parametrize("first", [0, 100, 200])
@@ -23,6 +24,13 @@ def test_no_claim_is_false_and_few_models_are_undecided(first):
         found[verdict].append(f"{case.seed} {case.label}: {result.status}; {reason}")
     assert not found["false"], "\n".join(found["false"])
     assert len(found["undecided"]) <= 6, "\n".join(found["undecided"])
+
+
+def test_no_claim_on_a_matrix_variable_is_false():
+    cases = list(map(planted, range(FIRST_MATRIX_SEED, FIRST_MATRIX_SEED + 24)))
+    grades = {case.seed: solve_and_grade(case, time_limit=1)[1] for case in cases}
+    assert not {seed: reason for seed, (verdict, reason) in grades.items() if verdict == "false"}
+    assert all(grades[case.seed].verdict == "right" for case in cases if case.route == "interior" and not case.changes)
 
 
 @pytest.mark.parametrize("seed", [1453, 3932, 5445, 5982, 7341, 21156, 24120])
@@ -66,6 +74,7 @@ LINEAR_INTEGERS = ("int-knapsack", "int-equality", "int-fixed-charge", "int-subs
 def test_the_truth_agrees_with_other_solvers(family):
     for case in itertools.islice(filter(is_moderate, plain_cases(family)), 6):
         peer = {"solver": "SCIPY", "scipy_options": {"mip_rel_gap": 0}} if "int-" in family else {"solver": "CLARABEL"}
+        peer = {"solver": "SCS"} if family == "matrix-farkas" else peer  # Clarabel fails on some of these
         assert case.problem.solve(**peer) == pytest.approx(case.optimum, rel=1e-4, abs=1e-5), case.seed
 
 
