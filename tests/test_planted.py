@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from support.planted import grade, planted, solve_and_grade
-from support.planted.cases import FAMILIES, FIRST_MATRIX_SEED, label_of
+from support.planted.cases import FAMILIES, FIRST_SEEDS, first_seed, label_of
 
 
 def plain_cases(family):
-    seeds = itertools.count(FIRST_MATRIX_SEED * family.startswith("matrix-"))
+    seeds = itertools.count(first_seed(family))
     return (planted(seed) for seed in seeds if label_of(seed).startswith(f"{family} plain"))
 
 
@@ -27,7 +27,7 @@ def test_no_claim_is_false_and_few_models_are_undecided(first):
 
 
 def test_no_claim_on_a_matrix_variable_is_false():
-    cases = list(map(planted, range(FIRST_MATRIX_SEED, FIRST_MATRIX_SEED + 24)))
+    cases = list(map(planted, range(FIRST_SEEDS["matrix"], FIRST_SEEDS["matrix"] + 24)))
     grades = {case.seed: solve_and_grade(case, time_limit=1)[1] for case in cases}
     assert not {seed: reason for seed, (verdict, reason) in grades.items() if verdict == "false"}
     assert all(grades[case.seed].verdict == "right" for case in cases if case.route == "interior" and not case.changes)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from support.planted import planted, solve_and_grade
-from support.planted.cases import FAMILIES, FIRST_MATRIX_SEED, label_of
+from support.planted.cases import FAMILIES, FIRST_SEEDS, label_of
 
 VERDICTS = ("right", "undecided", "false", "crash")
 HANG = 30.0
@@ -116,7 +116,7 @@ def matching(first, part):
 def arguments():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", nargs="?", type=int, default=1000, help="how many models to solve")
-    parser.add_argument("--first", type=int, default=0, help=f"the first seed; matrices from {FIRST_MATRIX_SEED}")
+    parser.add_argument("--first", type=int, default=0, help=f"the first seed; some kinds begin at {FIRST_SEEDS}")
     parser.add_argument("--jobs", type=int, default=1, help="how many worker processes")
     parser.add_argument("--only", default="", help="take only models whose label holds this text")
     parser.add_argument("--seeds", type=int, nargs="+", help="solve just these")

@@ -19,6 +19,7 @@ from volcut.report.log import Logbook
 from volcut.report.unknowns import Unknowns
 from volcut.result import Status
 from volcut_oracles.graph.affine import Affine
+from volcut_oracles.presolve.parabolas import turn_parabolas
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.clock import OutOfTimeError, oracle_clock
 
@@ -41,7 +42,7 @@ def solve_whole(rows: Rows, cost: Array, lower: Array, upper: Array, feas_tol: f
     algorithm = "kelley" if rows.is_linear.all() else "analytic"
     options = Options(algorithm, feas_tol=feas_tol, time_limit=seconds, rel_gap=_GAP)
     request, unknowns = Request(Logbook()), Unknowns(model.variables, list)
-    compiled = Compiled(model, (), options, unknowns, request.log)
+    compiled = Compiled(model, (turn_parabolas,), options, unknowns, request.log)
     task = compiled.task(options, request, Monitor(options, unknowns, request.log))
     first, *others = Planner(compiled, task).plans()
     outcome = run_plans(compiled, task, [first])
@@ -62,7 +63,7 @@ def solve_whole(rows: Rows, cost: Array, lower: Array, upper: Array, feas_tol: f
         return Whole(Found.INFEASIBLE, duals=duals[positions])
     if duals is None or outcome.point is None or not outcome.bracket.has_feasible_point:
         return Whole(Found.FAILED)
-    return Whole(Found.SOLVED, outcome.point, duals[positions])
+    return Whole(Found.SOLVED, outcome.point[: len(cost)], duals[positions])
 
 
 class CurvedBlocks:

@@ -38,6 +38,10 @@ class RivalAimsError(Exception):
         self.aim = aim
 
 
+class TooManyPassesError(Exception):
+    """The whole model now promises to be the quicker way."""
+
+
 def _first_alike(costs: Array, aim: int) -> tuple[int, float]:
     """The first aim of which this one is a positive multiple, and the factor. One pass serves both."""
     place = np.abs(costs[aim]).argmax()
@@ -59,12 +63,13 @@ class _Point:
 
 
 class BlockOracle:
-    def __init__(self, blocks: Blocks, solver: Solver) -> None:
+    def __init__(self, blocks: Blocks, solver: Solver, most_passes: float = np.inf) -> None:
         self.blocks = blocks
         self.group_count = int(blocks.groups.max()) + 1
         self.aims = np.flatnonzero(blocks.costs.any(axis=1)).tolist() or [0]
         """Those that the blocks have a part in."""
-        self._solver = solver
+        self.solver = solver
+        self.passes_left = most_passes
         self._points: OrderedDict[bytes, _Point] = OrderedDict()
         self._alike = {aim: _first_alike(blocks.costs, aim) for aim in self.aims}
         self._has_one_aim = self._are_aims_checked = all(first == self.aims[0] for first, _ in self._alike.values())
@@ -86,8 +91,11 @@ class BlockOracle:
         return known
 
     def _pass(self, x: Array, aim: int, known: _Point) -> None:
+        if self.passes_left <= 0:
+            raise TooManyPassesError
+        self.passes_left -= 1
         first, _ = self._alike[aim]
-        found = self._solver.at(x, first, self.blocks.costs[first])
+        found = self.solver.at(x, first, self.blocks.costs[first])
         if (is_unbounded := found.found == Found.UNBOUNDED).any():
             raise RivalAimsError(aim) if first else UnboundedBlockError(found.y * self.blocks.by_column(is_unbounded))
         if known.violations is None:
@@ -121,7 +129,7 @@ class BlockOracle:
             and not self._has_one_aim
             and all(each.exact.sum() < np.inf for each in known.values.values())
         ):
-            found = self._solver.at(x, "all", self._all_aims)
+            found = self.solver.at(x, "all", self._all_aims)
             known.y = found.y if (found.found == Found.SOLVED).all() else None
             for aim in reversed(self.aims):
                 cost = self.blocks.costs[aim]
@@ -135,11 +143,11 @@ class BlockOracle:
 
     def ray(self, direction: Array) -> Array:
         """The blocks' part of one."""
-        return self._solver.along(direction, "all", self._all_aims).y
+        return self.solver.along(direction, "all", self._all_aims).y
 
     def rates(self, direction: Array, aim: int) -> Array:
         blocks = self.blocks
-        found = self._solver.along(direction, aim, blocks.costs[aim])
+        found = self.solver.along(direction, aim, blocks.costs[aim])
         terms = blocks.costs[aim] * found.y
         rates, sizes = (np.add.reduceat(each, blocks.column_starts[:-1]) for each in (terms, np.abs(terms)))
         rates = np.where(found.found == Found.SOLVED, rates * (np.abs(rates) > RAY_NOISE * sizes), np.inf)

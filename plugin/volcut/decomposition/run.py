@@ -7,9 +7,10 @@ import numpy as np
 
 from volcut.decomposition.choice import Choice, is_asked, refuse_link, row_name
 from volcut.decomposition.first_stage import FirstStage
-from volcut.decomposition.oracle import BlockOracle, RivalAimsError, Solver, UnboundedBlockError
+from volcut.decomposition.oracle import BlockOracle, RivalAimsError, TooManyPassesError, UnboundedBlockError
 from volcut.decomposition.rows import multipliers
 from volcut.decomposition.sample import sampled_start
+from volcut.decomposition.solver import BlockSolver
 from volcut.decomposition.spread import block_solver
 from volcut.integers.search import Search
 from volcut.loop.ending import CUT_SHORT, INTERRUPTED, LIMITS, STALLED, Ending, Finished, with_contradiction, with_ray
@@ -32,6 +33,7 @@ from volcut_oracles.support.arrays import Array, padded
 from volcut_oracles.support.clock import OutOfTimeError, in_force
 
 _GAP_SHARE = 0.9  # for the first stage; the rest is for the rounding of the whole
+_MOST_PASSES = 300  # unless the user asks for blocks; a model that gains from them takes 5 to 60
 
 
 class _Keeper(Listener):
@@ -81,6 +83,8 @@ class Decomposition:
             return self._solved(self._choice)
         except UnboundedBlockError as error:
             return self._unbounded(stages.point(0 * stages.cost, error.ray, is_ray=True))
+        except TooManyPassesError:
+            return self._claim(replace(STALLED, message=f"{_MOST_PASSES} passes did not suffice."), None)
         except RivalAimsError as error:
             row = int(stages.link_rows[error.aim - 1])
             if is_asked(self._options):
@@ -95,7 +99,7 @@ class Decomposition:
         idle = replace(stages, blocks=blocks, cost=0 * stages.cost)
         try:
             claim = self._solved(replace(self._choice, stages=idle), has_objective=False)
-        except RivalAimsError:
+        except (RivalAimsError, TooManyPassesError):
             return self._claim(STALLED, None)
         if claim.answer is None or claim.ending.status in LIMITS:
             return claim
@@ -127,12 +131,17 @@ class Decomposition:
         return Unknowns(places[own], lambda: np.array(outer.names())[own].tolist(), maximises=outer.maximises)
 
     def _solved(self, choice: Choice, has_objective: bool = True) -> Claim:
-        with block_solver(choice.stages.blocks, self._options.feas_tol, self._options.executor) as solver:
-            return self._solved_by(solver, choice, has_objective)
+        options, blocks = self._options, choice.stages.blocks
+        most_passes = np.inf if is_asked(options) or len(choice.integers) else _MOST_PASSES
+        with block_solver(blocks, options.feas_tol, options.executor) as solver:
+            oracle = BlockOracle(blocks, solver, most_passes)
+            claim = self._solved_by(oracle, choice, has_objective)
+        if options.history:  # a picture may ask it when the workers are gone
+            oracle.solver, oracle.passes_left = BlockSolver(blocks, options.feas_tol), np.inf
+        return claim
 
-    def _solved_by(self, solver: Solver, choice: Choice, has_objective: bool) -> Claim:
+    def _solved_by(self, oracle: BlockOracle, choice: Choice, has_objective: bool) -> Claim:
         options, monitor = self._options, self._monitor
-        oracle = BlockOracle(choice.stages.blocks, solver)
         keeper = _Keeper(choice, oracle)
         is_lifted = options.algorithm in ("auto", "kelley") and not options.textbook
         try:

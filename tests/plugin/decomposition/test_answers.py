@@ -1,5 +1,7 @@
 """A decomposed solve gives the values, duals and statuses of the whole model."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -9,6 +11,8 @@ from hypothesis import strategies as st
 import volcut
 from support.checks import assert_duals_are_optimal, assert_matches_clarabel, clarabel
 from support.two_stage import RECOURSES, RISKS, two_stage
+from volcut import plots
+from volcut.decomposition import choice, curved, run
 
 
 def result_of(problem):
@@ -121,3 +125,36 @@ def test_a_limit_leaves_a_whole_plan_and_a_true_bound(limit):
     assert problem.status == "user_limit" and result.blocks
     assert result.lower_bound <= optimum + 1e-6 < result.fun == pytest.approx(problem.objective.value)
     assert max(np.max(constraint.violation()) for constraint in problem.constraints) <= 1e-7
+
+
+@pytest.mark.parametrize("most_passes, blocks", [(300, 101), (1, 0)])
+def test_auto_gives_up_on_blocks_that_take_too_many_passes(monkeypatch, most_passes, blocks):
+    monkeypatch.setattr(choice, "_is_promising", lambda compiled: True)
+    monkeypatch.setattr(run, "_MOST_PASSES", most_passes)
+    order, _, profit, rows = newsvendor(np.arange(1.0, 102))
+    problem = cp.Problem(cp.Maximize(profit), rows)
+    problem.solve(solver="VOLCUT")
+    assert (problem.status, order.value, result_of(problem).blocks) == ("optimal", pytest.approx(76), blocks)
+
+
+def test_blocks_that_fail_leave_the_model_to_be_solved_whole(monkeypatch):
+    monkeypatch.setattr(curved.CurvedBlocks, "solve", lambda *args: None)
+    model = two_stage(1, "quadratic", scenarios=3)
+    assert_matches_clarabel(model.problem, decompose=model.first)
+    assert result_of(model.problem).blocks == 0 and result_of(model.problem).oracle_calls < 100
+
+
+def test_quadratic_blocks_with_large_data():
+    demands = np.array([1000.0, 2000.0, 6000.0])
+    order, short = cp.Variable(), cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(4 * order + cp.sum_squares(short) / 1000), [order + short >= demands])
+    assert problem.solve(solver="VOLCUT", decompose=order) == pytest.approx(20_000)
+    assert result_of(problem).blocks == 3
+
+
+def test_a_picture_can_ask_the_blocks_after_their_workers_are_gone():
+    order, _, profit, rows = newsvendor(np.arange(1.0, 22))
+    problem = cp.Problem(cp.Maximize(profit), rows)
+    with ThreadPoolExecutor(2) as executor:
+        problem.solve(solver="VOLCUT", decompose=order, executor=executor, history=True)
+    assert plots.kelley_model(result_of(problem)).lines

@@ -6,7 +6,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from support.planted import continuous, integer, matrices
+from support.planted import continuous, integer, matrices, stages
 from support.planted.changes import CHANGES
 from support.planted.evaluation import check_truth
 from support.planted.model import Model
@@ -38,10 +38,19 @@ FAMILIES = {shape: (3, partial(continuous.optimal, shape=shape)) for shape in co
 }
 FAMILIES |= {f"matrix-{shape}": (1, partial(matrices.optimal, shape=shape)) for shape in matrices.SHAPES}
 FAMILIES |= {"matrix-farkas": (2, matrices.infeasible), "matrix-ray": (2, matrices.unbounded)}
+FAMILIES |= {
+    "stages-linear": (5, partial(stages.optimal, kinds=["nonneg", "zero", "norm1", "pos"])),
+    "stages-curved": (1, partial(stages.optimal, kinds=["sum_squares", "second order", "exponential"])),
+    "stages-farkas": (2, stages.infeasible),
+}
 _LOTS = [name for name, (share, _) in FAMILIES.items() for _ in range(share)]
 
-FIRST_MATRIX_SEED = 10**6
-"""From here on the families are those of matrix variables, and each case has a route forced on it."""
+FIRST_SEEDS = {"": 0, "matrix": 10**6, "stages": 2 * 10**6}
+"""Of the families whose names start so. A matrix has a route forced on it, and stages are decomposed."""
+
+
+def first_seed(family):
+    return FIRST_SEEDS.get(family.split("-")[0], 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +80,19 @@ class Case:
 
 
 def _label(family, changes, options, route):
-    return f"{family} {'+'.join(changes) or 'plain'} {route or '/'.join(options.values())}"
+    return f"{family} {'+'.join(changes) or 'plain'} {route or '/'.join(map(str, options.values()))}"
 
 
 def _choices(rng, seed):
-    has_matrix = seed >= FIRST_MATRIX_SEED
-    family = pick(rng, [name for name in _LOTS if name.startswith("matrix-") == has_matrix])
+    first = max(each for each in FIRST_SEEDS.values() if each <= seed)
+    family = pick(rng, [name for name in _LOTS if first_seed(name) == first])
+    has_matrix = first == FIRST_SEEDS["matrix"]
     chosen = rng.choice(list(CHANGES), pick(rng, [0, 1, 1, 2, 2]), replace=False)
     options = {"algorithm": "analytic" if has_matrix else pick(rng, ["auto", "volumetric", "analytic", "kelley"])}
     if family.startswith("int-"):
         options["search"] = pick(rng, ["auto", "outer_approximation", "branch_and_cut"])
+    if first == FIRST_SEEDS["stages"]:
+        chosen = set(chosen) - {"far-rows"}  # they would tie the blocks
     return family, tuple(name for name in CHANGES if name in chosen), options, pick(rng, ROUTES) if has_matrix else ""
 
 
@@ -107,4 +119,5 @@ def planted(seed):
     model = _drawn(rng, family, changes)
     check_truth(model)
     problem, x = spelled(model, bounds_as_rows=rng.random() < 0.5, is_sparse=bool(route))
+    options = options | {"decompose": True} if family.startswith("stages-") else options
     return Case(seed, family, changes, options, route, problem, x, model)

@@ -62,7 +62,7 @@ def constraint_at(rng, kind, x):
     return block, block.A.T @ dual
 
 
-def _bounds(rng, x):
+def bounds_at(rng, x):
     """Free, one-sided and boxed variables, and the bounds' multipliers."""
     has_lower, has_upper = rng.random((2, len(x))) < pick(rng, [0, 0.5, 0.5, 1])
     side = rng.choice([-1, 0, 0, 1], len(x))
@@ -79,7 +79,7 @@ def _point(rng, with_integers, most=8):
 
 def _optimal_at(rng, x, integer, supported, term_kinds, length):
     """The cost is what makes x stationary."""
-    lower, upper, cost = _bounds(rng, x)
+    lower, upper, cost = bounds_at(rng, x)
     lower, upper = np.where(integer, np.maximum(lower, -8), lower), np.where(integer, np.minimum(upper, 8), upper)
     cost, terms, optimum = cost + sum(normal for _, normal in supported), [], Fraction(0)
     for kind in term_kinds:
@@ -114,7 +114,7 @@ def infeasible(rng, with_integers=False):
     """One more row denies what the multipliers of the others prove."""
     x, integer = _point(rng, with_integers)
     supported = [constraint_at(rng, kind, x) for kind in [*_kinds(rng, None)[0], "nonneg"]]
-    lower, upper, normal = _bounds(rng, x)
+    lower, upper, normal = bounds_at(rng, x)
     normal = normal + sum(normal for _, normal in supported)
     denial = rows(-normal, normal @ x - 2 ** whole(rng, -8, 2))
     constraints = [*(block for block, _ in supported), denial]

@@ -27,6 +27,7 @@ _LOSSES = ((2, 3.0), (3, 1.0))  # after so many points that are worse, one that 
 _SHRINKING = 2.0  # a point that is worse still brings cuts, and more would take many passes to undo
 _WIDENING = 5.0  # where the region holds nothing better
 _IDLE_ROUNDS = 10  # with a cut for each group in each round, the master would soon cost more than the pass
+_MOST_MUTE_ROUNDS = 5  # in a row, in which a block has failed, and so gave neither a value nor a cut
 _PRICE = 2.0  # of a violation, beside the largest multiplier that such a row has had
 _NOISE = 1e-10  # of a reduced cost, beside its terms
 
@@ -42,6 +43,7 @@ class TrustingKelley(Kelley):
         """The master's value at the point that was asked last."""
         self._was_held = False
         self._losses = 0
+        self._mute_rounds = 0
         self._price = 0.0
         self._seen: Answer | None = None
 
@@ -117,6 +119,10 @@ class TrustingKelley(Kelley):
         if latest and latest[0] is not self._seen:
             self._seen = latest[0]
             self._learn(min(latest, key=self._merit))
+            is_mute = all(answer.value == np.inf and not len(answer.cuts) for answer in latest)
+            self._mute_rounds = (self._mute_rounds + 1) * is_mute
+        if self._mute_rounds > _MOST_MUTE_ROUNDS:
+            return Proposal(None, -np.inf)
         while True:
             step = super().propose()
             self._foretold = step.estimate
