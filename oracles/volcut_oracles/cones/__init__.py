@@ -8,6 +8,7 @@ from volcut_oracles.cones.parabolic import Parabolic
 from volcut_oracles.cones.power import PowerCone
 from volcut_oracles.cones.second_order import SecondOrder
 from volcut_oracles.cones.semidefinite import Semidefinite
+from volcut_oracles.cones.switched import SwitchedTerm
 
 __all__ = [
     "Cone",
@@ -19,5 +20,6 @@ __all__ = [
     "SecondOrder",
     "Semidefinite",
     "Separation",
+    "SwitchedTerm",
     "Zero",
 ]

@@ -15,7 +15,7 @@ from volcut_oracles.structure.units import variable_units
 from volcut_oracles.support.arrays import Array
 
 
-def _substituted(places: Array, sums: Affine, expression: Affine) -> Affine:
+def substituted(places: Array, sums: Affine, expression: Affine) -> Affine:
     return expression.expanded().substituted(places, sums) if (places[expression.support] >= 0).any() else expression
 
 
@@ -44,5 +44,5 @@ def separable_form(model: Model) -> Model:
         sizes = 2.0 ** np.frexp(or_one(sizes) / 2)[1]
         model.nodes[number] = squares = Node(Square(), (rows * (1 / sizes),), model.new_slots(rows.size))
         terms = (Affine.of(squares.slots) * sizes**2).sums(len(node.slots))
-        model.rewrite(partial(_substituted, model.places(node.slots), terms))
+        model.rewrite(partial(substituted, model.places(node.slots), terms))
     return with_cones(model, live_nodes(model), [], keeps_squares=False)

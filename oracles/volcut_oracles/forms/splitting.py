@@ -8,15 +8,17 @@ problems", Math. Prog. Comp. 12 (2020).
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from volcut_oracles.cones import Parabolic, SecondOrder
+from volcut_oracles.cones import Parabolic, SecondOrder, Zero
 from volcut_oracles.cones.parabolic import parabola_tangents
 from volcut_oracles.forms.conic import with_cones
 from volcut_oracles.forms.conic_atoms import squared_rows
 from volcut_oracles.forms.epigraphs import at_least, short
-from volcut_oracles.graph.affine import Affine, side_by_side
+from volcut_oracles.forms.perspectives import switched_terms
+from volcut_oracles.graph.affine import Affine, side_by_side, stack
 from volcut_oracles.graph.compiler import Node
 from volcut_oracles.model import Constraint, Model
 from volcut_oracles.support.arrays import Array
@@ -35,6 +37,7 @@ class SplitForm:
     def __init__(self, model: Model, kept: Sequence[Node] = (), cut: Sequence[Node] | None = None) -> None:
         """The `cut` nodes stay as they are. Without that list, all of the model does."""
         self.model = model
+        self._own_duals = model.dual_count
         self.is_whole = cut is not None and not cut
         """Whether it has no node, and its duals start with those of the conic form."""
         self.levels = np.zeros(0, dtype=np.intp)
@@ -43,8 +46,28 @@ class SplitForm:
         """The dual positions of long norms, one in each row, and those of their terms."""
         self._squares: list[tuple[Affine, Array]] = []
         """What is squared, and the dual positions of these terms."""
+        self.switched = [] if cut is None else switched_terms(model, kept)
+        """Those of the kept terms that get their perspectives."""
+        self._switched_slots = np.concatenate([self.levels, *(terms.node.slots for terms in self.switched)])
         if cut is None:
             return
+        if not self.switched:
+            self._split(model, kept, cut)
+            return
+        tracked = model.copy()  # further entries of its objective show what stands for each term in the end
+        tracked.objective = stack([Affine.of(self._switched_slots), model.objective])
+        self._split(tracked, kept, cut)
+        self._add_perspectives()
+
+    def _add_perspectives(self) -> None:
+        entries, first = self.model.objective, 0
+        self.model.context = lambda: "a term that a switch controls"
+        for terms in self.switched:
+            terms.add_to(self.model, entries.take(first + np.arange(len(terms.off))))
+            first += len(terms.off)
+        self.model.objective = entries.take(np.arange(first, entries.size))
+
+    def _split(self, model: Model, kept: Sequence[Node], cut: Sequence[Node]) -> None:
         conic = with_cones(model, kept, cut, keeps_squares=True)
         squares = conic.nodes[: len(conic.nodes) - len(cut)] if kept else []
         norms = list(filter(_is_long_norm, conic.constraints))
@@ -59,11 +82,9 @@ class SplitForm:
         for node in squares:
             self._split_squares(node)
 
-    def _terms(self, divisors: Affine, entries: Affine, steepest: float) -> tuple[Affine, Array]:
-        """Variables that are at least entry² / divisor, and the dual positions of their cones."""
-        shares = self.model.new_variables(entries.size)
-        points = side_by_side([shares, divisors, entries], entries.size)
-        return shares, self.model.constrain(points, Parabolic(steepest))
+    def _hold(self, shares: Affine, divisors: Affine, entries: Affine, steepest: float) -> Array:
+        """Each share is at least entry² / divisor. Returns the dual positions of these cones."""
+        return self.model.constrain(side_by_side([shares, divisors, entries], entries.size), Parabolic(steepest))
 
     def _split_norm(self, constraint: Constraint) -> None:
         """Scaled so that a share is about the bound, and a ratio about 1, where the entries are alike."""
@@ -71,17 +92,33 @@ class SplitForm:
         where = np.arange(points.size).reshape(-1, constraint.cone.width)
         length = constraint.cone.width - 1
         bounds = points.take(where[:, 0])
-        shares, duals = self._terms(bounds.repeated(length), points.take(where[:, 1:]) * length**0.5, length**0.5)
+        shares = self.model.new_variables(length * len(where))
+        duals = self._hold(shares, bounds.repeated(length), points.take(where[:, 1:]) * length**0.5, length**0.5)
         at_least(self.model, bounds, shares.sums(len(where)) * (1 / length))
         self._norms.append((constraint.duals[where], duals))
 
     def _split_squares(self, node: Node) -> None:
         model = self.model
         rows = squared_rows(node)
-        shares, duals = self._terms(Affine.constant(np.ones(rows.size)), short(model, rows), np.inf)
+        plain = np.flatnonzero(~np.isin(node.slots, self._switched_slots).repeat(rows.size // len(node.slots)))
+        shares, rows = model.new_variables(rows.size), rows.take(plain)
         model.objective = model.objective.substituted(model.places(node.slots), shares.sums(len(node.slots)))
         self.levels = np.concatenate([self.levels, shares.slots])
-        self._squares.append((rows, duals))
+        if len(plain):
+            duals = self._hold(shares.take(plain), Affine.constant(np.ones(rows.size)), short(model, rows), np.inf)
+            self._squares.append((rows, duals))
+
+    @cached_property
+    def copies(self) -> list[tuple[Array, Affine]]:
+        """The slots of the variables that stand for long rows, and those rows."""
+        found = []
+        for constraint in self.model.constraints:
+            if constraint.cone == Zero() and constraint.duals[0] >= self._own_duals:
+                rows = constraint.expression
+                is_copy = (rows.slots > rows.slots.max(initial=0) - rows.size) & (rows.coefficients == -1)
+                if np.array_equal(rows.rows[is_copy], np.arange(rows.size)):
+                    found.append((rows.slots[is_copy], rows.triples(~is_copy)))
+        return found
 
     def duals(self, known: Array, values: Array) -> Array:
         """For all cones, from the first duals of the conic form and its values by slot, which may be NaN.

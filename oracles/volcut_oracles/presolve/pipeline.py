@@ -16,6 +16,7 @@ from volcut_oracles.presolve.parabolas import turn_parabolas
 from volcut_oracles.presolve.repeated_equalities import drop_repeated_equalities
 from volcut_oracles.presolve.slacks import eliminate_slacks
 from volcut_oracles.presolve.step import Aims, Pressure, Reduction, Step
+from volcut_oracles.presolve.switched_squares import separate_switched_squares
 from volcut_oracles.presolve.void_rows import drop_void_rows
 from volcut_oracles.presolve.zero_limits import link_whole_limits, open_zero_limits
 from volcut_oracles.support.arrays import Array
@@ -34,7 +35,7 @@ STEPS: tuple[Step, ...] = (
     decorrelate,
     split_objective,
 )
-INTEGER_STEPS: tuple[Step, ...] = (open_absolute_values, link_whole_limits, *STEPS)
+INTEGER_STEPS: tuple[Step, ...] = (open_absolute_values, link_whole_limits, *STEPS, separate_switched_squares)
 SAFE_STEPS: tuple[Step, ...] = (split_objective,)
 """Those that round nothing."""
 

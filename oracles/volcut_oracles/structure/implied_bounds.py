@@ -20,9 +20,9 @@ _SQUARES = (elementwise.Square, reductions.SumSquares)
 _MAXIMA = (elementwise.Pos, elementwise.Maximum, reductions.Max)
 
 
-def _rows(model: Model) -> Iterator[Affine]:
-    """Expressions that are nonnegative wherever the model is feasible."""
-    for constraint in model.constraints:
+def nonnegative_rows(model: Model, most_entries: int) -> Iterator[Affine]:
+    """Expressions that are so wherever the model is feasible, from those that have at most so many entries."""
+    for constraint in (each for each in model.constraints if each.expression.entries <= most_entries):
         entries = constraint.expression
         cone = constraint.cone
         if isinstance(cone, Orthant | Zero):
@@ -33,7 +33,7 @@ def _rows(model: Model) -> Iterator[Affine]:
             radii = entries.take(np.arange(entries.size) // cone.width * cone.width)
             yield from (radii - entries, radii + entries)
     for node in model.nodes:
-        if type(node.atom) in _NORMS + _SQUARES + _MAXIMA:
+        if type(node.atom) in _NORMS + _SQUARES + _MAXIMA and max(arg.entries for arg in node.args) <= most_entries:
             for arg, width in zip(node.args, node.widths, strict=True):
                 level = Affine.of(node.slots).repeated(width)
                 if type(node.atom) in _SQUARES:
@@ -49,7 +49,7 @@ def implied_ranges(model: Model, passes: int = _MOST_PASSES) -> tuple[Array, Arr
     upper = np.full(model.slot_count, np.inf)
     for node in model.nodes:
         lower[node.slots], upper[node.slots] = node.atom.span
-    rows = stack([each.expanded() for each in _rows(model) if each.entries <= _MOST_ENTRIES]).merged()
+    rows = stack([each.expanded() for each in nonnegative_rows(model, _MOST_ENTRIES)]).merged()
     matrix = sp.coo_array((-rows.coefficients, (rows.rows, rows.slots)), (rows.size, model.slot_count))
     return outer_bounds(matrix, rows.offset, lower, upper, model.integers[:0], passes, shrinking=1.0)
 

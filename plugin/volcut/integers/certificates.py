@@ -7,6 +7,7 @@ from volcut.integers.pool import MasterPool
 from volcut.loop.formulation import Form
 from volcut.loop.run import Outcome
 from volcut.proofs.multipliers import Proof
+from volcut_oracles.cones import SwitchedTerm
 from volcut_oracles.external.remote import PartSet
 from volcut_oracles.oracle.cuts import ERROR, OBJECTIVE, Cuts, join
 from volcut_oracles.oracle.duals import constraint_duals
@@ -26,7 +27,7 @@ def master_point(oracle: Oracle, outcome: Outcome) -> Array:
 
 
 def _shares_conic_form(oracle: Oracle, outcome: Outcome) -> bool:
-    return oracle.split.is_whole and outcome.form.form is Form.CONIC
+    return oracle.split.is_whole and outcome.form.form is Form.CONIC and outcome.task.presolved.model is oracle.model
 
 
 def _by_slot(oracle: Oracle, outcome: Outcome) -> Array:
@@ -34,6 +35,8 @@ def _by_slot(oracle: Oracle, outcome: Outcome) -> Array:
     if outcome.bracket.has_feasible_point and outcome.bracket.incumbent:
         count = outcome.form.program.n if _shares_conic_form(oracle, outcome) else oracle.unlifted.n
         values[outcome.form.model.variables[:count]] = outcome.bracket.incumbent.point[:count]
+        for copies, originals in oracle.split.copies:
+            values[copies] = originals.at(values)
     return values
 
 
@@ -52,10 +55,27 @@ def _on_cones(oracle: Oracle, outcome: Outcome, proof: Proof) -> Cuts:
     return join(batches)
 
 
+def _on_switched_terms(oracle: Oracle, outcome: Outcome) -> Cuts:
+    program = oracle.program
+    batches = [program.no_cuts()]
+    for index, block in enumerate(program.blocks):
+        if isinstance(block.cone, SwitchedTerm):
+            z = np.pad(np.nan_to_num(master_point(oracle, outcome)), (0, program.levels))
+            tape = program.tape(z)
+            if found := block.cone.touching(tape.value(block.linear).reshape(block.count, -1)):
+                batches.append(program.cuts_from(index, z, tape, found)[0])
+    return join(batches)
+
+
 def _from_oracle(oracle: Oracle, proof: Proof) -> Cuts:
     """The cuts of a proof on the master's own program, less the rows that it has anyway."""
     blocks = [origin.block for origin in proof.cuts.origins]
     return proof.cuts[np.array([block == OBJECTIVE or block not in oracle.row_blocks for block in blocks], dtype=bool)]
+
+
+def add_tangents(oracle: Oracle, pool: MasterPool, outcome: Outcome, proof: Proof) -> None:
+    """On the master's cones, where the solve touches them."""
+    pool.add(join([_on_cones(oracle, outcome, proof), _on_switched_terms(oracle, outcome)]))
 
 
 def add_proof(oracle: Oracle, pool: MasterPool, outcome: Outcome) -> None:
@@ -65,7 +85,7 @@ def add_proof(oracle: Oracle, pool: MasterPool, outcome: Outcome) -> None:
     if outcome.form.program is oracle.program:
         pool.add(_from_oracle(oracle, proof))
         return
-    pool.add(_on_cones(oracle, outcome, proof))
+    add_tangents(oracle, pool, outcome, proof)
     if _shares_conic_form(oracle, outcome):
         return
     if outcome.bracket.has_feasible_point and not oracle.split.is_whole:

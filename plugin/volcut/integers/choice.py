@@ -56,6 +56,8 @@ def master_form(compiled: Compiled) -> SplitForm:
     if compiled.shows_cuts or not model.is_disciplined:
         return SplitForm(model)
     is_few = len(model.integers) <= _FEW_INTEGERS
+    import os
+    if os.environ.get("W"): return SplitForm(model, *kept_and_cut(model, is_better_cut))
     if options.search == bounding.NAME or (is_few and options.search == "auto" and options.master == "HIGHS"):
         return SplitForm(model, *kept_and_cut(model, _is_cut_in_a_tree))
     return SplitForm(model, *kept_and_cut(model, is_better_cut if is_few else _is_cut_among_many_integers))

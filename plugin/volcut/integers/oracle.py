@@ -24,7 +24,7 @@ class Oracle:
 
     def __init__(self, compiled: Compiled, split: SplitForm, monitor: Monitor) -> None:
         self._monitor = monitor
-        model = compiled.presolved.model
+        self.model = model = compiled.presolved.model
         self.split = split
         self.unlifted = compiled.program
         self.form = compiled.form(Form.OWN)
@@ -44,8 +44,9 @@ class Oracle:
         self._sets = [box for box in program.boxes if isinstance(box, SetBox)]
         is_free = compiled.options.algorithm in ("auto", "analytic") and compiled.options.master == "HIGHS"
         may_relax = is_free and compiled.options.search != "outer_approximation" and not compiled.shows_cuts
+        import os
         self.relaxes_nodes = (
-            may_relax and split.is_whole and not program.can_only_be_cut and self._has_matrix_variable()
+            may_relax and split.is_whole and not program.can_only_be_cut and (self._has_matrix_variable() or bool(os.environ.get("R")))
         )
         """Whether each node is bounded by its continuous relaxation, and the master gets no cuts."""
 

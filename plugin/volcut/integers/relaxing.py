@@ -36,7 +36,8 @@ class Relaxing:
         integers, n = state.oracle.integers, state.oracle.unlifted.n
         limits = state.pool.linear.lower[:n].copy(), state.pool.linear.upper[:n].copy()
         limits[0][integers], limits[1][integers] = lower, upper
-        outcome = state.subproblems.solve(*limits)
+        import os
+        outcome = state.subproblems.relax(*limits, float(os.environ.get("G",0))*abs(np.nan_to_num(state.bracket.estimate)), state.bracket.cutoff)
         if outcome.ending.contradiction:
             return np.inf, None
         return outcome.bracket.bound, None if outcome.point is None else outcome.point[integers]

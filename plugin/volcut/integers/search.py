@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut.integers import bounding, outer_approximation
+from volcut.integers import outer_approximation
 from volcut.integers.choice import choose_search, master_form
 from volcut.integers.oracle import Oracle
 from volcut.integers.rays import whole_ray
-from volcut.integers.root import bound_master, solve_relaxation
+from volcut.integers.root import bound_master, solve_relaxation, work_at_root
 from volcut.integers.state import SearchState
 from volcut.integers.turns import Turns
 from volcut.loop.ending import INTERRUPTED, Ending, Finished, with_ray
@@ -39,6 +39,9 @@ class Search:
         choice = choose_search(oracle, compiled.options)
         self._turns = Turns(self._state, choice, self._bound_master)
         monitor.log.note(f"Integers: {len(oracle.integers)}. Search: {choice.search}, because {choice.reason}.")
+        if split.switched:
+            terms = np.concatenate([each.switches for each in split.switched])
+            monitor.log.note(f"Switches: {len(set(terms.tolist()))}, which control {len(terms)} convex terms.")
 
     def run(self) -> Claim:
         compiled = self._compiled
@@ -120,8 +123,11 @@ class Search:
             state.bracket.raise_bound(outcome.bracket.bound)
         if outcome and outcome.point is not None:
             state.try_rounding(outcome.point)
-        if self._turns.search != bounding.NAME and not state.bracket.is_done:
+        if not state.bracket.is_done:
             self._bound_master()
+        import os
+        if not (state.bracket.is_done or self._compiled.shows_cuts or os.environ.get("NH")):
+            work_at_root(state)
 
     def _without_bound(self, direction: Array | None) -> None:
         """The master is unbounded. Unless the relaxation has a bound, the model is then unbounded or infeasible."""
