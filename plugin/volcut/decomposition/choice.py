@@ -64,7 +64,9 @@ def _settled(split: Split, table: Table, is_integer: Array, keeps_odd: bool) -> 
     split = split.without(marked) if marked.any() else split
     if not keeps_odd and split.count and (odd := odd_blocks(split, _MOST_FIRST)).any():
         split = split.without(odd)
-    if split.count and (split.columns >= 0).all():  # the first stage needs a variable
+    in_links = table.pattern[np.flatnonzero(split.rows == LINKING)].indices
+    may_be_defined = in_links[(np.bincount(table.pattern.indices)[in_links] == 1) & ~is_integer[in_links]]
+    if split.count and (np.delete(split.columns, may_be_defined) >= 0).all():  # the first stage needs a variable
         split = split.without(np.arange(split.count) == split.sizes.argmin())
     for row in np.flatnonzero(split.rows == LINKING):
         if (split.columns[table.pattern[[row]].indices] == FIRST).all():

@@ -121,3 +121,10 @@ def test_a_limit_leaves_a_whole_plan_and_a_true_bound(limit):
     assert problem.status == "user_limit" and result.blocks
     assert result.lower_bound <= optimum + 1e-6 < result.fun == pytest.approx(problem.objective.value)
     assert max(np.max(constraint.violation()) for constraint in problem.constraints) <= 1e-7
+
+
+def test_a_fixed_first_stage_beside_a_defined_total():
+    problem, first = two_stage(5, risk="total", scenarios=3)
+    problem = cp.Problem(problem.objective, [*problem.constraints, first[0] == 1])
+    expected = problem.solve(solver="CLARABEL")
+    assert problem.solve(solver="VOLCUT", decompose=first) == pytest.approx(expected)
