@@ -42,6 +42,7 @@ class Options:
     rel_gap: float | None = None
     abs_gap: float | None = None
     decompose: Any = "auto"
+    prices: bool = False
 
     def deadline(self, started: float) -> float:
         return started + (math.inf if self.time_limit is None else self.time_limit)
@@ -96,6 +97,7 @@ _CHECKS: dict[str, Check] = {
         lambda value: value == "auto" if isinstance(value, str) else not isinstance(value, Number) or _FLAG[0](value),
         "'auto', True, False or the variables of the first stage",
     ),
+    "prices": _FLAG,
 }
 
 _SYNONYMS = {

@@ -58,6 +58,8 @@ class Case:
     work: Result
     """The counts and the history. What else it says is replaced."""
     duals: Array | None = None
+    remark: str = ""
+    """For the end of the message."""
 
     def judged(self) -> "Solution":
         certificate = self.certificate
@@ -67,10 +69,11 @@ class Case:
         ray = certificate.slot_ray if judgement.status is Status.UNBOUNDED else None
         answer = certificate.answer
         is_feasible = answer is not None and answer.violation <= self.judge.feas_tol and answer.value < np.inf
+        warning = "" if values is None or is_feasible else " The point given is not feasible."
         result = replace(
             self.work,
             status=judgement.status,
-            message=judgement.message + ("" if values is None or is_feasible else " The point given is not feasible."),
+            message=judgement.message + warning + self.remark,
             x=None if values is None else unknowns.arrange(values[unknowns.slots]),
             fun=answer.value if answer and is_feasible else np.inf,
             lower_bound=judgement.bound,
@@ -86,7 +89,10 @@ class Solution:
     slot_values: Array | None = None
     slot_ray: Array | None = None
     duals: Array | None = None
-    """Optimal multipliers, Farkas multipliers, or after a limit those that prove the bound."""
+    """Optimal multipliers, Farkas multipliers, or after a limit those that prove the bound.
+
+    With integers they are prices, and are followed by the optimum's slope in each integer.
+    """
     failed_audit: bool = False
     case: Case | None = None
     """For an interface that moves the point, and so must have it judged again."""

@@ -1,12 +1,14 @@
 """The one entry, for any model: presolve, plan, run, postsolve, verify."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 
 from volcut.decomposition.choice import Choice, choose, is_asked
 from volcut.decomposition.run import Decomposition
+from volcut.integers.prices import priced
 from volcut.integers.search import Search
 from volcut.loop.monitor import Monitor
 from volcut.loop.request import Request
@@ -19,6 +21,8 @@ from volcut.postsolve import Claim, Solution, claim_of, explained, postsolve
 from volcut.report.unknowns import Unknowns
 from volcut.result import Status
 from volcut_oracles.model import Model
+from volcut_oracles.presolve.pipeline import INTEGER_STEPS, STEPS
+from volcut_oracles.presolve.step import Step
 from volcut_oracles.support.clock import in_force
 from volcut_oracles.support.process import one_blas_thread
 
@@ -26,6 +30,15 @@ from volcut_oracles.support.process import one_blas_thread
 @np.errstate(all="ignore")
 def solve(model: Model, options: Options, unknowns: Unknowns, request: Request) -> Solution:
     check_master(options.master, has_integers=bool(len(model.integers)))
+    judged = partial(_judged, INTEGER_STEPS if len(model.integers) else STEPS)
+    solution = judged(model, options, unknowns, request)
+    if options.prices and len(model.integers):
+        solution = priced(solution, judged, options, unknowns, request)
+    request.log.note(f"Status: {solution.result.status}. {solution.result.message}")
+    return solution
+
+
+def _judged(steps: Sequence[Step], model: Model, options: Options, unknowns: Unknowns, request: Request) -> Solution:
     monitor = Monitor(options, unknowns, request.log)
 
     def attempt(timed: Model, way: Way) -> Attempt:
@@ -41,12 +54,10 @@ def solve(model: Model, options: Options, unknowns: Unknowns, request: Request) 
             case = postsolve(claim, model, options, unknowns, monitor)
             return Attempt(compiled, claim, case.judged())
 
-    _, claim, solution = best_attempt(attempt, model, monitor, is_asked(options))
+    _, claim, solution = best_attempt(attempt, model, monitor, steps, is_asked(options))
     if solution.result.status is Status.OPTIMAL and claim.point is not None and not len(model.integers):
         request.warm_start.record(claim.point)
-    solution = explained(solution, model, unknowns)
-    request.log.note(f"Status: {solution.result.status}. {solution.result.message}")
-    return solution
+    return explained(solution, model, unknowns)
 
 
 def _decomposed(compiled: Compiled, request: Request) -> Choice | None:

@@ -74,4 +74,4 @@ def _link_ordered_set(reading: Reading, ordered: OrderedSet, lower: list[float],
                 )
             if side * bound > 0:
                 is_held = Sum(linear=dict.fromkeys(holding, 1.0))
-                reading.link(ordered.component, combination([(side, entry), (-side * bound, is_held)]))
+                reading.link(ordered.component, combination([(side, entry), (-side * bound, is_held)]), release=is_held)

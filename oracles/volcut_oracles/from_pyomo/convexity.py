@@ -27,6 +27,8 @@ class Low:
     """A cone R <= M is rewritten as R^root <= M^root. `cone_side` is then M^root."""
     is_trusted: bool = False
     """It holds a quadratic that is slightly indefinite, as from rounded data."""
+    release: Sum | None = None
+    """That of its row."""
 
 
 def _closed(walker: Walker, total: Sum, component: Any, side: int) -> Low:
@@ -106,7 +108,7 @@ class Verdicts:
         for side in row.sides():
             total = row.excess(side)
             if total.is_affine:
-                yield Low(total, row.component, side)
+                yield Low(total, row.component, side, release=row.release)
                 continue
             low = _closed(walker, total, row.component, side)
             if low.function.convex:

@@ -137,14 +137,14 @@ class ProductWalker(PerspectiveWalker):
             return f"{reading.name(binary)}*{terms if len(u.linear) == 1 else f'({terms})'}"
 
         start = reading.start(binary) * sum(weight * reading.start(slot) for slot, weight in u.linear.items())
-        slot = reading.new_variable(name, min(lower, 0.0), max(upper, 0.0), start)
-        w = Sum(linear={slot: 1.0})
         on = Sum(linear={binary: 1.0})
         off = Sum(1.0, {binary: -1.0})
+        slot = reading.new_variable(name, min(lower, 0.0), max(upper, 0.0), start, release=on)
+        w = Sum(linear={slot: 1.0})
         for side, bound in ((-1.0, lower), (1.0, upper)):
             if bound:  # or it is the variable's own bound
-                reading.link(reading.hidden[-1], combination([(side, w), (-side * bound, on)]))
-            reading.link(reading.hidden[-1], combination([(side, u), (-side, w), (-side * bound, off)]))
+                reading.link(reading.hidden[-1], combination([(side, w), (-side * bound, on)]), release=on)
+            reading.link(reading.hidden[-1], combination([(side, u), (-side, w), (-side * bound, off)]), release=off)
         return slot
 
     def _of_curved(self, binary: Sum, function: Sum) -> Sum | None:

@@ -25,6 +25,8 @@ class Row:
     upper: float
     obstacle: str | None = None
     """Why its products with binaries have no linear form."""
+    release: Sum | None = None
+    """Of a big-M link: a sum of binaries that is 1 where the row only repeats what the user's bounds and rows imply."""
 
     def excess(self, side: int) -> Sum:
         """The body less the upper bound (side 1), or the lower bound less the body (side -1). Shares what it can."""
@@ -65,6 +67,8 @@ class Hidden:
     lower: float
     upper: float
     value: float
+    release: Sum | None = None
+    """As for a row, but about its bounds."""
 
     @property
     def name(self) -> str:
@@ -113,12 +117,14 @@ class Reading:
         """`bounds` or `box`, continued over the hidden variables."""
         return np.hstack([bounds, [[each.lower for each in self.hidden], [each.upper for each in self.hidden]]])
 
-    def new_variable(self, describe: Callable[[], str], lower: float, upper: float, start: float) -> int:
-        self.hidden.append(Hidden(describe, lower, upper, start))
+    def new_variable(
+        self, describe: Callable[[], str], lower: float, upper: float, start: float, release: Sum | None = None
+    ) -> int:
+        self.hidden.append(Hidden(describe, lower, upper, start, release))
         self.walker.lower.append(lower)
         self.walker.upper.append(upper)
         return len(self.walker.lower) - 1
 
-    def link(self, component: Any, body: Sum, lower: float = -math.inf) -> None:
+    def link(self, component: Any, body: Sum, lower: float = -math.inf, release: Sum | None = None) -> None:
         """Add the row lower <= body <= 0."""
-        self.links.append(Row(component, None, body, lower, 0.0))
+        self.links.append(Row(component, None, body, lower, 0.0, release=release))

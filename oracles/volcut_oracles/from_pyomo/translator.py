@@ -1,6 +1,7 @@
 """The model of a Pyomo block, and the way back to its variables and constraints."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ from volcut_oracles.from_pyomo.linearising import linearise_products
 from volcut_oracles.from_pyomo.memberships import ConvexSetNeedsVolcut
 from volcut_oracles.from_pyomo.memory import Walks, abbreviated_in, lasting
 from volcut_oracles.from_pyomo.reader import read
-from volcut_oracles.from_pyomo.reading import Membership, Reading
+from volcut_oracles.from_pyomo.reading import Hidden, Membership, Reading
 from volcut_oracles.from_pyomo.sampling import find_counterexample
 from volcut_oracles.from_pyomo.scope import AS_IT_STANDS, Scope
 from volcut_oracles.from_pyomo.terms import Sum
@@ -61,6 +62,10 @@ def _judged(block: Any, clock: Clock, scope: Scope, earlier: Walks) -> tuple[Rea
 def _value(model: Model, expression: Affine, slot_values: Array) -> Array:
     with np.errstate(all="ignore"):
         return model.evaluate(expression, slot_values[: model.slot_count].copy())
+
+
+def _is_one(binary: Sum | None, slot_values: Array) -> bool:
+    return binary is not None and binary.constant + sum(w * slot_values[s] for s, w in binary.linear.items()) > 0.5
 
 
 def _cone_sides(model: Model, lows: Sequence[Low]) -> ConeSides:
@@ -237,11 +242,24 @@ class PyomoTranslator:
         return float(_value(self.model, self.model.objective, slot_values).sum())
 
     def reduced_costs(self, flat: Array) -> Array:
-        return self.sign * (flat[self.bound_duals[0]] - flat[self.bound_duals[1]])[: len(self.variables)] + 0.0
+        """An integer's comes after the model's duals."""
+        costs = flat[self.bound_duals[0]] - flat[self.bound_duals[1]]
+        if len(integers := self.model.integers):
+            costs[integers] = flat[self.model.dual_count :]
+        return self.sign * costs[: len(self.variables)] + 0.0
+
+    def implied_rows(self, slot_values: Array) -> Array:
+        """The duals' positions of the links that are released at a point. They would take the user's rows' prices."""
+
+        def are_released(owners: Sequence[Low | Hidden]) -> Array:
+            return np.array([_is_one(each.release, slot_values) for each in owners], dtype=bool)
+
+        hidden = len(self.variables) + np.flatnonzero(are_released(self.reading.hidden))
+        return np.concatenate([self._low_duals[are_released(self._lows)], *(side[hidden] for side in self.bound_duals)])
 
     def duals(self, flat: Array, slot_values: Array | None) -> list[tuple[Any, Any]]:
         """Each constraint and its dual: a number, or an array for a cone. Farkas multipliers have no point."""
-        totals = {id(row.component): 0.0 for row in self.reading.rows}
+        totals: dict[int, float] = defaultdict(float)
         sides = {} if slot_values is None else self._cone_sides(slot_values)
         for low, dual in zip(self._lows, flat[self._low_duals].tolist(), strict=True):
             side, root = sides.get((id(low.component), low.side), (1.0, 1.0))

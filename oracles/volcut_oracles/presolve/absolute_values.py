@@ -1,9 +1,10 @@
 """A row with one absolute value, such as |w| <= M b, becomes two linear rows.
 
-For a model with integers, where fixing b then fixes w. The rows get no duals back, as such a model reports none.
+For a model with integers, where fixing b then fixes w.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,22 @@ from volcut_oracles.cones import Orthant
 from volcut_oracles.graph.affine import stack
 from volcut_oracles.graph.elementwise import Abs
 from volcut_oracles.model import Model, live_nodes
-from volcut_oracles.presolve.step import Aims, Reduction
+from volcut_oracles.presolve.step import Aims, Pressure, Reduction
+from volcut_oracles.support.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class OpenedRows(Reduction):
+    duals: Array
+    mirrored: Array
+    """For each row that was opened, the position of its second half's dual. The first half keeps the row's."""
+
+    def restore_duals(self, duals: Array, pressure: Pressure) -> None:
+        duals[self.duals] += duals[self.mirrored]
+
+
+def _name(model: Model, duals: Array, row: int) -> str:
+    return model.name(int(duals[row]))
 
 
 def open_absolute_values(model: Model, aims: Aims) -> Reduction | None:
@@ -25,6 +41,7 @@ def open_absolute_values(model: Model, aims: Aims) -> Reduction | None:
 
     opened = model.copy()
     opened.constraints = []
+    firsts = []
     for constraint in model.constraints:
         rows = constraint.expression
         is_alone = (rows.counts(index[rows.slots] >= 0) == 1) & (rows.counts(~is_variable[rows.slots]) == 1)
@@ -32,9 +49,14 @@ def open_absolute_values(model: Model, aims: Aims) -> Reduction | None:
         opened.constraints += constraint.without(is_alone)
         if is_alone.any():
             chosen = constraint.rows(np.flatnonzero(is_alone))
-            sides = (chosen.expression.substituted(index, arguments * sign) for sign in (1.0, -1.0))
-            opened.constraints += [replace(chosen, expression=side) for side in sides]
-    if len(opened.constraints) == len(model.constraints):
+            first, second = (chosen.expression.substituted(index, arguments * sign) for sign in (1.0, -1.0))
+            mirrored = opened.new_duals(second.size, partial(_name, model, chosen.duals))
+            opened.constraints += [
+                replace(chosen, expression=first),
+                replace(chosen, expression=second, duals=mirrored),
+            ]
+            firsts.append(chosen.duals)
+    if not firsts:
         return None
     opened.nodes = live_nodes(opened)
-    return Reduction(opened)
+    return OpenedRows(opened, duals=np.concatenate(firsts), mirrored=np.arange(model.dual_count, opened.dual_count))

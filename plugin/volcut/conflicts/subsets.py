@@ -88,7 +88,7 @@ class Subsets:
     def __init__(self, conditions: Conditions, options: Options, log: Logbook) -> None:
         self._conditions = conditions
         self._count = len(conditions.is_bound)
-        self._options = replace(options, verbose=False, history=False)
+        self._options = replace(options, verbose=False, history=False, prices=False)
         self._log = log
         self._deadline = options.deadline(log.started)
         self._whole_nodes: int | None = None

@@ -207,7 +207,7 @@ class _BisectionSteps(CvxpySolver):
         if is_asked(options):
             raise BadModel("A bisection (qcp=True) solves other problems than the one written. Leave decompose out.")
         super().__init__(options.algorithm)
-        self._options = options
+        self._options = replace(options, prices=False)
         self._deadline = options.deadline(time.perf_counter())
         self._level = level
         self.incumbent: Any = None

@@ -85,7 +85,7 @@ def _solved(translator: PyomoTranslator, options: Options, request: Request) -> 
     tight = _tightened(solution, translator, point, options.feas_tol)
     if tight is None and result.status is Status.OPTIMAL:
         tol = max(_SHARPER * min(options.tol or options.rel_gap or DEFAULT_TOL, 1.0), _SHARPEST)
-        sharper = relaxed(replace(options, tol=tol, rel_gap=None, abs_gap=None))
+        sharper = relaxed(replace(options, tol=tol, rel_gap=None, abs_gap=None, prices=False))
         if sharper.result.status in (Status.TIME_LIMIT, Status.INTERRUPTED):
             result = replace(result, status=sharper.result.status, message=sharper.result.message)
         elif sharper.slot_values is not None:
@@ -164,7 +164,8 @@ class Instance:
             translator = PyomoTranslator(self.model, deadline, self.amendments, kept.walks, abbreviates)
         kept.walks = translator.walks
         warn_of_undecided(translator.undecided)
-        request = Request(log, kept.warm_start, first_stage.slots(self.model, translator.variables))
+        slots = first_stage.slots(self.model, translator.variables)
+        request = Request(log, kept.warm_start, slots, translator.implied_rows)
         try:
             with timed(timer, "solve"):
                 return translator, _solved(translator, plain, request)

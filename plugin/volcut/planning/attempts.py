@@ -20,7 +20,7 @@ from volcut.planning.compiled import Compiled
 from volcut.postsolve import Claim, Solution
 from volcut.result import Status
 from volcut_oracles.model import Model
-from volcut_oracles.presolve.pipeline import INTEGER_STEPS, SAFE_STEPS, STEPS, without_discounts
+from volcut_oracles.presolve.pipeline import SAFE_STEPS, without_discounts
 from volcut_oracles.presolve.step import Step
 from volcut_oracles.support.clock import Clock, OutOfTimeError, in_force
 from volcut_oracles.support.errors import TooLargeError
@@ -89,13 +89,13 @@ def _limited(model: Model, deadline: float) -> Model:
 
 
 def best_attempt(
-    attempt: Callable[[Model, Way], Attempt], model: Model, monitor: Monitor, keeps_blocks: bool
+    attempt: Callable[[Model, Way], Attempt], model: Model, monitor: Monitor, steps: Sequence[Step], keeps_blocks: bool
 ) -> Attempt:
-    """With all steps of presolve, and then with fewer for as long as one of them may be why a proof is missing.
+    """With these steps of presolve, and then with fewer for as long as one of them may be why a proof is missing.
 
     If it `keeps_blocks`, no step runs that might remove or mix the variables of a model that is to be decomposed.
     """
-    last = attempt(model, Way(() if keeps_blocks else INTEGER_STEPS if len(model.integers) else STEPS, True))
+    last = attempt(model, Way(() if keeps_blocks else steps, True))
     while retry := next((each for each in _RETRIES if each.applies(last)), None):
         monitor.log.note(f"{last.solution.result.message} Solving again {retry.how}.")
         try:
