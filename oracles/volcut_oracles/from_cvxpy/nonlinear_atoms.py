@@ -91,7 +91,9 @@ def _xexp(t: Reader, atom: Any) -> Affine:
 
 
 def _huber(t: Reader, atom: Any) -> Affine:
-    return t.model.apply(elementwise.Huber(float(np.asarray(t.data(atom.M)).item())), *_args(t, atom))
+    """With a threshold of zero it is zero everywhere, and so no square."""
+    (u,), threshold = _args(t, atom), float(np.asarray(t.data(atom.M)).item())
+    return t.model.apply(elementwise.Huber(threshold), u) if threshold else Affine.constant(np.zeros(u.size))
 
 
 def _pnorm(t: Reader, atom: Any) -> Affine:

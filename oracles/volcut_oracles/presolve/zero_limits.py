@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from volcut_oracles.cones import Orthant, Zero
-from volcut_oracles.forms.conic import QUADRATIC
 from volcut_oracles.graph import elementwise, reductions
 from volcut_oracles.graph.affine import Affine, stack
 from volcut_oracles.graph.compiler import Node
@@ -123,15 +122,18 @@ def _roots(node: Node, rows: Array) -> Affine:
     return entries.mapped(sp.csr_array(sp.kron(sp.eye_array(len(rows)), root)))
 
 
-def _hold_at_zero(model: Model, entries: Affine) -> Array:
-    """By the rules of composition, a convex entry is at least zero already, and a concave one at most."""
-    if model.is_affine(entries):
-        return model.constrain(entries, Zero())
+def _signs(model: Model, flat: Affine) -> Array:
+    """By the rules of composition, a convex entry of a square is at least zero, and a concave one at most."""
     curvatures = np.zeros(model.slot_count)
     for node in model.nodes:
         curvatures[node.slots] = node.atom.curvature
-    flat = entries.expanded().merged()
-    signs = np.sign(np.bincount(flat.rows, flat.coefficients * curvatures[flat.slots], flat.size))
+    return np.sign(np.bincount(flat.rows, flat.coefficients * curvatures[flat.slots], flat.size))
+
+
+def _hold_at_zero(model: Model, entries: Affine) -> Array:
+    if model.is_affine(entries):
+        return model.constrain(entries, Zero())
+    signs = _signs(model, flat := entries.expanded().merged())
     duals = np.zeros(flat.size, dtype=np.intp)
     for cone, rows in ((Zero(), np.flatnonzero(signs == 0)), (Orthant(), np.flatnonzero(signs))):
         duals[rows] = model.constrain((flat * np.where(signs > 0, -1.0, 1.0)).take(rows), cone)
@@ -182,43 +184,89 @@ def open_zero_limits(model: Model, aims: Aims) -> Reduction | None:
     return _opened(reduced, joined(found), kinds, bounds(), aims.feas_tol) if found else None
 
 
-def _steps(model: Model, linear: Affine) -> Array:
-    """For each limit that is a whole multiple of some step, and may be zero, that step; else NaN."""
+def _in_integers(model: Model, linear: Affine, bounds: Bounds) -> Affine:
+    """Limits that are no lower. Where it can be, a continuous variable is replaced by the end that suits the limit.
+
+    That is the one from a row such as `t <= M z`, whose other variables are integers; or else its bound.
+    """
+    is_real = model.columns() >= 0
+    is_real[model.integers] = False
+    if not is_real[linear.slots].any():
+        return linear
+    sides = {Orthant(): (1.0,), Zero(): (1.0, -1.0)}
+    groups = [each for each in model.grouped() if each.cone in sides and not each.expression.products]
+    rows = stack([each.expression.merged() * sign for each in groups for sign in sides[each.cone]])
+    is_other = ~np.isin(rows.slots, model.integers)
+    is_tie = is_real[rows.slots] & ((rows.counts(is_other) == 1) & (rows.counts() > 1))[rows.rows]
+    halves = []
+    for sign, side in ((1, bounds.upper), (-1, bounds.lower)):
+        ties = np.flatnonzero(is_tie & (sign * rows.coefficients < 0))
+        tied = rows.triples(~is_other).take(rows.rows[ties]) * (-1 / rows.coefficients[ties])
+        bounded = np.flatnonzero(is_real[model.variables] & np.isfinite(side.values))
+        index = model.places(np.concatenate([model.variables[bounded], rows.slots[ties]]))  # the last one wins
+        half = replace(linear.triples(sign * linear.coefficients > 0), offset=linear.offset * (sign > 0))
+        halves.append(half.substituted(index, stack([Affine.constant(side.values[bounded]), tied])))
+    return (halves[0] + halves[1]).merged()
+
+
+def _steps(model: Model, linear: Affine, bounds: Bounds) -> Array:
+    """For each limit in integers that may be zero, and is otherwise at least some step, that step; else NaN."""
     steps = np.full(linear.size, np.inf)
     np.minimum.at(steps, linear.rows, np.abs(linear.coefficients))
-    is_fraction = (linear.coefficients % steps[linear.rows] != 0) | ~np.isin(linear.slots, model.integers)
-    is_whole = (steps < np.inf) & (linear.counts(is_fraction) == 0) & (linear.offset % steps == 0)
-    if is_whole.any():
-        is_whole &= _highest(model, -linear, bounds_of(model)) >= 0
-    return np.where(is_whole, steps, np.nan)
+    lower, upper = (model.by_slot(ends) for ends in (np.ceil(bounds.lower.values), np.floor(bounds.upper.values)))
+    lowest = -highest(-linear, lower, upper)
+    is_multiple = (linear.counts(linear.coefficients % steps[linear.rows] != 0) == 0) & (linear.offset % steps == 0)
+    is_whole = (steps < np.inf) & (linear.counts(~np.isin(linear.slots, model.integers)) == 0)
+    return np.where(is_whole & ((lowest == 0) | (is_multiple & (lowest < 0))), steps, np.nan)
+
+
+def _reach(node: Node, rows: Array, levels: Array) -> Array:
+    """For these rows of a square, the size of the roots at which it comes to these levels."""
+    if isinstance(node.atom, elementwise.Power):
+        return levels ** (1 / node.args[1].offset[rows])
+    if isinstance(node.atom, elementwise.Huber):
+        threshold = node.atom.threshold
+        return np.where(levels <= threshold**2, np.sqrt(levels), (levels / threshold + threshold) / 2)
+    return np.sqrt(levels)
+
+
+def _link(model: Model, constraints: list[Constraint], kinds: Array, bounds: Bounds) -> None:
+    """Add the rows that follow from these constraints."""
+    if not (found := [limits[1] for each in constraints if (limits := _limits_in(each, kinds))]):
+        return
+    rows = stack(found)
+    linear = _in_integers(model, _limit_of(rows, kinds), bounds)
+    steps = _steps(model, linear, bounds)
+    terms = np.full(model.slot_count, -1)
+    is_linked = np.isfinite(steps)[rows.rows] & (kinds[rows.slots] == _SQUARE)
+    terms[rows.slots[is_linked]] = np.flatnonzero(is_linked)
+    for node in model.nodes:
+        held = np.flatnonzero(terms[node.slots] >= 0)
+        if not len(held) or node.args[0].entries > _MOST_LINKED or isinstance(node.atom, reductions.QuadOverLin):
+            continue
+        entries = _roots(node, held)
+        own = terms[node.slots[held]]
+        owners = rows.rows[own]
+        slopes = _reach(node, held, steps[owners] / -rows.coefficients[own]) / steps[owners]
+        radii = (linear.take(owners) * slopes).repeated(entries.size // len(held))
+        signs = np.zeros(entries.size) if model.is_affine(entries) else _signs(model, entries.expanded().merged())
+        sides = [(radii - entries * sign).take(np.flatnonzero(sign * signs >= 0)) for sign in (1.0, -1.0)]
+        model.constrain(stack(sides), Orthant())
 
 
 def link_whole_limits(model: Model, aims: Aims) -> Reduction | None:
-    """A whole number m is at least its root, so `sum_squares(u) <= m` implies `abs(u) <= m`.
+    """A whole number m is at least its root, so `sum_squares(u) <= m` implies `abs(u) <= m`. Other powers are alike.
 
-    These linear rows stay in the model, and stand in for the equalities wherever a search sets m to zero.
+    These rows stay in the model, and stand in for the equalities wherever a search sets m to zero.
     """
-    if not _has_squares(model, aims):
+    if not (len(model.integers) and _has_squares(model, aims)):
         return None
-    kinds = _kinds(model)
-    groups = model.grouped()
-    if not (found := [limits[1] for each in groups if (limits := _limits_in(each, kinds))]):
-        return None
-    rows = stack(found)
-    linear = _limit_of(rows, kinds)
-    steps = _steps(model, linear)
-    terms = np.full(model.slot_count, -1)
-    is_linked = np.isfinite(steps)[rows.rows]
-    terms[rows.slots[is_linked]] = np.flatnonzero(is_linked)
+    kinds, bounds = _kinds(model), bounds_of(model)
     linked = model.copy()
     linked.context = lambda: "a square that is limited by integers"
-    for node in model.nodes:
-        held = np.flatnonzero(terms[node.slots] >= 0)
-        is_light = node.args[0].entries <= _MOST_LINKED if len(held) else False
-        if is_light and type(node.atom) in QUADRATIC and model.is_affine(node.args[0]):
-            entries = _roots(node, held)
-            own = np.repeat(terms[node.slots[held]], entries.size // len(held))
-            owners = rows.rows[own]
-            radii = linear.take(owners) * (1 / np.sqrt(-rows.coefficients[own] * steps[owners]))
-            linked.constrain(stack([radii - entries, radii + entries]), Orthant())
+    pending = model.grouped()
+    while pending:  # u may hold squares itself
+        count = len(linked.constraints)
+        _link(linked, pending, kinds, bounds)
+        pending = linked.constraints[count:]
     return Reduction(linked) if len(linked.constraints) > len(model.constraints) else None

@@ -78,6 +78,46 @@ def test_a_whole_limit(price, count):
     assert solved(problem) == pytest.approx(1 + price * count - 2 * np.sqrt(count), rel=1e-6)
 
 
+WHOLE_LIMITS = {
+    "squared norm": lambda y, z, t: [cp.norm(y) ** 2 <= 0.3 * z[0]],
+    "fourth powers": lambda y, z, t: [cp.sum(y**4) <= 0.3 * z[0]],
+    "cubes": lambda y, z, t: [2 * cp.abs(y) ** 3 <= 7 * z[0]],
+    "huber": lambda y, z, t: [cp.sum(cp.huber(y, 0.5)) <= 3 * z[0]],
+    "inner huber": lambda y, z, t: [cp.sum(cp.huber(y, 2)) <= 3 * z[0]],
+    "signs apart": lambda y, z, t: [cp.sum_squares(cp.pos(y)) + cp.sum_squares(cp.minimum(y, 0)) <= z[0]],
+    "square of squares": lambda y, z, t: [cp.sum_squares(y) ** 2 <= 0.3 * z[0]],
+    "uneven steps": lambda y, z, t: [cp.sum_squares(y) <= 0.3 * z[0] + 1.7 * z[1]],
+    "shared": lambda y, z, t: [cp.sum_squares(y) + t <= z[0] + 1, t >= 1],
+    "passed on": lambda y, z, t: [cp.sum_squares(y) <= 2 * t, 3 * t <= z[0]],
+    "defined": lambda y, z, t: [cp.sum_squares(y) + t <= 0, t == -3 * z[0]],
+}
+
+
+@pytest.mark.parametrize("spelling", WHOLE_LIMITS)
+def test_a_whole_limit_of_zero_is_exact_and_quick(spelling):
+    y, z = cp.Variable(3), cp.Variable(2, boolean=True)
+    problem = minimise(cp.norm(y - [0.1, -0.2, 0.2]) + 5 * cp.sum(z), *WHOLE_LIMITS[spelling](y, z, cp.Variable()))
+    problem.solve(solver="VOLCUT")
+    assert (problem.status, problem.value) == ("optimal", pytest.approx(0.3, rel=1e-7))
+    assert problem.solver_stats.extra_stats.oracle_calls < 30
+
+
+@pytest.mark.parametrize("spelling", WHOLE_LIMITS)
+@pytest.mark.parametrize("counts", [(1, 0), (2, 1)])
+def test_a_whole_limit_loses_no_point(spelling, counts):
+    y, z = cp.Variable(2), cp.Variable(2, integer=True, nonneg=True)
+    rows = WHOLE_LIMITS[spelling]
+    expected = minimise(y[0], *rows(y, np.array(counts), cp.Variable())).solve(solver="CLARABEL")
+    problem = minimise(y[0] + 50 * cp.norm1(z - np.array(counts)), *rows(y, z, cp.Variable()))
+    assert problem.solve(solver="VOLCUT", warm_start=False) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("limit", [0, cp.Variable(boolean=True)])
+def test_huber_with_no_threshold_limits_nothing(limit):
+    y = cp.Variable()
+    assert solved(minimise(y + 5 * limit, cp.huber(y, 0) <= limit, y >= -1)) == pytest.approx(-1)
+
+
 def test_switches_on_squares():
     y, on = cp.Variable(5), cp.Variable(5, boolean=True)
     gains = np.arange(1.0, 6.0)
