@@ -68,7 +68,10 @@ class Bounding:
         state = self._state
         if self._has_begun:
             calls = _CALLS[False] if self._are_calls_dear and is_trial else 0
-            return self._rounds(Visit(node, node.centre, node.bound, calls=calls), is_trial)
+            visit = Visit(node, node.centre, node.bound, calls=calls)
+            if self._guide:
+                self._ask_ahead(visit, self._guide)
+            return self._rounds(visit, is_trial)
         self._has_begun = True
         head_start = _ROOT_ROUNDS[bool(self._guide) or state.oracle.is_lazy]
         visit = self._rounds(
@@ -77,6 +80,22 @@ class Bounding:
         if self._guide and visit.centre and visit.corner:
             self._enclose(self._guide, visit.centre)
         return visit
+
+    def _ask_ahead(self, visit: Visit, guide: Guide) -> None:
+        """If the cuts leave the guide's point below the cutoff, no linear program can close the node before a call."""
+        state = self._state
+        guess = guide.point(visit.centre, visit.node.lower, visit.node.upper)
+        z = None if guess is None else state.pool.lifted(guess)
+        if z is not None and state.pool.linear.cost @ z + state.oracle.program.constant < state.bracket.cutoff:
+            state.monitor.check_round()
+            self._ask_at_guess(visit, guide, z, z)
+
+    def _ask_at_guess(self, visit: Visit, guide: Guide, guess: Array, vertex: Array) -> bool:
+        visit.guess = guess
+        visit.guided_calls += 1
+        answer = self._state.separate(guess, self._lp.scaling, vertex)
+        visit.centre = guide.sample(answer, visit.centre)
+        return bool(len(answer.cuts))
 
     def _enclose(self, guide: Guide, centre: Sample) -> None:
         """A tangent is nearly flat along a free variable, so without these cuts the vertices would lie very far out."""
@@ -189,8 +208,5 @@ class Bounding:
                 return False
         if (guess := guide.point(visit.centre, visit.node.lower, visit.node.upper)) is None:
             return False
-        visit.guess = guess
-        visit.guided_calls += 1
-        answer = self._state.separate(guess, self._lp.scaling, z)
-        visit.centre = guide.sample(answer, visit.centre)
-        return self._lp.recall() or bool(len(answer.cuts)) or self._ask_at_vertex(visit, z)
+        has_cuts = self._ask_at_guess(visit, guide, guess, z)
+        return self._lp.recall() or has_cuts or self._ask_at_vertex(visit, z)

@@ -18,7 +18,7 @@ from volcut_oracles.linalg.secants import Sample, Secants
 from volcut_oracles.model import Model, live_nodes
 from volcut_oracles.oracle.program import Answer
 from volcut_oracles.presolve.least_squares import triangle_of
-from volcut_oracles.support.arrays import Array, column_sizes, dense
+from volcut_oracles.support.arrays import Array, column_sizes, dense, padded
 
 MOST_VARIABLES = 250
 MOST_ROWS = 1000
@@ -129,7 +129,7 @@ class Guide:
         u = nearest_within(normals, offsets[used] + _ROOM * terms, origin - inverse @ centre.slope, inverse)
         if u is None or (normals @ u - offsets[used] > _MISS * terms).any():
             return None
-        return np.pad(np.clip(self._axes @ u, *ends), (0, state.oracle.program.levels))
+        return padded(np.clip(self._axes @ u, *ends), state.oracle.program.size)
 
     def surroundings(self, centre: Sample, rise: float, unheld: Array) -> list[Array]:
         """Points around the centre at about this much above its value, along the variables that nothing bounds.

@@ -35,7 +35,7 @@ class NodeBounds:
         self, cost: Array, places: Array, weights: Array, limits: Limits, near: Array, margin: float = 0.0
     ) -> Bound:
         """On `cost @ z`, where each row may be missed by the margin, or by that share of its size if that is less."""
-        is_equality = np.pad(self._is_equality, (0, len(places)))
+        is_equality = np.append(self._is_equality, np.zeros(len(places), dtype=bool))
         weights = np.where(is_equality, weights, np.maximum(weights, 0.0))
 
         def judged(weights: Array) -> Bound:

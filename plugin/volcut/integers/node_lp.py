@@ -10,7 +10,7 @@ from volcut.integers.state import SearchState
 from volcut.masters.base import Verdict
 from volcut.masters.highs_tree import Corner, TreeMaster
 from volcut.verify.bounds import Bound
-from volcut_oracles.support.arrays import Array, row_sizes, scale_columns
+from volcut_oracles.support.arrays import Array, padded, row_sizes, scale_columns
 
 _TILT = 0.05  # the share of the gap that is spread as a cost over the binaries that have none
 _SWEEP = 10  # solves between looks for idle cuts
@@ -74,7 +74,7 @@ class NodeLP:
         if count := self._pool.arrived - self._seen:
             self._seen = self._pool.arrived
             self._sizes = np.concatenate([self._sizes, self._row_sizes(slice(-count, None))])
-            self._last_used = np.pad(self._last_used, (0, count))
+            self._last_used = padded(self._last_used, len(self._last_used) + count)
             self._enter(np.arange(len(self._pool) - count, len(self._pool)))
         if self._solves % _SWEEP == 0:
             self._drop_idle()
@@ -105,7 +105,7 @@ class NodeLP:
         cost = self._pool.linear.cost
         if not len(corner.weights) and corner.verdict is not Verdict.SOLVED:
             return Bound(-np.inf, 0 * cost, 0 * cost)
-        weights = np.pad(corner.weights, (0, len(self._factors) - len(corner.weights)))
+        weights = padded(corner.weights, len(self._factors))
         near = corner.point if corner.verdict is Verdict.SOLVED else self._state.sizes.centre
         if corner.verdict is Verdict.INFEASIBLE:
             is_empty = self._bounds.is_empty(self._places(), weights, self._limits, near)

@@ -89,6 +89,18 @@ class MasterPool(CutPool):
         self.normals = self.normals[kept]
         self.offsets = self.offsets[kept]
 
+    def lifted(self, z: Array) -> Array | None:
+        """The point with the least level that the cuts allow; None if they allow none, or there are several levels."""
+        if self._program.levels != 1 or not len(self):
+            return None
+        point = np.append(z[:-1], 0.0)
+        excess, slopes = self.normals @ point - self.offsets, -dense(self.normals[:, [-1]])[:, 0]
+        is_tangent = slopes > 0
+        if not is_tangent.any() or (excess[~is_tangent] > 0).any():
+            return None
+        point[-1] = (excess[is_tangent] / slopes[is_tangent]).max()
+        return point
+
     def rows_within(self, serials: Array, integers: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
         """For a trace: the bounds with these on the integers, then the model's rows and these cuts."""
         linear = self.linear

@@ -212,3 +212,14 @@ def test_a_lazy_set_may_accept_a_point_that_it_later_cuts_off(search):
     x = cp.Variable(2, integer=True, nonneg=True)
     problem = maximise(3 * x[0] + 2 * x[1], 2 * x[0] <= 3, 2 * cp.sum(x) <= 9, volcut.convex_set(only_at_integers, x))
     assert (solved(problem, search=search).status, problem.value) == ("optimal", 5)
+
+
+def test_a_guided_node_takes_about_one_linear_program_for_each_call():
+    returns = np.linspace(0, 0.1, 8) + np.linspace(0.1, 0.4, 8) * np.random.default_rng(0).standard_normal((3000, 8))
+    w, held = cp.Variable(8, nonneg=True), cp.Variable(8, boolean=True)
+    loss = cp.mean(cp.pos(-returns @ w))
+    result = solved(cp.Problem(cp.Minimize(loss), [cp.sum(w) == 1, w <= held, cp.sum(held) <= 2]))
+    shares = np.linspace(0, 1, 401)
+    pairs = (returns[:, [i, j]] @ [shares, 1 - shares] for i in range(8) for j in range(i))
+    assert result.fun == pytest.approx(min(np.maximum(-each, 0).mean(axis=0).min() for each in pairs), rel=1e-4)
+    assert result.algorithm == "branch_and_cut" and result.rounds < result.oracle_calls
