@@ -6,12 +6,13 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from support.planted import continuous, integer
+from support.planted import continuous, integer, matrices, stages
 from support.planted.changes import CHANGES
 from support.planted.evaluation import check_truth
 from support.planted.model import Model
 from support.planted.numbers import InexactError, pick
 from support.planted.spelling import spelled
+from support.routes import ROUTES
 
 # Each family has a share of the seeds and a way to draw a model.
 FAMILIES = {shape: (3, partial(continuous.optimal, shape=shape)) for shape in continuous.SHAPES} | {
@@ -35,7 +36,21 @@ FAMILIES = {shape: (3, partial(continuous.optimal, shape=shape)) for shape in co
     "int-farkas": (1, partial(continuous.infeasible, with_integers=True)),
     "int-ray": (1, partial(continuous.unbounded, is_inside=True, with_integers=True)),
 }
+FAMILIES |= {f"matrix-{shape}": (1, partial(matrices.optimal, shape=shape)) for shape in matrices.SHAPES}
+FAMILIES |= {"matrix-farkas": (2, matrices.infeasible), "matrix-ray": (2, matrices.unbounded)}
+FAMILIES |= {
+    "stages-linear": (5, partial(stages.optimal, kinds=["nonneg", "zero", "norm1", "pos"])),
+    "stages-curved": (1, partial(stages.optimal, kinds=["sum_squares", "second order", "exponential"])),
+    "stages-farkas": (2, stages.infeasible),
+}
 _LOTS = [name for name, (share, _) in FAMILIES.items() for _ in range(share)]
+
+FIRST_SEEDS = {"": 0, "matrix": 10**6, "stages": 2 * 10**6}
+"""Of the families whose names start so. A matrix has a route forced on it, and stages are decomposed."""
+
+
+def first_seed(family):
+    return FIRST_SEEDS.get(family.split("-")[0], 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +59,7 @@ class Case:
     family: str
     changes: tuple[str, ...]
     options: dict
+    route: str
     problem: cp.Problem
     x: cp.Expression
     """The problem's variables, in the order of the model's columns."""
@@ -60,25 +76,29 @@ class Case:
 
     @property
     def label(self):
-        return _label(self.family, self.changes, self.options)
+        return _label(self.family, self.changes, self.options, self.route)
 
 
-def _label(family, changes, options):
-    return f"{family} {'+'.join(changes) or 'plain'} {'/'.join(options.values())}"
+def _label(family, changes, options, route):
+    return f"{family} {'+'.join(changes) or 'plain'} {route or '/'.join(map(str, options.values()))}"
 
 
-def _choices(rng):
-    family = pick(rng, _LOTS)
+def _choices(rng, seed):
+    first = max(each for each in FIRST_SEEDS.values() if each <= seed)
+    family = pick(rng, [name for name in _LOTS if first_seed(name) == first])
+    has_matrix = first == FIRST_SEEDS["matrix"]
     chosen = rng.choice(list(CHANGES), pick(rng, [0, 1, 1, 2, 2]), replace=False)
-    options = {"algorithm": pick(rng, ["auto", "volumetric", "analytic", "kelley"])}
+    options = {"algorithm": "analytic" if has_matrix else pick(rng, ["auto", "volumetric", "analytic", "kelley"])}
     if family.startswith("int-"):
         options["search"] = pick(rng, ["auto", "outer_approximation", "branch_and_cut"])
-    return family, tuple(name for name in CHANGES if name in chosen), options
+    if first == FIRST_SEEDS["stages"]:
+        chosen = set(chosen) - {"far-rows"}  # they would tie the blocks
+    return family, tuple(name for name in CHANGES if name in chosen), options, pick(rng, ROUTES) if has_matrix else ""
 
 
 def label_of(seed):
     """Without building the model."""
-    return _label(*_choices(np.random.default_rng(seed)))
+    return _label(*_choices(np.random.default_rng(seed), seed))
 
 
 def _drawn(rng, family, changes):
@@ -95,7 +115,9 @@ def _drawn(rng, family, changes):
 
 def planted(seed):
     rng = np.random.default_rng(seed)
-    family, changes, options = _choices(rng)
+    family, changes, options, route = _choices(rng, seed)
     model = _drawn(rng, family, changes)
     check_truth(model)
-    return Case(seed, family, changes, options, *spelled(model, bounds_as_rows=rng.random() < 0.5), model)
+    problem, x = spelled(model, bounds_as_rows=rng.random() < 0.5, is_sparse=bool(route))
+    options = options | {"decompose": True} if family.startswith("stages-") else options
+    return Case(seed, family, changes, options, route, problem, x, model)
