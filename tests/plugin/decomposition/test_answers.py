@@ -127,6 +127,13 @@ def test_a_limit_leaves_a_whole_plan_and_a_true_bound(limit):
     assert max(np.max(constraint.violation()) for constraint in problem.constraints) <= 1e-7
 
 
+def test_a_fixed_first_stage_beside_a_defined_total():
+    problem, first = two_stage(5, risk="total", scenarios=3)
+    problem = cp.Problem(problem.objective, [*problem.constraints, first[0] == 1])
+    expected = problem.solve(solver="CLARABEL")
+    assert problem.solve(solver="VOLCUT", decompose=first) == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("most_passes, blocks", [(300, 101), (1, 0)])
 def test_auto_gives_up_on_blocks_that_take_too_many_passes(monkeypatch, most_passes, blocks):
     monkeypatch.setattr(choice, "_is_promising", lambda compiled: True)
