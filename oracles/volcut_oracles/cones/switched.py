@@ -35,7 +35,7 @@ class SwitchedTerm(Cone):
         return 5
 
     def tangents(self, points: Array, moves: Array) -> Array:
-        """The normals of those at b plus the moves, each lowered by its rounding; NaN where the atom has no safe one."""
+        """The normals of those at b plus the moves, each lowered by its rounding; NaN where none is safe."""
         base, parameter = points[:, 3], points[:, 4]
         sign, at = self.atom.curvature, base + moves
         value, off = self.atom.value(at, parameter), self.atom.value(base, parameter)

@@ -16,6 +16,8 @@ from volcut_oracles.graph.compiler import Node
 from volcut_oracles.graph.perspective import Perspective
 from volcut_oracles.graph.reductions import GeoMean, QuadOverLin
 from volcut_oracles.model import Model, live_nodes
+from volcut_oracles.model.audit import NO_LIMIT
+from volcut_oracles.structure.implied_bounds import implied_ranges
 from volcut_oracles.structure.switches import Switches, find_switches
 from volcut_oracles.support.arrays import Array
 
@@ -29,6 +31,7 @@ _CURVED = (
     elementwise.Entropy,
 )
 _KINKED = (elementwise.Abs, elementwise.Pos, elementwise.Maximum)
+_BROKEN = 0.01  # the share of a range by which a point must leave it
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,11 @@ class SwitchedTerms:
     indicators: Affine
     off: Array
     """The values where the switches are off."""
+
+    @property
+    def are_steep(self) -> bool:
+        """Whether some have an infinite slope where they are off, so that only their perspectives have multipliers."""
+        return isinstance(self.node.atom, elementwise.Root | elementwise.Entropy) and not self.node.args[0].offset.all()
 
     def add_to(self, model: Model, levels: Affine) -> None:
         atom, args = self.node.atom, self.node.args
@@ -57,12 +65,13 @@ class SwitchedTerms:
         slopes = cone.tangents(points.offset.reshape(levels.size, -1), np.zeros(levels.size))[:, 2]
         model.constrain((rises + moves * slopes).take(np.flatnonzero(np.isfinite(slopes))).merged(), Orthant())
 
-    def perspectives(self, model: Model) -> Affine:
-        """As atoms of the model."""
+    def perspectives(self, model: Model, near: Array) -> Affine:
+        """As atoms of the model. The squares' cones are round at about their largest at these values, by slot."""
         atom, (arg, *exponents), s = self.node.atom, self.node.args, self.indicators
         moves = arg - arg.offset
         if isinstance(atom, elementwise.Square):
-            return model.apply(QuadOverLin(), moves, s) + moves * (2 * arg.offset) + self.off
+            size = 4.0 ** np.round(np.log2(np.abs(moves.at(near)).max() or 1.0) / 2)
+            return model.apply(QuadOverLin(), moves * (1 / size), s) * size**2 + moves * (2 * arg.offset) + self.off
         return _perspective(model, atom, moves + s * arg.offset, s, *exponents) + (1.0 - s) * self.off
 
 
@@ -82,7 +91,7 @@ def _perspective(model: Model, atom: Atom, u: Affine, s: Affine, p: Affine | Non
     return model.apply(elementwise.PowerOver(), u if atom.positive else model.apply(elementwise.Abs(), u), s, p)
 
 
-def perspective_form(model: Model, switched: Sequence[SwitchedTerms]) -> Model:
+def perspective_form(model: Model, switched: Sequence[SwitchedTerms], near: Array) -> Model:
     """The same wherever the integers are whole, with a tighter relaxation. It starts with the model's own variables."""
     curved = {int(terms.node.slots[0]): terms for terms in switched if not isinstance(terms.node.atom, _KINKED)}
     if not curved:
@@ -92,11 +101,32 @@ def perspective_form(model: Model, switched: Sequence[SwitchedTerms]) -> Model:
     for node in live_nodes(model):
         if terms := next((terms for first, terms in curved.items() if first in node.slots), None):
             slots.append(terms.node.slots)
-            values.append(terms.perspectives(tight))
+            values.append(terms.perspectives(tight, near))
             node = _rows_of(node, np.flatnonzero(~np.isin(node.slots, terms.node.slots)))
         tight.nodes += [node] * bool(len(node.slots))
     tight.rewrite(partial(substituted, tight.places(np.concatenate(slots)), stack(values)))
     return tight
+
+
+def with_switched_bounds(model: Model, near: Array) -> Model:
+    """A variable that a switch s turns off lies within s times the range that the rows imply for it.
+
+    These rows are added if the values `near`, by slot, break some. So what a site sends to a town is at most the
+    town's demand times the site's switch, where the model only limits the site's total.
+    """
+    if (switches := find_switches(model)) is None:
+        return model
+    own = switches.of(Affine.of(model.variables))
+    is_apt = (own >= 0) & ~np.isin(model.variables, model.integers)
+    slots, indicators = model.variables[is_apt], switches.indicators.take(own[is_apt])
+    tight = model.copy()
+    tight.context = lambda: "a bound that a switch controls"
+    for sign, ends in zip((-1.0, 1.0), implied_ranges(model), strict=True):
+        rows = np.flatnonzero((sign * ends[slots] > 0) & (sign * ends[slots] < NO_LIMIT))
+        room = (indicators.take(rows) * ends[slots[rows]] - Affine.of(slots[rows])) * sign
+        if (room.at(near) < -_BROKEN * np.abs(ends[slots[rows]])).any():
+            tight.constrain(room, Orthant())
+    return tight if len(tight.constraints) > len(model.constraints) else model
 
 
 def _rows_of(node: Node, rows: Array) -> Node:

@@ -6,7 +6,7 @@ orthogonal to its own. That is Gram-Schmidt on a sample of the rows, and centrin
 data is to be cut, the columns also get unit size, so that the first box fits the data's Gram matrix.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,7 +21,7 @@ from volcut_oracles.linalg.qr import column_distances, qr_triangle, ridged_trian
 from volcut_oracles.model import Model
 from volcut_oracles.model.bounds import bounds_of
 from volcut_oracles.oracle.compiled import PIECEWISE_LINEAR
-from volcut_oracles.presolve.step import Aims, Reduction
+from volcut_oracles.presolve.step import Aims, Reduction, Substitution
 from volcut_oracles.structure.terms.curvature import RULES
 from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.memo import Memo
@@ -40,18 +40,6 @@ _MOST_REMEMBERED = 200  # variables; the sample is dense, however sparse the mod
 _DEPENDENT = 1e-12  # one this near is in their span, and what is left of it is rounding
 
 _distances: Memo[tuple[Array, Array]] = Memo()
-
-
-@dataclass(frozen=True)
-class _Substitution(Reduction):
-    slots: Array = field(kw_only=True)
-    definition: Affine = field(kw_only=True)
-
-    def restore_values(self, values: Array) -> None:
-        values[self.slots] = self.definition.at(values)
-
-    def restore_ray(self, values: Array, ray: Array) -> None:
-        self.restore_values(ray)
 
 
 def _sampled_columns(model: Model, rows_a_variable: int) -> Array:
@@ -181,4 +169,4 @@ def _decorrelated(model: Model, entries: int) -> Reduction | None:
     changed.rewrite(lambda expression: _substituted(expression, index, definition))
     if model.nodes:
         changed.objective = _with_costs_apart(model.objective, index, definition)
-    return _Substitution(changed, "nearly collinear columns taken apart", slots=slots, definition=definition)
+    return Substitution(changed, "nearly collinear columns taken apart", slots=slots, definition=definition)

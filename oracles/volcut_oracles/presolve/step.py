@@ -5,9 +5,10 @@ of duals keep their numbers, so the way back only fills in those that the step t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
+from volcut_oracles.graph.affine import Affine
 from volcut_oracles.model import Model
 from volcut_oracles.support.arrays import Array
 
@@ -63,6 +64,20 @@ class Reduction:
     def shortfall(self, values: Array) -> float:
         """By how much the new objective lies below the old one at these values, which are whole already."""
         return 0.0
+
+
+@dataclass(frozen=True)
+class Substitution(Reduction):
+    """The variables in these slots are gone, and have a definition in those that are left."""
+
+    slots: Array = field(kw_only=True)
+    definition: Affine = field(kw_only=True)
+
+    def restore_values(self, values: Array) -> None:
+        values[self.slots] = self.definition.at(values)
+
+    def restore_ray(self, values: Array, ray: Array) -> None:
+        ray[self.slots] = (self.definition - self.definition.offset).at(ray)
 
 
 Step = Callable[[Model, Aims], Reduction | None]

@@ -51,6 +51,9 @@ class Visit:
 
 
 class Bounding:
+    most_trials = 16
+    """Of variables at a node, before a split."""
+
     def __init__(self, state: SearchState) -> None:
         self._state = state
         self._integers = state.oracle.integers

@@ -14,6 +14,7 @@ import numpy as np
 
 from volcut.integers.big_m import behind_large_m, tighten_master
 from volcut.integers.bounding import Bounding, Visit
+from volcut.integers.heuristics import Heuristics
 from volcut.integers.relaxing import Relaxing
 from volcut.integers.state import SearchState
 from volcut.integers.tree import Pseudocosts, Tree, TreeNode, fractional
@@ -21,10 +22,11 @@ from volcut.verify.bounds import Bound
 from volcut_oracles.oracle.cuts import FLAT
 from volcut_oracles.support.arrays import Array, column_sizes
 
-_MOST_TRIALS = 16  # variables at a node
 _PLUNGE = 0.1  # a child is taken next while its bound lies within this share of the gap
 _HEURISTIC_EVERY = 2.0  # the factor in the count of nodes between tries to round
 _MOST_FAILURES = 1000  # of linear programs; further nodes that fail are given up
+_MOST_MISSES = 3  # of the continuous solves at nodes
+_LONG_SEARCH = 30  # nodes with such solves, after which a dive and swaps are worth theirs
 _STEP_ROUNDING = 1e-6  # so that an error in a reduced cost fixes no integer
 
 
@@ -65,19 +67,31 @@ class BranchAndCut:
             monitor.counts.nodes += 1
             node = self._next(self._children(node))
             monitor.advance()
-            self._tighten()
+            self._review()
         bracket.raise_bound(np.inf)
         return True
 
     def _new_bounding(self) -> Bounding | Relaxing:
         return (Relaxing if self._state.oracle.relaxes_nodes else Bounding)(self._state)
 
+    def _review(self) -> None:
+        """After each node."""
+        state, bounding = self._state, self._bounding
+        if isinstance(bounding, Relaxing):
+            if bounding.failures >= _MOST_MISSES and not state.oracle.needs_relaxing:
+                state.monitor.log.note("The continuous solves miss their gaps. Going on by linear programs.")
+                state.oracle.relaxes_nodes = False
+                self._bounding = self._new_bounding()
+            elif state.monitor.counts.nodes == _LONG_SEARCH:
+                Heuristics(state, bounding, bounding.visit(TreeNode(*state.whole_limits(), self._bracket.bound))).run()
+        self._tighten()
+
     def _tighten(self) -> None:
         """Behind a large M the fractions are too small to see. Each new incumbent may allow a smaller one."""
         state = self._state
         if self._tightened_at != state.bracket.value:
             self._tightened_at = state.bracket.value
-            if len(behind_large_m(state)) and tighten_master(state):
+            if not state.oracle.relaxes_nodes and len(behind_large_m(state)) and tighten_master(state):
                 self._bounding.forget_reserve()
                 self._bounding = self._new_bounding()
 
@@ -126,7 +140,7 @@ class BranchAndCut:
         candidates = fractional(values)
         if len(candidates) > 1:
             ranked = candidates[np.argsort(-pseudocosts.scores(candidates, values[candidates]), kind="stable")]
-            for untried in ranked[~pseudocosts.is_known(ranked)][:_MOST_TRIALS]:
+            for untried in ranked[~pseudocosts.is_known(ranked)][: self._bounding.most_trials]:
                 for child in node.split(int(untried), values[untried]):
                     self._visit(child, is_trial=True)
         index = int(candidates[pseudocosts.scores(candidates, values[candidates]).argmax()])

@@ -50,16 +50,22 @@ def _is_cut_in_a_tree(model: Model, node: Node) -> bool:
     return is_better_cut(model, node)
 
 
+def _is_cut_beside_perspectives(model: Model, node: Node) -> bool:
+    """The guide knows nothing of those, so it would miss the optimum of a sum of squares."""
+    return is_better_cut(model, node) if isinstance(node.atom, QUADRATIC) else _is_cut_in_a_tree(model, node)
+
+
 def master_form(compiled: Compiled) -> SplitForm:
     options = compiled.options
     model = compiled.presolved.model
     if compiled.shows_cuts or not model.is_disciplined:
         return SplitForm(model)
     is_few = len(model.integers) <= _FEW_INTEGERS
-    import os
-    if os.environ.get("W"): return SplitForm(model, *kept_and_cut(model, is_better_cut))
     if options.search == bounding.NAME or (is_few and options.search == "auto" and options.master == "HIGHS"):
-        return SplitForm(model, *kept_and_cut(model, _is_cut_in_a_tree))
+        split = SplitForm(model, *kept_and_cut(model, _is_cut_in_a_tree))
+        if split.is_whole or not any(isinstance(terms.node.atom, QUADRATIC) for terms in split.switched):
+            return split
+        return SplitForm(model, *kept_and_cut(model, _is_cut_beside_perspectives))
     return SplitForm(model, *kept_and_cut(model, is_better_cut if is_few else _is_cut_among_many_integers))
 
 
@@ -72,7 +78,10 @@ def choose_search(oracle: Oracle, options: Options) -> Choice:
     if oracle.is_linear:
         return Choice(outer_approximation.NAME, "the model is linear, and so its own master")
     if oracle.relaxes_nodes:
-        return Choice(bounding.NAME, "a matrix variable calls for a continuous solve at each node")
+        cause = "a matrix variable calls" if oracle.needs_relaxing else "the many curved terms call"
+        return Choice(bounding.NAME, f"{cause} for a continuous solve at each node")
+    if oracle.split.switched and oracle.split.is_whole and count <= _FEW_INTEGERS and oracle.has_loose_integers:
+        return Choice(bounding.NAME, "perspectives keep the tree small")
     if count <= _FEW_INTEGERS and not oracle.split.is_whole:
         return Choice(bounding.NAME, f"only {count} variables are integers, and the model is to be cut as it stands")
     if count <= _FEW_LIFTED_INTEGERS:

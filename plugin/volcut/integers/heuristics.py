@@ -1,10 +1,11 @@
-"""Early incumbents: a dive from the root, and swaps around the best point. They only propose, and close nothing."""
+"""Early incumbents: rounding, a dive from the root, and swaps around the best point. They close no node."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from volcut.integers.bounding import Bounding, Visit
+from volcut.integers.relaxing import Relaxing
 from volcut.integers.state import SearchState
 from volcut.integers.tree import TreeNode, fractional
 from volcut_oracles.support.arrays import Array
@@ -15,8 +16,19 @@ _MOST_SWAPS = 8  # tries
 _FREED = 4  # binaries of the incumbent, and as many of the root's favourites beside them, in a try
 
 
+def round_largest(state: SearchState, z: Array) -> None:
+    """Try the binaries with the largest fractions on, as many as the fractions add up to, and the others off."""
+    lower, upper = state.whole_limits()
+    binaries = state.oracle.integers[upper - lower == 1]
+    fractions = z[binaries] - lower[upper - lower == 1]
+    is_on = np.argsort(np.argsort(-fractions, kind="stable")) < np.round(fractions.sum())
+    rounded = z.copy()
+    rounded[binaries] += is_on - fractions
+    state.try_rounding(rounded)
+
+
 class Heuristics:
-    def __init__(self, state: SearchState, bounding: Bounding, root: Visit) -> None:
+    def __init__(self, state: SearchState, bounding: Bounding | Relaxing, root: Visit) -> None:
         self._state = state
         self._bounding = bounding
         self._root = replace(root.node, bound=root.bound, centre=root.centre)

@@ -1,11 +1,13 @@
 """The form of the model that a search's master approximates, and the calls of its oracle."""
 
+from functools import cached_property
+
 import numpy as np
 
 from volcut.loop.formulation import Form, Formulation
 from volcut.loop.monitor import Monitor
 from volcut.planning.compiled import Compiled
-from volcut_oracles.cones import Semidefinite
+from volcut_oracles.cones import Semidefinite, SwitchedTerm
 from volcut_oracles.external.black_boxes import SetBox
 from volcut_oracles.forms.splitting import SplitForm
 from volcut_oracles.oracle.program import Answer, Program
@@ -16,6 +18,10 @@ from volcut_oracles.support.tall import overloads_a_master
 _LEAST_CUT_LIMIT = 20  # with few variables, further cuts cost less than further rounds
 _LEAST_RELAXED_ORDER = 16  # from here on a continuous solve at each node beats the linear programs,
 _ORDER_AN_INTEGER = 2  # if the tree is small; with an integer for each row, as in sparse PCA, it does not
+_LEAST_CURVED = 500  # terms, from which it does for a model with
+_FEW_INTEGERS = 32  # at most so many integers;
+_LEAST_SWITCHED = 80  # and from which it does with perspectives, which keep the tree small,
+_FEW_TIES = 30  # unless more rows than these hold several integers
 _WHOLE = 1e-9  # the distance within which a value is taken for its integer
 
 
@@ -44,11 +50,25 @@ class Oracle:
         self._sets = [box for box in program.boxes if isinstance(box, SetBox)]
         is_free = compiled.options.algorithm in ("auto", "analytic") and compiled.options.master == "HIGHS"
         may_relax = is_free and compiled.options.search != "outer_approximation" and not compiled.shows_cuts
-        import os
-        self.relaxes_nodes = (
-            may_relax and split.is_whole and not program.can_only_be_cut and (self._has_matrix_variable() or bool(os.environ.get("R")))
-        )
-        """Whether each node is bounded by its continuous relaxation, and the master gets no cuts."""
+        may_relax &= split.is_whole and not program.can_only_be_cut
+        self.needs_relaxing = may_relax and self._has_matrix_variable()
+        """Whether the master gets no cuts, since they would be too many and too weak."""
+        self.relaxes_nodes = self.needs_relaxing or (may_relax and self._gains_by_relaxing())
+        """Whether each node is bounded by its continuous relaxation. A search gives that up if those solves fail."""
+
+    def _gains_by_relaxing(self) -> bool:
+        """Many curved terms take many rounds of cuts at a node. Then the tree must promise to be small."""
+        program = self.program
+        curved = sum(block.count for index, block in enumerate(program.blocks) if index not in self.row_blocks)
+        if not any(isinstance(block.cone, SwitchedTerm) for block in program.blocks):
+            return curved >= _LEAST_CURVED and len(self.integers) <= _FEW_INTEGERS
+        return curved >= _LEAST_SWITCHED and self.has_loose_integers
+
+    @cached_property
+    def has_loose_integers(self) -> bool:
+        """Whether few rows tie integers together. Where many do, HiGHS's own cuts and presolve count for more."""
+        rows = (self.program.jacobian(index)[:, self.integers] for index in self.row_blocks)
+        return sum(int(((each != 0).sum(axis=1) > 1).sum()) for each in rows) <= _FEW_TIES
 
     def _has_matrix_variable(self) -> bool:
         """Whether a matrix of continuous variables is large, also beside the count of integers."""

@@ -6,19 +6,22 @@ import numpy as np
 
 from volcut.integers.bounding import Bounding, Visit
 from volcut.integers.certificates import add_tangents
-from volcut.integers.heuristics import Heuristics
+from volcut.integers.heuristics import Heuristics, round_largest
 from volcut.integers.node_lp import NodeLP
-from volcut.integers.relaxing import Relaxing
+from volcut.integers.relaxing import Relaxing, rough_gap
 from volcut.integers.state import SearchState
 from volcut.integers.tree import TreeNode
 from volcut.loop.ending import Finished
 from volcut.loop.run import Outcome
 from volcut.masters.base import Verdict
+from volcut_oracles.support.arrays import Array
 from volcut_oracles.support.errors import TooLargeError
 
 _GROWTH = 10.0
 _LARGEST_RADIUS = 1e9  # in the master's units
 _ROUNDS_A_BOX = 20  # and two more for each variable
+_MOST_VISITS = 20  # of the root, for the cuts of perspectives
+_TAILING = 1e-4  # a visit that adds less than this share to the bound is the last
 
 
 def solve_relaxation(state: SearchState) -> Outcome | None:
@@ -66,32 +69,53 @@ def bound_master(state: SearchState) -> bool:
     return False
 
 
-def tighten_relaxation(state: SearchState) -> None:
-    """Solve it again with the perspectives. A tangent for each at that optimum saves many rounds of cuts."""
-    linear, n = state.pool.linear, state.oracle.unlifted.n
+def _tighten_relaxation(state: SearchState, relaxed: Array) -> None:
+    """Solve it again with what the switches imply. A tangent for each term at that optimum saves many rounds."""
+    oracle, linear, n = state.oracle, state.pool.linear, state.oracle.unlifted.n
     try:
-        outcome = state.subproblems.relax(linear.lower[:n], linear.upper[:n], 0.0)
+        if not state.subproblems.tighten(relaxed, with_bounds=oracle.relaxes_nodes):
+            return
+        outcome = state.subproblems.relax(linear.lower[:n], linear.upper[:n], rough_gap(state))
     except TooLargeError:
         return
     state.bracket.raise_bound(outcome.bracket.bound)
     if outcome.bracket.proof and outcome.point is not None:
         state.relaxed = outcome.point[:n]
-        if not state.oracle.relaxes_nodes:
-            add_tangents(state.oracle, state.pool, outcome, outcome.bracket.proof)
+        if not oracle.needs_relaxing:
+            add_tangents(oracle, state.pool, outcome, outcome.bracket.proof)
+    elif not outcome.ending.contradiction:
+        oracle.relaxes_nodes = oracle.needs_relaxing
+
+
+def _root_visit(state: SearchState, bounding: Bounding | Relaxing) -> Visit:
+    """With perspectives, rounds of cuts go on until the linear program's optimum has settled."""
+    visit = bounding.visit(root := TreeNode(*state.whole_limits(), state.bracket.bound))
+    for _ in range(_MOST_VISITS if state.oracle.split.switched and not state.oracle.relaxes_nodes else 0):
+        last, visit = visit, bounding.visit(replace(root, centre=visit.centre))
+        if not (visit.corner and last.corner) or visit.estimate >= state.bracket.cutoff:
+            break
+        if visit.corner.value - last.corner.value <= _TAILING * abs(visit.corner.value):
+            break
+    return visit
 
 
 def work_at_root(state: SearchState) -> None:
-    """Raise the bound by the perspectives, and look for incumbents. The cuts that are then in use stay."""
-    bracket, oracle, linear = state.bracket, state.oracle, state.pool.linear
+    """Raise the bound by the switches, and look for incumbents. The cuts that are then in use stay."""
+    bracket, oracle = state.bracket, state.oracle
     before = bracket.bound
-    if state.subproblems.has_perspectives:
-        tighten_relaxation(state)
+    if state.relaxed is not None:
+        _tighten_relaxation(state, state.relaxed)
     bounding = (Relaxing if oracle.relaxes_nodes else Bounding)(state)
-    visit = bounding.visit(TreeNode(linear.lower[oracle.integers], linear.upper[oracle.integers], bracket.bound))
+    visit = _root_visit(state, bounding)
     bracket.raise_bound(visit.bound)
-    Heuristics(state, bounding, visit).run()
+    if not oracle.relaxes_nodes:
+        Heuristics(state, bounding, visit).run()
+    elif state.relaxed is not None:
+        round_largest(state, state.relaxed)
     bounding.forget_reserve()
     if oracle.split.switched:
-        gaps = [(bracket.value - bound) / max(abs(bracket.value), 1e-300) for bound in (before, bracket.bound)]
-        change = f"gap from {gaps[0]:.2%} to {gaps[1]:.2%}" if bracket.best is not None else "gap, which is not yet known"
-        state.monitor.log.note(f"The perspectives cut the root's {change}.")
+        change = f"bound by {bracket.bound - before:.4g}"
+        if bracket.best is not None and bracket.value:
+            gaps = [(bracket.value - bound) / abs(bracket.value) for bound in (before, bracket.bound)]
+            change = f"gap from {gaps[0]:.2%} to {gaps[1]:.2%}"
+        state.monitor.log.note(f"Perspectives have changed the root's {change}.")

@@ -97,7 +97,7 @@ class Search:
         self._turns.run(start)
 
     def _bound_master(self) -> None:
-        if not (self._state.oracle.relaxes_nodes or bound_master(self._state)):
+        if not (self._state.oracle.needs_relaxing or bound_master(self._state)):
             self._without_bound(None)
 
     def _try_start(self) -> Array | None:
@@ -125,8 +125,7 @@ class Search:
             state.try_rounding(outcome.point)
         if not state.bracket.is_done:
             self._bound_master()
-        import os
-        if not (state.bracket.is_done or self._compiled.shows_cuts or os.environ.get("NH")):
+        if not (state.bracket.is_done or self._compiled.shows_cuts):
             work_at_root(state)
 
     def _without_bound(self, direction: Array | None) -> None:

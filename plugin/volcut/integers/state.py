@@ -58,7 +58,7 @@ class SearchState:
         rows = self.pool.rows_within(serials, self.oracle.integers, lower, upper) if whole else None
         return View(polytope=rows, ceiling=self.bracket.value)
 
-    def _whole_limits(self) -> tuple[Array, Array]:
+    def whole_limits(self) -> tuple[Array, Array]:
         linear = self.pool.linear
         return linear.lower[self.oracle.integers], linear.upper[self.oracle.integers]
 
@@ -68,7 +68,7 @@ class SearchState:
             self._is_in_round_0 = True
             none = self.pool.serials[:0]
             self.monitor.begin_round(
-                "relaxation", none, partial(self._view, none, *self._whole_limits()), is_counted=False
+                "relaxation", none, partial(self._view, none, *self.whole_limits()), is_counted=False
             )
 
     def end_round_0(self) -> None:
@@ -81,7 +81,7 @@ class SearchState:
         self.end_round_0()
         self.monitor.check_round()
         self.monitor.count_rows(len(serials))
-        self.monitor.begin_round(name, serials, partial(self._view, serials, *(limits or self._whole_limits())))
+        self.monitor.begin_round(name, serials, partial(self._view, serials, *(limits or self.whole_limits())))
 
     def scaling(self) -> MasterUnits:
         return self.sizes.scaling(self.bracket.estimate, self.bracket.gap)
@@ -157,7 +157,7 @@ class SearchState:
     def learn_from(self, outcome: Outcome) -> None:
         if outcome.bracket.value <= self.bracket.value:
             self._note_size(master_point(self.oracle, outcome))
-        if not (self.oracle.is_linear or self.oracle.relaxes_nodes):
+        if not (self.oracle.is_linear or self.oracle.needs_relaxing):
             add_proof(self.oracle, self.pool, outcome)
 
     def replace_rows(self, linear: LinearProgram) -> None:

@@ -99,7 +99,7 @@ def best_attempt(
     while retry := next((each for each in _RETRIES if each.applies(last)), None):
         monitor.log.note(f"{last.solution.result.message} Solving again {retry.how}.")
         try:
-            again = attempt(_limited(model, monitor.deadline), Way(retry.steps(last.compiled.steps), False))
+            again = attempt(_limited(model, monitor.deadline), Way(retry.steps(last.compiled.steps or steps), False))
         except OutOfTimeError:
             break
         except TooLargeError:
@@ -146,10 +146,17 @@ def _best_before(limit: BaseException, outcomes: Sequence[Outcome]) -> Outcome:
     return replace(best, ending=best.task.monitor.out_of_time if isinstance(limit, OutOfTimeError) else INTERRUPTED)
 
 
-def run_preferred(compiled: Compiled, task: Task, first: Plan, plans: Iterable[Plan], start: Start) -> Outcome:
-    """For a search: the first plan runs past the cutoff, for its deeper cuts. The others run only if that fails."""
+def run_preferred(
+    compiled: Compiled, task: Task, first: Plan, plans: Iterable[Plan], start: Start, wants_point: bool
+) -> Outcome:
+    """For a search: the first plan runs past the cutoff, for its deeper cuts.
+
+    The others run only if that finds no proof; or no feasible point, if it only `wants_point`.
+    """
     outcome = run_plans(compiled, replace(task, cutoff=np.inf), [first], start)
     if not outcome.ending.is_unproved or outcome.bracket.bound >= task.cutoff:
+        return outcome
+    if wants_point and outcome.bracket.has_feasible_point:
         return outcome
     others = [plan for plan in plans if plan.method is not first.method]
     later = run_plans(compiled, task, others, start) if others else outcome

@@ -74,6 +74,7 @@ LAYOUTS = {
     "Exponential": Layout(cones.Exponential),
     "Orthant": Layout(cones.Orthant),
     "Parabolic": Layout(cones.Parabolic, "steepest"),
+    "SwitchedTerm": Layout(cones.SwitchedTerm, "atom"),
     "PowerCone": Layout(cones.PowerCone, "length"),
     "SecondOrder": Layout(cones.SecondOrder, "length"),
     "Semidefinite": Layout(cones.Semidefinite, "order"),

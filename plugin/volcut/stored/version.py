@@ -10,5 +10,5 @@ def refuse_newer(version: int) -> None:
     if version > VERSION:
         raise pickle.UnpicklingError(
             f"This pickle was made by a newer release of VOLCUT, in format {version}. The installed release reads "
-            f"formats up to {VERSION}. Upgrade it (pip install --upgrade volcut), and open the pickle again."
+            f"formats up to {VERSION}. Install a newer one, and open the pickle again."
         )

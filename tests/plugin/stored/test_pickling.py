@@ -131,7 +131,7 @@ def test_a_newer_format_is_refused_with_advice(case, monkeypatch):
     with monkeypatch.context() as later:
         later.setattr(pickling, "VERSION", pickling.VERSION + 1)
         stored = pickle.dumps(case())
-    with pytest.raises(pickle.UnpicklingError, match=r"newer release of VOLCUT.*pip install --upgrade volcut"):
+    with pytest.raises(pickle.UnpicklingError, match=r"newer release of VOLCUT.*Install a newer one"):
         pickle.loads(stored)
 
 
