@@ -1,5 +1,15 @@
 """The experiments of "Evolutionary cutting planes": textbook Kelley with p points a round.
 
+The functions are the sphere Σ xᵢ² and the cigar x₁² + 1000 Σᵢ≥₂ xᵢ², and runs start on the unit sphere. The box is
+[-1, 1]ᵈ, because the paper's [0, 1]ᵈ does not hold those starts. Beside the paper's findings:
+
+- Every sampler gains over one point a round, as in the paper.
+- The special variants beat the plain ones at the largest p. At p = 3, `special-billiard` can trail `billiard`.
+- On the sphere with d = 3 the paper has both special samplers first. Here `billiard` is second.
+- On the sphere with d = 5 and 10 it has both Gaussians first. Here the special one is second and first, the plain last.
+- On the cigar with d = 3 and 5 the billiards are best, as in the paper.
+- On the cigar with d = 10 it has both special samplers first. Here the Gaussians, which are round, come last.
+
 Usage: python tests/benchmarks/parallel_paper.py [picture.png]
 """
 

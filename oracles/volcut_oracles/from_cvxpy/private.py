@@ -215,6 +215,7 @@ def holding(held: Held) -> Iterator[None]:
 
 
 def _let_hold(kind: Any) -> None:
+    """Atoms read `.value` themselves, and a compiled problem must see its own values without changing the user's."""
     own = kind.value
 
     def value(parameter: Any) -> Any:

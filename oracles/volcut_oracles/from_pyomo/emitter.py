@@ -1,4 +1,7 @@
-"""From closed sums to the graph. All atoms of one form and depth become one array node."""
+"""From closed sums to the graph. All atoms of one form and depth become one array node.
+
+Pyomo's expressions are scalar, so evaluating them one by one would cost a Python call for each row of data.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence

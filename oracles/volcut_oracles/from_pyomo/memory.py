@@ -1,7 +1,8 @@
 """The walks of one reading, for the next reading of the same model.
 
 Pyomo's expressions never change, but for what their parameters, variables and named expressions hold. A walk is
-replayed only if all of those that it met are as they were. Convexity is judged anew either way.
+replayed only if all of those that it met are as they were. Convexity is judged anew either way,
+since a parameter or a bound can change any verdict on it.
 """
 
 from collections.abc import Callable, Mapping, Sequence

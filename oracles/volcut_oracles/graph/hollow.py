@@ -1,4 +1,7 @@
-"""Large arrays of expressions that are zero in most places, such as diag(w). Only the other places are stored."""
+"""Large arrays of expressions that are zero in most places, such as diag(w). Only the other places are stored.
+
+They exist only during translation. Their entries are an ordinary `Affine`, so nothing later needs a second form.
+"""
 
 from __future__ import annotations
 

@@ -40,7 +40,7 @@ class Answer:
 
 
 class Program(CutMaker):
-    """A compiled model that answers points and rays."""
+    """A compiled model that answers points and rays. It inherits, so that the hottest path pays for no delegation."""
 
     def query(self, z: Array, limit: int, kept: Collection[int] = (), eager: bool = False) -> Answer:
         """Evaluate at z, clipped to the bounds, and give up to `limit` cuts from each block.

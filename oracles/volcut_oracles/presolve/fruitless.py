@@ -1,4 +1,7 @@
-"""A costly search of presolve that has found nothing is not repeated on a model that differs only in its numbers."""
+"""A costly search of presolve that has found nothing is not repeated on a model that differs only in its numbers.
+
+A reduction is always made anew: it holds the constants, and the test of what it rests on would be the step itself.
+"""
 
 from collections.abc import Callable
 

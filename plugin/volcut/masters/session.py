@@ -99,7 +99,7 @@ class Session:
         self._check(self.highs.deleteRows(len(rows), rows.astype(np.int32)))
 
     def rest(self) -> None:
-        """End its thread, before a long wait. The next run starts another."""
+        """End its thread, before a long wait: a user may hold thousands of problems. The next run starts another."""
         self._thread = NativeThread()
 
     def forget_basis(self) -> None:

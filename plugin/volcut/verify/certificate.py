@@ -25,7 +25,8 @@ class Combination:
 class Leaves:
     """The least bound over the leaves of a search; infinite if none holds a point.
 
-    Each was made by `safe_bound` when its leaf was closed, unless the source is "master".
+    Each was made by `safe_bound` when its leaf was closed, unless the source is "master". Keeping each leaf's
+    multipliers would take more memory than the tree.
     """
 
     bound: float

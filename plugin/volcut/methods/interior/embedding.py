@@ -20,7 +20,7 @@ from volcut.methods.barrier.reduction import Direction
 from volcut.methods.mehrotra import NewtonEquations, Stride, longest_step, mehrotra_step, step_length
 from volcut_oracles.support.arrays import EPSILON, Array
 
-_TO_BOUNDARY = 0.99
+_TO_BOUNDARY = 0.99  # at a curved boundary, bolder steps cost a warm path a fifth more of them, or worse
 _BOLD = (0.9, 0.9999)
 _SOLVE_ACCURACY = 1e-4  # the error of a Newton solve, beside μ
 _LEAST_SIGMA = 1e-6
@@ -129,7 +129,10 @@ class _EmbeddedEquations(NewtonEquations[_EmbeddedDirection]):
 
 
 class _WarmEquations(_EmbeddedEquations):
-    """Near an optimum τ can stay as it is, which saves one solve of three. A cold start follows if there is none."""
+    """Near an optimum τ can stay as it is, which saves one solve of three. A cold start follows if there is none.
+
+    The predictor is refined too, or a frontier would take three times the steps.
+    """
 
     def __init__(self, at: Iterate, system: NewtonSystem) -> None:
         self._at = at

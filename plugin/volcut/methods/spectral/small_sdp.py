@@ -6,6 +6,8 @@ makes the slack and the dual Y one diagonal matrix: W S Wᵀ = Λ and Y = Wᵀ �
     dS = B du + P,    dS + dY = D,    Bᵀ(Λ + dY) = c + H(u + du),
 
 where P is the primal residual and D aims at the path. It proves nothing: the caller checks what it finds.
+
+It has its own update of the scaling: the barrier's serves sparse systems, and is several times slower on these stacks.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,7 @@
-"""The volumetric barrier V(x) = ½ ln det G of a polytope, where G = AᵀS⁻²A and S holds the slacks."""
+"""The volumetric barrier V(x) = ½ ln det G of a polytope, where G = AᵀS⁻²A and S holds the slacks.
+
+Factors are recomputed at each Newton step: a step rescales every row, so the change has no low rank.
+"""
 
 import numpy as np
 from scipy.linalg import blas, lapack
