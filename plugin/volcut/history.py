@@ -32,7 +32,20 @@ class TracedCut:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Round:
-    """The method drops cuts and finds a centre; then the oracle is asked at some points and adds cuts."""
+    """The method drops cuts and finds a centre; then the oracle is asked at some points and adds cuts.
+
+    The default volumetric method often asks between the centre and the best point, and the default analytic centre
+    can lie just outside the polytope. That includes the cuts "no worse than the best value". The textbook centre
+    methods shift each cut to the centre: `added` has the oracle's own, and `polytope` the shifted one. The first round
+    also adds the linear rows. Bounds are faces of the box, not cuts. `seconds` leaves out recording and callbacks.
+
+    With integers, `algorithm` is "relaxation" in round 0, and then the search. The polytope holds the node's bounds,
+    the linear rows and the master's cuts, and may be empty or unbounded. `centre` is the master's point, or NaN, and
+    `points` may be empty. `added` leaves out the linear rows, and sums up a continuous solve in one cut. A dropped cut
+    may come back without being added again. A round that a limit cuts short does not reach the callback.
+
+    In a decomposed solve without a history, points other than `x` may hold NaN for the blocks' variables.
+    """
 
     number: int
     algorithm: str

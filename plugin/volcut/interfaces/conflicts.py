@@ -29,9 +29,13 @@ _UNKNOWN = "before the model was shown to be feasible or infeasible"
 def find_conflict(model: Any, **options: Any) -> Conflict:
     """Constraints and bounds of a model that cannot all hold, and can without any one of them.
 
+    Each subset is translated anew, so no proof rests on a sign, a bound or a domain that was left out. An entry of a
+    constraint includes the domain of its own argument under elementwise functions and reshaping, and else that of the
+    whole argument. A variable stays symmetric without its attribute `PSD`.
+
     Args:
         model: A CVXPY problem or a Pyomo model. It is left as it was.
-        options: Those of a solve. `time_limit` is for the whole search.
+        options: Those of a solve. `time_limit` is for the whole search, and `verbose` prints a line a subset.
 
     Returns:
         A sequence, which is empty if the model is feasible and prints as a table. Each member has `constraint`,

@@ -20,7 +20,8 @@ def sum_over(parts: Any, build: Callable[[Any, Any], Any], x: Any) -> Any:
         build: Returns a convex scalar CVXPY expression; or a `cp.Problem` that minimises over continuous variables of
             its own, whose least value is then the term. It runs once for each part, where that part is, at the
             first solve; twice if the parts' pandas categories differ. It gets stand-in variables in the shapes of x.
-        x: An affine expression, or a tuple of them.
+        x: An affine expression, or a tuple of them. A stand-in keeps its sign and symmetry. An entry with no variable,
+            such as a parameter, arrives as it is. New values of parameters do not load or build the parts again.
     """
     recipe = Recipe(build, x, is_sum=True)
     return SumOver(*recipe.varying(x), HostedParts(parts, recipe, part_oracle))
