@@ -33,6 +33,14 @@ def test_no_claim_on_a_matrix_variable_is_false():
     assert all(grades[case.seed].verdict == "right" for case in cases if case.route == "interior" and not case.changes)
 
 
+@pytest.mark.parametrize("kind", ["stages", "switches"])
+def test_no_claim_on_blocks_or_switches_is_false(kind):
+    cases = map(planted, range(FIRST_SEEDS[kind], FIRST_SEEDS[kind] + 20))
+    grades = {case.seed: solve_and_grade(case)[1] for case in cases}
+    assert not {seed: reason for seed, (verdict, reason) in grades.items() if verdict == "false"}
+    assert sum(verdict == "right" for verdict, _ in grades.values()) >= 18
+
+
 @pytest.mark.parametrize("seed", [1453, 3932, 5445, 5982, 7341, 21156, 24120])
 def test_a_far_row_an_offset_or_a_large_entry_does_not_widen_the_gap(seed):
     _, (verdict, reason) = solve_and_grade(planted(seed), max_iters=100, time_limit=2)
@@ -69,7 +77,7 @@ LINEAR_INTEGERS = ("int-knapsack", "int-equality", "int-fixed-charge", "int-subs
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(
-    "family", [name for name in FAMILIES if not name.startswith("int-") or name in LINEAR_INTEGERS]
+    "family", [name for name in FAMILIES if "int" not in name.split("-") or name in LINEAR_INTEGERS]
 )
 def test_the_truth_agrees_with_other_solvers(family):
     for case in itertools.islice(filter(is_moderate, plain_cases(family)), 6):

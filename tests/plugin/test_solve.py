@@ -1,5 +1,6 @@
 """The pipeline: running it again with new bounds or a cutoff, as a search does, and what follows a failed audit."""
 
+import sys
 from dataclasses import replace
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ from volcut.postsolve import claim_of, postsolve
 from volcut.report.log import Logbook
 from volcut.report.unknowns import Unknowns
 from volcut_oracles.from_cvxpy.translator import CvxpyTranslator
+from volcut_oracles.presolve.pipeline import STEPS
 from volcut_oracles.presolve.step import Reduction
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -40,7 +42,7 @@ class Reusable:
         self.options = Options(**options)
         self.unknowns = Unknowns(translator.user_slots, translator.names)
         self.model.integers = self.slots
-        self.compiled = compiled.Compiled(self.model, attempts.STEPS, self.options, self.unknowns, Logbook())
+        self.compiled = compiled.Compiled(self.model, STEPS, self.options, self.unknowns, Logbook())
         self.compiled.presolved.model.integers = self.model.integers = self.slots[:0]
 
     def solve(self, lower=-OPEN, upper=OPEN, cutoff=np.inf):
@@ -99,7 +101,7 @@ def with_another_objective(model, aims):
 @pytest.mark.parametrize("fault", [without_the_last_constraint, with_another_objective])
 @pytest.mark.parametrize("floor", [-5, -np.inf])
 def test_a_faulty_presolve_step_is_caught_and_left_out(fault, floor, monkeypatch):
-    monkeypatch.setattr(attempts, "STEPS", (fault,))
+    monkeypatch.setattr(sys.modules["volcut.solve"], "STEPS", (fault,))
     x = cp.Variable(2)
     problem = minimise(cp.sum(x), x >= floor, cp.norm(x) <= 1)
     assert problem.solve(solver="VOLCUT") == pytest.approx(-np.sqrt(2))
@@ -107,7 +109,7 @@ def test_a_faulty_presolve_step_is_caught_and_left_out(fault, floor, monkeypatch
 
 
 def test_a_fault_on_every_route_gives_a_lesser_status_and_its_reason(monkeypatch):
-    monkeypatch.setattr(attempts, "STEPS", (without_the_last_constraint,))
+    monkeypatch.setattr(sys.modules["volcut.solve"], "STEPS", (without_the_last_constraint,))
     monkeypatch.setattr(attempts, "SAFE_STEPS", (without_the_last_constraint,))
     x = cp.Variable(2)
     problem = minimise(cp.sum(x), x >= -5, (cp.norm(x) <= 1).set_label("disc"))

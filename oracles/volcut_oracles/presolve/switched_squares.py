@@ -80,7 +80,7 @@ def _apart(model: Model, rows: Affine, switches: Switches, is_private: Array) ->
     """Entries that switches control are the user's own diagonal, unless they are few, as in a triangular factor."""
     is_switched = switches.of(rows) >= 0
     apart, rest = (rows.take(np.flatnonzero(each)) for each in (is_switched, ~is_switched))
-    if 2 * apart.size < len(rows.support):
+    if 2 * apart.size < min(rows.size, len(rows.support)):
         is_dense = rest.entries >= _LONG_ROW * rest.size
         unchanged = _Squares(apart.take(np.arange(0)), rows) if is_dense else _Squares(apart, rest)
         return _with_diagonal(model, rows, switches, is_private) or unchanged

@@ -193,9 +193,7 @@ def find_matrix(
     if options.get("radius") is not None:
         raise ValueError("find_matrix searches 0 ⪯ Y ⪯ I and takes no radius. Scale your matrix into that range.")
     if (order := int(order)) > _LARGEST_ORDER:
-        raise TooLargeError(
-            f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Write the model in CVXPY."
-        )
+        raise TooLargeError(f"find_matrix takes an order of at most {_LARGEST_ORDER}, not {order}. Use CVXPY.")
     parsed = parse_options({**options, "radius": 2.0})
     model = Model()
     identity = np.eye(order)

@@ -141,7 +141,7 @@ def test_the_log_and_the_history_show_the_search(search, capsys):
 
 def test_auto_chooses_by_the_count_of_integers():
     def search_for(size):
-        x = cp.Variable(size, boolean=True)
+        x = cp.Variable(size, integer=True, bounds=[0, 2])
         return solved(minimise(cp.sum_squares(x - np.linspace(0, 0.9, size)))).algorithm
 
     assert [search_for(4), search_for(40)] == ["branch_and_cut", "outer_approximation"]
@@ -150,6 +150,7 @@ def test_auto_chooses_by_the_count_of_integers():
 def test_the_searches_take_turns(monkeypatch, capsys):
     monkeypatch.setattr(turns, "_TREE_ROUNDS", 1)
     monkeypatch.setattr(turns, "_MASTERS", 1)
+    monkeypatch.setattr("volcut.integers.search.work_at_root", lambda state: None)  # it would leave too little to do
     x = cp.Variable(5, integer=True)
     result = solved(maximise(np.arange(1, 6) @ x, cp.norm(x) <= 4.3), verbose=True)
     grid = np.stack(np.meshgrid(*[np.arange(5)] * 5), axis=-1).reshape(-1, 5)

@@ -6,7 +6,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from support.planted import continuous, integer, matrices, stages
+from support.planted import continuous, integer, matrices, stages, switches
 from support.planted.changes import CHANGES
 from support.planted.evaluation import check_truth
 from support.planted.model import Model
@@ -43,9 +43,10 @@ FAMILIES |= {
     "stages-curved": (1, partial(stages.optimal, kinds=["sum_squares", "second order", "exponential"])),
     "stages-farkas": (2, stages.infeasible),
 }
+FAMILIES |= {"switches-int": (1, switches.separable)}
 _LOTS = [name for name, (share, _) in FAMILIES.items() for _ in range(share)]
 
-FIRST_SEEDS = {"": 0, "matrix": 10**6, "stages": 2 * 10**6}
+FIRST_SEEDS = {"": 0, "matrix": 10**6, "stages": 2 * 10**6, "switches": 3 * 10**6}
 """Of the families whose names start so. A matrix has a route forced on it, and stages are decomposed."""
 
 
@@ -89,7 +90,7 @@ def _choices(rng, seed):
     has_matrix = first == FIRST_SEEDS["matrix"]
     chosen = rng.choice(list(CHANGES), pick(rng, [0, 1, 1, 2, 2]), replace=False)
     options = {"algorithm": "analytic" if has_matrix else pick(rng, ["auto", "volumetric", "analytic", "kelley"])}
-    if family.startswith("int-"):
+    if "int" in family.split("-"):
         options["search"] = pick(rng, ["auto", "outer_approximation", "branch_and_cut"])
     if first == FIRST_SEEDS["stages"]:
         chosen = set(chosen) - {"far-rows"}  # they would tie the blocks
