@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from volcut.integers import outer_approximation
+from volcut.integers import bounding, outer_approximation
 from volcut.integers.choice import choose_search, master_form
 from volcut.integers.oracle import Oracle
 from volcut.integers.rays import whole_ray
@@ -125,7 +125,8 @@ class Search:
             state.try_rounding(outcome.point)
         if not state.bracket.is_done:
             self._bound_master()
-        if not (state.bracket.is_done or self._compiled.shows_cuts):
+        has_own_heuristics = self._turns.search != bounding.NAME and not state.oracle.split.switched  # the master's
+        if not (state.bracket.is_done or self._compiled.shows_cuts or has_own_heuristics):
             work_at_root(state)
 
     def _without_bound(self, direction: Array | None) -> None:
