@@ -17,7 +17,7 @@ from volcut_oracles.support.memory import check_memory
 
 MAX_DENSE_VARIABLES = 6000
 _THREADED_ENTRIES = 3_000_000
-_THREADED_ORDER = 60
+_THREADED_ORDER = 600  # on two cores, a second thread doubles the time at order 250, and gains a tenth at 800
 _BYTES_AN_ENTRY = 32  # of a Schur complement: itself, its factors, and what it is summed from
 _OF_PROJECTION = 6  # operations, beside the cube of a matrix's order
 _SPLITTING_STEPS = 7  # that cost as much as a Newton step without its Schur complement
