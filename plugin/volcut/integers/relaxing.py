@@ -54,7 +54,10 @@ class Relaxing:
         if outcome.ending.contradiction or outcome.bracket.proof is None:
             bound = self._bare(np.inf if outcome.ending.contradiction else -np.inf)
         else:
-            bound = lower_bound(outcome.bracket.proof.evidence)
+            bound = lower_bound(evidence := outcome.bracket.proof.evidence)
+            own = evidence.program.lower[integers], evidence.program.upper[integers]
+            if not np.array_equal(own, (lower, upper)):  # its rates are then not from the node's ends
+                bound = self._bare(bound.value)
         return bound, None if outcome.point is None else outcome.point[integers]
 
     def _bare(self, value: float) -> Bound:
