@@ -41,9 +41,9 @@ def test_no_claim_on_blocks_or_switches_is_false(kind):
     assert sum(verdict == "right" for verdict, _ in grades.values()) >= 18
 
 
-@pytest.mark.parametrize("seed", [1453, 3932, 5445, 5982, 7341, 21156, 24120])
+@pytest.mark.parametrize("seed", [1453, 2226, 3932, 5445, 5982, 7341, 9652, 21156, 24120])
 def test_a_far_row_an_offset_or_a_large_entry_does_not_widen_the_gap(seed):
-    _, (verdict, reason) = solve_and_grade(planted(seed), max_iters=100, time_limit=2)
+    _, (verdict, reason) = solve_and_grade(planted(seed), max_iters=150, time_limit=2)
     assert verdict != "false", reason
 
 

@@ -28,8 +28,8 @@ RAY_STEPS = (0.0, 1e2, 1e5)  # in units of the point's own size
 _RAY_SLOPE = 1e-9  # the violation that a ray may gather for each unit that it travels
 
 
-Size = Callable[[], Array | float]
-"""Finds the size that the data gives each entry of a point, or all of them."""
+Caps = Callable[[], Array | float]
+"""Finds the size beyond which an entry of a point excuses no further rounding, for each entry or for all."""
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,17 @@ def largest_constant(arrays: Sequence[Array]) -> float:
     return float(sizes.max(initial=0.0, where=sizes < NO_LIMIT))
 
 
-def farthest(size: Array | float) -> Array:
-    """Where the data has this size, a larger entry of a point excuses no more rounding than one of this."""
-    return _FARTHEST * np.maximum(size, _ORDINARY)
+def farthest(size: Array | float = 0.0, unit: Array | float = 1.0) -> Array:
+    """The cap where the data has this size. A variable with a small unit has large coefficients, and so a lower one."""
+    return _FARTHEST * np.maximum(size, _ORDINARY * np.minimum(unit, 1.0))
 
 
-def _rounding(original: Original, point: Array, found: Measurement, size: Array | float) -> Measurement:
+def _rounding(original: Original, point: Array, found: Measurement, caps: Array | float) -> Measurement:
     """How much of each number rounding may explain. It costs further passes, so only a doubt calls for it."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_NUDGES, len(point)))
     signs[0] = 1.0
     signs[-1] *= np.random.default_rng(0).uniform(0.5, 1.0, len(point))  # equal signs alone leave x == 2 * y as it is
-    nudges = NUDGE * np.clip(point, -farthest(size), farthest(size))
+    nudges = NUDGE * np.clip(point, -caps, caps)
     nearby = [original.evaluate(point + each * nudges) for each in signs]
     changes = np.array(
         [np.append(each.violations - found.violations, each.objective - found.objective) for each in nearby]
@@ -73,10 +73,10 @@ def _rounding(original: Original, point: Array, found: Measurement, size: Array 
     return Measurement(float(noise[-1]), noise[:-1])
 
 
-def _broken_constraint(original: Original, point: Array, found: Measurement, allowed: float, size: Size) -> str | None:
+def _broken_constraint(original: Original, point: Array, found: Measurement, allowed: float, caps: Caps) -> str | None:
     if (found.violations <= allowed).all():
         return None
-    excess = np.nan_to_num(found.violations - _rounding(original, point, found, size()).violations, nan=np.inf)
+    excess = np.nan_to_num(found.violations - _rounding(original, point, found, caps()).violations, nan=np.inf)
     worst = int(excess.argmax())
     if excess[worst] <= allowed:
         return None
@@ -89,11 +89,11 @@ def audit_point(
     feas_tol: float,
     value: float = 0.0,
     is_within_gap: Callable[[float], bool] | None = None,
-    size: Size = float,
+    caps: Caps = farthest,
 ) -> str | None:
     """What is wrong with the claim that the point is feasible, and has this value if a gap is given; or None."""
     found = original.evaluate(point)
-    if fault := _broken_constraint(original, point, found, LEEWAY * feas_tol, size):
+    if fault := _broken_constraint(original, point, found, LEEWAY * feas_tol, caps):
         return fault
     error = abs(found.objective - value)
     if error < np.inf and (is_within_gap is None or is_within_gap(error)):
@@ -101,7 +101,7 @@ def audit_point(
     if (
         is_within_gap
         and is_within_gap(error / _MOST_BLUR)
-        and is_within_gap(error - _rounding(original, point, found, size()).objective)
+        and is_within_gap(error - _rounding(original, point, found, caps()).objective)
     ):
         return None
     return f"the objective differs by {error:.3g} from the value that was found"
@@ -126,7 +126,9 @@ def audit_ray(original: Original, point: Array, ray: Array, feas_tol: float) -> 
         move = np.ceil(step * length) * ray  # whole steps keep integers whole
         found = original.evaluate(point + move)
         allowed = LEEWAY * feas_tol + _RAY_SLOPE * np.nanmax(np.abs(move))
-        if fault := _broken_constraint(original, point + move, found, allowed, partial(float, np.inf if step else 0)):
+        if fault := _broken_constraint(
+            original, point + move, found, allowed, partial(farthest, np.inf if step else 0)
+        ):
             return f"along the ray, {fault}"
         values.append(found.objective)
     return None if values[-1] < values[-2] else "the objective rises again along the ray"

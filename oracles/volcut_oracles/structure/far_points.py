@@ -171,11 +171,13 @@ class FarPoint:
         name = self._model.name(int(np.concatenate([each.duals for each in linear])[worst]))
         return f"{name} is violated by {abs(exact[worst]):.3g} in exact arithmetic"
 
-    def sizes(self) -> Array:
-        """For each entry of the point, the size that the data gives it."""
-        sizes = np.zeros(len(self._point))
-        if self._is_far:
+    def caps(self) -> Array:
+        """For each entry of the point, the size beyond which it excuses no further rounding."""
+        caps = np.full(len(self._point), farthest())
+        variables = self._model.variables
+        units = variable_units(self._model)
+        if (np.abs(self._point[variables]) > farthest(0.0, units)).any() and self._reach < np.inf:
             most, capped, is_curved = self._groups
-            variables = self._model.variables
-            sizes[variables] = np.where(is_curved | bool(self.hidden_violation), capped, most)[variables]
-        return sizes
+            sizes = np.where(is_curved | bool(self.hidden_violation), capped, most)
+            caps[variables] = farthest(sizes[variables], units)
+        return caps

@@ -21,7 +21,7 @@ def _has_large_m(state: SearchState) -> Array:
     rows = sp.coo_array(linear.rows)
     rows.eliminate_zeros()
     is_integer = np.isin(np.arange(len(linear.cost)), state.oracle.integers)
-    sizes = np.where(is_integer, 1.0, state.sizes.typical)
+    sizes = np.where(is_integer, 1.0, state.sizes.beside_switches)
     return row_spreads(rows, sizes, linear.upper - linear.lower, is_integer)[0] > LARGEST_M
 
 

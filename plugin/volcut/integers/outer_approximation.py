@@ -123,7 +123,7 @@ class OuterApproximation:
         state = self._state
         scaling = current.scaling
         count = len(state.pool.linear.row_upper)
-        sizes = state.sizes.typical / scaling.columns
+        sizes = state.sizes.beside_switches / scaling.columns
         return spread_of(current.master, count, sizes, scaling.scaled(state.sizes.centre), self._oracle.integers)
 
     def _is_resolved(self, current: _Round) -> bool:

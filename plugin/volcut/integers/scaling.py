@@ -25,6 +25,7 @@ _GAP_IN_UNITS = 1e-3  # the cost's unit makes the gap of a nonlinear model this 
 _PASSES = 8
 _NOISE = 1e-13  # a constant or an entry this small beside its row says nothing about sizes
 _FAR_INTEGER = 1024.0  # one beyond this is counted from the best point, or from the relaxation's
+_BIG = 10.0  # times the constant of its row, from which a coefficient is an M, and not a least size
 _STALE = 32.0  # the factor by which a unit may be off before the master is set up anew
 
 
@@ -116,6 +117,8 @@ class Sizes:
         of_plain = _sizes_by_rows(replace(linear, rows=linear.rows[plain], row_upper=linear.row_upper[plain]), known)
         self._least = np.minimum(np.fmax(np.fmin(guesses, 1.0), of_plain), self._ends)
         self.seen = np.zeros(program.size)
+        self._span = np.full((2, program.size), np.nan)
+        """The least and the greatest value so far."""
         self.centre = np.clip(0.0, linear.lower, linear.upper)
         """The last good point."""
 
@@ -123,12 +126,14 @@ class Sizes:
         """For the same search with other rows."""
         other = Sizes(self._oracle, linear)
         other.seen = self.seen
+        other._span = self._span
         other.centre = self.centre
         return other
 
     def note(self, z: Array) -> None:
         """z may lack the last variables, and have NaN for others."""
         self.seen[: len(z)] = np.fmax(self.seen[: len(z)], np.abs(z))
+        self._span[:, : len(z)] = np.fmin(self._span[0, : len(z)], z), np.fmax(self._span[1, : len(z)], z)
         self.centre[: len(z)] = np.where(np.isfinite(z), z, self.centre[: len(z)])
 
     @property
@@ -147,6 +152,24 @@ class Sizes:
         np.minimum.at(matching, rows.col, terms[rows.row] / rows.data)
         matching = np.minimum(np.where(matching < np.inf, matching, 0.0), self._ends)
         return np.asarray(np.max([self._least, self.seen, matching], axis=0))
+
+    @property
+    def beside_switches(self) -> Array:
+        """For judging an M. In x <= c + M b, only the distance of x from c counts, since c may be a mere offset."""
+        linear, sizes = self._linear, self.typical
+        if self._oracle.is_linear:
+            return sizes
+        pairs = np.flatnonzero(np.diff(linear.rows.indptr) == 2)
+        places = linear.rows.indptr[pairs] + np.array([[0], [1]])
+        is_integer = np.isin(linear.rows.indices[places], self._oracle.integers)
+        is_mixed = is_integer[0] != is_integer[1]
+        places = np.where(is_integer[0], places, places[::-1])[:, is_mixed]
+        (b, x), (m, a) = linear.rows.indices[places], linear.rows.data[places]
+        offsets = (linear.row_upper[pairs[is_mixed]] - m * np.where(m > 0, linear.upper[b], linear.lower[b])) / a
+        is_shifted = (np.abs(offsets) > 1) & (np.abs(m / a) > _BIG * np.abs(offsets))
+        distances = np.abs(self._span[:, x] - offsets).max(axis=0)
+        np.fmin.at(sizes, x[is_shifted], np.maximum(distances[is_shifted], 1.0))
+        return sizes
 
     def scaling(self, value: float, gap: float) -> MasterUnits:
         """For an objective of about this value, which is wanted within this gap; NaN if they are not known."""

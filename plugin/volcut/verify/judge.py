@@ -106,7 +106,7 @@ class Judge:
             assert point is not None
             admits = partial(self.gap.admits, answer=answer)
             far = FarPoint(self.model, point, self.feas_tol)
-            fault = audit_point(self.original, point, self.feas_tol, answer.value, admits, far.sizes)
+            fault = audit_point(self.original, point, self.feas_tol, answer.value, admits, far.caps)
             if fault := fault or far.hidden_violation:
                 return _failed_audit(fault)
         whose = "the master solver's bound" if source == "master" else "a checked bound"

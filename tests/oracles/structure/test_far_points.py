@@ -16,15 +16,15 @@ def far(point, *constraints):
 
 def test_a_demand_reaches_only_through_tight_rows():
     constraints = x[0] >= 1e13, x[1] == x[0], x[2] <= x[1]
-    assert far([1e13, 1e13, 1e13], *constraints).sizes().tolist() == [1e13] * 3
-    assert far([1e13, 1e13, -1e13], *constraints).sizes().tolist() == [1e13, 1e13, 1]
+    assert far([1e13, 1e13, 1e13], *constraints).caps().tolist() == [1e16] * 3
+    assert far([1e13, 1e13, -1e13], *constraints).caps().tolist() == [1e16, 1e16, 1e9]
 
 
 def test_a_small_constant_limits_a_huge_one_unless_the_rows_can_hold():
     point, constraints = [1e15, 1e15, 1], [x[0] >= 1e15, x[0] - x[1] >= x[2], x[2] >= 1]
-    assert far(point, *constraints).sizes().max() == 1e15
-    assert far(point, *constraints, x[1] >= x[0]).sizes().max() <= 1e7
-    assert far(point, *constraints, cp.SOC(x[1], x[:1])).sizes().max() <= 1e7
+    assert far(point, *constraints).caps().max() == 1e18
+    assert far(point, *constraints, x[1] >= x[0]).caps().max() <= 1e10
+    assert far(point, *constraints, cp.SOC(x[1], x[:1])).caps().max() <= 1e10
 
 
 def test_a_row_that_holds_only_in_doubles_is_found():
